@@ -1,0 +1,46 @@
+// USFFT preprocessing: weights the samples, and packs two real traces as one complex line of an
+// array [time][pair]. With ADJOINT it runs backwards. Workgroups are square, so both the cube and
+// the lines are accessed in runs.
+
+struct Params {
+    shape: vec3u,
+    first_trace: u32, // in the cube
+    first_stored: u32, // the same trace's place in this buffer of the cube
+    traces: u32,
+}
+
+@group(0) @binding(0) var<uniform> params: Params;
+// The weights along x, then y, then time.
+@group(0) @binding(1) var<storage, read> weights: array<f32>;
+#if ADJOINT
+@group(0) @binding(2) var<storage, read_write> cube: array<f32>;
+@group(0) @binding(3) var<storage, read> lines: array<vec2f>;
+#else
+@group(0) @binding(2) var<storage, read> cube: array<f32>;
+@group(0) @binding(3) var<storage, read_write> lines: array<vec2f>;
+#end
+
+fn trace_weight(trace: u32) -> f32 {
+    return weights[trace / params.shape.y] * weights[params.shape.x + trace % params.shape.y];
+}
+
+@compute @workgroup_size(8, 8)
+fn main(@builtin(global_invocation_id) id: vec3u) {
+    let pairs = (params.traces + 1u) / 2u;
+    let time = id.z * 65536u + id.y;
+    if id.x >= pairs || time >= params.shape.z {
+        return;
+    }
+    // An odd trace out has no partner.
+    let second = u32(2u * id.x + 1u < params.traces);
+    let trace = params.first_trace + 2u * id.x;
+    let weight = vec2f(trace_weight(trace), f32(second) * trace_weight(trace + second)) * weights[params.shape.x + params.shape.y + time];
+    let at = (params.first_stored + 2u * id.x) * params.shape.z + time;
+    #if ADJOINT
+    let value = lines[time * pairs + id.x] * weight;
+    cube[at + second * params.shape.z] = value.y;
+    cube[at] = value.x;
+    #else
+    lines[time * pairs + id.x] = vec2f(cube[at], cube[at + second * params.shape.z]) * weight;
+    #end
+}

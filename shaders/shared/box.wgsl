@@ -1,0 +1,52 @@
+#include window
+
+// A position in cells as 32.32 fixed point.
+struct Fixed {
+    whole: vec4i,
+    fraction: vec4u,
+}
+
+// Where a box's points lie on the grid: the first, and a step along each axis of the box.
+struct Placement {
+    origin: Fixed,
+    radial: Fixed,
+    dip: Fixed,
+    azimuth: Fixed,
+}
+
+struct FourierBox {
+    window: Window,
+    placement: Placement,
+    // Rows of the matrix that takes a step in cells to a step in the box's indices.
+    to_radial: vec3f,
+    first_value: u32,
+    to_dip: vec3f,
+    first_row: u32,
+    to_azimuth: vec3f,
+    first_live_row: u32, // where in the row table the list of live rows starts
+    dims: vec3u,
+    live_rows: u32,
+}
+
+// The first cell under a point's kernel, and how far the point is past it.
+struct Place {
+    cell: vec3i,
+    fraction: vec3f,
+}
+
+const FRACTION_UNIT: f32 = 1.0 / 4294967296.0;
+
+fn fraction_of(x: Fixed) -> vec3f {
+    return vec3f(x.fraction.xyz) * FRACTION_UNIT;
+}
+
+fn place_of(p: Placement, index: vec3i) -> Place {
+    // Wrapping integers give the exact fraction; floats only have to count the wraps.
+    let n = bitcast<vec3u>(index);
+    let bits = p.origin.fraction.xyz + n.x * p.radial.fraction.xyz + n.y * p.dip.fraction.xyz + n.z * p.azimuth.fraction.xyz;
+    let fraction = vec3f(bits >> vec3u(8u)) * (1.0 / 16777216.0);
+    let f = vec3f(index);
+    let estimate = fraction_of(p.origin) + f.x * fraction_of(p.radial) + f.y * fraction_of(p.dip) + f.z * fraction_of(p.azimuth);
+    let whole = p.origin.whole.xyz + index.x * p.radial.whole.xyz + index.y * p.dip.whole.xyz + index.z * p.azimuth.whole.xyz;
+    return Place(whole + vec3i(round(estimate - fraction)), fraction);
+}

@@ -1,0 +1,40 @@
+//! Large arrays of zeros, on huge pages where the system has them.
+
+use crate::{Error, Result};
+use memmap2::MmapMut;
+use std::ops::{Deref, DerefMut};
+
+/// Faulting a gigabyte in by small pages takes longer than transforming it, and smearing misses
+/// the TLB on every row; so blocks are mapped directly and ask for huge pages.
+pub(crate) struct Block {
+    map: MmapMut,
+    len: usize,
+}
+
+const HUGE_PAGE: usize = 2 << 20;
+
+impl Block {
+    pub fn zeros(len: usize) -> Result<Self> {
+        let bytes = len.checked_mul(4).ok_or(Error::OutOfMemory)?;
+        // Linux aligns a mapping to huge pages when its length is a multiple of them.
+        let mapped = if bytes > 4 * HUGE_PAGE { bytes.next_multiple_of(HUGE_PAGE) } else { bytes.max(8) };
+        let map = MmapMut::map_anon(mapped).map_err(|_| Error::OutOfMemory)?;
+        #[cfg(target_os = "linux")]
+        let _only_a_hint = map.advise(memmap2::Advice::HugePage);
+        Ok(Self { map, len })
+    }
+}
+
+impl Deref for Block {
+    type Target = [f32];
+
+    fn deref(&self) -> &[f32] {
+        bytemuck::cast_slice(&self.map[..4 * self.len])
+    }
+}
+
+impl DerefMut for Block {
+    fn deref_mut(&mut self) -> &mut [f32] {
+        bytemuck::cast_slice_mut(&mut self.map[..4 * self.len])
+    }
+}

@@ -1,0 +1,157 @@
+//! Batches of boxes: smearing and each box's pruned FFT, spread over the threads.
+
+use super::{CpuEngine, Scratch};
+use crate::Complex32;
+use crate::backend::layout::{live_columns, live_dips};
+use crate::backend::meter::{BOX_FFT, SMEARING, Stage};
+use crate::backend::{Batch, BoxLayout};
+use crate::fft::Span;
+use rayon::prelude::*;
+
+impl CpuEngine {
+    /// Each box of `batch` with its part of `values`.
+    pub(super) fn split<'a, T: Send>(
+        &'a self,
+        batch: &Batch,
+        mut values: &'a mut [T],
+    ) -> impl IndexedParallelIterator<Item = (&'a BoxLayout, &'a mut [T])> + use<'a, T> {
+        let take = |b: &'a BoxLayout| {
+            let part;
+            (part, values) = std::mem::take(&mut values).split_at_mut(b.len());
+            (b, part)
+        };
+        self.layout.boxes[batch.boxes.clone()]
+            .iter()
+            .map(take)
+            .collect::<Vec<_>>()
+            .into_par_iter()
+            .with_max_len(1)
+    }
+
+    /// Runs `work` on one thread of the pool, as part of `stage`.
+    fn timed(&self, stage: impl FnOnce() -> Stage, work: impl FnOnce()) {
+        self.meter.time(1.0 / rayon::current_num_threads() as f64, stage, work);
+    }
+
+    pub(super) fn analyse_batch(&self, grid: &[f32], batch: &Batch, coefficients: &mut [Complex32]) {
+        self.split(batch, coefficients).for_each_init(
+            <(Scratch, Vec<_>)>::default,
+            |(scratch, runs), (b, values)| {
+                let (before, after) = around_radial(b);
+                let gather = || {
+                    values.fill(Complex32::ZERO);
+                    self.smearer.gather(grid, b, values, runs);
+                };
+                self.timed(|| self.layout.smearing_stage(b, 1), gather);
+                for (radial, plane) in values.chunks_exact_mut(b.dims[1] * b.dims[2]).enumerate() {
+                    before.iter().for_each(|&axis| self.plane_fft(b, axis, true, radial, plane, scratch));
+                }
+                self.radial_fft(b, true, values, scratch);
+                for (radial, plane) in values.chunks_exact_mut(b.dims[1] * b.dims[2]).enumerate() {
+                    after.iter().for_each(|&axis| self.plane_fft(b, axis, true, radial, plane, scratch));
+                }
+            },
+        );
+    }
+
+    pub(super) fn synthesise_batch(
+        &self,
+        coefficients: &[Complex32],
+        batch: &Batch,
+        work: &mut [Complex32],
+        grid: &mut [f32],
+    ) {
+        self.split(batch, work).for_each_init(Scratch::default, |scratch, (b, values)| {
+            let (before, after) = around_radial(b);
+            let (area, source) =
+                (b.dims[1] * b.dims[2], &coefficients[b.offset - batch.coefficients.start..]);
+            for (radial, (plane, source)) in
+                values.chunks_exact_mut(area).zip(source.chunks(area)).enumerate()
+            {
+                self.timed(|| Stage::new(BOX_FFT, 0, 0), || plane.copy_from_slice(source));
+                after.iter().rev().for_each(|&axis| self.plane_fft(b, axis, false, radial, plane, scratch));
+            }
+            self.radial_fft(b, false, values, scratch);
+            for (radial, plane) in values.chunks_exact_mut(area).enumerate() {
+                before.iter().rev().for_each(|&axis| self.plane_fft(b, axis, false, radial, plane, scratch));
+            }
+            self.meter.record(self.layout.smearing_stage(b, 2));
+        });
+
+        // A row lies at one time frequency, so threads can own slabs of planes. Kernels reach into
+        // the next slab: even slabs go first, then odd ones, and no cell has two writers at once.
+        let plane = 2 * self.pitch.plane;
+        let thickness = (32 / rayon::current_num_threads()).clamp(self.layout.grid[2].width, 8);
+        let scatter = || {
+            for first in [0, thickness] {
+                let slabs =
+                    grid.get_mut(first * plane..).unwrap_or_default().par_chunks_mut(2 * thickness * plane);
+                slabs.enumerate().with_max_len(1).for_each_init(Vec::new, |runs, (n, slab)| {
+                    let owned = first + 2 * n * thickness..first + (2 * n + 1) * thickness;
+                    for b in &self.layout.boxes[batch.boxes.clone()] {
+                        if b.cells[2].start < owned.end && owned.start < b.cells[2].end {
+                            let values = &work[b.offset - batch.coefficients.start..];
+                            self.smearer.scatter(values, b, &owned, slab, runs);
+                        }
+                    }
+                });
+            }
+        };
+        self.meter.time(1.0, || Stage::new(SMEARING, 0, 0), scatter);
+    }
+
+    fn radial_fft(&self, b: &BoxLayout, inverse: bool, values: &mut [Complex32], scratch: &mut Scratch) {
+        let [len, dips, width] = b.dims;
+        let live = if around_radial(b).0.contains(&1) { 0..dips } else { live_dips(&b.rows, dips) };
+        let columns = live.start * width..live.end * width;
+        let stage = || Stage::fft(BOX_FFT, live.len() * width * len, len);
+        self.timed(stage, || {
+            self.fft(len, inverse).across(values, dips * width, columns, [Span::whole(len); 2], scratch)
+        });
+    }
+
+    /// Transforms the dip or azimuth axis of a plane, leaving out the lines that the forward
+    /// transform knows to be zero and that the adjoint will not read.
+    fn plane_fft(
+        &self,
+        b: &BoxLayout,
+        axis: usize,
+        inverse: bool,
+        radial: usize,
+        plane: &mut [Complex32],
+        scratch: &mut Scratch,
+    ) {
+        let (rows, width, fft) = (b.plane(radial), b.dims[2], self.fft(b.dims[axis], inverse));
+        let (first, live) = (b.order[0] == axis, live_columns(rows));
+        if live.is_empty() && around_radial(b).0.contains(&axis) {
+            return;
+        }
+        let points = plane.len();
+        let stage = || Stage { bytes: 0, ..Stage::fft(BOX_FFT, points, fft.len) };
+        self.timed(stage, || match (axis, first) {
+            (1, _) => fft.across(
+                plane,
+                width,
+                if first { live } else { 0..width },
+                [Span::whole(fft.len); 2],
+                scratch,
+            ),
+            (_, false) => fft.along(plane, scratch),
+            (_, true) => {
+                let mut at = 0;
+                for run in rows.chunk_by(|a, b| a.is_empty() == b.is_empty()) {
+                    if !run[0].is_empty() {
+                        fft.along(&mut plane[at..at + run.len() * width], scratch);
+                    }
+                    at += run.len() * width;
+                }
+            }
+        });
+    }
+}
+
+/// The axes that come before and after the radial one. They are transformed plane by plane, in cache.
+fn around_radial(b: &BoxLayout) -> (&[usize], &[usize]) {
+    let at = b.order.iter().position(|&axis| axis == 0).unwrap_or(0);
+    (&b.order[..at], &b.order[at + 1..])
+}

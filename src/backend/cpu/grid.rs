@@ -1,0 +1,58 @@
+//! How the oversampled grid lies in memory.
+//!
+//! Each plane of one time frequency is cut into narrow strips, so that a rotated row crosses few
+//! pages. A strip repeats the first cells of the next, and a kernel never straddles two.
+
+use crate::Complex32;
+use crate::usfft::GridAxis;
+
+/// The columns at which kernels start in one strip.
+pub(super) const STRIP: usize = 32;
+
+/// Distances in complex numbers.
+#[derive(Clone, Copy)]
+pub(super) struct Pitch {
+    pub row: usize,
+    pub strip: usize,
+    pub plane: usize,
+    /// Between rows of a plane that is laid out whole for its FFT.
+    pub whole_row: usize,
+    pub whole_plane: usize,
+    rows: usize,
+    columns: usize,
+}
+
+impl Pitch {
+    pub fn new([x, y, _]: &[GridAxis; 3]) -> Self {
+        let (rows, columns) = (x.cells.count, y.cells.count);
+        // An odd number of cache lines keeps neighbours out of each other's cache sets.
+        let odd = |len: usize| (len.div_ceil(8) | 1) * 8;
+        let row = columns.min(STRIP + y.width.next_multiple_of(4));
+        // Smearing reads whole vectors, up to eight cells past a plane's last; and the adjoint
+        // leaves a plane's traces in it.
+        let plane = odd((columns.div_ceil(STRIP) * rows * row + 8).max(x.samples.count * y.samples.count));
+        let whole_row = if columns < 8 { columns } else { odd(columns) };
+        let whole_plane = whole_row * rows.max(x.samples.count);
+        Self { row, strip: rows * row, plane, whole_row, whole_plane, rows, columns }
+    }
+
+    /// Each row of each strip: where it is in the strips and in the whole plane, and its length.
+    fn pieces(self) -> impl Iterator<Item = (usize, usize, usize)> {
+        (0..self.columns.div_ceil(STRIP)).flat_map(move |n| {
+            let len = self.row.min(self.columns - n * STRIP);
+            (0..self.rows).map(move |x| (n * self.strip + x * self.row, x * self.whole_row + n * STRIP, len))
+        })
+    }
+
+    pub fn cut(self, whole: &[Complex32], strips: &mut [Complex32]) {
+        self.pieces().for_each(|(to, from, len)| strips[to..][..len].copy_from_slice(&whole[from..][..len]));
+    }
+
+    /// The adjoint of [`Pitch::cut`].
+    pub fn join(self, strips: &[Complex32], whole: &mut [Complex32]) {
+        whole.fill(Complex32::ZERO);
+        self.pieces().for_each(|(from, to, len)| {
+            whole[to..][..len].iter_mut().zip(&strips[from..]).for_each(|(sum, cell)| *sum += cell);
+        });
+    }
+}

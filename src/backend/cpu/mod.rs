@@ -1,0 +1,250 @@
+//! The CPU back end: rustfft, vector instructions chosen at run time, and all cores.
+
+mod block;
+mod boxes;
+mod grid;
+mod line_fft;
+mod ops;
+mod prefetch;
+mod smear;
+mod spectrum;
+
+pub(crate) use block::Block;
+pub(crate) use ops::dot;
+
+use super::meter::{Lease, Meter, lock};
+use super::*;
+use grid::Pitch;
+use line_fft::{LineFft, Scratch};
+use rayon::prelude::*;
+use rustfft::{FftDirection, FftPlanner};
+use smear::Smearer;
+use std::collections::HashMap;
+use std::ops::{Deref, DerefMut};
+use std::sync::{Arc, Mutex};
+
+/// Coefficients in a batch for each thread: enough boxes to keep them all busy.
+const BATCH_PER_THREAD: usize = 4 << 20;
+
+pub(crate) struct CpuEngine {
+    layout: Layout,
+    batches: Vec<Batch>,
+    /// Forward and inverse, by length.
+    ffts: HashMap<usize, [LineFft; 2]>,
+    pitch: Pitch,
+    smearer: Smearer,
+    spare_grids: Spares,
+    meter: Arc<Meter>,
+    budget: Option<u64>,
+}
+
+pub(crate) struct HostArray {
+    block: Block,
+    _lease: Lease,
+}
+
+impl Deref for HostArray {
+    type Target = [f32];
+
+    fn deref(&self) -> &[f32] {
+        &self.block
+    }
+}
+
+impl DerefMut for HostArray {
+    fn deref_mut(&mut self) -> &mut [f32] {
+        &mut self.block
+    }
+}
+
+type Spares = Arc<Mutex<Vec<HostArray>>>;
+
+/// A grid that returns to its engine when it is dropped: mapping a new one for each call would
+/// cost as much as the global FFT.
+pub(crate) struct Grid {
+    cells: Option<HostArray>,
+    home: Spares,
+}
+
+impl Grid {
+    fn cells(&self) -> &[f32] {
+        self.cells.as_deref().unwrap_or_default()
+    }
+
+    fn cells_mut(&mut self) -> &mut [f32] {
+        self.cells.as_deref_mut().unwrap_or_default()
+    }
+}
+
+impl Drop for Grid {
+    fn drop(&mut self) {
+        lock(&self.home).extend(self.cells.take());
+    }
+}
+
+pub(crate) struct HostSum {
+    grid: Grid,
+    work: HostArray,
+}
+
+fn complex(values: &[f32]) -> &[Complex32] {
+    bytemuck::cast_slice(values)
+}
+
+fn complex_mut(values: &mut [f32]) -> &mut [Complex32] {
+    bytemuck::cast_slice_mut(values)
+}
+
+impl CpuEngine {
+    pub fn new(layout: Layout, meter: Arc<Meter>, budget: Option<u64>) -> Result<Self> {
+        let share = budget.map_or(usize::MAX, |bytes| (bytes / 8 / 32) as usize);
+        let capacity =
+            (BATCH_PER_THREAD * rayon::current_num_threads()).min(share).min(layout.len().div_ceil(4));
+        let (mut planner, mut ffts) = (FftPlanner::new(), HashMap::new());
+        for len in layout.boxes.iter().flat_map(|b| b.dims).chain(layout.grid.iter().map(|axis| axis.len)) {
+            let directions = [FftDirection::Forward, FftDirection::Inverse];
+            ffts.entry(len).or_insert_with(|| directions.map(|d| LineFft::new(&mut planner, len, d)));
+        }
+        let pitch = Pitch::new(&layout.grid);
+        let smearer = Smearer::new(&layout, pitch);
+        let engine = Self {
+            batches: layout.batches(capacity),
+            ffts,
+            pitch,
+            smearer,
+            spare_grids: Spares::default(),
+            meter,
+            budget,
+            layout,
+        };
+        match (engine.working_memory(), budget) {
+            (needed, Some(budget)) if needed > budget => Err(crate::Error::OverBudget { needed, budget }),
+            _ => Ok(engine),
+        }
+    }
+
+    /// The working memory of a forward or an adjoint transform, in bytes.
+    fn working_memory(&self) -> u64 {
+        let [nx, ny, nt] = self.layout.shape();
+        let spectra = 2 * (nx * ny).next_multiple_of(32) * self.layout.grid[2].cells.count;
+        let batch = 2 * self.batches.iter().map(|b| b.coefficients.len()).max().unwrap_or(0);
+        4 * (self.grid_len() + spectra.max(batch).max(nx * ny * nt)) as u64
+    }
+
+    fn fft(&self, len: usize, inverse: bool) -> &LineFft {
+        &self.ffts[&len][usize::from(inverse)]
+    }
+
+    fn grid(&self, zeroed: bool) -> Result<Grid> {
+        let spare = lock(&self.spare_grids).pop();
+        let cells = match spare {
+            Some(mut cells) if zeroed => {
+                cells.par_chunks_mut(1 << 19).for_each(|piece| piece.fill(0.0));
+                cells
+            }
+            Some(cells) => cells,
+            None => self.array(self.grid_len())?,
+        };
+        Ok(Grid { cells: Some(cells), home: self.spare_grids.clone() })
+    }
+
+    fn array(&self, len: usize) -> Result<HostArray> {
+        let lease = self.meter.lease(4 * len as u64, self.budget).or_else(|_| {
+            lock(&self.spare_grids).clear();
+            self.meter.lease(4 * len as u64, self.budget)
+        })?;
+        Ok(HostArray { block: Block::zeros(len)?, _lease: lease })
+    }
+}
+
+/// Copies on all threads, which also spreads the page faults of a new `target`.
+fn copy(source: &[f32], target: &mut [f32]) {
+    const PIECE: usize = 1 << 19;
+    target
+        .par_chunks_mut(PIECE)
+        .zip(source.par_chunks(PIECE))
+        .for_each(|(to, from)| to.copy_from_slice(from));
+}
+
+impl Engine for CpuEngine {
+    type Array = HostArray;
+    type Spectrum = Grid;
+    type Sum = HostSum;
+
+    fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    fn batches(&self) -> &[Batch] {
+        &self.batches
+    }
+
+    fn with_layout(&self, layout: Layout) -> Result<Self> {
+        Self::new(layout, self.meter.clone(), self.budget)
+    }
+
+    fn zeros(&self, len: usize) -> Result<HostArray> {
+        self.array(len)
+    }
+
+    fn upload(&self, values: &[f32]) -> Result<HostArray> {
+        let mut array = self.array(values.len())?;
+        copy(values, &mut array);
+        Ok(array)
+    }
+
+    fn download(&self, array: &HostArray, values: &mut [f32]) -> Result<()> {
+        copy(&array[..values.len()], values);
+        Ok(())
+    }
+
+    fn spectrum(&self, cube: &HostArray) -> Result<Grid> {
+        self.to_grid(cube)
+    }
+
+    fn analyse(&self, spectrum: &Grid, batch: &Batch, coefficients: &mut HostArray) -> Result<()> {
+        self.analyse_batch(spectrum.cells(), batch, complex_mut(coefficients));
+        Ok(())
+    }
+
+    fn empty_sum(&self) -> Result<HostSum> {
+        Ok(HostSum { grid: self.grid(true)?, work: self.batch_array()? })
+    }
+
+    fn synthesise(&self, coefficients: &HostArray, batch: &Batch, sum: &mut HostSum) -> Result<()> {
+        self.synthesise_batch(complex(coefficients), batch, complex_mut(&mut sum.work), sum.grid.cells_mut());
+        Ok(())
+    }
+
+    fn cube(&self, HostSum { grid, work }: HostSum) -> Result<HostArray> {
+        drop(work);
+        self.to_cube(grid)
+    }
+
+    fn forward(&self, cube: &[f32], coefficients: &mut [Complex32], monitor: &Monitor) -> Result<()> {
+        let grid = self.to_grid(cube)?;
+        self.each_batch(monitor, |batch| {
+            self.analyse_batch(grid.cells(), batch, &mut coefficients[batch.coefficients.clone()]);
+            Ok(())
+        })
+    }
+
+    fn adjoint(&self, coefficients: &[Complex32], monitor: &Monitor) -> Result<HostArray> {
+        let mut sum = self.empty_sum()?;
+        self.each_batch(monitor, |batch| {
+            let values = &coefficients[batch.coefficients.clone()];
+            self.synthesise_batch(values, batch, complex_mut(&mut sum.work), sum.grid.cells_mut());
+            Ok(())
+        })?;
+        self.cube(sum)
+    }
+
+    fn update(&self, rule: Update, len: usize, x: &HostArray, y: &mut HostArray) -> Result<()> {
+        ops::update(rule, &x[..len], &mut y[..len]);
+        Ok(())
+    }
+
+    fn dot(&self, x: &HostArray, y: &HostArray) -> Result<f64> {
+        Ok(ops::dot(x, y))
+    }
+}

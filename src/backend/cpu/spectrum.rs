@@ -1,0 +1,188 @@
+//! USFFT preprocessing and the global FFT, and their adjoint.
+//!
+//! The grid is stored as planes of one time frequency. Time is transformed first, two real traces
+//! at once, and then each plane while it is in cache. Lines of padding are never transformed.
+
+use super::{CpuEngine, Grid, HostArray, Scratch, complex, complex_mut};
+use crate::backend::meter::{PLANE_FFT, Stage, TIME_FFT};
+use crate::fft::Span;
+use crate::{Complex32, Result};
+use rayon::prelude::*;
+
+/// Traces whose spectra are stored side by side, so that a plane reads whole cache lines.
+const TRACES: usize = 32;
+
+/// Working memory of one thread.
+#[derive(Default)]
+struct Buffers {
+    block: Vec<Complex32>,
+    whole: Vec<Complex32>,
+    line: Vec<Complex32>,
+    scratch: Scratch,
+}
+
+impl CpuEngine {
+    pub(super) fn grid_len(&self) -> usize {
+        2 * self.pitch.plane * self.layout.grid[2].cells.count
+    }
+
+    fn trace_weight(&self, trace: usize) -> f32 {
+        let [x, y, _] = &self.layout.grid;
+        x.weights[trace / y.weights.len()] * y.weights[trace % y.weights.len()]
+    }
+
+    fn time_stage(&self) -> Stage {
+        let ([nx, ny, nt], time) = (self.layout.shape(), &self.layout.grid[2]);
+        let bytes = (nx * ny * (4 * nt + 8 * time.cells.count)) as u64;
+        Stage { bytes, ..Stage::fft(TIME_FFT, nx * ny * time.len / 2, time.len) }
+    }
+
+    fn plane_stage(&self) -> Stage {
+        let ([nx, ny, _], [x, y, time]) = (self.layout.shape(), &self.layout.grid);
+        let passes = [(nx * y.len, y.len), (x.len * y.cells.count, x.len)];
+        let operations =
+            passes.map(|(points, len)| Stage::fft(PLANE_FFT, points * time.cells.count, len).operations);
+        let bytes = 8 * nx * ny * time.cells.count + 4 * self.grid_len();
+        Stage::new(PLANE_FFT, bytes, operations.iter().sum::<u64>() as usize)
+    }
+
+    pub(super) fn to_grid(&self, cube: &[f32]) -> Result<Grid> {
+        let ([nx, ny, nt], [x, y, time]) = (self.layout.shape(), &self.layout.grid);
+        let (planes, side) = (time.cells.count, TRACES.min(nx * ny));
+        let mut spectra = self.array(2 * (nx * ny).next_multiple_of(side) * planes)?;
+        let fft = self.fft(time.len, false);
+        let transform_traces =
+            |buffers: &mut Buffers, (n, (block, traces)): (usize, (&mut [Complex32], &[f32]))| {
+                let Buffers { line, scratch, .. } = buffers;
+                for (pair, traces) in traces.chunks(2 * nt).enumerate() {
+                    let (first, last) = (n * side + 2 * pair, traces.len() / nt - 1);
+                    let weights = [self.trace_weight(first), last as f32 * self.trace_weight(first + last)];
+                    line.clear();
+                    let samples = traces.iter().zip(&traces[last * nt..]).zip(&time.weights);
+                    line.extend(
+                        samples.map(|((a, b), w)| Complex32::new(a * weights[0], b * weights[1]) * w),
+                    );
+                    line.resize(time.len, Complex32::ZERO);
+                    line.rotate_right(time.samples.first);
+                    fft.along(line, scratch);
+                    for (row, k) in block.chunks_exact_mut(side).zip(time.cells.elements(time.len)) {
+                        let (here, mirror) = (line[k], line[if k == 0 { 0 } else { time.len - k }].conj());
+                        let (sum, difference) = (0.5 * (here + mirror), 0.5 * (here - mirror));
+                        row[2 * pair] = sum;
+                        row[2 * pair + last] =
+                            if last == 1 { Complex32::new(difference.im, -difference.re) } else { sum };
+                    }
+                }
+            };
+        let blocks = complex_mut(&mut spectra).par_chunks_mut(side * planes).zip(cube.par_chunks(side * nt));
+        self.meter.time(
+            1.0,
+            || self.time_stage(),
+            || blocks.enumerate().for_each_init(Default::default, transform_traces),
+        );
+
+        let mut grid = self.grid(false)?;
+        let (spectra, fft_x, fft_y) = (complex(&spectra), self.fft(x.len, false), self.fft(y.len, false));
+        let transform_plane = |buffers: &mut Buffers, (z, plane): (usize, &mut [Complex32])| {
+            let Buffers { block: traces, whole, line, scratch } = buffers;
+            traces.clear();
+            for block in spectra.chunks_exact(side * planes) {
+                traces.extend_from_slice(&block[z * side..][..side]);
+            }
+            whole.resize(self.pitch.whole_plane, Complex32::ZERO);
+            for (from, to) in traces.chunks_exact(ny).take(nx).zip(whole.chunks_mut(self.pitch.whole_row)) {
+                transform_line(fft_y, from, to, [y.samples, y.cells], line, scratch);
+            }
+            fft_x.across(whole, self.pitch.whole_row, 0..y.cells.count, [x.samples, x.cells], scratch);
+            self.pitch.cut(whole, plane);
+        };
+        let planes = complex_mut(grid.cells_mut()).par_chunks_mut(self.pitch.plane).enumerate();
+        self.meter.time(
+            1.0,
+            || self.plane_stage(),
+            || planes.for_each_init(Default::default, transform_plane),
+        );
+        Ok(grid)
+    }
+
+    pub(super) fn to_cube(&self, mut grid: Grid) -> Result<HostArray> {
+        let ([nx, ny, nt], [x, y, time]) = (self.layout.shape(), &self.layout.grid);
+        let (fft_x, fft_y) = (self.fft(x.len, true), self.fft(y.len, true));
+        // Each plane ends up with its traces packed at its start.
+        let transform_plane = |Buffers { whole, line, scratch, .. }: &mut Buffers,
+                               plane: &mut [Complex32]| {
+            whole.resize(self.pitch.whole_plane, Complex32::ZERO);
+            self.pitch.join(plane, whole);
+            fft_x.across(whole, self.pitch.whole_row, 0..y.cells.count, [x.cells, x.samples], scratch);
+            for (from, to) in whole.chunks(self.pitch.whole_row).zip(plane.chunks_mut(ny)).take(nx) {
+                transform_line(fft_y, from, to, [y.cells, y.samples], line, scratch);
+            }
+        };
+        let planes = complex_mut(grid.cells_mut()).par_chunks_mut(self.pitch.plane);
+        self.meter.time(
+            1.0,
+            || self.plane_stage(),
+            || planes.for_each_init(Default::default, transform_plane),
+        );
+
+        let mut cube = self.array(nx * ny * nt)?;
+        let (grid, fft) = (complex(grid.cells()), self.fft(time.len, true));
+        let transform_traces = |buffers: &mut Buffers, (n, traces): (usize, &mut [f32])| {
+            let Buffers { block, line, scratch, .. } = buffers;
+            let side = traces.len() / nt;
+            block.clear();
+            for plane in grid.chunks_exact(self.pitch.plane) {
+                block.extend_from_slice(&plane[n * TRACES..][..side]);
+            }
+            for (pair, traces) in traces.chunks_mut(2 * nt).enumerate() {
+                let (first, last) = (n * TRACES + 2 * pair, traces.len() / nt - 1);
+                line.clear();
+                line.resize(time.len, Complex32::ZERO);
+                for (row, k) in block.chunks_exact(side).zip(time.cells.elements(time.len)) {
+                    let (a, b) = (row[2 * pair], row[2 * pair + last]);
+                    line[k] += Complex32::new(a.re - b.im, a.im + b.re);
+                    line[if k == 0 { 0 } else { time.len - k }] += Complex32::new(a.re + b.im, b.re - a.im);
+                }
+                fft.along(line, scratch);
+                line.rotate_left(time.samples.first);
+                for (which, trace) in traces.chunks_exact_mut(nt).enumerate() {
+                    let weight = 0.5 * self.trace_weight(first + which);
+                    for ((sample, value), w) in trace.iter_mut().zip(line.iter()).zip(&time.weights) {
+                        *sample = if which == 0 { value.re } else { value.im } * weight * w;
+                    }
+                }
+            }
+        };
+        let blocks = cube.par_chunks_mut(TRACES * nt).enumerate();
+        self.meter.time(
+            1.0,
+            || self.time_stage(),
+            || blocks.for_each_init(Default::default, transform_traces),
+        );
+        Ok(cube)
+    }
+}
+
+/// The FFT of a contiguous line, from one span of it to another.
+fn transform_line(
+    fft: &super::LineFft,
+    mut input: &[Complex32],
+    mut output: &mut [Complex32],
+    [from, to]: [Span; 2],
+    line: &mut Vec<Complex32>,
+    scratch: &mut Scratch,
+) {
+    line.clear();
+    line.resize(fft.len, Complex32::ZERO);
+    for run in from.runs(fft.len) {
+        let part;
+        (part, input) = input.split_at(run.len());
+        line[run].iter_mut().zip(part).for_each(|(slot, value)| *slot += value);
+    }
+    fft.along(line, scratch);
+    for run in to.runs(fft.len) {
+        let part;
+        (part, output) = output.split_at_mut(run.len());
+        part.copy_from_slice(&line[run]);
+    }
+}

@@ -1,0 +1,105 @@
+//! How a layout is cut into blocks that fit the device's limits and the memory budget.
+
+use crate::backend::Layout;
+use crate::fft::Span;
+use crate::ranges::pieces;
+use crate::{Error, Result};
+use std::ops::Range;
+
+/// Complex numbers in a work buffer at most, so that no submission runs for long.
+const MOST_WORK: usize = 1 << 24;
+/// The rows of a copy to a texture are multiples of 256 bytes.
+const TEXTURE_ROW: usize = 32;
+
+pub(super) struct Blocks {
+    /// Real numbers in each buffer of an array: whole pairs of traces. It depends on the shape and
+    /// the device alone, so that engines can share arrays.
+    pub chunk: usize,
+    /// Complex numbers in each work buffer, and in a batch.
+    pub work: usize,
+    /// Traces in each time FFT.
+    pub traces: usize,
+    /// The frequencies, positive and negative, that the time FFT of paired traces keeps.
+    pub frequencies: Span,
+    /// The planes of the grid that are transformed together, and that share a buffer in the adjoint.
+    pub slabs: Vec<Range<usize>>,
+    /// The length of a grid row on its way to a texture, and in the adjoint's buffers.
+    pub texture_pitch: usize,
+    pub sum_pitch: usize,
+    /// The cells in each texture. Neighbours overlap by a kernel's width less one.
+    pub textures: Vec<[Range<usize>; 3]>,
+}
+
+impl Blocks {
+    pub fn new(
+        layout: &Layout,
+        limits: &wgpu::Limits,
+        max_binding: usize,
+        budget: Option<u64>,
+    ) -> Result<Self> {
+        let ([nx, ny, nt], [x, y, time]) = (layout.shape(), &layout.grid);
+        let chunk = max_binding / 4 / (2 * nt) * (2 * nt);
+        let highest = time.start.abs().max(time.start + time.cells.count as i64);
+        let frequencies = Span::new(-highest, 2 * highest as usize + 1, time.len);
+        let texture_pitch = y.cells.count.next_multiple_of(TEXTURE_ROW);
+        let plane = x.len.max(x.cells.count) * y.len.max(texture_pitch);
+        let line = time.len.max(frequencies.count);
+
+        let least = layout.largest_box().max(plane).max(line);
+        if least > chunk / 2 {
+            return Err(Error::TooLarge(format!(
+                "shape {:?} needs a buffer of {} KiB and the device binds at most {} KiB; \
+                 cut the cube into segments or use the CPU back end",
+                layout.shape(),
+                (least * 8).div_ceil(1024),
+                max_binding / 1024
+            )));
+        }
+        let useful = (layout.len() / 4).max(plane * time.cells.count / 4).max(1 << 16);
+        let share = budget.map_or(usize::MAX, |bytes| (bytes / 8 / 48) as usize);
+        let work = (chunk / 4).min(MOST_WORK).min(useful).min(share).max(least);
+        // Whole tiles of the adjoint's smearing are eight planes thick.
+        let planes = if work / plane >= 8 { work / plane / 8 * 8 } else { work / plane };
+        Ok(Self {
+            chunk,
+            work,
+            traces: (2 * (work / line)).min((nx * ny).next_multiple_of(2)).min(1 << 19),
+            frequencies,
+            slabs: pieces(time.cells.count, planes).collect(),
+            texture_pitch,
+            sum_pitch: y.cells.count.next_multiple_of(4),
+            textures: textures(layout, limits),
+        })
+    }
+
+    /// The most device memory that a forward or an adjoint transform holds at once, in bytes.
+    pub fn working_memory(&self, layout: &Layout) -> u64 {
+        let ([nx, ny, nt], [x, _, time]) = (layout.shape(), &layout.grid);
+        let textures: usize = self.textures.iter().map(|t| t.iter().map(Range::len).product::<usize>()).sum();
+        let grid = textures.max(x.cells.count * self.sum_pitch * time.cells.count);
+        let global = nx * ny * (time.cells.count + nt.div_ceil(2));
+        // Row tables, boxes' records and lists of tiles.
+        let tables: usize = layout.boxes.iter().map(|b| 2 * b.rows.len() + 64).sum::<usize>() + grid / 64;
+        8 * (grid + tables + 2 * self.work + global.max(3 * self.work)) as u64
+    }
+}
+
+fn textures(layout: &Layout, limits: &wgpu::Limits) -> Vec<[Range<usize>; 3]> {
+    // Textures are not bound by the buffer limit, but it tells what the device can allocate at once.
+    let most_cells = (limits.max_buffer_size / 8).min(1 << 27) as usize;
+    let overlap = [0, 1, 2].map(|c| layout.grid[c].width - 1);
+    let starts = [0, 1, 2].map(|c| layout.grid[c].cells.count - overlap[c]);
+    let mut step = [0, 1, 2].map(|c| starts[c].min(limits.max_texture_dimension_3d as usize - overlap[c]));
+    for c in [2, 0, 1] {
+        let others: usize = (0..3).filter(|&o| o != c).map(|o| step[o] + overlap[o]).product();
+        step[c] = step[c].min((most_cells / others).saturating_sub(overlap[c]).max(2 * overlap[c] + 1));
+    }
+    let along = |c: usize| pieces(starts[c], step[c]).map(move |piece| piece.start..piece.end + overlap[c]);
+    let mut all = Vec::new();
+    for z in along(2) {
+        for x in along(0) {
+            all.extend(along(1).map(|y| [x.clone(), y, z.clone()]));
+        }
+    }
+    all
+}

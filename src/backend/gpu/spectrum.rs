@@ -1,0 +1,239 @@
+//! USFFT preprocessing and the global FFT, and their adjoint.
+//!
+//! Time is transformed first, in blocks of traces, and then the planes, in slabs. The passes read
+//! only the samples and write only the cells that are used, so padding is never stored or transformed.
+
+use super::fft::{self, AxisFft, Route, fft_stage};
+use super::session::{Buffer, Commands, flat, words};
+use super::{DeviceArray, GpuEngine, Shader};
+use crate::Result;
+use crate::backend::meter::{Lease, PLANE_FFT, Stage, TIME_FFT};
+use crate::ranges::{overlap, pieces};
+use std::ops::Range;
+
+/// One block of the grid.
+pub(super) struct Texture {
+    raw: wgpu::Texture,
+    pub view: wgpu::TextureView,
+    _lease: Lease,
+}
+
+pub(crate) struct DeviceSpectrum {
+    pub(super) textures: Vec<Texture>,
+    pub(super) work: [Buffer; 2],
+}
+
+pub(crate) struct DeviceSum {
+    pub(super) slabs: Vec<Buffer>,
+    pub(super) work: [Buffer; 2],
+}
+
+/// A block of traces: its buffer of the cube, its place in that buffer, and its place in the cube.
+struct Traces {
+    chunk: usize,
+    stored: usize,
+    first: usize,
+    count: usize,
+}
+
+impl GpuEngine {
+    fn work_buffers(&self) -> Result<[Buffer; 2]> {
+        Ok([self.session.buffer(8 * self.blocks.work)?, self.session.buffer(8 * self.blocks.work)?])
+    }
+
+    fn slab_buffers(&self, plane: usize) -> Result<Vec<Buffer>> {
+        self.blocks.slabs.iter().map(|slab| self.session.buffer(8 * plane * slab.len())).collect()
+    }
+
+    fn route<'a>(
+        &'a self,
+        source: Option<&'a Buffer>,
+        sink: Option<&'a Buffer>,
+        work: &'a [Buffer; 2],
+    ) -> Route<'a> {
+        Route { source, sink, work, offset: 0, rows: &self.weights }
+    }
+
+    fn trace_blocks(&self) -> impl Iterator<Item = Traces> {
+        let [nx, ny, nt] = self.layout.shape();
+        pieces(nx * ny, self.blocks.chunk / nt).enumerate().flat_map(|(chunk, traces)| {
+            let block = move |part: Range<usize>| Traces {
+                chunk,
+                stored: part.start,
+                first: traces.start + part.start,
+                count: part.len(),
+            };
+            pieces(traces.end - traces.start, self.blocks.traces).map(block)
+        })
+    }
+
+    fn time_fft(&self, traces: &Traces) -> (AxisFft, Stage) {
+        let time = &self.layout.grid[2];
+        let axis = AxisFft::new(1, time.len, traces.count.div_ceil(2))
+            .with_spans(time.samples, self.blocks.frequencies);
+        let mut stage = fft_stage(TIME_FFT, [&axis]);
+        stage.bytes += (traces.count * (8 * time.samples.count + 16 * time.cells.count)) as u64;
+        (axis, stage)
+    }
+
+    fn plane_ffts(&self, planes: usize, pitch: usize) -> [AxisFft; 2] {
+        let [x, y, _] = &self.layout.grid;
+        let across = AxisFft::new(planes, x.len, y.cells.count).with_spans(x.samples, x.cells);
+        [
+            AxisFft::new(planes * x.samples.count, y.len, 1).with_spans(y.samples, y.cells),
+            AxisFft { pitches: [y.cells.count, pitch], ..across },
+        ]
+    }
+
+    fn preprocess(
+        &self,
+        commands: &mut Commands<'_>,
+        adjoint: bool,
+        traces: &Traces,
+        cube: &DeviceArray,
+        lines: &Buffer,
+    ) -> Result<()> {
+        let [nx, ny, nt] = self.layout.shape();
+        let params = words([nx, ny, nt, traces.first, traces.stored, traces.count]);
+        let resources = [self.weights.bind(), cube.chunks[traces.chunk].bind(), lines.bind()];
+        let groups = [traces.count.div_ceil(16), nt.min(65536).div_ceil(8), nt.div_ceil(65536)];
+        commands.dispatch(Shader::Preprocessing { adjoint }, &params, &resources, groups)
+    }
+
+    fn half_spectrum(
+        &self,
+        commands: &mut Commands<'_>,
+        adjoint: bool,
+        traces: &Traces,
+        lines: &Buffer,
+        planes: &[Buffer],
+    ) -> Result<()> {
+        let ([nx, ny, _], zero) = (self.layout.shape(), self.blocks.frequencies.count as i64 / 2);
+        for (slab, planes) in self.blocks.slabs.iter().zip(planes) {
+            let frequency = self.layout.grid[2].start + slab.start as i64;
+            let [direct, mirror] = [zero + frequency, zero - frequency].map(|entry| entry as usize);
+            for mirrored in 0..=usize::from(adjoint) {
+                let params =
+                    words([traces.count, traces.first, nx * ny, slab.len(), direct, mirror, mirrored]);
+                let groups = flat(traces.count.div_ceil(2) * slab.len());
+                commands.dispatch(
+                    Shader::HalfSpectrum { adjoint },
+                    &params,
+                    &[lines.bind(), planes.bind()],
+                    groups,
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    fn texture(&self, cells: &[Range<usize>; 3]) -> Result<Texture> {
+        let bytes = 8 * cells.iter().map(Range::len).product::<usize>();
+        let lease = self.session.meter.lease(bytes as u64, self.session.budget)?;
+        self.session.gpu.guarded(|| {
+            let raw = self.session.gpu.device.create_texture(&wgpu::TextureDescriptor {
+                label: Some("grid"),
+                size: extent(cells),
+                mip_level_count: 1,
+                sample_count: 1,
+                dimension: wgpu::TextureDimension::D3,
+                format: wgpu::TextureFormat::Rg32Float,
+                usage: wgpu::TextureUsages::TEXTURE_BINDING | wgpu::TextureUsages::COPY_DST,
+                view_formats: &[],
+                texture_binding_view_dimension: None,
+            });
+            Ok(Texture { view: raw.create_view(&Default::default()), raw, _lease: lease })
+        })
+    }
+
+    fn copy_to_textures(
+        &self,
+        commands: &mut Commands<'_>,
+        slab: &Range<usize>,
+        source: &Buffer,
+        textures: &[Texture],
+    ) {
+        let (rows, pitch) = (self.layout.grid[0].cells.count, self.blocks.texture_pitch);
+        for ([x, y, z], texture) in self.blocks.textures.iter().zip(textures) {
+            let planes = overlap(z, slab);
+            if planes.is_empty() {
+                continue;
+            }
+            let layout = wgpu::TexelCopyBufferLayout {
+                offset: 8 * (((planes.start - slab.start) * rows + x.start) * pitch + y.start) as u64,
+                bytes_per_row: Some(8 * pitch as u32),
+                rows_per_image: Some(rows as u32),
+            };
+            let origin = wgpu::Origin3d { x: 0, y: 0, z: (planes.start - z.start) as u32 };
+            commands.encoder().copy_buffer_to_texture(
+                wgpu::TexelCopyBufferInfo { buffer: &source.raw, layout },
+                wgpu::TexelCopyTextureInfo { origin, ..texture.raw.as_image_copy() },
+                extent(&[x.clone(), y.clone(), planes]),
+            );
+        }
+    }
+
+    pub(super) fn to_grid(&self, cube: &DeviceArray) -> Result<DeviceSpectrum> {
+        let [nx, ny, _] = self.layout.shape();
+        let (work, planes) = (self.work_buffers()?, self.slab_buffers(nx * ny)?);
+        for traces in self.trace_blocks() {
+            let (axis, stage) = self.time_fft(&traces);
+            self.session.submit(stage, |commands| {
+                self.preprocess(commands, false, &traces, cube, &work[0])?;
+                let lines = fft::record(commands, &[axis], false, self.route(None, None, &work))?;
+                self.half_spectrum(commands, false, &traces, lines, &planes)
+            })?;
+        }
+        let textures =
+            self.blocks.textures.iter().map(|cells| self.texture(cells)).collect::<Result<Vec<_>>>()?;
+        for (slab, planes) in self.blocks.slabs.iter().zip(planes) {
+            let axes = self.plane_ffts(slab.len(), self.blocks.texture_pitch);
+            self.session.submit(fft_stage(PLANE_FFT, &axes), |commands| {
+                fft::record(commands, &axes, false, self.route(Some(&planes), None, &work)).map(drop)
+            })?;
+            let copied = 16 * slab.len() * self.layout.grid[0].cells.count * self.layout.grid[1].cells.count;
+            self.session.submit(Stage::new(PLANE_FFT, copied, 0), |commands| {
+                self.copy_to_textures(commands, slab, &work[0], &textures);
+                Ok(())
+            })?;
+        }
+        // What was dropped above is freed only once the device has finished with it.
+        self.session.gpu.wait(None)?;
+        Ok(DeviceSpectrum { textures, work })
+    }
+
+    pub(super) fn new_sum(&self) -> Result<DeviceSum> {
+        let slabs = self.slab_buffers(self.layout.grid[0].cells.count * self.blocks.sum_pitch)?;
+        Ok(DeviceSum { slabs, work: self.work_buffers()? })
+    }
+
+    pub(super) fn to_cube(&self, DeviceSum { slabs, work }: DeviceSum) -> Result<DeviceArray> {
+        let [nx, ny, nt] = self.layout.shape();
+        self.session.gpu.wait(None)?;
+        let planes = self.slab_buffers(nx * ny)?;
+        for ((slab, cells), planes) in self.blocks.slabs.iter().zip(slabs).zip(&planes) {
+            let [along, across] = self.plane_ffts(slab.len(), self.blocks.sum_pitch).map(AxisFft::reversed);
+            self.session.submit(fft_stage(PLANE_FFT, &[across, along]), |commands| {
+                fft::record(commands, &[across, along], true, self.route(Some(&cells), Some(planes), &work))
+                    .map(drop)
+            })?;
+        }
+        let cube = self.array(nx * ny * nt)?;
+        for traces in self.trace_blocks() {
+            let (axis, stage) = self.time_fft(&traces);
+            self.session.submit(stage, |commands| {
+                commands.clear(&work[0], 8 * axis.inner * self.blocks.frequencies.count);
+                self.half_spectrum(commands, true, &traces, &work[0], &planes)?;
+                let lines = fft::record(commands, &[axis.reversed()], true, self.route(None, None, &work))?;
+                self.preprocess(commands, true, &traces, &cube, lines)
+            })?;
+        }
+        self.session.gpu.wait(None)?;
+        Ok(cube)
+    }
+}
+
+/// A texture's width runs along y, as the rows of the grid do.
+fn extent([x, y, z]: &[Range<usize>; 3]) -> wgpu::Extent3d {
+    wgpu::Extent3d { width: y.len() as u32, height: x.len() as u32, depth_or_array_layers: z.len() as u32 }
+}

@@ -1,0 +1,182 @@
+//! A tiling made ready to run: everything that the back ends share.
+
+use super::meter::{SMEARING, Stage};
+use crate::fft::{Occupancy, axis_order};
+use crate::ranges::hull;
+use crate::tiling::{FourierBox, Row, Tiling, Window, dot};
+use crate::usfft::{GridAxis, Kernel, Placement};
+use rayon::prelude::*;
+use std::array::from_fn;
+use std::ops::Range;
+
+/// What a back end needs of one box.
+pub(crate) struct BoxLayout {
+    pub dims: [usize; 3],
+    /// Its first coefficient, counted over the whole tiling.
+    pub offset: usize,
+    pub window: Window,
+    pub placement: Placement,
+    pub rows: Vec<Row>,
+    /// The order in which the forward transform takes the axes.
+    pub order: [usize; 3],
+    /// The grid cells that its kernels touch.
+    pub cells: [Range<usize>; 3],
+    pub live_points: usize,
+}
+
+impl BoxLayout {
+    pub fn len(&self) -> usize {
+        self.dims.iter().product()
+    }
+
+    pub fn plane(&self, radial: usize) -> &[Row] {
+        &self.rows[radial * self.dims[1]..][..self.dims[1]]
+    }
+}
+
+/// The columns that the live rows of a plane span.
+pub(crate) fn live_columns(plane: &[Row]) -> Range<usize> {
+    hull(plane.iter().map(|row| row.start as usize..row.end as usize))
+}
+
+/// The dips at which any plane of a box has a live row.
+pub(crate) fn live_dips(rows: &[Row], dips: usize) -> Range<usize> {
+    let live = |plane: &'_ [Row]| {
+        let first = plane.iter().position(|row| !row.is_empty()).unwrap_or(0);
+        first..plane.iter().rposition(|row| !row.is_empty()).map_or(0, |last| last + 1)
+    };
+    hull(rows.chunks(dips).map(live))
+}
+
+/// Consecutive boxes that are worked on together.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Batch {
+    pub index: usize,
+    pub boxes: Range<usize>,
+    pub coefficients: Range<usize>,
+}
+
+pub(crate) struct Layout {
+    pub tiling: Tiling,
+    pub kernel: Kernel,
+    pub grid: [GridAxis; 3],
+    pub boxes: Vec<BoxLayout>,
+}
+
+impl Layout {
+    pub fn new(tiling: Tiling, kernel: Kernel) -> Self {
+        let survey = |b: &FourierBox| {
+            let window = Window::new(&tiling.partition, b);
+            let rows = window.rows(b.dims());
+            let extent = extent(b, &rows);
+            (window, rows, extent)
+        };
+        let surveyed: Vec<_> = tiling.boxes.par_iter().map(survey).collect();
+        let grid: [GridAxis; 3] = from_fn(|c| {
+            let all = surveyed.iter().map(|s| s.2[c]).fold([0.0; 2], widen);
+            GridAxis::new(&tiling.partition, &kernel, c, all)
+        });
+        let finish = |(b, (window, rows, extent)): (&FourierBox, (Window, Vec<Row>, [[f64; 2]; 3]))| {
+            let cells = |c: usize| {
+                let axis = &grid[c];
+                let cell = |frequency: f64| frequency * axis.len as f64 - axis.start as f64;
+                let reach = axis.width as f64 / 2.0 + 1.0;
+                (cell(extent[c][0]) - reach) as usize
+                    ..((cell(extent[c][1]) + reach) as usize).min(axis.cells.count)
+            };
+            BoxLayout {
+                dims: b.dims(),
+                offset: 0,
+                window,
+                placement: Placement::new(b, &grid),
+                order: axis_order(b.dims(), occupancy(b.dims(), &rows)),
+                cells: from_fn(cells),
+                live_points: rows.iter().map(|row| row.end.saturating_sub(row.start) as usize).sum(),
+                rows,
+            }
+        };
+        let mut boxes: Vec<BoxLayout> = tiling.boxes.par_iter().zip(surveyed).map(finish).collect();
+        let mut offset = 0;
+        for b in &mut boxes {
+            b.offset = offset;
+            offset += b.len();
+        }
+        Self { tiling, kernel, grid, boxes }
+    }
+
+    pub fn shape(&self) -> [usize; 3] {
+        self.tiling.shape()
+    }
+
+    pub fn samples(&self) -> usize {
+        self.shape().iter().product()
+    }
+
+    /// The number of complex coefficients.
+    pub fn len(&self) -> usize {
+        self.boxes.last().map_or(0, |b| b.offset + b.len())
+    }
+
+    pub fn largest_box(&self) -> usize {
+        self.boxes.iter().map(BoxLayout::len).max().unwrap_or(0)
+    }
+
+    /// The work of smearing one box, which passes over the cells under it `passes` times.
+    pub fn smearing_stage(&self, b: &BoxLayout, passes: usize) -> Stage {
+        const WINDOW_AND_WEIGHTS: usize = 250;
+        let periods = b.placement.steps.map(|step| step.map(|s| s as f64 / Placement::ONE));
+        let cells_per_point: f64 = periods.iter().map(|&step| dot(step, step).sqrt()).product();
+        let cells = (b.live_points as f64 * cells_per_point) as usize;
+        let taps: usize = self.grid.iter().map(|axis| axis.width).product();
+        Stage::new(SMEARING, 8 * (b.len() + passes * cells), b.live_points * (4 * taps + WINDOW_AND_WEIGHTS))
+    }
+
+    /// Batches of at most `capacity` coefficients, or of one box where a box has more.
+    pub fn batches(&self, capacity: usize) -> Vec<Batch> {
+        let mut batches: Vec<Batch> = Vec::new();
+        for (n, b) in self.boxes.iter().enumerate() {
+            let end = b.offset + b.len();
+            match batches.last_mut() {
+                Some(last) if end - last.coefficients.start <= capacity => {
+                    (last.boxes.end, last.coefficients.end) = (n + 1, end);
+                }
+                _ => {
+                    batches.push(Batch { index: batches.len(), boxes: n..n + 1, coefficients: b.offset..end })
+                }
+            }
+        }
+        batches
+    }
+}
+
+fn widen(a: [f64; 2], b: [f64; 2]) -> [f64; 2] {
+    [a[0].min(b[0]), a[1].max(b[1])]
+}
+
+/// The lowest and highest frequency of a box's live points along each axis of the cube.
+fn extent(b: &FourierBox, rows: &[Row]) -> [[f64; 2]; 3] {
+    let (axes, dips) = (b.cell.axes(), b.dims()[1]);
+    let origin = b.lattice.frequency(&axes, [0.0; 3]);
+    let steps: [[f64; 3]; 3] = from_fn(|a| axes[a].map(|c| c / b.lattice.periods[a] as f64));
+    let mut extent = [[f64::INFINITY, f64::NEG_INFINITY]; 3];
+    for (radial, plane) in rows.chunks(dips).enumerate() {
+        for (dip, row) in plane.iter().enumerate().filter(|(_, row)| !row.is_empty()) {
+            for c in 0..3 {
+                let base = origin[c] + radial as f64 * steps[0][c] + dip as f64 * steps[1][c];
+                let ends = [row.start, row.end - 1].map(|j| base + f64::from(j) * steps[2][c]);
+                extent[c] = widen(extent[c], [ends[0].min(ends[1]), ends[0].max(ends[1])]);
+            }
+        }
+    }
+    extent
+}
+
+fn occupancy(dims: [usize; 3], rows: &[Row]) -> Occupancy {
+    let columns = || rows.chunks(dims[1]).map(|plane| live_columns(plane).len());
+    Occupancy {
+        rows: rows.iter().filter(|row| !row.is_empty()).count() as f64 / rows.len() as f64,
+        planes: columns().filter(|&n| n > 0).count() as f64 / dims[0] as f64,
+        columns: columns().sum::<usize>() as f64 / (dims[0] * dims[2]) as f64,
+        dips: live_dips(rows, dims[1]).len() as f64 / dims[1] as f64,
+    }
+}

@@ -1,0 +1,116 @@
+//! Counts what a back end does: time and work for each stage, bus traffic and memory.
+
+use crate::{Error, Result};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+
+/// Locks a mutex whose data stays valid even if another thread panicked.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// The cost of one stage of a job.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Stage {
+    /// What the stage does.
+    pub name: &'static str,
+    /// Its time. On the CPU, stages that share a thread pool divide its time between them.
+    pub seconds: f64,
+    /// Bytes read and written, counting each array once for each pass over it.
+    pub bytes: u64,
+    /// Floating-point operations, by a count of the algorithm's arithmetic.
+    pub operations: u64,
+    /// Compute dispatches; none on the CPU.
+    pub dispatches: u64,
+}
+
+impl Stage {
+    pub(crate) fn new(name: &'static str, bytes: usize, operations: usize) -> Self {
+        Self { name, bytes: bytes as u64, operations: operations as u64, ..Self::default() }
+    }
+
+    /// An FFT of `points` complex values in all, in lines of `len`.
+    pub(crate) fn fft(name: &'static str, points: usize, len: usize) -> Self {
+        Self::new(name, 16 * points, (5.0 * points as f64 * (len as f64).log2()) as usize)
+    }
+}
+
+pub(crate) const TIME_FFT: &str = "preprocessing and time FFT";
+pub(crate) const PLANE_FFT: &str = "plane FFT";
+pub(crate) const SMEARING: &str = "smearing and windowing";
+pub(crate) const BOX_FFT: &str = "box FFT";
+pub(crate) const TRANSFER: &str = "transfer";
+pub(crate) const ARITHMETIC: &str = "arithmetic";
+
+#[derive(Debug, Default)]
+pub(crate) struct Meter {
+    /// Whether stages are being recorded. On a GPU that costs a wait after each.
+    profiling: AtomicBool,
+    stages: Mutex<Vec<Stage>>,
+    pub transferred: AtomicU64,
+    held: AtomicU64,
+    pub peak: AtomicU64,
+}
+
+/// Memory that counts against a budget until it is dropped.
+pub(crate) struct Lease(Arc<Meter>, u64);
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.0.held.fetch_sub(self.1, Relaxed);
+    }
+}
+
+impl Meter {
+    pub fn lease(self: &Arc<Self>, bytes: u64, budget: Option<u64>) -> Result<Lease> {
+        let lease = Lease(self.clone(), bytes);
+        let needed = self.held.fetch_add(bytes, Relaxed) + bytes;
+        if let Some(budget) = budget.filter(|&budget| needed > budget) {
+            return Err(Error::OverBudget { needed, budget });
+        }
+        self.peak.fetch_max(needed, Relaxed);
+        Ok(lease)
+    }
+
+    pub fn is_profiling(&self) -> bool {
+        self.profiling.load(Relaxed)
+    }
+
+    /// Runs `job` and returns its stages too.
+    pub fn profile<T>(&self, job: impl FnOnce() -> Result<T>) -> Result<(T, Vec<Stage>)> {
+        self.profiling.store(true, Relaxed);
+        let result = job();
+        self.profiling.store(false, Relaxed);
+        let stages = std::mem::take(&mut *lock(&self.stages));
+        Ok((result?, stages))
+    }
+
+    pub fn record(&self, stage: Stage) {
+        if !self.is_profiling() {
+            return;
+        }
+        let mut stages = lock(&self.stages);
+        match stages.iter_mut().find(|known| known.name == stage.name) {
+            Some(known) => {
+                known.seconds += stage.seconds;
+                known.bytes += stage.bytes;
+                known.operations += stage.operations;
+                known.dispatches += stage.dispatches;
+            }
+            None => stages.push(stage),
+        }
+    }
+
+    /// Runs `work` as `share` of the machine, and records its time with `stage`.
+    pub fn time<T>(&self, share: f64, stage: impl FnOnce() -> Stage, work: impl FnOnce() -> T) -> T {
+        let start = self.is_profiling().then(Instant::now);
+        let result = work();
+        if let Some(start) = start {
+            let seconds = start.elapsed().as_secs_f64() * share;
+            self.record(Stage { seconds, ..stage() });
+        }
+        result
+    }
+}

@@ -1,0 +1,129 @@
+//! The trait that every job is written against, and its two implementations.
+
+pub(crate) mod cpu;
+pub(crate) mod gpu;
+mod layout;
+pub(crate) mod meter;
+mod ops;
+#[cfg(test)]
+pub(crate) mod tests;
+
+pub(crate) use layout::{Batch, BoxLayout, Layout};
+pub(crate) use ops::*;
+
+use crate::monitor::Monitor;
+use crate::{Complex32, Result};
+
+/// The transform of one layout on one device, and the arithmetic that iterative jobs need.
+///
+/// Arrays stay on the device. Coefficients are handled one batch of boxes at a time, so a job
+/// holds only those it chooses to. Work on a subset of boxes is a second engine with a smaller
+/// layout; engines of one shape on one device share their cubes.
+pub(crate) trait Engine: Sized + Sync {
+    /// Real numbers: a cube, a batch of interleaved complex coefficients, or a table.
+    type Array;
+    /// The oversampled spectrum that forward smearing reads.
+    type Spectrum;
+    /// The oversampled spectrum that adjoint smearing adds to.
+    type Sum;
+
+    fn layout(&self) -> &Layout;
+    fn batches(&self) -> &[Batch];
+    /// An engine for another layout on the same device.
+    fn with_layout(&self, layout: Layout) -> Result<Self>;
+
+    fn zeros(&self, len: usize) -> Result<Self::Array>;
+    fn upload(&self, values: &[f32]) -> Result<Self::Array>;
+    /// Fills `values` from the start of `array`.
+    fn download(&self, array: &Self::Array, values: &mut [f32]) -> Result<()>;
+
+    /// USFFT preprocessing and the global FFT.
+    fn spectrum(&self, cube: &Self::Array) -> Result<Self::Spectrum>;
+    /// Gathered smearing, windowing and the inverse FFT of each box.
+    fn analyse(&self, spectrum: &Self::Spectrum, batch: &Batch, coefficients: &mut Self::Array)
+    -> Result<()>;
+    fn empty_sum(&self) -> Result<Self::Sum>;
+    /// The adjoint of [`Engine::analyse`], added to `sum`.
+    fn synthesise(&self, coefficients: &Self::Array, batch: &Batch, sum: &mut Self::Sum) -> Result<()>;
+    /// The adjoint of [`Engine::spectrum`].
+    fn cube(&self, sum: Self::Sum) -> Result<Self::Array>;
+
+    /// The whole forward transform, from and to host memory. `coefficients` starts as zeros.
+    fn forward(&self, cube: &[f32], coefficients: &mut [Complex32], monitor: &Monitor) -> Result<()>;
+    /// The whole adjoint, from host memory.
+    fn adjoint(&self, coefficients: &[Complex32], monitor: &Monitor) -> Result<Self::Array>;
+
+    /// Updates the first `len` numbers of `y` from those of `x`.
+    fn update(&self, rule: Update, len: usize, x: &Self::Array, y: &mut Self::Array) -> Result<()>;
+    /// The inner product of two cubes.
+    fn dot(&self, x: &Self::Array, y: &Self::Array) -> Result<f64>;
+
+    /// An array that holds any one batch.
+    fn batch_array(&self) -> Result<Self::Array> {
+        self.zeros(2 * self.batches().iter().map(|batch| batch.coefficients.len()).max().unwrap_or(1))
+    }
+
+    /// Calls `work` on each batch, and reports progress between a first and a last share that
+    /// stand for the global FFTs.
+    fn each_batch(&self, monitor: &Monitor, mut work: impl FnMut(&Batch) -> Result<()>) -> Result<()> {
+        for batch in self.batches() {
+            monitor.report(0.1 + 0.8 * batch.coefficients.start as f64 / self.layout().len() as f64)?;
+            work(batch)?;
+        }
+        Ok(())
+    }
+
+    /// Analyses `cube`, lets `edit` change each batch, and synthesises the result.
+    fn filter(
+        &self,
+        cube: &Self::Array,
+        monitor: &Monitor,
+        mut edit: impl FnMut(&Batch, &mut Self::Array) -> Result<()>,
+    ) -> Result<Self::Array> {
+        let spectrum = self.spectrum(cube)?;
+        let (mut sum, mut coefficients) = (self.empty_sum()?, self.batch_array()?);
+        self.each_batch(monitor, |batch| {
+            self.analyse(&spectrum, batch, &mut coefficients)?;
+            edit(batch, &mut coefficients)?;
+            self.synthesise(&coefficients, batch, &mut sum)
+        })?;
+        drop((spectrum, coefficients));
+        self.cube(sum)
+    }
+
+    /// Sets the cube `y` to `a x + b y`.
+    fn combine(&self, a: f64, x: &Self::Array, b: f64, y: &mut Self::Array) -> Result<()> {
+        self.update(Update::Combine(a as f32, b as f32), self.layout().samples(), x, y)
+    }
+
+    /// A new cube, `a x`.
+    fn scaled(&self, a: f64, x: &Self::Array) -> Result<Self::Array> {
+        let mut y = self.zeros(self.layout().samples())?;
+        self.combine(a, x, 0.0, &mut y)?;
+        Ok(y)
+    }
+
+    /// A cube in host memory.
+    fn read_cube(&self, cube: &Self::Array) -> Result<Vec<f32>> {
+        let mut values = vec![0.0; self.layout().samples()];
+        self.download(cube, &mut values)?;
+        Ok(values)
+    }
+}
+
+/// An engine of either kind.
+pub(crate) enum AnyEngine {
+    Cpu(cpu::CpuEngine),
+    Gpu(gpu::GpuEngine),
+}
+
+/// Evaluates an expression with the engine inside an [`AnyEngine`].
+macro_rules! with_engine {
+    ($any:expr, $engine:ident => $body:expr) => {
+        match $any {
+            $crate::backend::AnyEngine::Cpu($engine) => $body,
+            $crate::backend::AnyEngine::Gpu($engine) => $body,
+        }
+    };
+}
+pub(crate) use with_engine;

@@ -1,0 +1,87 @@
+//! The whole transform against direct sums in f64.
+
+use super::*;
+use crate::tiling::{Settings, Tiling};
+use crate::usfft::Kernel;
+use crate::{Backend, Runtime};
+use num_complex::Complex64;
+use std::f64::consts::TAU;
+
+/// The GPU back end under test: `WAVEPACKETS_TEST_BACKEND`, or the platform's own.
+pub(crate) fn gpu_runtime() -> Runtime {
+    let own = [
+        (cfg!(target_os = "macos"), Backend::Metal),
+        (cfg!(windows), Backend::Dx12),
+        (true, Backend::Vulkan),
+    ];
+    let named = std::env::var("WAVEPACKETS_TEST_BACKEND").ok().map(|name| name.parse().unwrap());
+    Runtime::new().backend(named.unwrap_or(own.iter().find(|entry| entry.0).unwrap().1))
+}
+
+pub(crate) fn noise(len: usize) -> Vec<f32> {
+    let states =
+        std::iter::successors(Some(1u64), |s| Some(s.wrapping_mul(6364136223846793005).wrapping_add(1)));
+    states.skip(1).take(len).map(|s| (s >> 40) as f32 / (1 << 23) as f32 - 1.0).collect()
+}
+
+/// The coefficients of box `n` by their definition.
+fn direct(layout: &Layout, n: usize, cube: &[f32]) -> Vec<Complex64> {
+    let (b, shape, dims) = (&layout.tiling.boxes[n], layout.shape(), layout.boxes[n].dims);
+    let point = |index: (usize, usize, usize)| {
+        let [window] = layout.boxes[n].window.along_row(index.0, index.1, index.2);
+        if window == 0.0 {
+            return Complex64::ZERO;
+        }
+        let xi = b.lattice.frequency(&b.cell.axes(), <[usize; 3]>::from(index).map(|i| i as f64));
+        let wave = |c: usize| {
+            (0..shape[c]).map(|x| Complex64::cis(-TAU * xi[c] * (x as f64 - (shape[c] / 2) as f64))).collect()
+        };
+        let [wx, wy, wt]: [Vec<Complex64>; 3] = [0, 1, 2].map(wave);
+        let trace = |(n, trace): (usize, &[f32])| {
+            wx[n / shape[1]]
+                * wy[n % shape[1]]
+                * trace.iter().zip(&wt).map(|(&u, w)| w * f64::from(u)).sum::<Complex64>()
+        };
+        cube.chunks(shape[2]).enumerate().map(trace).sum::<Complex64>() * f64::from(window)
+    };
+    let mut values = ndarray::Array3::from_shape_fn(dims, point);
+    for (axis, len) in dims.into_iter().enumerate() {
+        let roots: Vec<_> = (0..len).map(|k| Complex64::cis(TAU * k as f64 / len as f64)).collect();
+        for mut line in values.lanes_mut(ndarray::Axis(axis)) {
+            let input = line.to_vec();
+            (0..len)
+                .for_each(|m| line[m] = input.iter().enumerate().map(|(j, v)| v * roots[j * m % len]).sum());
+        }
+    }
+    values.into_iter().collect()
+}
+
+#[test]
+fn every_tolerance_is_met_against_direct_sums() {
+    for shape in [[16, 21, 20], [1, 64, 101], [20, 3, 32], [1, 1, 3000]] {
+        let (tiling, cube) =
+            (Tiling::new(shape, &Settings::default()).subset(|n| n % 3 == 0), noise(shape.iter().product()));
+        let layout = Layout::new(tiling.clone(), Kernel::STANDARD);
+        let exact: Vec<_> = (0..layout.boxes.len()).flat_map(|n| direct(&layout, n, &cube)).collect();
+        for tolerance in [1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5] {
+            for runtime in [Runtime::new().backend(Backend::Cpu), gpu_runtime()] {
+                let engine = runtime
+                    .engine(Layout::new(tiling.clone(), Kernel::for_tolerance(tolerance).unwrap()))
+                    .unwrap();
+                let mut found = vec![Complex32::ZERO; exact.len()];
+                with_engine!(&engine, engine => engine.forward(&cube, &mut found, &Monitor::default()))
+                    .unwrap();
+                let miss = |(a, b): (&Complex32, &Complex64)| {
+                    (Complex64::new(a.re.into(), a.im.into()) - b).norm_sqr()
+                };
+                let error = found.iter().zip(&exact).map(miss).sum::<f64>()
+                    / exact.iter().map(|b| b.norm_sqr()).sum::<f64>();
+                assert!(
+                    error.sqrt() <= tolerance,
+                    "{shape:?} at {tolerance} on {runtime:?}: {}",
+                    error.sqrt()
+                );
+            }
+        }
+    }
+}

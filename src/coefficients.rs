@@ -1,0 +1,210 @@
+//! The coefficients of a cube, and what each box stands for.
+
+use crate::backend::cpu::Block;
+use crate::samples::{peak, unit, unravel};
+use crate::tiling::{FourierBox, Tiling, working_axes};
+use crate::{Complex32, Error, Result};
+use ndarray::{ArrayView3, ArrayViewMut3};
+use rayon::prelude::*;
+use std::array::from_fn;
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+
+/// One box of the tiling: a band of frequencies around one direction.
+///
+/// A direction is that of a wave vector `k`, for plane waves `cos(2π k·x)`, taken with its last
+/// component positive. Where the last axis has one sample, the last longer axis plays its part.
+#[derive(Clone, Debug, PartialEq)]
+pub struct BoxInfo {
+    geometry: FourierBox,
+    shape: [usize; 3],
+    offset: usize,
+}
+
+impl BoxInfo {
+    pub(crate) fn all(shape: [usize; 3], tiling: &Tiling) -> Arc<[Self]> {
+        let mut end = 0;
+        let info = |b: &FourierBox| {
+            end += b.len();
+            Self { geometry: b.clone(), shape, offset: end - b.len() }
+        };
+        tiling.boxes.iter().map(info).collect()
+    }
+
+    /// 0 for the low-pass box, and one more for each half octave.
+    pub fn scale(&self) -> usize {
+        self.geometry.cell.shell
+    }
+
+    /// The lengths of the wave vectors in the box, in cycles a sample, between the points where it
+    /// has half of the energy. The last scale runs to the corners of the Fourier cube.
+    pub fn band(&self) -> Range<f64> {
+        let corner = 0.5 * (self.shape.iter().filter(|&&n| n > 1).count() as f64).sqrt();
+        self.geometry.cell.inner..self.geometry.cell.outer.min(corner)
+    }
+
+    /// The angle of the box's direction from the time axis, in degrees: 0 for flat events. Its
+    /// tangent is the events' slope in samples a trace.
+    pub fn dip(&self) -> f64 {
+        self.geometry.cell.dip().to_degrees()
+    }
+
+    /// The angle of the box's direction from the first axis towards the second, in degrees from 0
+    /// to 360. Events rise towards it. It is 0 where the dip is.
+    pub fn azimuth(&self) -> f64 {
+        let [x, y, _] = self.direction();
+        if self.geometry.cell.ring == 0 { 0.0 } else { (y.atan2(x).to_degrees() + 360.0 + 1e-9) % 360.0 }
+    }
+
+    /// The box's direction as a unit vector along the cube's axes.
+    pub fn direction(&self) -> [f64; 3] {
+        self.to_cube_axes(self.geometry.cell.axes()[0])
+    }
+
+    /// The number of coefficients along the box's own axes: its direction, its dip and its azimuth.
+    pub fn dims(&self) -> [usize; 3] {
+        self.geometry.dims()
+    }
+
+    /// Where the box lies in [`Coefficients::as_slice`].
+    pub fn range(&self) -> Range<usize> {
+        self.offset..self.offset + self.geometry.len()
+    }
+
+    /// The centre of a coefficient's packet, in samples along the cube's axes. A rotated grid is
+    /// larger than the cube, so some packets lie outside it.
+    pub fn position(&self, index: [usize; 3]) -> [f64; 3] {
+        let FourierBox { cell, lattice, .. } = &self.geometry;
+        self.to_cube_axes(lattice.position(cell, crate::tiling::working_shape(self.shape), index))
+    }
+
+    fn to_cube_axes(&self, working: [f64; 3]) -> [f64; 3] {
+        let axes = working_axes(self.shape);
+        from_fn(|c| working[axes.iter().position(|&axis| axis == c).unwrap_or(c)])
+    }
+}
+
+/// The complex coefficients of a cube, box after box, each in C order.
+pub struct Coefficients {
+    pub(crate) boxes: Arc<[BoxInfo]>,
+    values: Block,
+}
+
+impl Coefficients {
+    pub(crate) fn zeros(boxes: Arc<[BoxInfo]>) -> Result<Self> {
+        Ok(Self { values: Block::zeros(2 * boxes.last().map_or(0, |b| b.range().end))?, boxes })
+    }
+
+    /// All the coefficients.
+    pub fn as_slice(&self) -> &[Complex32] {
+        bytemuck::cast_slice(&self.values)
+    }
+
+    /// All the coefficients, to change.
+    pub fn as_mut_slice(&mut self) -> &mut [Complex32] {
+        bytemuck::cast_slice_mut(&mut self.values)
+    }
+
+    /// The number of coefficients.
+    #[allow(clippy::len_without_is_empty, reason = "there is always a box")]
+    pub fn len(&self) -> usize {
+        self.as_slice().len()
+    }
+
+    /// The boxes, in the order of their coefficients.
+    pub fn boxes(&self) -> &[BoxInfo] {
+        &self.boxes
+    }
+
+    /// The coefficients of box `index`, or `None` if there is no such box.
+    pub fn view(&self, index: usize) -> Option<ArrayView3<'_, Complex32>> {
+        let info = self.boxes.get(index)?;
+        ArrayView3::from_shape(info.dims(), &self.as_slice()[info.range()]).ok()
+    }
+
+    /// The coefficients of box `index` to change, or `None` if there is no such box.
+    pub fn view_mut(&mut self, index: usize) -> Option<ArrayViewMut3<'_, Complex32>> {
+        let (dims, range) = self.boxes.get(index).map(|info| (info.dims(), info.range()))?;
+        ArrayViewMut3::from_shape(dims, &mut self.as_mut_slice()[range]).ok()
+    }
+
+    /// Zeroes every coefficient whose magnitude is not above `level`, and returns how many remain.
+    pub fn keep_above(&mut self, level: f32) -> usize {
+        let floor = f64::from(level.max(0.0)).powi(2);
+        let keep = |value: &mut Complex32| {
+            let kept = f64::from(value.re).powi(2) + f64::from(value.im).powi(2) > floor;
+            *value = if kept { *value } else { Complex32::ZERO };
+            usize::from(kept)
+        };
+        self.as_mut_slice().par_chunks_mut(PIECE).map(|piece| piece.iter_mut().map(keep).sum::<usize>()).sum()
+    }
+
+    /// Zeroes all but the `count` largest coefficients. Of equal ones, the first are kept.
+    pub fn keep_largest(&mut self, count: usize) {
+        keep_largest(self.as_mut_slice(), count);
+    }
+
+    /// The largest magnitude of a real or imaginary part.
+    pub(crate) fn peak(&self) -> Result<f32> {
+        peak(&self.values).map_err(|at| {
+            let box_index = self.boxes.partition_point(|b| b.range().end <= at / 2);
+            let info = &self.boxes[box_index];
+            Error::NotFiniteCoefficient { box_index, index: unravel(at / 2 - info.offset, info.dims()) }
+        })
+    }
+}
+
+const PIECE: usize = 1 << 20;
+
+/// Selects by radix on the bits of the squared magnitudes: two counting passes and no copy.
+pub(crate) fn keep_largest(values: &mut [Complex32], count: usize) {
+    if count >= values.len() {
+        return;
+    }
+    let gain = (1.0 / unit(peak(bytemuck::cast_slice(values)).unwrap_or(1.0))).min(1e38) as f32;
+    let key = |value: &Complex32| (value * gain).norm_sqr().to_bits();
+    let (mut cut, mut ties) = (0, count);
+    for (shift, known) in [(16, 0), (0, 0xffff_0000)] {
+        let tally = |mut counts: Vec<usize>, piece: &[Complex32]| {
+            piece
+                .iter()
+                .map(key)
+                .filter(|k| k & known == cut)
+                .for_each(|k| counts[(k >> shift & 0xffff) as usize] += 1);
+            counts
+        };
+        let add = |a: Vec<usize>, b: Vec<usize>| a.iter().zip(b).map(|(a, b)| a + b).collect();
+        let counts =
+            values.par_chunks(PIECE).fold(|| vec![0; 1 << 16], tally).reduce_with(add).unwrap_or_default();
+        for (digit, &here) in counts.iter().enumerate().rev() {
+            if here > ties {
+                cut |= (digit as u32) << shift;
+                break;
+            }
+            ties -= here;
+        }
+    }
+    let mut tied: Vec<(usize, Complex32)> = Vec::new();
+    tied.extend(values.iter().copied().enumerate().filter(|(_, value)| key(value) == cut).take(ties));
+    values.par_chunks_mut(PIECE).for_each(|piece| {
+        piece.iter_mut().for_each(|value| *value = if key(value) > cut { *value } else { Complex32::ZERO });
+    });
+    tied.into_iter().for_each(|(at, value)| values[at] = value);
+}
+
+impl Clone for Coefficients {
+    fn clone(&self) -> Self {
+        let layout = std::alloc::Layout::for_value(self.as_slice());
+        let mut copy =
+            Self::zeros(self.boxes.clone()).unwrap_or_else(|_| std::alloc::handle_alloc_error(layout));
+        copy.values.copy_from_slice(&self.values);
+        copy
+    }
+}
+
+impl fmt::Debug for Coefficients {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Coefficients").field("boxes", &self.boxes.len()).field("len", &self.len()).finish()
+    }
+}

@@ -1,0 +1,166 @@
+//! The partition of the Fourier cube into a ball, shells, rings and sectors.
+
+use std::f64::consts::{PI, SQRT_2, TAU};
+
+/// The choices behind a tiling.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Settings {
+    /// The number of scales, the low-pass ball included; `None` lets the shape decide.
+    pub scales: Option<usize>,
+    /// Multiplies the number of rings in each shell.
+    pub angular_resolution: f64,
+    /// Room for a packet's tails, in units of one over the window's transition.
+    pub margin: f64,
+    /// Half-width of the angular transitions, as a share of a ring or a sector.
+    pub angular: f32,
+    /// Half-width of the radial transitions, as a share of the radius.
+    pub radial: f32,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { scales: None, angular_resolution: 1.0, margin: 1.5, angular: 0.2, radial: 0.12 }
+    }
+}
+
+/// A shell, from its inner radius out to the next shell's, or to the faces.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Shell {
+    pub inner: f32,
+    /// The number of sectors in each ring. Ring 0 is the cap around the time-frequency axis.
+    pub sectors: Vec<usize>,
+}
+
+/// Windows whose squares, with those of their mirror images, sum to one.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Partition {
+    pub shape: [usize; 3],
+    /// Axes too short to have directions. They are sampled exactly and left out of the windows.
+    pub flat: [bool; 3],
+    pub shells: Vec<Shell>,
+    pub angular: f32,
+    pub radial: f32,
+    /// Half-width of the step that shares each face with its opposite.
+    pub nyquist: f32,
+}
+
+/// One piece of the partition.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Cell {
+    /// 0 is the low-pass ball.
+    pub shell: usize,
+    pub ring: usize,
+    pub inner: f64,
+    /// Infinite in the last shell.
+    pub outer: f64,
+    pub ring_width: f64,
+    pub azimuth: f64,
+    pub sector_width: f64,
+}
+
+impl Cell {
+    /// The angle between the cell's centre and the time-frequency axis.
+    pub fn dip(&self) -> f64 {
+        self.ring as f64 * self.ring_width
+    }
+
+    /// The radial, dip and azimuth axes.
+    pub fn axes(&self) -> [[f64; 3]; 3] {
+        let ((st, ct), (sp, cp)) = (self.dip().sin_cos(), self.azimuth.sin_cos());
+        [[st * cp, st * sp, ct], [ct * cp, ct * sp, -st], [-sp, cp, 0.0]]
+    }
+
+    /// Half-width of the step that shares the ball with its mirror image.
+    pub fn equator(&self) -> f64 {
+        0.25 * self.outer.min(1.0)
+    }
+}
+
+/// A cube smaller than this on a side gets a single box.
+const SMALLEST_TILED: f64 = 12.0;
+/// The ball holds about this many wavelengths across the cube.
+const BALL_CYCLES: f64 = 7.9;
+/// Rings in a shell, over the square root of its radius in cycles: parabolic scaling.
+const RINGS_PER_ROOT: f64 = 1.06;
+
+impl Partition {
+    pub const MAX_SCALES: usize = 18;
+
+    pub fn new(shape: [usize; 3], settings: &Settings) -> Self {
+        // Tails much longer than an axis waste coefficients, which matters once the cube is large.
+        let thin = if shape.iter().product::<usize>() > 100_000 { 8 } else { 4 };
+        let flat = [shape[0] <= thin, shape[1] <= thin, shape[2] == 1];
+        let sides: Vec<f64> = (0..3).filter(|&a| !flat[a]).map(|a| shape[a] as f64).collect();
+        let mean = sides.iter().product::<f64>().powf(1.0 / sides.len().max(1) as f64);
+        let size = sides.iter().fold(mean, |size, side| size.min(8.0 * side));
+
+        let edge = |k: usize| if k == 0 { 0.375 } else { 0.25 / SQRT_2.powi(k as i32 - 1) };
+        let natural = match size < SMALLEST_TILED {
+            true => 0,
+            false => {
+                (0..Self::MAX_SCALES - 1).take_while(|&k| k < 2 || edge(k) * size >= BALL_CYCLES).count()
+            }
+        };
+        let count = if sides.is_empty() { 0 } else { settings.scales.map_or(natural, |n| n - 1) };
+        let shell = |inner: f64| {
+            let wanted = settings.angular_resolution * RINGS_PER_ROOT * (inner * size).sqrt();
+            let rings = if sides.len() == 1 { 1 } else { (wanted.round() as usize).max(2) };
+            let width = ring_width(rings);
+            let sectors = |ring: usize| match ring {
+                0 => 1,
+                _ if sides.len() == 2 => 2,
+                _ => ((TAU * (ring as f64 * width).sin() / width).round() as usize).max(4),
+            };
+            Shell { inner: inner as f32, sectors: (0..rings).map(sectors).collect() }
+        };
+        Self {
+            shape,
+            flat,
+            shells: (0..count).rev().map(edge).map(shell).collect(),
+            angular: settings.angular,
+            radial: settings.radial,
+            nyquist: if count == 0 { 0.25 } else { 1.0 / 32.0 },
+        }
+    }
+
+    /// Every cell, by shell, then ring, then sector.
+    pub fn cells(&self) -> Vec<Cell> {
+        let edge = |shell: usize| self.shells.get(shell).map_or(f64::INFINITY, |s| f64::from(s.inner));
+        let ball = Cell {
+            shell: 0,
+            ring: 0,
+            inner: 0.0,
+            outer: edge(0),
+            ring_width: PI,
+            azimuth: 0.0,
+            sector_width: TAU,
+        };
+        let mut cells = vec![ball];
+        for (index, shell) in self.shells.iter().enumerate() {
+            for (ring, &sectors) in shell.sectors.iter().enumerate() {
+                let sector_width = TAU / sectors as f64;
+                let first = if ring > 0 && self.flat[0] { PI / 2.0 } else { 0.0 };
+                cells.extend((0..sectors).map(|sector| Cell {
+                    shell: index + 1,
+                    ring,
+                    inner: edge(index),
+                    outer: edge(index + 1),
+                    ring_width: ring_width(shell.sectors.len()),
+                    azimuth: first + sector as f64 * sector_width,
+                    sector_width,
+                }));
+            }
+        }
+        cells
+    }
+
+    /// For each of a cell's axes, the flat axis of the cube that it lies along, if any.
+    pub fn flat_axes(&self, cell: &Cell) -> [Option<usize>; 3] {
+        cell.axes().map(|axis| (0..3).find(|&a| self.flat[a] && axis[a].abs() > 1.0 - 1e-9))
+    }
+}
+
+/// The equator is a ring edge, so that each cell pairs with a mirror image.
+fn ring_width(rings: usize) -> f64 {
+    PI / (2 * rings - 1) as f64
+}

@@ -1,0 +1,117 @@
+//! Helpers that the integration tests share.
+#![allow(dead_code)]
+
+use wavepackets::ndarray::Array3;
+use wavepackets::{Backend, Complex32, Runtime, wgpu};
+
+/// The GPU back end under test: `WAVEPACKETS_TEST_BACKEND`, or the platform's own.
+pub fn gpu() -> Backend {
+    match std::env::var("WAVEPACKETS_TEST_BACKEND") {
+        Ok(name) => name.parse().unwrap(),
+        Err(_) if cfg!(target_os = "macos") => Backend::Metal,
+        Err(_) if cfg!(windows) => Backend::Dx12,
+        Err(_) => Backend::Vulkan,
+    }
+}
+
+pub fn both() -> [Runtime; 2] {
+    [cpu(), Runtime::new().backend(gpu())]
+}
+
+pub fn cpu() -> Runtime {
+    Runtime::new().backend(Backend::Cpu)
+}
+
+/// A device of the back end under test, as an app would make it.
+pub fn own_device(limits: wgpu::Limits) -> (wgpu::Device, wgpu::Queue) {
+    // One instance for all tests: dropping a GL instance ends the display that the others use.
+    static INSTANCE: std::sync::OnceLock<wgpu::Instance> = std::sync::OnceLock::new();
+    let instance = INSTANCE.get_or_init(|| {
+        let backends = wgpu::Backends::from_comma_list(&gpu().to_string());
+        let (flags, rest) =
+            (wgpu::InstanceFlags::empty(), wgpu::InstanceDescriptor::new_without_display_handle());
+        wgpu::Instance::new(wgpu::InstanceDescriptor { backends, flags, ..rest })
+    });
+    let adapter = pollster::block_on(instance.request_adapter(&Default::default()))
+        .expect("no adapter; run scripts/test.sh");
+    let required_limits = limits.or_worse_values_from(&adapter.limits());
+    pollster::block_on(
+        adapter.request_device(&wgpu::DeviceDescriptor { required_limits, ..Default::default() }),
+    )
+    .unwrap()
+}
+
+/// A runtime whose limits cut even a small cube into many blocks.
+pub fn cramped() -> Runtime {
+    let (device, queue) = own_device(wgpu::Limits {
+        max_storage_buffer_binding_size: 224 << 10,
+        max_buffer_size: 1 << 20,
+        max_texture_dimension_3d: 40,
+        ..Default::default()
+    });
+    Runtime::new().device(device, queue)
+}
+
+/// SplitMix64.
+pub struct Random(pub u64);
+
+impl Random {
+    pub fn uniform(&mut self) -> f64 {
+        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let z = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let z = (z ^ (z >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+        ((z ^ (z >> 31)) >> 11) as f64 / (1u64 << 53) as f64
+    }
+
+    pub fn normal(&mut self) -> f32 {
+        ((-2.0 * (1.0 - self.uniform()).ln()).sqrt() * (std::f64::consts::TAU * self.uniform()).cos()) as f32
+    }
+}
+
+pub fn noise(shape: [usize; 3], seed: u64) -> Array3<f32> {
+    let mut random = Random(seed);
+    Array3::from_shape_simple_fn(shape, || random.normal())
+}
+
+pub fn ricker(samples: f32, frequency: f32) -> f32 {
+    let a = (std::f32::consts::PI * frequency * samples).powi(2);
+    (1.0 - 2.0 * a) * (-a.min(80.0)).exp()
+}
+
+/// A few dipping and curved reflections.
+pub fn events(shape: [usize; 3]) -> Array3<f32> {
+    let [nx, ny, nt] = shape.map(|n| n as f32);
+    Array3::from_shape_fn(shape, |(x, y, t)| {
+        let (x, y, t) = (x as f32 - nx / 2.0, y as f32 - ny / 2.0, t as f32);
+        ricker(t - 0.3 * nt - 0.3 * x + 0.2 * y, 0.12)
+            - 0.8 * ricker(t - (0.3 * nt * nt + 2.0 * x * x + y * y).sqrt(), 0.1)
+            + 0.6 * ricker(t - 0.8 * nt + 0.5 * y, 0.08)
+    })
+}
+
+/// The relative L2 distance of `found` from `truth`.
+pub fn distance<'a>(
+    found: impl IntoIterator<Item = &'a f32>,
+    truth: impl IntoIterator<Item = &'a f32>,
+) -> f64 {
+    let (mut error, mut energy) = (0.0, 0.0);
+    for (&a, &b) in found.into_iter().zip(truth) {
+        error += (f64::from(a) - f64::from(b)).powi(2);
+        energy += f64::from(b).powi(2);
+    }
+    if error == 0.0 { 0.0 } else { (error / energy).sqrt() }
+}
+
+pub fn snr(found: &Array3<f32>, truth: &Array3<f32>) -> f64 {
+    assert_eq!(found.shape(), truth.shape());
+    -20.0 * distance(found, truth).log10()
+}
+
+pub fn reals(values: &[Complex32]) -> &[f32] {
+    bytemuck::cast_slice(values)
+}
+
+pub fn properties(cases: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(2011);
+    proptest::test_runner::Config { cases, rng_seed, failure_persistence: None, ..Default::default() }
+}
