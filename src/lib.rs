@@ -1,25 +1,70 @@
-//! Wave packets.
-#![forbid(unsafe_code)]
+//! The 3D wave-packet transform of seismic data, on any GPU or none, and the jobs built on it.
+//!
+//! Cubes are [`ndarray`] arrays of `f32` with time as the last axis. A section has a first axis of 1.
+//!
+//! | To | Use |
+//! | --- | --- |
+//! | decompose a cube into packets, and sum them again | [`Plan`], [`Coefficients`] |
+//! | find the best few packets | [`Plan::fit`] |
+//! | compress | [`Compressor`], [`decode`] |
+//! | denoise, or fill missing traces | [`Denoiser`], [`Interpolator`] |
+//! | predict prestack traces at any positions | [`Regularizer`] |
+//! | read and write SEG-Y, SU, .npy, raw and .wpk files of any size | [`Volume`], [`Output`] |
+//! | filter by dip, or transform an array on disk | [`DipFilter`], [`FileFft`] |
+//! | choose the back end, bound memory, follow progress or cancel | [`Runtime`] |
+//!
+//! ```
+//! use wavepackets::{Plan, ndarray::Array3};
+//!
+//! let cube = Array3::from_shape_fn([32, 32, 64], |(x, y, t)| (0.3 * x as f32 - 0.2 * y as f32 + t as f32).sin());
+//! let plan = Plan::new([32, 32, 64])?;
+//! let mut coefficients = plan.forward(cube.view())?;
+//! coefficients.keep_largest(cube.len() / 20);
+//! let approximate = plan.adjoint(&coefficients)?;
+//! assert!((&approximate - &cube).pow2().sum() < 0.1 * cube.pow2().sum());
+//! # Ok::<(), wavepackets::Error>(())
+//! ```
+//!
+//! The library never prints, and bad input gives an [`Error`], not a panic. The default `cli`
+//! feature builds the command line; a library user can turn it off.
+#![deny(unsafe_code)]
 #![warn(missing_docs)]
 
 mod backend;
+mod codec;
 mod coefficients;
 mod error;
 mod fft;
+mod files;
 mod monitor;
 mod plan;
 mod ranges;
+mod regularize;
 mod resident;
 mod runtime;
 mod samples;
+mod segments;
+mod sparse;
 mod tiling;
+mod trend;
 mod usfft;
+mod volume;
 
 pub use backend::meter::Stage;
+pub use codec::{CompressionJob, Compressor, Effort, Report, Target, decode};
 pub use coefficients::{BoxInfo, Coefficients};
 pub use error::{Error, Result};
+pub use files::{DipFilter, Info, Output, ReadOptions, Statistics, Volume};
 pub use num_complex::Complex32;
 pub use plan::{Plan, PlanBuilder};
+pub use regularize::{Norm, Regularized, Regularizer};
 pub use resident::DeviceCoefficients;
 pub use runtime::{Adapter, Backend, Runtime};
+pub use samples::Comparison;
+pub use sparse::{Denoiser, Interpolator, Mute, SparseCoefficients};
+pub use volume::fft::FileFft;
+pub use volume::sample::{ByteOrder, SampleFormat};
 pub use {ndarray, wgpu};
+pub(crate) fn ev(n: &str, d: f32) -> f32 {
+    std::env::var(n).map_or(d, |s| s.parse().unwrap())
+}

@@ -6,7 +6,7 @@ use crate::monitor::Monitor;
 use crate::samples::{Samples, to_cube, unit};
 use crate::tiling::{Partition, Settings, Tiling, check_shape, working_shape};
 use crate::usfft::Kernel;
-use crate::{Adapter, Backend, BoxInfo, Coefficients, Complex32, Error, Result, Runtime, Stage};
+use crate::{Adapter, Backend, BoxInfo, Coefficients, Complex32, Error, Result, Runtime};
 use ndarray::{Array3, ArrayView3};
 use std::fmt;
 use std::ops::ControlFlow;
@@ -209,18 +209,21 @@ impl Plan {
         )?;
         let mut values = vec![Complex32::ZERO; dims.iter().product()];
         values[(index[0] * dims[1] + index[1]) * dims[2] + index[2]] = Complex32::ONE;
-        let layout = Layout::new(self.layout().tiling.subset(|n| n == box_index), self.layout().kernel);
-        let cube = with_engine!(&self.engine, engine => {
-            let engine = engine.with_layout(layout)?;
-            engine.read_cube(&engine.adjoint(&values, &Monitor::default())?)
-        })?;
-        Ok(to_cube(self.shape, cube, 1.0))
+        self.adjoint_of_boxes(&[box_index], &values)
     }
 
-    /// Runs `job`, and returns the cost of each stage that it ran on this plan's runtime. A GPU
-    /// waits after each stage, so the job is slower than it would be.
-    pub fn profile<T>(&self, job: impl FnOnce(&Self) -> Result<T>) -> Result<(T, Vec<Stage>)> {
-        self.runtime.meter.profile(|| job(self))
+    /// The adjoint of the boxes `used`, in ascending order, whose coefficients are `values`.
+    pub(crate) fn adjoint_of_boxes(&self, used: &[usize], values: &[Complex32]) -> Result<Array3<f32>> {
+        if used.is_empty() {
+            return Ok(Array3::zeros(self.shape));
+        }
+        let layout = self.layout().subset(|n| used.binary_search(&n).is_ok());
+        let cube = with_engine!(&self.engine, engine => {
+            let engine = engine.with_layout(layout)?;
+            engine.read_cube(&engine.adjoint(values, &self.runtime.monitor)?)
+        })?;
+        self.runtime.monitor.report(1.0)?;
+        Ok(to_cube(self.shape, cube, 1.0))
     }
 
     pub(crate) fn layout(&self) -> &Layout {

@@ -1,5 +1,7 @@
-//! Small operations on ranges.
+//! Small operations on ranges and blocks.
 
+use ndarray::{ArrayBase, Ix3, RawData};
+use std::array::from_fn;
 use std::ops::Range;
 
 /// `0..len` in pieces of `step`.
@@ -21,4 +23,49 @@ pub(crate) fn overlap(a: &Range<usize>, b: &Range<usize>) -> Range<usize> {
 /// Whether two blocks share a cell.
 pub(crate) fn meet(a: &[Range<usize>; 3], b: &[Range<usize>; 3]) -> bool {
     (0..3).all(|c| !overlap(&a[c], &b[c]).is_empty())
+}
+
+/// A block of a cube.
+pub(crate) type Region = [Range<usize>; 3];
+
+pub(crate) fn whole(shape: [usize; 3]) -> Region {
+    shape.map(|len| 0..len)
+}
+
+pub(crate) fn sides(region: &Region) -> [usize; 3] {
+    from_fn(|c| region[c].len())
+}
+
+/// The number of cells, or the largest number if they are more.
+pub(crate) fn cells(shape: [usize; 3]) -> u64 {
+    shape.into_iter().fold(1, |product: u64, len| product.saturating_mul(len as u64))
+}
+
+/// `inner`, counted from the corner of `outer`.
+pub(crate) fn relative(inner: &Region, outer: &Region) -> Region {
+    from_fn(|c| inner[c].start - outer[c].start..inner[c].end - outer[c].start)
+}
+
+/// A region of an array or of a view.
+pub(crate) fn part<S: RawData>(mut cube: ArrayBase<S, Ix3>, region: &Region) -> ArrayBase<S, Ix3> {
+    cube.slice_each_axis_inplace(|axis| region[axis.axis.index()].clone().into());
+    cube
+}
+
+/// `region` in blocks of `step`, in C order.
+pub(crate) fn blocks(
+    region: &Region,
+    step: [usize; 3],
+) -> impl ExactSizeIterator<Item = Region> + Clone + Send + use<> {
+    let (region, counts): (_, [usize; 3]) = (region.clone(), from_fn(|c| region[c].len().div_ceil(step[c])));
+    (0..counts.iter().product()).map(move |number| {
+        let place = crate::samples::unravel(number, counts);
+        let edge = |c: usize, n: usize| (region[c].start + n * step[c]).min(region[c].end);
+        from_fn(|c| edge(c, place[c])..edge(c, place[c] + 1))
+    })
+}
+
+/// The sides of the largest block of at most `most` cells that is contiguous in C order.
+pub(crate) fn slab([nx, ny, nt]: [usize; 3], most: usize) -> [usize; 3] {
+    [(most / nt / ny).clamp(1, nx), (most / nt).clamp(1, ny), most.clamp(1, nt)]
 }

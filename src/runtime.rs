@@ -12,8 +12,8 @@ use crate::{Error, Result};
 use std::fmt;
 use std::ops::ControlFlow;
 use std::str::FromStr;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
 
 /// What runs the transform.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -191,6 +191,12 @@ impl Runtime {
         self.meter.peak.load(Relaxed)
     }
 
+    /// Runs `job`, and returns the cost of each stage that it ran on this runtime or its clones. A
+    /// GPU waits after each stage, so the job is slower than it would be.
+    pub fn profile<T>(&self, job: impl FnOnce() -> Result<T>) -> Result<(T, Vec<crate::Stage>)> {
+        self.meter.profile(job)
+    }
+
     fn find(&self) -> Result<Option<&'static wgpu::Adapter>> {
         match self.choice {
             Choice::Device(_) | Choice::Backend(Backend::Cpu) => Ok(None),
@@ -214,6 +220,37 @@ impl Runtime {
                 })
             }
         }
+    }
+
+    /// The memory that a job on files may use.
+    pub(crate) fn budget(&self) -> u64 {
+        // Read once, so that the jobs of one program cut a volume alike.
+        static HALF_OF_FREE: LazyLock<u64> = LazyLock::new(|| {
+            let free = sysinfo::System::new().map_or(0, |mut system| {
+                system.refresh_memory();
+                system
+                    .available_memory()
+                    .min(system.cgroup_limits().map_or(u64::MAX, |limits| limits.total_memory))
+            });
+            if free == 0 { 1 << 30 } else { free / 2 }
+        });
+        self.memory.unwrap_or_else(|| *HALF_OF_FREE)
+    }
+
+    /// Fails unless `needed` bytes are within [`Runtime::budget`].
+    pub(crate) fn check_budget(&self, needed: u64) -> Result<()> {
+        let budget = self.budget();
+        if needed > budget { Err(Error::OverBudget { needed, budget }) } else { Ok(()) }
+    }
+
+    /// Fails if a back end that was named is absent. It loads no driver for [`Backend::Auto`].
+    pub(crate) fn check_backend(&self) -> Result<()> {
+        if matches!(self.choice, Choice::Backend(Backend::Auto)) { Ok(()) } else { self.find().map(drop) }
+    }
+
+    /// The same resources for the engine of a job that reports its own progress.
+    pub(crate) fn for_segments(&self) -> Self {
+        self.reporting_to(Monitor::default())
     }
 
     /// A session on the chosen GPU, or `None` for the CPU.

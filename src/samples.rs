@@ -1,7 +1,8 @@
 //! Checks and norms of cubes in host memory.
 
+use crate::ranges::Region;
 use crate::{Error, Result};
-use ndarray::{Array3, ArrayView3};
+use ndarray::{Array3, ArrayView3, ArrayViewMut3};
 use rayon::prelude::*;
 use std::borrow::Cow;
 
@@ -30,6 +31,11 @@ impl<'a> Samples<'a> {
     /// A power of two near the peak. Jobs divide by it, so that squares neither overflow nor vanish.
     pub fn unit(&self) -> f64 {
         unit(self.peak)
+    }
+
+    /// For each trace, whether it has a sample that is not zero.
+    pub fn live_traces(&self) -> impl Iterator<Item = bool> {
+        self.values.chunks(self.shape[2]).map(is_live)
     }
 
     /// The samples over [`Samples::unit`].
@@ -67,4 +73,69 @@ pub(crate) fn to_cube(shape: [usize; 3], mut values: Vec<f32>, gain: f64) -> Arr
 /// The sum of squares, added in a fixed order.
 pub(crate) fn energy(values: &[f32]) -> f64 {
     crate::backend::cpu::dot(values, values)
+}
+
+/// Refuses samples that are not finite. `cube` is `region` of a larger one, in C order.
+pub(crate) fn check_finite(cube: &Array3<f32>, region: &Region) -> Result<()> {
+    let values = flat(cube);
+    peak(values).map(drop).map_err(|at| {
+        let index = unravel(at, cube.dim().into());
+        Error::NotFinite { index: std::array::from_fn(|c| region[c].start + index[c]), value: values[at] }
+    })
+}
+
+/// The samples of a cube that this crate made.
+pub(crate) fn flat(cube: &Array3<f32>) -> &[f32] {
+    cube.as_slice().expect("a cube in C order")
+}
+
+pub(crate) fn flat_mut(cube: &mut Array3<f32>) -> &mut [f32] {
+    cube.as_slice_mut().expect("a cube in C order")
+}
+
+pub(crate) fn is_live(trace: &[f32]) -> bool {
+    trace.iter().any(|&sample| sample != 0.0)
+}
+
+/// Zeroes the traces, in C order, for which `which` is true.
+pub(crate) fn zero_traces(mut cube: ArrayViewMut3<'_, f32>, which: impl IntoIterator<Item = bool>) {
+    cube.rows_mut()
+        .into_iter()
+        .zip(which)
+        .filter(|(_, zero)| *zero)
+        .for_each(|(mut trace, _)| trace.fill(0.0));
+}
+
+/// How far samples are from a reference.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Comparison {
+    /// The sum of the reference's squares.
+    pub energy: f64,
+    /// The sum of the squared differences.
+    pub error: f64,
+    /// The largest difference.
+    pub max_error: f64,
+}
+
+impl Comparison {
+    /// The signal-to-noise ratio in dB: infinite if there is no difference.
+    pub fn snr(&self) -> f64 {
+        if self.error == 0.0 { f64::INFINITY } else { 10.0 * (self.energy / self.error).log10() }
+    }
+
+    pub(crate) fn of(reference: &[f32], other: &[f32]) -> Self {
+        let one = |(&a, &b): (&f32, &f32)| {
+            let difference = f64::from(a) - f64::from(b);
+            Self { energy: f64::from(a).powi(2), error: difference.powi(2), max_error: difference.abs() }
+        };
+        let piece = |(a, b): (&[f32], &[f32])| a.iter().zip(b).map(one).fold(Self::default(), Self::and);
+        let pieces: Vec<Self> = reference.par_chunks(PIECE).zip(other.par_chunks(PIECE)).map(piece).collect();
+        pieces.into_iter().fold(Self::default(), Self::and)
+    }
+
+    pub(crate) fn and(self, other: Self) -> Self {
+        let max_error = if other.max_error > self.max_error { other.max_error } else { self.max_error };
+        Self { energy: self.energy + other.energy, error: self.error + other.error, max_error }
+    }
 }

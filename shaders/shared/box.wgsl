@@ -26,6 +26,8 @@ struct FourierBox {
     first_live_row: u32, // where in the row table the list of live rows starts
     dims: vec3u,
     live_rows: u32,
+    // For each axis of the box, its periods crossed along each side of the cube.
+    probe_turns: array<vec4f, 3>,
 }
 
 // The first cell under a point's kernel, and how far the point is past it.

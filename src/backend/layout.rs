@@ -121,6 +121,18 @@ impl Layout {
         self.boxes.iter().map(BoxLayout::len).max().unwrap_or(0)
     }
 
+    /// For each axis of box `n`, how many of its periods are crossed along each side of the cube.
+    pub fn probe_turns(&self, n: usize) -> [[f32; 3]; 3] {
+        let (b, shape) = (&self.tiling.boxes[n], self.shape());
+        let axes = b.cell.axes();
+        from_fn(|a| from_fn(|c| (axes[a][c] * shape[c] as f64 / b.lattice.periods[a] as f64) as f32))
+    }
+
+    /// The boxes whose index passes `keep`, laid out on their own.
+    pub fn subset(&self, keep: impl Fn(usize) -> bool) -> Self {
+        Self::new(self.tiling.subset(keep), self.kernel)
+    }
+
     /// The work of smearing one box, which passes over the cells under it `passes` times.
     pub fn smearing_stage(&self, b: &BoxLayout, passes: usize) -> Stage {
         const WINDOW_AND_WEIGHTS: usize = 250;

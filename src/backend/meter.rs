@@ -42,6 +42,8 @@ pub(crate) const PLANE_FFT: &str = "plane FFT";
 pub(crate) const SMEARING: &str = "smearing and windowing";
 pub(crate) const BOX_FFT: &str = "box FFT";
 pub(crate) const TRANSFER: &str = "transfer";
+pub(crate) const OPERATOR: &str = "non-uniform DFT";
+pub(crate) const SOLVER: &str = "solver";
 pub(crate) const ARITHMETIC: &str = "arithmetic";
 
 #[derive(Debug, Default)]

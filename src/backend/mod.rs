@@ -31,6 +31,8 @@ pub(crate) trait Engine: Sized + Sync {
     fn batches(&self) -> &[Batch];
     /// An engine for another layout on the same device.
     fn with_layout(&self, layout: Layout) -> Result<Self>;
+    /// Frees whatever is kept from one call to the next.
+    fn release(&self) {}
 
     fn zeros(&self, len: usize) -> Result<Self::Array>;
     fn upload(&self, values: &[f32]) -> Result<Self::Array>;
@@ -57,6 +59,29 @@ pub(crate) trait Engine: Sized + Sync {
     fn update(&self, rule: Update, len: usize, x: &Self::Array, y: &mut Self::Array) -> Result<()>;
     /// The inner product of two cubes.
     fn dot(&self, x: &Self::Array, y: &Self::Array) -> Result<f64>;
+    /// Adds each box of `batch` to its histogram of power: all its coefficients, or with `inside`
+    /// a sample of those that lie in the cube. `tally` has [`BINS`] `u32` counts for every box.
+    fn tally(&self, batch: &Batch, values: &Self::Array, inside: bool, tally: &mut Self::Array)
+    -> Result<()>;
+    /// Sets every box's level to the power above which about `count` tallied coefficients lie.
+    fn select(&self, tally: &Self::Array, count: usize, levels: &mut Self::Array) -> Result<()>;
+    /// Applies `rule` to a batch. `levels` has one power for every box.
+    fn shrink(
+        &self,
+        rule: Shrink,
+        batch: &Batch,
+        levels: &Self::Array,
+        values: &mut Self::Array,
+        other: &mut Self::Array,
+    ) -> Result<()>;
+    /// The mean power around each coefficient, as real parts: a neighbour along each axis weighs `side`.
+    fn local_power(
+        &self,
+        batch: &Batch,
+        side: f32,
+        values: &Self::Array,
+        power: &mut Self::Array,
+    ) -> Result<()>;
 
     /// An array that holds any one batch.
     fn batch_array(&self) -> Result<Self::Array> {

@@ -61,7 +61,7 @@ fn every_tolerance_is_met_against_direct_sums() {
     for shape in [[16, 21, 20], [1, 64, 101], [20, 3, 32], [1, 1, 3000]] {
         let (tiling, cube) =
             (Tiling::new(shape, &Settings::default()).subset(|n| n % 3 == 0), noise(shape.iter().product()));
-        let layout = Layout::new(tiling.clone(), Kernel::STANDARD);
+        let layout = Layout::new(tiling.clone(), Kernel::COARSE);
         let exact: Vec<_> = (0..layout.boxes.len()).flat_map(|n| direct(&layout, n, &cube)).collect();
         for tolerance in [1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5] {
             for runtime in [Runtime::new().backend(Backend::Cpu), gpu_runtime()] {

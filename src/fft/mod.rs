@@ -1,5 +1,9 @@
 //! FFT recipes as plain data: lengths, radices and the order of a box's axes.
 
+mod real;
+
+pub(crate) use real::{half_spectra, traces_of};
+
 /// The primes that the butterflies of both back ends cover.
 const PRIMES: [usize; 4] = [2, 3, 5, 7];
 

@@ -60,12 +60,6 @@ impl Lattice {
         }
         best.1
     }
-
-    /// Coefficient indices gained by a step of one sample along each axis of the cube.
-    pub fn index_steps(&self, cell: &Cell) -> [[f64; 3]; 3] {
-        let axes = cell.axes();
-        from_fn(|c| from_fn(|a| axes[a][c] * self.dims[a] as f64 / self.periods[a] as f64))
-    }
 }
 
 /// The extent of the window along the box's axes.

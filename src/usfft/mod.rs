@@ -38,8 +38,6 @@ impl Kernel {
     pub const FINEST: f64 = 1e-5;
     /// The kernel of jobs whose own error is far above the transform's.
     pub const COARSE: Self = KERNELS[0].1;
-    /// The kernel of the default tolerance.
-    pub const STANDARD: Self = KERNELS[1].1;
 
     pub fn for_tolerance(tolerance: f64) -> Result<Self> {
         // The tabled error is a mean over the cube; a given cube strays a little from it.

@@ -150,7 +150,7 @@ impl CpuEngine {
 
     fn array(&self, len: usize) -> Result<HostArray> {
         let lease = self.meter.lease(4 * len as u64, self.budget).or_else(|_| {
-            lock(&self.spare_grids).clear();
+            self.release();
             self.meter.lease(4 * len as u64, self.budget)
         })?;
         Ok(HostArray { block: Block::zeros(len)?, _lease: lease })
@@ -181,6 +181,10 @@ impl Engine for CpuEngine {
 
     fn with_layout(&self, layout: Layout) -> Result<Self> {
         Self::new(layout, self.meter.clone(), self.budget)
+    }
+
+    fn release(&self) {
+        lock(&self.spare_grids).clear();
     }
 
     fn zeros(&self, len: usize) -> Result<HostArray> {
@@ -241,6 +245,33 @@ impl Engine for CpuEngine {
 
     fn update(&self, rule: Update, len: usize, x: &HostArray, y: &mut HostArray) -> Result<()> {
         ops::update(rule, &x[..len], &mut y[..len]);
+        Ok(())
+    }
+
+    fn tally(&self, batch: &Batch, values: &HostArray, inside: bool, tally: &mut HostArray) -> Result<()> {
+        self.tally_batch(batch, complex(values), inside, bytemuck::cast_slice_mut(tally));
+        Ok(())
+    }
+
+    fn select(&self, tally: &HostArray, count: usize, levels: &mut HostArray) -> Result<()> {
+        levels.fill(ops::select(bytemuck::cast_slice(tally), count));
+        Ok(())
+    }
+
+    fn shrink(
+        &self,
+        rule: Shrink,
+        batch: &Batch,
+        levels: &HostArray,
+        values: &mut HostArray,
+        other: &mut HostArray,
+    ) -> Result<()> {
+        self.shrink_batch(rule, batch, levels, complex_mut(values), complex_mut(other));
+        Ok(())
+    }
+
+    fn local_power(&self, batch: &Batch, side: f32, values: &HostArray, power: &mut HostArray) -> Result<()> {
+        self.local_power_batch(batch, side, complex(values), complex_mut(power));
         Ok(())
     }
 

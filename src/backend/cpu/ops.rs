@@ -1,7 +1,10 @@
 //! The arithmetic of iterative jobs.
 
+use super::CpuEngine;
+use crate::Complex32;
 use crate::backend::*;
 use rayon::prelude::*;
+use std::array::from_fn;
 
 const PIECE: usize = 1 << 16;
 
@@ -17,4 +20,112 @@ pub(crate) fn dot(x: &[f32], y: &[f32]) -> f64 {
         |(x, y): (&[f32], &[f32])| x.iter().zip(y).map(|(&x, &y)| f64::from(x) * f64::from(y)).sum::<f64>();
     // Summed in a fixed order, so that every run gives the same bits.
     x.par_chunks(PIECE).zip(y.par_chunks(PIECE)).map(piece).collect::<Vec<f64>>().iter().sum()
+}
+
+/// The power above which about `count` of the tallied coefficients lie.
+pub(super) fn select(tally: &[u32], count: usize) -> f32 {
+    let mut wanted = count as f64;
+    for bin in (1..BINS).rev() {
+        let here: f64 = tally.iter().skip(bin).step_by(BINS).map(|&n| f64::from(n)).sum();
+        if here > wanted {
+            return power_at(bin as f64 + 1.0 - wanted / here);
+        }
+        wanted -= here;
+    }
+    power_at(1.0)
+}
+
+impl CpuEngine {
+    pub(super) fn tally_batch(&self, batch: &Batch, values: &[Complex32], inside: bool, tally: &mut [u32]) {
+        let bin = |value: &Complex32| {
+            ((value.norm_sqr().to_bits() >> 21).saturating_sub(FIRST_BIN) as usize).min(BINS - 1)
+        };
+        let counts = tally[batch.boxes.start * BINS..batch.boxes.end * BINS].par_chunks_mut(BINS);
+        counts.zip(batch.boxes.clone()).for_each(|(counts, n)| {
+            let (b, turns) = (&self.layout.boxes[n], self.layout.probe_turns(n));
+            let values = &values[b.offset - batch.coefficients.start..][..b.len()];
+            if !inside {
+                // Neighbours often share a bin; separate counters keep them from waiting on each other.
+                let mut lanes = [[0; BINS]; 4];
+                values.iter().enumerate().for_each(|(n, value)| lanes[n % 4][bin(value)] += 1);
+                return counts
+                    .iter_mut()
+                    .enumerate()
+                    .for_each(|(n, count)| *count += lanes.iter().map(|l| l[n]).sum::<u32>());
+            }
+            for probe in 0..PROBES as u32 {
+                let place =
+                    PROBE_STEPS.map(|step| (probe.wrapping_mul(step) >> 8) as f32 / (1 << 24) as f32 - 0.5);
+                let [r, d, a]: [usize; 3] = from_fn(|axis| {
+                    let turn: f32 = (0..3).map(|c| turns[axis][c] * place[c]).sum();
+                    ((turn - turn.floor()) * b.dims[axis] as f32 + 0.5) as usize % b.dims[axis]
+                });
+                counts[bin(&values[(r * b.dims[1] + d) * b.dims[2] + a])] += 1;
+            }
+        });
+    }
+
+    pub(super) fn shrink_batch(
+        &self,
+        rule: Shrink,
+        batch: &Batch,
+        levels: &[f32],
+        values: &mut [Complex32],
+        other: &mut [Complex32],
+    ) {
+        let boxes = self.split(batch, values).zip(self.split(batch, other)).zip(&levels[batch.boxes.clone()]);
+        boxes.for_each(|(((_, values), (_, other)), &level)| match rule {
+            Shrink::Advance { momentum } => values.iter_mut().zip(other).for_each(|(value, other)| {
+                let kept = *value * f32::from(u8::from(value.norm_sqr() > level));
+                (*value, *other) = (kept + momentum * (kept - *other), kept);
+            }),
+            Shrink::Gain { floor, softness, guided, discard } => {
+                let gain = |power: f32| {
+                    let signal = (power - floor * level).max(0.0);
+                    let noise = softness * level + 1e-30;
+                    (if discard { noise } else { signal }) / (signal + noise)
+                };
+                match guided {
+                    true => values.iter_mut().zip(other).for_each(|(value, guide)| *value *= gain(guide.re)),
+                    false => values.iter_mut().for_each(|value| *value *= gain(value.norm_sqr())),
+                }
+            }
+        });
+    }
+
+    pub(super) fn local_power_batch(
+        &self,
+        batch: &Batch,
+        side: f32,
+        values: &[Complex32],
+        power: &mut [Complex32],
+    ) {
+        self.split(batch, power).for_each_init(<[Vec<f32>; 2]>::default, |[from, to], (b, power)| {
+            from.clear();
+            from.extend(
+                values[b.offset - batch.coefficients.start..][..b.len()].iter().map(Complex32::norm_sqr),
+            );
+            to.resize(b.len(), 0.0);
+            for axis in 0..3 {
+                let stride: usize = b.dims[axis + 1..].iter().product();
+                let period = stride * b.dims[axis];
+                for (from, to) in from.chunks_exact(period).zip(to.chunks_exact_mut(period)) {
+                    let mix = |before: f32, here: f32, after: f32| {
+                        (1.0 - 2.0 * side) * here + side * (before + after)
+                    };
+                    let ahead = from.get(2 * stride..).unwrap_or_default();
+                    for (((to, a), b), c) in to[stride..].iter_mut().zip(from).zip(&from[stride..]).zip(ahead)
+                    {
+                        *to = mix(*a, *b, *c);
+                    }
+                    let wrap = |n: usize| from[if n < period { n } else { n - period }];
+                    for n in (0..stride).chain(period - stride..period) {
+                        to[n] = mix(wrap(n + period - stride), from[n], wrap(n + stride));
+                    }
+                }
+                std::mem::swap(from, to);
+            }
+            power.iter_mut().zip(from.iter()).for_each(|(power, &mean)| *power = mean.into());
+        });
+    }
 }

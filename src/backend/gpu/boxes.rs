@@ -29,12 +29,14 @@ pub(super) struct BoxRecord {
     pub first_live_row: u32,
     pub dims: [u32; 3],
     pub live_rows: u32,
+    pub probe_turns: [[f32; 4]; 3],
 }
 
 /// Consecutive boxes of equal dimensions, which share their dispatches.
-struct Group {
-    boxes: Range<usize>,
-    first_value: usize,
+pub(super) struct Group {
+    pub boxes: Range<usize>,
+    pub dims: [usize; 3],
+    pub first_value: usize,
     axes: Vec<AxisFft>,
     /// `Walk` of `shaders/shared/points.wgsl`, and the workgroups that go with it.
     walk: [u32; 4],
@@ -45,7 +47,7 @@ struct Group {
 pub(super) struct BatchTables {
     pub boxes: Buffer,
     rows: Buffer,
-    groups: Vec<Group>,
+    pub groups: Vec<Group>,
     /// Made by the first adjoint.
     tiles: OnceLock<(Vec<Round>, Buffer)>,
 }
@@ -71,6 +73,7 @@ impl BatchTables {
                 first_live_row: (all_rows + live_rows.len()) as u32,
                 dims: words(b.dims),
                 live_rows: live.len() as u32,
+                probe_turns: layout.probe_turns(n).map(|[x, y, z]| [x, y, z, 0.0]),
             });
             rows.extend(b.rows.iter().map(|row| [row.start, row.end]));
             live_rows.extend(live.iter().map(|row| words([row / b.dims[1], row % b.dims[1]])));
@@ -96,6 +99,7 @@ impl BatchTables {
             let [across, down, _] = rows_of(live_rows.div_ceil(64 / team * turns));
             groups.push(Group {
                 boxes: first..first + run.len(),
+                dims,
                 first_value: record.first_value as usize,
                 axes,
                 walk: words([first, team, turns, 0]),

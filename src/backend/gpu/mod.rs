@@ -174,6 +174,41 @@ impl Engine for GpuEngine {
         self.run_update(rule, len, x, y)
     }
 
+    fn tally(
+        &self,
+        batch: &Batch,
+        values: &DeviceArray,
+        inside: bool,
+        tally: &mut DeviceArray,
+    ) -> Result<()> {
+        self.tally_batch(batch, &values.chunks[0], inside, &tally.chunks[0])
+    }
+
+    fn select(&self, tally: &DeviceArray, count: usize, levels: &mut DeviceArray) -> Result<()> {
+        self.run_select(&tally.chunks[0], count, &levels.chunks[0])
+    }
+
+    fn shrink(
+        &self,
+        rule: Shrink,
+        batch: &Batch,
+        levels: &DeviceArray,
+        values: &mut DeviceArray,
+        other: &mut DeviceArray,
+    ) -> Result<()> {
+        self.shrink_batch(rule, batch, [levels, values, other].map(|array| &array.chunks[0]))
+    }
+
+    fn local_power(
+        &self,
+        batch: &Batch,
+        side: f32,
+        values: &DeviceArray,
+        power: &mut DeviceArray,
+    ) -> Result<()> {
+        self.local_power_batch(batch, side, &values.chunks[0], &power.chunks[0])
+    }
+
     fn dot(&self, x: &DeviceArray, y: &DeviceArray) -> Result<f64> {
         self.run_dot(x, y)
     }

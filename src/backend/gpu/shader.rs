@@ -1,6 +1,7 @@
 //! Every shader, and how each is specialised.
 
 use super::template::expand;
+use crate::backend::{BINS, FIRST_BIN};
 use crate::fft::prime_factors;
 
 /// The largest butterfly that one invocation holds in registers.
@@ -16,6 +17,10 @@ pub(crate) enum Shader {
     ScatteredSmearing { widths: [usize; 3] },
     Update,
     Dot,
+    Tally,
+    Select,
+    Shrink,
+    LocalPower,
 }
 
 macro_rules! wgsl {
@@ -28,7 +33,15 @@ impl Shader {
     /// Every specialisation that a plan can ask for.
     #[cfg(test)]
     pub fn all() -> Vec<Self> {
-        let mut all = vec![Self::Windowing, Self::Update, Self::Dot];
+        let mut all = vec![
+            Self::Windowing,
+            Self::Update,
+            Self::Dot,
+            Self::Tally,
+            Self::Select,
+            Self::Shrink,
+            Self::LocalPower,
+        ];
         for flag in [false, true] {
             all.extend([Self::Preprocessing { adjoint: flag }, Self::HalfSpectrum { adjoint: flag }]);
             let radices = (1..=MAX_RADIX).filter(|&radix| crate::fft::is_fast(radix));
@@ -48,6 +61,7 @@ impl Shader {
         let kernel = |[x, y, z]: [usize; 3]| {
             vec![one("WX", x), one("WY", y), one("WZ", z), one("DEGREE", z + 1), one("PARTS", z.div_ceil(4))]
         };
+        let bins = vec![one("BINS", BINS), one("FIRSTBIN", FIRST_BIN as usize)];
         let (template, constants) = match self {
             Self::Preprocessing { adjoint } => (wgsl!("preprocessing"), direction(adjoint)),
             Self::HalfSpectrum { adjoint } => (wgsl!("half_spectrum"), direction(adjoint)),
@@ -62,6 +76,10 @@ impl Shader {
             Self::ScatteredSmearing { widths } => (wgsl!("scattered_smearing"), kernel(widths)),
             Self::Update => (wgsl!("update"), vec![]),
             Self::Dot => (wgsl!("dot"), vec![]),
+            Self::Tally => (wgsl!("tally"), bins),
+            Self::Select => (wgsl!("select"), bins),
+            Self::Shrink => (wgsl!("shrink"), vec![]),
+            Self::LocalPower => (wgsl!("local_power"), vec![]),
         };
         expand(template, &constants)
     }

@@ -110,6 +110,6 @@ fn records_have_the_layout_of_their_shader_structs() {
     );
     assert_eq!(
         layout("FourierBox"),
-        fields!(BoxRecord: window placement to_radial first_value to_dip first_row to_azimuth first_live_row dims live_rows)
+        fields!(BoxRecord: window placement to_radial first_value to_dip first_row to_azimuth first_live_row dims live_rows probe_turns)
     );
 }

@@ -1,0 +1,39 @@
+//! The experiment of Nikitin et al. (2011): keep the largest coefficients of a 256³ cube.
+//!
+//!     cargo run --release --example compress_cube -- [CUBE.npy] [cpu|vulkan|metal|dx12|gl] [OUT.png]
+
+mod shared;
+
+use std::time::Instant;
+use wavepackets::Plan;
+
+fn main() -> std::process::ExitCode {
+    shared::run("compress_cube", |arguments| {
+        let cube = arguments.cube(256)?;
+        let start = Instant::now();
+        let plan = Plan::builder(cube.dim().into()).runtime(arguments.runtime.clone()).build()?;
+        println!(
+            "plan     {:6.2} s  {:?}, {} boxes, redundancy {:.1}",
+            start.elapsed().as_secs_f64(),
+            plan.shape(),
+            plan.boxes().len(),
+            plan.redundancy()
+        );
+
+        let start = Instant::now();
+        let mut coefficients = plan.forward(cube.view())?;
+        println!("forward  {:6.2} s", start.elapsed().as_secs_f64());
+
+        let mut results = Vec::new();
+        for ratio in [0.14, 0.02] {
+            coefficients.keep_largest((ratio * cube.len() as f64) as usize);
+            let start = Instant::now();
+            let restored = plan.adjoint(&coefficients)?;
+            let (seconds, snr) = (start.elapsed().as_secs_f64(), shared::snr(&restored, &cube));
+            println!("adjoint  {seconds:6.2} s  CR {ratio}: SNR {snr:.2} dB");
+            results.push((format!("CR {ratio}, {snr:.1} dB"), restored));
+        }
+        let rows = [("original", &cube), (&results[0].0, &results[0].1), (&results[1].0, &results[1].1)];
+        arguments.save_cubes("A cube from its largest wave packets", &cube, &rows)
+    })
+}

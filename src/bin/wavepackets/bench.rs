@@ -1,0 +1,110 @@
+//! Times the transform. `cargo bench` uses this file too.
+
+use serde_json::{Value, json};
+use std::fmt::Write;
+use std::time::Instant;
+use wavepackets::ndarray::{Array3, Zip};
+use wavepackets::{Adapter, Plan, Result, Runtime, Stage};
+
+/// Curved events. The transform's time does not depend on the samples.
+pub fn cube(shape: [usize; 3]) -> Array3<f32> {
+    Array3::from_shape_fn(shape, |(x, y, t)| {
+        (0.6 * t as f32 + 5.0 * (0.05 * x as f32).sin() + 4.0 * (0.07 * y as f32).cos()).sin()
+    })
+}
+
+pub fn timed<T>(job: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
+    let start = Instant::now();
+    job().map(|result| (result, start.elapsed().as_secs_f64()))
+}
+
+/// One profiled round trip, which also compiles the shaders, and then one timed from host memory
+/// to host memory.
+pub fn measure(cube: &Array3<f32>, adapter: &Adapter, runtime: Runtime) -> Result<Value> {
+    let runtime = runtime.adapter(adapter);
+    // Opening the device is not planning.
+    Plan::builder([1; 3]).runtime(runtime.clone()).build()?;
+    let (plan, plan_s) = timed(|| Plan::builder(cube.dim().into()).runtime(runtime.clone()).build())?;
+    let (coefficients, forward_stages) = runtime.profile(|| plan.forward(cube.view()))?;
+    let adjoint_stages = runtime.profile(|| plan.adjoint(&coefficients))?.1;
+    drop(coefficients);
+    let (coefficients, forward_s) = timed(|| plan.forward(cube.view()))?;
+    let (back, adjoint_s) = timed(|| plan.adjoint(&coefficients))?;
+    let (error, energy) = Zip::from(&back).and(cube).fold((0.0, 0.0), |(error, energy), &back, &sample| {
+        (error + (f64::from(back) - f64::from(sample)).powi(2), energy + f64::from(sample).powi(2))
+    });
+    let entry = |direction: &str, stage: &Stage| json!({"direction": direction, "name": stage.name, "seconds": stage.seconds, "bytes": stage.bytes, "operations": stage.operations, "dispatches": stage.dispatches});
+    let stages: Vec<Value> = forward_stages
+        .iter()
+        .map(|stage| entry("forward", stage))
+        .chain(adjoint_stages.iter().map(|stage| entry("adjoint", stage)))
+        .collect();
+    Ok(json!({
+        "backend": adapter.backend.to_string(), "adapter": adapter.name, "software": adapter.software, "shape": cube.shape(),
+        "boxes": plan.boxes().len(), "redundancy": plan.redundancy(), "plan_s": plan_s, "forward_s": forward_s, "adjoint_s": adjoint_s,
+        "forward_ns_per_sample": 1e9 * forward_s / cube.len() as f64, "adjoint_ns_per_sample": 1e9 * adjoint_s / cube.len() as f64,
+        "adjoint_error": if error == 0.0 { 0.0 } else { (error / energy).sqrt() }, "stages": stages,
+        "peak_working_bytes": runtime.peak_memory(), "coefficient_bytes": size_of_val(coefficients.as_slice()),
+    }))
+}
+
+pub fn table(results: &[Value]) -> String {
+    let (mut text, number, word) = (
+        String::new(),
+        |value: &Value| value.as_f64().unwrap_or(0.0),
+        |value: &Value| value.as_str().unwrap_or("").to_owned(),
+    );
+    for result in results {
+        let [plan, redundancy, error] =
+            ["plan_s", "redundancy", "adjoint_error"].map(|name| number(&result[name]));
+        let [working, coefficients] = ["peak_working_bytes", "coefficient_bytes"]
+            .map(|name| number(&result[name]) / f64::from(1 << 20));
+        let software = if result["software"] == true { ", a software adapter" } else { "" };
+        writeln!(
+            text,
+            "{}: {}{software}; shape {}",
+            word(&result["backend"]),
+            word(&result["adapter"]),
+            result["shape"]
+        )
+        .ok();
+        writeln!(
+            text,
+            "  {} boxes, redundancy {redundancy:.1}, plan {plan:.3} s, adjoint error {error:.1e}",
+            result["boxes"]
+        )
+        .ok();
+        writeln!(text, "  peak memory {working:.0} MiB, and {coefficients:.0} MiB of coefficients").ok();
+        writeln!(
+            text,
+            "  {:32}{:>9}{:>10}{:>9}{:>9}{:>12}",
+            "", "seconds", "ns/sample", "GB", "GFLOP", "dispatches"
+        )
+        .ok();
+        for direction in ["forward", "adjoint"] {
+            let [seconds, each] =
+                ["s", "ns_per_sample"].map(|name| number(&result[format!("{direction}_{name}")]));
+            writeln!(text, "  {direction:32}{seconds:9.3}{each:10.1}").ok();
+            for stage in result["stages"]
+                .as_array()
+                .into_iter()
+                .flatten()
+                .filter(|stage| stage["direction"] == direction)
+            {
+                let [own, bytes, operations, dispatches] =
+                    ["seconds", "bytes", "operations", "dispatches"].map(|name| number(&stage[name]));
+                let name = word(&stage["name"]);
+                writeln!(
+                    text,
+                    "    {name:30}{own:9.3}{:10.1}{:9.2}{:9.2}{dispatches:12}",
+                    each * own / seconds,
+                    bytes / 1e9,
+                    operations / 1e9
+                )
+                .ok();
+            }
+        }
+        text.push('\n');
+    }
+    text
+}

@@ -1,0 +1,117 @@
+//! Pixels, text and PNG.
+
+use embedded_graphics::mono_font::iso_8859_1::{FONT_7X13, FONT_9X15_BOLD};
+use embedded_graphics::mono_font::{MonoFont, MonoTextStyle};
+use embedded_graphics::pixelcolor::BinaryColor;
+use embedded_graphics::prelude::*;
+use embedded_graphics::text::{Alignment, Baseline, Text, TextStyleBuilder};
+
+pub type Colour = [u8; 3];
+const INK: Colour = [30; 3];
+
+pub struct Canvas {
+    width: usize,
+    pixels: Vec<Colour>,
+}
+
+/// Collects the pixels of a text.
+struct Dots(Vec<Point>);
+
+impl OriginDimensions for Dots {
+    fn size(&self) -> Size {
+        Size::new(1 << 14, 1 << 14)
+    }
+}
+
+impl DrawTarget for Dots {
+    type Color = BinaryColor;
+    type Error = std::convert::Infallible;
+
+    fn draw_iter<I: IntoIterator<Item = Pixel<BinaryColor>>>(
+        &mut self,
+        pixels: I,
+    ) -> Result<(), Self::Error> {
+        self.0.extend(pixels.into_iter().map(|pixel| pixel.0));
+        Ok(())
+    }
+}
+
+impl Canvas {
+    pub fn new(width: usize, height: usize) -> Self {
+        Self { width, pixels: vec![[255; 3]; width * height] }
+    }
+
+    fn set(&mut self, x: usize, y: usize, colour: Colour) {
+        if x < self.width && y < self.pixels.len() / self.width {
+            self.pixels[y * self.width + x] = colour;
+        }
+    }
+
+    fn paint(
+        &mut self,
+        [left, top]: [usize; 2],
+        [width, height]: [usize; 2],
+        colour: impl Fn(usize, usize) -> Colour,
+    ) {
+        (0..height).for_each(|y| (0..width).for_each(|x| self.set(left + x, top + y, colour(x, y))));
+    }
+
+    pub fn mark(&mut self, corner: [usize; 2], size: [usize; 2]) {
+        self.paint(corner, size, |_, _| INK);
+    }
+
+    /// A framed rectangle.
+    pub fn fill(&mut self, corner: [usize; 2], size: [usize; 2], colour: impl Fn(usize, usize) -> Colour) {
+        self.mark(corner.map(|at| at - 1), size.map(|side| side + 2));
+        self.paint(corner, size, colour);
+    }
+
+    fn write(
+        &mut self,
+        text: &str,
+        font: &MonoFont<'_>,
+        alignment: Alignment,
+        [x, y]: [usize; 2],
+        upright: bool,
+    ) {
+        let (style, mut dots) = (
+            TextStyleBuilder::new().alignment(alignment).baseline(Baseline::Middle).build(),
+            Dots(Vec::new()),
+        );
+        let Ok(_) = Text::with_text_style(
+            &text.replace('\n', " "),
+            Point::zero(),
+            MonoTextStyle::new(font, BinaryColor::On),
+            style,
+        )
+        .draw(&mut dots);
+        for dot in dots.0 {
+            let (across, down) = if upright { (dot.y, -dot.x) } else { (dot.x, dot.y) };
+            self.set(x.wrapping_add_signed(across as isize), y.wrapping_add_signed(down as isize), INK);
+        }
+    }
+
+    pub fn heading(&mut self, text: &str) {
+        self.write(text, &FONT_9X15_BOLD, Alignment::Center, [self.width / 2, 18], false);
+    }
+
+    pub fn text(&mut self, text: &str, at: [usize; 2], alignment: Alignment) {
+        self.write(text, &FONT_7X13, alignment, at, false);
+    }
+
+    pub fn upright_text(&mut self, text: &str, at: [usize; 2]) {
+        self.write(text, &FONT_7X13, Alignment::Center, at, true);
+    }
+
+    pub fn png(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        let mut encoder =
+            png::Encoder::new(&mut bytes, self.width as u32, (self.pixels.len() / self.width) as u32);
+        encoder.set_color(png::ColorType::Rgb);
+        encoder
+            .write_header()
+            .and_then(|mut writer| writer.write_image_data(self.pixels.as_flattened()))
+            .expect("whole rows, to memory");
+        bytes
+    }
+}

@@ -1,0 +1,166 @@
+//! The frame of a .wpk file: a fixed header, an index, and checksummed parts.
+
+use super::bytes::{Reader, Writer, damaged, sound};
+use crate::ranges::cells;
+use crate::segments::{LONGEST, MOST_SAMPLES, MOST_SEGMENTS, Segments};
+use crate::volume::disk::Disk;
+use crate::volume::sample::SampleFormat;
+use crate::{Error, Result};
+
+const MAGIC: &[u8; 4] = b"\x89WPK";
+pub(super) const VERSION: u16 = 1;
+pub(super) const HEADER_LEN: usize = 42;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Header {
+    pub segments: Segments,
+    pub rank: usize,
+    /// The integer format that decoded samples are rounded to.
+    pub integers: Option<SampleFormat>,
+    /// The parts that hold the source's headers. They come first.
+    pub source_parts: usize,
+}
+
+impl Header {
+    /// The part that holds the coarse grid, in a file of several segments.
+    pub fn trend_part(&self) -> Option<usize> {
+        (self.segments.len() > 1).then_some(self.source_parts)
+    }
+
+    pub fn segment_part(&self, segment: usize) -> usize {
+        self.source_parts + usize::from(self.trend_part().is_some()) + segment
+    }
+
+    fn parts(&self) -> usize {
+        self.segment_part(self.segments.len())
+    }
+
+    /// The bytes of the header and the index.
+    pub fn frame_len(&self) -> u64 {
+        HEADER_LEN as u64 + 8 * self.parts() as u64 + 4
+    }
+
+    pub fn write(&self) -> Vec<u8> {
+        let mut writer = Writer::default();
+        writer.raw(MAGIC).raw(&VERSION.to_le_bytes()).raw(&(!VERSION).to_le_bytes());
+        writer.raw(&[self.rank as u8, self.integers.map_or(0, SampleFormat::code)]);
+        for number in self.segments.shape.into_iter().chain(self.segments.counts).chain([self.source_parts]) {
+            writer.raw(&(number as u32).to_le_bytes());
+        }
+        writer.sealed()
+    }
+
+    pub fn read(bytes: &[u8]) -> Result<Self> {
+        if !MAGIC.starts_with(&bytes[..bytes.len().min(4)]) {
+            return Err(Error::Damaged(
+                "this is not a .wpk file, or its first bytes are damaged; check its name and origin".into(),
+            ));
+        }
+        // The complement tells a later version from a damaged one, whatever follows it.
+        if let [_, _, _, _, a, b, c, d, ..] = *bytes
+            && u16::from_le_bytes([a, b]) > VERSION
+            && [a, b] == [!c, !d]
+        {
+            return Err(Error::NewerFormat { found: u16::from_le_bytes([a, b]), known: VERSION });
+        }
+        let bytes =
+            bytes.get(..HEADER_LEN).ok_or_else(|| truncated(bytes.len() as u64, HEADER_LEN as u64))?;
+        let mut reader = Reader::sealed(bytes, "its header")?;
+        let [_, _, _, _, version @ .., rank, code] = reader.array::<10>()?;
+        let mut word = || reader.array().map(|word| u32::from_le_bytes(word) as usize);
+        let (shape, counts, source_parts) =
+            ([word()?, word()?, word()?], [word()?, word()?, word()?], word()?);
+        let integers = SampleFormat::from_code(code.into()).filter(|format| format.range().is_some());
+        let valid = version == [1, 0, 0xfe, 0xff]
+            && (rank == 3 || rank == 2 && shape[0] == 1)
+            && (code == 0 || integers.is_some());
+        sound(valid && (0..3).all(|c| (1..=shape[c]).contains(&counts[c])), "its header contradicts itself")?;
+        let segments = Segments { shape, counts, halo: 0 };
+        let sides = segments.sides();
+        if cells(counts) > MOST_SEGMENTS
+            || cells(sides) > MOST_SAMPLES
+            || sides.iter().any(|&side| side > LONGEST)
+        {
+            return Err(Error::TooLarge(format!(
+                "the .wpk header claims shape {shape:?} in {counts:?} segments, which is past the format's limits; restore the file from a copy"
+            )));
+        }
+        Ok(Self { segments, rank: rank.into(), integers, source_parts })
+    }
+}
+
+fn truncated(found: u64, needed: u64) -> Error {
+    Error::Truncated(format!(
+        "the .wpk data is truncated: it has {found} bytes and needs at least {needed}; copy it again"
+    ))
+}
+
+/// Where each part ends, and its checksum.
+pub(super) struct Index {
+    start: u64,
+    parts: Vec<(u64, u32)>,
+}
+
+impl Index {
+    /// With `partial`, a file that has lost its end opens too.
+    pub fn read(disk: &Disk, header: &Header, partial: bool) -> Result<Self> {
+        let start = header.frame_len();
+        if disk.len < start {
+            return Err(truncated(disk.len, start));
+        }
+        let (bytes, mut end) = (disk.bytes(HEADER_LEN as u64, start as usize - HEADER_LEN)?, start);
+        let entries = Reader::sealed(&bytes, "its index")?.0.as_chunks().0.iter().map(|&entry| {
+            let entry = u64::from_le_bytes(entry);
+            end += entry & 0xffff_ffff;
+            (end, (entry >> 32) as u32)
+        });
+        let parts = entries.collect();
+        if disk.len < end && !partial {
+            return Err(truncated(disk.len, end));
+        }
+        sound(disk.len <= end || partial, "it has bytes after its last part").map(|()| Self { start, parts })
+    }
+
+    pub fn part(&self, disk: &Disk, number: usize, what: &str) -> Result<Vec<u8>> {
+        let (start, (end, sum)) =
+            (number.checked_sub(1).map_or(self.start, |last| self.parts[last].0), self.parts[number]);
+        sound(end <= disk.len, &format!("{what} is cut off"))?;
+        let bytes = disk.bytes(start, (end - start) as usize)?;
+        if crc32fast::hash(&bytes) == sum {
+            Ok(bytes)
+        } else {
+            Err(damaged(&format!("{what} fails its checksum")))
+        }
+    }
+}
+
+/// Writes parts in order, and then the frame before them.
+pub(super) struct PartWriter<'a> {
+    disk: &'a Disk,
+    header: Header,
+    index: Writer,
+    end: u64,
+}
+
+impl<'a> PartWriter<'a> {
+    pub fn new(disk: &'a Disk, header: Header) -> Self {
+        Self { disk, header, index: Writer::default(), end: header.frame_len() }
+    }
+
+    pub fn push(&mut self, part: &[u8]) -> Result<()> {
+        self.index.raw(&(part.len() as u32).to_le_bytes()).raw(&crc32fast::hash(part).to_le_bytes());
+        self.end += part.len() as u64;
+        self.disk.write(self.end - part.len() as u64, part)
+    }
+
+    /// Returns the file's length.
+    pub fn finish(mut self) -> Result<u64> {
+        let frame = [self.header.write(), self.index.sealed()].concat();
+        crate::error::require(
+            frame.len() as u64 == self.header.frame_len(),
+            "the parts do not match the job; give every segment once, and the volume that was planned",
+        )?;
+        self.disk.write(0, &frame)?;
+        self.disk.resize(self.end).map(|()| self.end)
+    }
+}

@@ -1,0 +1,148 @@
+//! The layer of wave packets: a sparse fit, with the tiling and the kernel that it was made for.
+
+use super::bytes::{Reader, Writer, sound};
+use super::entropy::{Coder, Decoder, Encoder};
+use super::model::{BlockModel, Source, smooth};
+use crate::backend::{AnyEngine, Engine, with_engine};
+use crate::fft::is_fast;
+use crate::monitor::Monitor;
+use crate::ranges::cells;
+use crate::sparse::fit;
+use crate::tiling::{FourierBox, Lattice, Partition, Shell, Tiling, working_shape};
+use crate::usfft::Kernel;
+use crate::{Complex32, Error, Result, Runtime};
+
+/// Codes one box: its real parts, then its imaginary parts in their context.
+fn code_box(
+    coder: &mut impl Coder,
+    models: &mut [BlockModel; 2],
+    dims: [usize; 3],
+    source: Option<(&[Complex32], f32)>,
+) -> [Vec<i32>; 2] {
+    let len = dims.iter().product();
+    let (mut hints, mut levels) = ([vec![0.0; len], vec![0.0; len]], [vec![0; len], vec![0; len]]);
+    for part in 0..2 {
+        let values: Vec<f32> =
+            source.iter().flat_map(|source| source.0).map(|value| [value.re, value.im][part]).collect();
+        let source = source.map(|(_, step)| Source { values: &values, gain: 1.0 / step, price: 0.0 });
+        models[part].code(coder, [dims; 2], [&hints[0], &hints[1]], source, &mut levels[part]);
+        if part == 0 {
+            hints = [(); 2].map(|()| levels[0].iter().map(|level| level.abs() as f32).collect());
+            smooth(&mut hints[1], dims, &mut Vec::new());
+        }
+    }
+    levels
+}
+
+/// The best `count` packets of `cube`; `None` if there are none.
+pub(super) fn encode(
+    engine: &AnyEngine,
+    cube: &[f32],
+    count: usize,
+    rounds: usize,
+    monitor: &Monitor,
+) -> Result<Option<Vec<u8>>> {
+    let (tiling, kernel, values) = with_engine!(engine, engine => {
+        let fitted = fit(engine, &engine.upload(cube)?, count, rounds, monitor)?;
+        (fitted.engine.layout().tiling.clone(), engine.layout().kernel, fitted.values)
+    });
+    let magnitudes = values.iter().filter(|&&value| value != Complex32::ZERO).map(|value| value.norm());
+    let (least, most) =
+        magnitudes.fold((f32::INFINITY, 0.0f32), |(least, most), size| (least.min(size), most.max(size)));
+    // At the threshold, the step zeroes no coefficient and adds far less error than the threshold did.
+    let step = least.max(most / 65536.0);
+
+    let (mut boxes, mut encoder, mut rest) = (Vec::new(), Encoder::default(), &values[..]);
+    let mut models = [BlockModel::new(), BlockModel::new()];
+    for b in tiling.boxes {
+        let own;
+        (own, rest) = rest.split_at(b.len());
+        if own.iter().any(|&value| value != Complex32::ZERO) {
+            code_box(&mut encoder, &mut models, b.dims(), Some((own, step)));
+            boxes.push(b);
+        }
+    }
+    let mut writer = Writer::default();
+    write_tiling(&mut writer, &tiling.partition, &boxes, &kernel);
+    Ok((!boxes.is_empty()).then(|| writer.float(step).blob(&encoder.finish()).finish()))
+}
+
+fn write_tiling(writer: &mut Writer, partition: &Partition, boxes: &[FourierBox], kernel: &Kernel) {
+    writer.number(kernel.width).float(kernel.oversampling);
+    kernel.polynomial[..=kernel.width].iter().fold(&mut *writer, |writer, &term| writer.float(term));
+    writer.numbers(&partition.flat.map(usize::from));
+    writer
+        .float(partition.angular)
+        .float(partition.radial)
+        .float(partition.nyquist)
+        .number(partition.shells.len());
+    for shell in &partition.shells {
+        writer.float(shell.inner).number(shell.sectors.len()).numbers(&shell.sectors);
+    }
+    writer.number(boxes.len());
+    for FourierBox { id, lattice, .. } in boxes {
+        writer.number(*id).numbers(&lattice.periods).numbers(&lattice.dims);
+        lattice.start.iter().fold(&mut *writer, |writer, &start| writer.signed(start));
+    }
+}
+
+fn read_tiling(reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<(Tiling, Kernel)> {
+    let mut kernel = Kernel {
+        width: reader.number(4..=Kernel::MAX_WIDTH)?,
+        oversampling: reader.float(1.1..=2.0)?,
+        polynomial: Default::default(),
+    };
+    for term in &mut kernel.polynomial[..=kernel.width] {
+        *term = reader.float(-16.0..=16.0)?;
+    }
+    let flat = reader.numbers(0..=1)?.map(|flag| flag == 1);
+    sound(
+        (0..3).all(|c| if flat[c] { shape[c] <= [16, 16, 1][c] } else { shape[c] > 1 }),
+        "an axis cannot be flat",
+    )?;
+    let (angular, radial, nyquist) =
+        (reader.float(0.01..=0.5)?, reader.float(0.01..=0.25)?, reader.float(0.001..=0.25)?);
+    let (mut shells, mut sectors_left) = (Vec::<Shell>::new(), 1 << 18);
+    for _ in 0..reader.number(0..=Partition::MAX_SCALES)? {
+        let inner = reader.float(shells.last().map_or(1e-6, |last| 1.05 * last.inner)..=0.5)?;
+        let sectors = (0..reader.number(1..=1024)?)
+            .map(|_| reader.number(1..=sectors_left).inspect(|count| sectors_left -= count));
+        shells.push(Shell { inner, sectors: sectors.collect::<Result<_>>()? });
+    }
+    let partition = Partition { shape, flat, shells, angular, radial, nyquist };
+    let (all, mut boxes, mut room) = (partition.cells(), Vec::new(), 128 * cells(shape) + (1 << 20));
+    for _ in 0..reader.number(1..=all.len())? {
+        let (id, periods, dims) =
+            (reader.number(0..=all.len() - 1)?, reader.numbers(1..=1 << 22)?, reader.numbers(1..=1 << 22)?);
+        let start = [reader.signed(1 << 23)?, reader.signed(1 << 23)?, reader.signed(1 << 23)?];
+        let valid = |a: usize| match partition.flat_axes(&all[id])[a] {
+            Some(c) => (periods[a], dims[a], start[a]) == (shape[c], shape[c], -(shape[c] as i64 / 2)),
+            None => {
+                is_fast(dims[a])
+                    && start[a].abs().max((start[a] + dims[a] as i64).abs()) <= 2 * periods[a] as i64 + 2
+            }
+        };
+        sound((0..3).all(valid) && cells(dims) <= room, "a box has no valid grid")?;
+        room -= cells(dims);
+        boxes.push(FourierBox { id, cell: all[id].clone(), lattice: Lattice { periods, start, dims } });
+    }
+    Ok((Tiling { partition, boxes }, kernel))
+}
+
+/// Reads a layer, and sums its packets into a cube of `shape`.
+pub(super) fn decode(reader: &mut Reader<'_>, shape: [usize; 3], runtime: &Runtime) -> Result<Vec<f32>> {
+    let (tiling, kernel) = read_tiling(reader, working_shape(shape))?;
+    let (step, mut decoder) = (reader.float(0.0..=1e12)?, Decoder::new(reader.blob()?));
+    let (needed, budget) = (8 * tiling.len() as u64, runtime.budget());
+    if needed > budget {
+        return Err(Error::OverBudget { needed, budget });
+    }
+    let (mut values, mut models) = (Vec::with_capacity(tiling.len()), [BlockModel::new(), BlockModel::new()]);
+    for b in &tiling.boxes {
+        let [re, im] = code_box(&mut decoder, &mut models, b.dims(), None);
+        values.extend(re.into_iter().zip(im).map(|(re, im)| Complex32::new(re as f32, im as f32) * step));
+    }
+    decoder.check()?;
+    let engine = runtime.engine(runtime.layout(tiling, kernel)?)?;
+    with_engine!(&engine, engine => engine.read_cube(&engine.adjoint(&values, &Monitor::default())?))
+}

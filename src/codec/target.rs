@@ -1,0 +1,152 @@
+//! What a user asks of compression, and what they are told of it.
+
+use super::CompressionJob;
+use crate::error::require;
+use crate::volume::disk::Disk;
+use crate::{Backend, Comparison, Error, Result, Runtime};
+use ndarray::ArrayView3;
+use std::{fmt, path::Path, str::FromStr};
+
+/// What compression aims at. Each holds for the whole file.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Target {
+    /// Bits a sample, headers included. The file is at most this size, and within 3% of it unless
+    /// fewer bytes are already exact.
+    Bits(f64),
+    /// A signal-to-noise ratio in dB. It is met, and passed by at most 0.5 dB unless a closer
+    /// result is no larger.
+    Snr(f64),
+    /// The most by which any sample may change, wherever it is decoded. 0 is lossless.
+    MaxError(f64),
+    /// Wave-packet coefficients to keep for each sample, up to 1: the CR of Nikitin et al.
+    Keep(f64),
+}
+
+impl Target {
+    pub(super) fn check(self) -> Result<()> {
+        match self {
+            Self::Bits(bits) => {
+                require(bits > 0.0 && bits.is_finite(), "the bits a sample must be a number above 0")
+            }
+            Self::Snr(snr) => {
+                require(snr > 0.0 && snr <= 1000.0, "the SNR must be above 0 dB and at most 1000")
+            }
+            Self::MaxError(error) => {
+                require(error >= 0.0 && error.is_finite(), "the largest error must be a number, 0 or more")
+            }
+            Self::Keep(share) => require(
+                share > 0.0 && share <= 1.0,
+                "the share of coefficients to keep must be above 0 and at most 1",
+            ),
+        }
+    }
+}
+
+/// How long the encoder searches. Decoding takes the same time for all.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Effort {
+    /// Fixed blocks, or 8 rounds of the sparse fit.
+    Fast,
+    /// Blocks chosen on a part of the data, or 24 rounds.
+    #[default]
+    Default,
+    /// Blocks chosen by a longer search, or 60 rounds.
+    Best,
+}
+
+pub(super) const EFFORTS: [(Effort, &str); 3] =
+    [(Effort::Fast, "fast"), (Effort::Default, "default"), (Effort::Best, "best")];
+
+impl fmt::Display for Effort {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(EFFORTS[*self as usize].1)
+    }
+}
+
+impl FromStr for Effort {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        let found = EFFORTS.iter().find(|entry| entry.1.eq_ignore_ascii_case(name));
+        found.map(|entry| entry.0).ok_or_else(|| {
+            Error::InvalidArgument(format!("{name:?} is not an effort; choose fast, default or best"))
+        })
+    }
+}
+
+/// What compression reached, measured by decoding what was written.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Report {
+    /// The size of the whole file.
+    pub bytes: u64,
+    /// The samples in the source. Absent traces have none.
+    pub samples: u64,
+    /// The decoded samples against the source's.
+    pub quality: Comparison,
+    /// The number of segments.
+    pub segments: usize,
+    /// What did the transforms. Only wave packets use a GPU.
+    pub backend: Backend,
+}
+
+impl Report {
+    /// Bits a sample.
+    pub fn bits(&self) -> f64 {
+        8.0 * self.bytes as f64 / self.samples as f64
+    }
+}
+
+/// Compresses cubes and files to the .wpk format.
+///
+/// ```
+/// use wavepackets::{Compressor, Runtime, Target, ndarray::Array3};
+///
+/// let cube = Array3::from_shape_fn([30, 40, 50], |(x, y, t)| (0.01 * (x * y) as f32 + 0.6 * t as f32).sin());
+/// let (bytes, report) = Compressor::new(Target::MaxError(0.01)).encode(cube.view())?;
+/// assert!(report.bits() < 1.0);
+///
+/// let decoded = wavepackets::decode(&bytes, &Runtime::new())?;
+/// assert!((&decoded - &cube).iter().all(|error| error.abs() <= 0.01));
+/// # Ok::<(), wavepackets::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Compressor {
+    pub(crate) target: Target,
+    pub(super) effort: Effort,
+    pub(super) segment: Option<[usize; 3]>,
+    pub(crate) runtime: Runtime,
+}
+
+impl Compressor {
+    /// Default effort, the largest segments that fit in memory, and the default [`Runtime`].
+    pub fn new(target: Target) -> Self {
+        Self { target, effort: Effort::Default, segment: None, runtime: Runtime::new() }
+    }
+
+    /// How long to search.
+    pub fn effort(self, effort: Effort) -> Self {
+        Self { effort, ..self }
+    }
+
+    /// The longest sides of a segment. Smaller segments make regions quicker to decode.
+    pub fn segment(self, sides: [usize; 3]) -> Self {
+        Self { segment: Some(sides), ..self }
+    }
+
+    /// Where to run.
+    pub fn runtime(self, runtime: Runtime) -> Self {
+        Self { runtime, ..self }
+    }
+
+    /// The bytes of a .wpk file of `cube`, and what they reach.
+    pub fn encode(&self, cube: ArrayView3<'_, f32>) -> Result<(Vec<u8>, Report)> {
+        crate::volume::npy::cube_shape(cube.shape())?;
+        let disk = Disk::memory(Path::new("the encoded bytes"), Vec::new());
+        let report = CompressionJob::run(self, &cube, 0, &disk)?;
+        Ok((disk.take(), report))
+    }
+}

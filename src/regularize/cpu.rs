@@ -1,0 +1,112 @@
+//! The operator and the solver on the CPU. `shaders/sparse_solver.wgsl` has the same steps.
+//!
+//! With `L` the non-uniform DFT and `P` the prior, every iterate of weighted least squares is
+//! `P Lᴴ a` for some `a` with one entry a trace. So conjugate gradients keep only short vectors,
+//! and each step applies `G = L P Lᴴ` once.
+
+use super::Norm;
+use super::grid::Grid;
+use super::problem::{DAMPING, FLOOR, Problem, Solver};
+use crate::backend::meter::{Meter, OPERATOR, SOLVER, Stage};
+use crate::monitor::Monitor;
+use crate::{Complex32, Result};
+use ndarray::{Array1, Array2, ArrayView1, Axis, Zip};
+use rayon::prelude::*;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Instant;
+
+/// The sum of the plane waves at each position. They are separable, so it is a matrix product.
+pub(super) fn forward([a, b]: &[Array2<Complex32>; 2], model: &Array2<Complex32>) -> Array1<Complex32> {
+    (a.dot(model) * b).sum_axis(Axis(1))
+}
+
+pub(super) fn adjoint([a, b]: &[Array2<Complex32>; 2], values: &Array1<Complex32>) -> Array2<Complex32> {
+    a.t().dot(&(b * &values.map(Complex32::conj).insert_axis(Axis(1)))).mapv_into(|sum| sum.conj())
+}
+
+fn dot(x: &Array1<Complex32>, y: &Array1<Complex32>) -> f32 {
+    x.iter().zip(y).map(|(x, y)| f64::from(x.re * y.re + x.im * y.im)).sum::<f64>() as f32
+}
+
+/// Weights that turn squared misfits into their magnitudes, beyond the typical one.
+fn data_weights(misfit: ArrayView1<'_, Complex32>, norm: Norm) -> Array1<Complex32> {
+    let typical = crate::ev("TY", 2.0)
+        * (misfit.iter().map(|miss| miss.norm().sqrt()).sum::<f32>() / misfit.len() as f32).powi(2)
+        + 1e-9;
+    misfit.map(|miss| if norm == Norm::L1 { typical / miss.norm().hypot(typical) } else { 1.0 }.into())
+}
+
+/// The slices at each problem's targets.
+pub(super) fn solve(
+    meter: &Meter,
+    grid: &Grid,
+    problems: &[Problem],
+    solver: Solver,
+    monitor: &Monitor,
+) -> Result<Vec<Array2<Complex32>>> {
+    let (expected, done, slices) = (
+        grid.expectation(),
+        AtomicUsize::new(0),
+        problems.iter().map(|problem| problem.band.len()).sum::<usize>(),
+    );
+    let (pw, mix) = (crate::ev("PW", 1.0), crate::ev("MX", 0.0));
+    let window = |problem: &Problem| {
+        let (mut prior, mut predicted) =
+            (expected.clone(), Array2::zeros([problem.band.len(), problem.targets[0].nrows()]));
+        let (start, mut operator) = (Instant::now(), Stage::new(OPERATOR, 0, 0));
+        for (data, mut result) in problem.data.rows().into_iter().zip(predicted.rows_mut()) {
+            monitor.report(done.fetch_add(1, Relaxed) as f64 / slices as f64)?;
+            let (mut fit, mut model) = (Array1::zeros(data.len()), Array2::zeros(prior.dim()));
+            for _ in 0..solver.reweightings {
+                let weights = data_weights((&data - &fit).view(), solver.data);
+                let mut spread = |values: &Array1<Complex32>, table: Option<&[Array2<Complex32>; 2]>| {
+                    let start = Instant::now();
+                    model = adjoint(&problem.inputs, values) * &prior;
+                    let image = table.map(|table| forward(table, &model)).unwrap_or_default();
+                    operator.operations += 8 * (prior.len() * (values.len() + image.len())) as u64;
+                    operator.seconds += start.elapsed().as_secs_f64();
+                    image
+                };
+                let [mut solution, mut direction, mut image] =
+                    [(); 3].map(|()| Array1::<Complex32>::zeros(data.len()));
+                fit.fill(Complex32::ZERO);
+                let mut last = 0.0;
+                for _ in 0..solver.iterations {
+                    let gradient = &weights * (&data - &fit) - &solution * *DAMPING;
+                    let applied = spread(&gradient, Some(&problem.inputs));
+                    let energy = dot(&gradient, &applied).max(0.0);
+                    let carry = if last > 1e-20 { energy / last } else { 0.0 };
+                    (direction, image, last) =
+                        (gradient + direction * carry, applied + image * carry, energy);
+                    let step = energy
+                        / (dot(&image, &(&weights * &image))
+                            + *DAMPING * dot(&direction, &image).max(0.0)
+                            + 1e-20);
+                    solution.scaled_add(step.into(), &direction);
+                    fit.scaled_add(step.into(), &image);
+                }
+                spread(&solution, None);
+                if solver.model == Norm::L1 {
+                    // What this solve found guides the next, and the next frequency.
+                    let sizes = Zip::from(&model)
+                        .and(&expected)
+                        .map_collect(|wave, expected| wave.norm_sqr().powf(0.5 * pw) * expected);
+                    let sum = sizes.iter().map(|&size| f64::from(size)).sum::<f64>() as f32;
+                    if sum > 1e-20 {
+                        prior =
+                            (sizes * ((1.0 - *FLOOR) / sum) + &expected * *FLOOR) * (1.0 - mix) + prior * mix;
+                    }
+                }
+            }
+            result.assign(&forward(&problem.targets, &model));
+        }
+        let (rest, threads) = (
+            start.elapsed().as_secs_f64() - operator.seconds,
+            rayon::current_num_threads().min(problems.len()) as f64,
+        );
+        meter.record(Stage { seconds: rest / threads, ..Stage::new(SOLVER, 0, 0) });
+        meter.record(Stage { seconds: operator.seconds / threads, ..operator });
+        Ok(predicted)
+    };
+    problems.par_iter().with_max_len(1).map(window).collect()
+}

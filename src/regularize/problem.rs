@@ -1,0 +1,162 @@
+//! One window's inversion as plain data, for either back end.
+
+use super::Norm;
+use super::grid::Grid;
+use crate::Complex32;
+use crate::ev;
+use crate::fft::{fast_len, half_spectra, traces_of};
+use crate::samples::{peak, unit};
+use ndarray::{Array2, ArrayView2, s};
+use num_complex::Complex64;
+use rustfft::{Fft, FftPlanner};
+use std::f64::consts::TAU;
+use std::ops::Range;
+use std::sync::Arc;
+
+/// The weight of the model's norm, where the prior's variance at a trace is 1.
+pub(super) static DAMPING: std::sync::LazyLock<f32> = std::sync::LazyLock::new(|| ev("DA", 0.01));
+/// The share of the prior that stays spread over all plane waves, so that new ones can appear.
+pub(super) static FLOOR: std::sync::LazyLock<f32> = std::sync::LazyLock::new(|| ev("FO", 0.02));
+/// Slices with less than this share of the strongest one's power are left zero at the band's ends.
+const QUIET: f32 = 1e-5;
+/// The GPU works on tiles of this many rows and columns.
+pub(super) const TILE: usize = 4;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Solver {
+    pub model: Norm,
+    pub data: Norm,
+    pub reweightings: usize,
+    pub iterations: usize,
+}
+
+/// A trace in a window.
+#[derive(Clone, Copy)]
+pub(super) struct Member {
+    pub trace: u64,
+    /// In cells from the window's centre.
+    pub place: [f32; 4],
+    /// Of a target, the share that this window gives.
+    pub share: f32,
+}
+
+/// The time FFTs of a job.
+pub(super) struct Spectra {
+    samples: usize,
+    forward: Arc<dyn Fft<f32>>,
+    inverse: Arc<dyn Fft<f32>>,
+}
+
+impl Spectra {
+    pub fn new(samples: usize) -> Self {
+        let (len, mut planner) = (fast_len(samples + samples / 8), FftPlanner::new());
+        Self { samples, forward: planner.plan_fft_forward(len), inverse: planner.plan_fft_inverse(len) }
+    }
+
+    /// The bytes that a window of so many traces and targets takes, copies included.
+    pub fn memory(&self, grid: &Grid, rows: [usize; 2]) -> u64 {
+        let [a, b] = grid.columns();
+        ((rows[0] + rows[1] + 2 * TILE) * (16 * self.forward.len() + 32 * (a + b)) + 48 * a * b) as u64
+    }
+}
+
+impl Grid {
+    /// The plane waves over the midpoint and over the offset, each padded to whole tiles.
+    pub fn columns(&self) -> [usize; 2] {
+        [0, 2].map(|c| (self.waves[c] * self.waves[c + 1]).next_multiple_of(TILE))
+    }
+
+    /// The two wavenumbers, in cycles a cell, of each column of one factor.
+    fn wavenumbers(&self, factor: usize) -> impl Iterator<Item = [f64; 2]> + Clone {
+        let along = |count: usize| (0..count).map(move |n| (n as f64 - (count / 2) as f64) / count as f64);
+        along(self.waves[2 * factor])
+            .flat_map(move |k| along(self.waves[2 * factor + 1]).map(move |l| [k, l]))
+    }
+
+    /// The plane waves at `places`, as their two factors.
+    pub fn factors(&self, places: impl ExactSizeIterator<Item = [f32; 4]> + Clone) -> [Array2<Complex32>; 2] {
+        [0, 1].map(|factor| {
+            let mut table = Array2::zeros([places.len(), self.columns()[factor]]);
+            for (mut row, place) in table.rows_mut().into_iter().zip(places.clone()) {
+                for (value, [k, l]) in row.iter_mut().zip(self.wavenumbers(factor)) {
+                    let wave = Complex64::cis(
+                        TAU * (k * f64::from(place[2 * factor]) + l * f64::from(place[2 * factor + 1])),
+                    );
+                    *value = Complex32::new(wave.re as f32, wave.im as f32);
+                }
+            }
+            table
+        })
+    }
+
+    /// What is expected of each plane wave before any data: gentle dips more than steep ones,
+    /// which settles ties between aliases. It sums to 1.
+    pub fn expectation(&self) -> Array2<f32> {
+        let mut weights = Array2::zeros(self.columns());
+        for (mut row, [k, l]) in weights.rows_mut().into_iter().zip(self.wavenumbers(0)) {
+            let weight = |[m, n]: [f64; 2]| {
+                1.0 / (1.0 + ev("TM", 4.0) as f64 * (k * k + l * l) + ev("TO", 2.0) as f64 * (m * m + n * n))
+            };
+            row.iter_mut().zip(self.wavenumbers(1)).for_each(|(value, wave)| *value = weight(wave) as f32);
+        }
+        &weights / weights.sum()
+    }
+}
+
+pub(super) struct Problem {
+    /// The factors at the traces, and at the targets.
+    pub inputs: [Array2<Complex32>; 2],
+    pub targets: [Array2<Complex32>; 2],
+    /// The frequencies that are solved.
+    pub band: Range<usize>,
+    /// One slice of the band a row, each scaled to a peak of 1.
+    pub data: Array2<Complex32>,
+    scales: Vec<f64>,
+}
+
+impl Problem {
+    pub fn new(
+        grid: &Grid,
+        spectra: &Spectra,
+        places: &[[f32; 4]],
+        samples: &[f32],
+        targets: &[Member],
+    ) -> Self {
+        let (unit, len) = (unit(peak(samples).unwrap_or(0.0)).max(1e-37), spectra.forward.len());
+        let values = half_spectra(&*spectra.forward, samples, spectra.samples, (1.0 / unit) as f32);
+        let all = Array2::from_shape_vec([places.len(), len / 2 + 1], values)
+            .expect("a spectrum for each trace")
+            .reversed_axes();
+        let powers: Vec<f32> =
+            all.rows().into_iter().map(|slice| slice.iter().map(Complex32::norm_sqr).sum()).collect();
+        let quiet = QUIET * powers.iter().copied().fold(0.0, f32::max);
+        let band = powers.iter().position(|&power| power > quiet).unwrap_or(0)
+            ..powers.iter().rposition(|&power| power > quiet).map_or(0, |last| last + 1);
+        let mut data = all.slice(s![band.clone(), ..]).as_standard_layout().into_owned();
+        let normalise = |mut slice: ndarray::ArrayViewMut1<'_, Complex32>| {
+            let peak = slice.iter().map(|value| value.norm()).fold(1e-20, f32::max);
+            slice.iter_mut().for_each(|value| *value /= peak);
+            f64::from(peak) * unit / len as f64
+        };
+        let scales = data.rows_mut().into_iter().map(normalise).collect();
+        Self {
+            inputs: grid.factors(places.iter().copied()),
+            targets: grid.factors(targets.iter().map(|member| member.place)),
+            band,
+            data,
+            scales,
+        }
+    }
+
+    /// The targets' traces, from their `slices`.
+    pub fn traces(&self, spectra: &Spectra, slices: ArrayView2<'_, Complex32>) -> Vec<f32> {
+        let (count, frequencies) = (slices.ncols(), spectra.forward.len() / 2 + 1);
+        let (mut values, mut samples) =
+            (vec![Complex32::ZERO; count * frequencies], vec![0.0; count * spectra.samples]);
+        for ((slice, value), predicted) in slices.indexed_iter() {
+            values[value * frequencies + self.band.start + slice] = predicted * self.scales[slice] as f32;
+        }
+        traces_of(&*spectra.inverse, &values, &mut samples, spectra.samples);
+        samples
+    }
+}

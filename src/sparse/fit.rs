@@ -1,0 +1,195 @@
+//! The sparse fit: the best few coefficients, which are not the largest of the forward transform.
+
+use super::best_boxes;
+use super::histogram::{Histogram, survey};
+use crate::backend::{BINS, Engine, Shrink, Update, with_engine};
+use crate::coefficients::keep_largest;
+use crate::error::require;
+use crate::monitor::Monitor;
+use crate::{BoxInfo, Coefficients, Complex32, Error, Plan, Result};
+use ndarray::{Array3, ArrayView3};
+use std::sync::Arc;
+
+const STEP: f32 = 1.3;
+const MOMENTUM: f32 = 0.7;
+/// The share of the final count that the first round keeps.
+const FIRST_SHARE: f64 = 0.03;
+/// The most of the transform's coefficients that a fit works on.
+const MOST_BOXES: f64 = 0.3;
+/// The share of the energy above the threshold that may be left in boxes that are passed over.
+const NEGLIGIBLE: f64 = 1e-3;
+
+/// The result of [`fit`].
+pub(crate) struct Fit<E> {
+    /// The boxes that were worked on.
+    pub engine: E,
+    /// Their indices among all boxes.
+    pub boxes: Vec<usize>,
+    /// Their coefficients, zeros included.
+    pub values: Vec<Complex32>,
+}
+
+/// Iterative hard thresholding with momentum, towards `count` coefficients.
+pub(crate) fn fit<E: Engine>(
+    all: &E,
+    cube: &E::Array,
+    count: usize,
+    rounds: usize,
+    monitor: &Monitor,
+) -> Result<Fit<E>> {
+    let (engine, boxes) = boxes_that_matter(all, cube, count, &monitor.step(0, rounds + 1))?;
+    all.release();
+    let zeros = || {
+        engine
+            .batches()
+            .iter()
+            .map(|batch| engine.zeros(2 * batch.coefficients.len()))
+            .collect::<Result<Vec<_>>>()
+    };
+    let (mut ahead, mut kept, mut levels) = (zeros()?, zeros()?, engine.zeros(boxes.len())?);
+    let (mut residual, mut gradient) = (engine.scaled(1.0, cube)?, engine.batch_array()?);
+    for round in 0..rounds {
+        let (monitor, spectrum) = (monitor.step(round + 1, rounds + 1), engine.spectrum(&residual)?);
+        let mut tally = engine.zeros(boxes.len() * BINS)?;
+        let step = if round == 0 { 1.0 } else { STEP };
+        engine.each_batch(&monitor.step(0, 2), |batch| {
+            engine.analyse(&spectrum, batch, &mut gradient)?;
+            engine.update(
+                Update::Combine(step, 1.0),
+                2 * batch.coefficients.len(),
+                &gradient,
+                &mut ahead[batch.index],
+            )?;
+            engine.tally(batch, &ahead[batch.index], false, &mut tally)
+        })?;
+        drop(spectrum);
+
+        // The strongest events are fitted first, so that weaker packets are not spent on their tails.
+        let growth = ((round + 1) as f64 / (0.8 * rounds as f64)).min(1.0);
+        let share = if round + 1 == rounds {
+            1.02
+        } else {
+            FIRST_SHARE.powf((1.0 - growth) * (rounds as f64 / 24.0).min(1.0))
+        };
+        engine.select(&tally, (share * count as f64).ceil() as usize, &mut levels)?;
+        let advance = Shrink::Advance { momentum: if round == 0 { 0.0 } else { MOMENTUM } };
+        for batch in engine.batches() {
+            engine.shrink(advance, batch, &levels, &mut ahead[batch.index], &mut kept[batch.index])?;
+        }
+        if round + 1 < rounds {
+            let mut sum = engine.empty_sum()?;
+            engine.each_batch(&monitor.step(1, 2), |batch| {
+                engine.synthesise(&ahead[batch.index], batch, &mut sum)
+            })?;
+            residual = engine.cube(sum)?;
+            engine.combine(1.0, cube, -1.0, &mut residual)?;
+        }
+    }
+    drop((ahead, residual, gradient));
+    let mut values = vec![Complex32::ZERO; engine.layout().len()];
+    for (batch, array) in engine.batches().iter().zip(kept) {
+        engine.download(&array, bytemuck::cast_slice_mut(&mut values[batch.coefficients.clone()]))?;
+    }
+    keep_largest(&mut values, count);
+    Ok(Fit { engine, boxes, values })
+}
+
+fn boxes_that_matter<E: Engine>(
+    all: &E,
+    cube: &E::Array,
+    count: usize,
+    monitor: &Monitor,
+) -> Result<(E, Vec<usize>)> {
+    let histograms = survey(all, cube, false, monitor)?;
+    // A fit spreads its coefficients over more boxes than thresholding does.
+    let level = Histogram::merged(&histograms).level_of(8.0 * count as f64);
+    let mut scores: Vec<f64> = histograms.iter().map(|histogram| histogram.excess(level)).collect();
+    let energy = |n: usize, scores: &[f64]| scores[n] * histograms[n].count();
+    let mut order: Vec<usize> = (0..scores.len()).collect();
+    order.sort_by(|&a, &b| scores[a].total_cmp(&scores[b]));
+    let mut spare = NEGLIGIBLE * (level * count as f64).min(order.iter().map(|&n| energy(n, &scores)).sum());
+    for n in order {
+        spare -= energy(n, &scores);
+        if spare < 0.0 {
+            break;
+        }
+        scores[n] = 0.0;
+    }
+    // A small transform can be held whole, and a large count needs room.
+    let len = all.layout().len() as f64;
+    best_boxes(all, &scores, MOST_BOXES.max(f64::from(1 << 22) / len).max(8.0 * count as f64 / len))
+}
+
+/// A few coefficients of a plan; the others are zero.
+#[derive(Clone, Debug)]
+pub struct SparseCoefficients {
+    boxes: Arc<[BoxInfo]>,
+    entries: Vec<(usize, Complex32)>,
+}
+
+impl SparseCoefficients {
+    /// Each coefficient with its place in [`Coefficients::as_slice`], in that order.
+    pub fn entries(&self) -> &[(usize, Complex32)] {
+        &self.entries
+    }
+
+    /// All the plan's coefficients, zeros included.
+    pub fn to_dense(&self) -> Result<Coefficients> {
+        let mut dense = Coefficients::zeros(self.boxes.clone())?;
+        let values = dense.as_mut_slice();
+        self.entries.iter().for_each(|&(at, value)| values[at] = value);
+        Ok(dense)
+    }
+}
+
+impl Plan {
+    /// At most `count` coefficients whose packets sum most nearly to `cube`. Unlike the largest of
+    /// [`Plan::forward`] they keep the amplitudes, and are typically 8 dB closer.
+    ///
+    /// Each of the `rounds` is a forward and an adjoint transform of the boxes that matter; 24 is
+    /// a good number.
+    ///
+    /// ```
+    /// use wavepackets::{Plan, ndarray::Array3};
+    ///
+    /// let cube = Array3::from_shape_fn([1, 60, 80], |(_, x, t)| (0.01 * (x * x) as f32 + t as f32).sin());
+    /// let plan = Plan::new([1, 60, 80])?;
+    /// let sparse = plan.fit(cube.view(), 200, 24)?;
+    /// let error = plan.synthesise(&sparse)? - &cube;
+    /// assert!(sparse.entries().len() <= 200 && error.pow2().sum() < 0.02 * cube.pow2().sum());
+    /// # Ok::<(), wavepackets::Error>(())
+    /// ```
+    pub fn fit(&self, cube: ArrayView3<'_, f32>, count: usize, rounds: usize) -> Result<SparseCoefficients> {
+        require(rounds > 0, "a fit needs at least one round")?;
+        let (samples, monitor) = (self.check_cube(cube)?, &self.runtime.monitor);
+        self.check_peak(samples.peak)?;
+        let (boxes, values) = with_engine!(&self.engine, engine => {
+            let fitted = fit(engine, &engine.upload(&samples.normalised())?, count, rounds, monitor)?;
+            (fitted.boxes, fitted.values)
+        });
+        let places = boxes.iter().flat_map(|&n| self.boxes[n].range());
+        let kept = places.zip(values).filter(|(_, value)| *value != Complex32::ZERO);
+        let entries = kept.map(|(at, value)| (at, value * samples.unit() as f32)).collect();
+        monitor.report(1.0)?;
+        Ok(SparseCoefficients { boxes: self.boxes.clone(), entries })
+    }
+
+    /// [`Plan::adjoint`] of sparse coefficients. It works only on the boxes that hold some.
+    pub fn synthesise(&self, sparse: &SparseCoefficients) -> Result<Array3<f32>> {
+        if sparse.boxes != self.boxes {
+            return Err(Error::ForeignCoefficients);
+        }
+        let (mut used, mut values, mut entries) = (Vec::new(), Vec::new(), &sparse.entries[..]);
+        for (n, range) in self.boxes.iter().map(BoxInfo::range).enumerate() {
+            let own;
+            (own, entries) = entries.split_at(entries.partition_point(|entry| entry.0 < range.end));
+            if !own.is_empty() {
+                let start = values.len();
+                values.resize(start + range.len(), Complex32::ZERO);
+                own.iter().for_each(|&(at, value)| values[start + at - range.start] = value);
+                used.push(n);
+            }
+        }
+        self.adjoint_of_boxes(&used, &values)
+    }
+}

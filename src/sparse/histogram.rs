@@ -1,0 +1,60 @@
+//! Each box's distribution of power, surveyed once before a job's rounds.
+
+use crate::Result;
+use crate::backend::{BINS, Engine, power_at};
+use crate::monitor::Monitor;
+
+/// Counts of coefficients by power.
+#[derive(Clone)]
+pub(super) struct Histogram([f64; BINS]);
+
+/// The histogram of every box: of all its coefficients, or of a sample `inside` the cube.
+pub(super) fn survey<E: Engine>(
+    engine: &E,
+    cube: &E::Array,
+    inside: bool,
+    monitor: &Monitor,
+) -> Result<Vec<Histogram>> {
+    let mut counts = vec![[0u32; BINS]; engine.layout().boxes.len()];
+    let spectrum = engine.spectrum(cube)?;
+    let (mut values, mut tally) = (engine.batch_array()?, engine.zeros(counts.len() * BINS)?);
+    engine.each_batch(monitor, |batch| {
+        engine.analyse(&spectrum, batch, &mut values)?;
+        engine.tally(batch, &values, inside, &mut tally)
+    })?;
+    engine.download(&tally, bytemuck::cast_slice_mut(&mut counts))?;
+    Ok(counts.iter().map(|counts| Histogram(counts.map(f64::from))).collect())
+}
+
+impl Histogram {
+    pub fn merged(all: &[Self]) -> Self {
+        Self(std::array::from_fn(|bin| all.iter().map(|one| one.0[bin]).sum()))
+    }
+
+    pub fn count(&self) -> f64 {
+        self.0.iter().sum()
+    }
+
+    /// The power above which `count` coefficients lie.
+    pub fn level_of(&self, mut count: f64) -> f64 {
+        for (bin, &here) in self.0.iter().enumerate().rev() {
+            if here > count {
+                return power_at(bin as f64 + 1.0 - count / here).into();
+            }
+            count -= here;
+        }
+        power_at(0.0).into()
+    }
+
+    /// The power below which `share` of the coefficients lie.
+    pub fn quantile(&self, share: f64) -> f64 {
+        self.level_of((1.0 - share) * self.count())
+    }
+
+    /// The mean amount by which the power exceeds `level`.
+    pub fn excess(&self, level: f64) -> f64 {
+        let above =
+            |(bin, count): (usize, &f64)| count * (f64::from(power_at(bin as f64 + 0.5)) - level).max(0.0);
+        self.0.iter().enumerate().skip(1).map(above).sum::<f64>() / self.count()
+    }
+}

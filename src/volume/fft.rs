@@ -1,0 +1,366 @@
+//! The FFT of an array on disk, in place and without transposing (Clayton, Levin).
+//!
+//! The index of an element is a number in mixed radix. A pass takes as many neighbouring digits as
+//! memory holds, and runs their butterflies across vectors of contiguous elements.
+
+use super::disk::Disk;
+use crate::monitor::Monitor;
+use crate::ranges::{blocks, slab, whole};
+use crate::segments::pipeline;
+use crate::{Complex32, Error, Result, Runtime};
+use ndarray::{ArrayViewMut3, Axis};
+use rayon::prelude::*;
+use rustfft::{FftDirection, FftPlanner};
+use std::f64::consts::TAU;
+use std::path::Path;
+
+/// Complex numbers in a block of the disk: one page.
+const BLOCK: usize = 512;
+/// Arrays of a pass's size that are in flight, and one for the FFT's own tables.
+const COPIES: u64 = 4;
+
+/// One factor of an axis.
+#[derive(Clone, Copy, Debug)]
+struct Digit {
+    axis: usize,
+    radix: usize,
+    /// The product of the axis's faster digits.
+    rest: usize,
+    /// Elements between neighbours along the digit.
+    stride: usize,
+}
+
+/// Changes consecutive elements of a spectrum, given the index of the first.
+pub(crate) type Edit<'a> = &'a (dyn Fn(usize, &mut [Complex32]) + Sync);
+
+/// The FFT over every axis of a file of native `Complex32` in C order, within a memory budget.
+///
+/// Neither direction is normalised. If an axis is too long for one pass, the spectrum is left in
+/// digit-reversed order along it, which [`FileFft::inverse`] expects and [`FileFft::frequency`] reads.
+///
+/// ```
+/// use wavepackets::{FileFft, Runtime};
+///
+/// let file = tempfile::NamedTempFile::new()?;
+/// std::fs::write(&file, [1f32, 0.0].repeat(6 * 10).iter().flat_map(|x| x.to_ne_bytes()).collect::<Vec<u8>>())?;
+/// FileFft::new(&[6, 10], &Runtime::new())?.forward(&file)?;
+/// assert_eq!(std::fs::read(&file)?[..4], 60f32.to_ne_bytes());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct FileFft {
+    len: usize,
+    /// Complex numbers that a pass holds.
+    memory: usize,
+    /// The digits of each pass, slowest first.
+    passes: Vec<Vec<Digit>>,
+    monitor: Monitor,
+}
+
+impl FileFft {
+    /// Plans the fewest passes that the budget of `runtime` allows. It runs on the CPU.
+    pub fn new(shape: &[usize], runtime: &Runtime) -> Result<Self> {
+        Self::within(shape, 1, runtime.budget(), 0, runtime.monitor.clone())
+    }
+
+    /// For elements that are vectors of `vector` numbers, with `held` bytes of the budget taken.
+    pub(crate) fn within(
+        shape: &[usize],
+        vector: usize,
+        budget: u64,
+        held: u64,
+        monitor: Monitor,
+    ) -> Result<Self> {
+        if let Some(axis) = shape.iter().position(|&len| len == 0) {
+            return Err(Error::EmptyAxis { axis });
+        }
+        if shape.iter().fold(vector as u64, |len, &side| len.saturating_mul(side as u64))
+            > super::npy::MOST_SAMPLES
+        {
+            return Err(Error::TooLarge(format!(
+                "shape {shape:?} is past the limit of 2⁴⁸ elements; split the array"
+            )));
+        }
+        let plan = |budget: u64| {
+            Self::plan(shape, vector, (budget.saturating_sub(held) / 8 / COPIES).min(1 << 25) as usize, BLOCK)
+        };
+        plan(budget).map(|fft| Self { monitor, ..fft }).ok_or_else(|| {
+            match (12..32).map(|bits| held + (1 << bits)).find(|&enough| plan(enough).is_some()) {
+                Some(needed) => Error::OverBudget { needed, budget },
+                None => Error::TooLarge(format!(
+                    "shape {shape:?} has a prime factor too large for a pass; pad the array"
+                )),
+            }
+        })
+    }
+
+    fn plan(shape: &[usize], vector: usize, memory: usize, block: usize) -> Option<Self> {
+        // From the fastest digit up, each pass takes all that it has room for.
+        let group = |split: bool| {
+            let (mut passes, mut stride, mut room) = (Vec::<Vec<Digit>>::new(), vector, 0);
+            for (axis, &len) in shape.iter().enumerate().rev() {
+                let mut rest = 1;
+                while rest < len {
+                    let left = len / rest;
+                    let factor = |room: usize| {
+                        (2..=room.min(left)).rev().find(|&n| n == left || split && left.is_multiple_of(n))
+                    };
+                    let radix = factor(room).or_else(|| {
+                        passes.insert(0, Vec::new());
+                        room = memory / stride.min(block);
+                        factor(room)
+                    })?;
+                    passes[0].insert(0, Digit { axis, radix, rest, stride });
+                    (rest, stride, room) = (rest * radix, stride * radix, room / radix);
+                }
+            }
+            Some(passes)
+        };
+        let passes = [group(false), group(true)].into_iter().flatten().min_by_key(Vec::len)?;
+        (memory > 0).then(|| Self {
+            len: vector * shape.iter().product::<usize>(),
+            memory,
+            passes,
+            monitor: Monitor::default(),
+        })
+    }
+
+    /// How many times a transform reads and writes the file.
+    pub fn passes(&self) -> usize {
+        self.passes.len()
+    }
+
+    /// The index of the frequency that lies at `position` along `axis` of the spectrum.
+    pub fn frequency(&self, axis: usize, position: usize) -> usize {
+        let digits = self.passes.iter().flatten().rev().filter(|digit| digit.axis == axis);
+        digits.fold(0, |index, digit| index * digit.radix + position / digit.rest % digit.radix)
+    }
+
+    /// Replaces the array at `path` by its spectrum. A failure leaves the file part way between.
+    pub fn forward(&self, path: impl AsRef<Path>) -> Result<()> {
+        self.transform(&*self.open(path.as_ref())?, false)
+    }
+
+    /// Replaces a spectrum by its array, times the number of elements.
+    pub fn inverse(&self, path: impl AsRef<Path>) -> Result<()> {
+        self.transform(&*self.open(path.as_ref())?, true)
+    }
+
+    fn open(&self, path: &Path) -> Result<std::sync::Arc<Disk>> {
+        let disk = Disk::open(path, true)?;
+        let message = format!(
+            "{} has {} bytes and the array takes {}; check its shape",
+            path.display(),
+            disk.len,
+            8 * self.len
+        );
+        crate::error::require(disk.len == 8 * self.len as u64, &message).map(|()| disk)
+    }
+
+    fn transform(&self, disk: &Disk, inverse: bool) -> Result<()> {
+        (0..self.passes()).try_for_each(|n| {
+            let digits = &self.passes[if inverse { self.passes() - 1 - n } else { n }];
+            self.pass(disk, digits, inverse, None, &self.monitor.step(n, self.passes()))
+        })
+    }
+
+    /// Forward, `edit`, and inverse. The passes on either side of the edit are one.
+    pub(crate) fn filter(&self, disk: &Disk, edit: Edit<'_>) -> Result<()> {
+        let (middle, outer) =
+            self.passes.split_last().map_or((&[][..], &[][..]), |(middle, outer)| (middle, outer));
+        let forward = outer.iter().map(|digits| (&digits[..], false, None));
+        let back = outer.iter().rev().map(|digits| (&digits[..], true, None));
+        forward.chain([(middle, false, Some(edit))]).chain(back).enumerate().try_for_each(
+            |(n, (digits, inverse, edit))| {
+                self.pass(disk, digits, inverse, edit, &self.monitor.step(n, 2 * outer.len() + 1))
+            },
+        )
+    }
+
+    fn pass(
+        &self,
+        disk: &Disk,
+        digits: &[Digit],
+        inverse: bool,
+        edit: Option<Edit<'_>>,
+        monitor: &Monitor,
+    ) -> Result<()> {
+        let (group, inner) = (
+            digits.iter().map(|digit| digit.radix).product::<usize>(),
+            digits.last().map_or(self.len, |digit| digit.stride),
+        );
+        let shape = [self.len / group / inner, 1, inner];
+        // Where each contiguous piece of a load starts, and their length.
+        let pieces = |[outer, _, columns]: &crate::ranges::Region| {
+            let (first, rows) = (outer.start * group * inner + columns.start, outer.len() * group);
+            let (count, len) = if columns.len() == inner { (1, rows * inner) } else { (rows, columns.len()) };
+            ((0..count).map(move |row| first + row * inner), len)
+        };
+        pipeline(
+            blocks(&whole(shape), slab(shape, self.memory / group)),
+            monitor,
+            |load| {
+                let ((starts, len), mut values) =
+                    (pieces(load), vec![Complex32::ZERO; load[0].len() * group * load[2].len()]);
+                starts
+                    .zip(values.chunks_mut(len))
+                    .try_for_each(|(at, piece)| disk.read(8 * at as u64, bytemuck::cast_slice_mut(piece)))?;
+                Ok(values)
+            },
+            |load, mut values, _| {
+                let stages = |values: &mut [Complex32], inverse: bool| {
+                    for n in 0..digits.len() {
+                        let digit = digits[if inverse { digits.len() - 1 - n } else { n }];
+                        butterflies(
+                            values,
+                            digit,
+                            digit.stride / inner * load[2].len(),
+                            load[2].start,
+                            inverse,
+                        );
+                    }
+                };
+                stages(&mut values, inverse);
+                if let Some(edit) = edit {
+                    let (first, width) = (load[0].start * group * inner + load[2].start, load[2].len());
+                    values
+                        .par_chunks_mut(width)
+                        .enumerate()
+                        .for_each(|(row, piece)| edit(first + row * inner, piece));
+                    stages(&mut values, true);
+                }
+                Ok(values)
+            },
+            |load, values| {
+                let (starts, len) = pieces(load);
+                starts
+                    .zip(values.chunks(len))
+                    .try_for_each(|(at, piece)| disk.write(8 * at as u64, bytemuck::cast_slice(piece)))
+            },
+        )
+    }
+}
+
+/// One digit's DFTs across vectors of `width`, with the twiddles that join it to the axis's faster
+/// digits. Those digits are in the vectors, whose first column is `first`.
+fn butterflies(values: &mut [Complex32], digit: Digit, width: usize, first: usize, inverse: bool) {
+    let Digit { radix, rest, stride, .. } = digit;
+    let fft = FftPlanner::new()
+        .plan_fft(radix, if inverse { FftDirection::Inverse } else { FftDirection::Forward });
+    let outer = values.len() / radix / width;
+    let mut all = ArrayViewMut3::from_shape((outer, radix, width), values).expect("whole vectors");
+    // Enough lines to use whole cache lines, and few enough to stay in cache.
+    let lanes = ((1 << 15) / radix).clamp(1, 16).min(width);
+    let (cut, len) = if outer >= width.div_ceil(lanes).min(64) {
+        (0, outer.div_ceil(256))
+    } else {
+        (2, width.div_ceil(256).next_multiple_of(lanes))
+    };
+    let tasks: Vec<_> = all.axis_chunks_iter_mut(Axis(cut), len).collect();
+    tasks.into_par_iter().enumerate().for_each(|(task, mut block)| {
+        let (mut lines, mut scratch) =
+            (vec![Complex32::ZERO; lanes * radix], vec![Complex32::ZERO; fft.get_inplace_scratch_len()]);
+        let (mut twiddles, mut made_for) = (Vec::new(), 0);
+        let mut twiddle = |lines: &mut [Complex32], column: usize| {
+            for (line, column) in lines.chunks_mut(radix).zip(column..).filter(|_| rest > 1) {
+                let place = column / (stride / rest);
+                if twiddles.is_empty() || made_for != place {
+                    let turn = num_complex::Complex64::cis(
+                        if inverse { TAU } else { -TAU } * place as f64 / (radix * rest) as f64,
+                    );
+                    let powers =
+                        std::iter::successors(Some(num_complex::Complex64::ONE), |power| Some(power * turn));
+                    (twiddles, made_for) = (
+                        powers.take(radix).map(|w| Complex32::new(w.re as f32, w.im as f32)).collect(),
+                        place,
+                    );
+                }
+                line.iter_mut().zip(&twiddles).for_each(|(value, twiddle)| *value *= twiddle);
+            }
+        };
+        for mut plane in block.outer_iter_mut() {
+            for (n, mut columns) in plane.axis_chunks_iter_mut(Axis(1), lanes).enumerate() {
+                let (lines, column) =
+                    (&mut lines[..columns.len()], first + n * lanes + if cut == 2 { task * len } else { 0 });
+                for (k, row) in columns.rows().into_iter().enumerate() {
+                    row.iter().enumerate().for_each(|(lane, value)| lines[lane * radix + k] = *value);
+                }
+                if inverse {
+                    twiddle(lines, column);
+                }
+                fft.process_with_scratch(lines, &mut scratch);
+                if !inverse {
+                    twiddle(lines, column);
+                }
+                for (k, mut row) in columns.rows_mut().into_iter().enumerate() {
+                    row.iter_mut().enumerate().for_each(|(lane, value)| *value = lines[lane * radix + k]);
+                }
+            }
+        }
+    });
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use ndarray::{ArrayD, Dimension};
+    use num_complex::Complex64;
+
+    /// Checks both directions against rustfft in f64, and returns the passes by the bytes read.
+    fn passes(shape: &[usize], memory: usize, block: usize) -> u64 {
+        let fft = FileFft::plan(shape, 1, memory, block).unwrap();
+        let input: Vec<Complex32> = bytemuck::cast_slice(&crate::backend::tests::noise(2 * fft.len)).to_vec();
+        let widen = |values: &[Complex32]| {
+            ArrayD::from_shape_vec(
+                shape,
+                values.iter().map(|v| Complex64::new(v.re.into(), v.im.into())).collect(),
+            )
+            .unwrap()
+        };
+        let mut expected = widen(&input);
+        for (axis, &len) in shape.iter().enumerate() {
+            let reference = FftPlanner::new().plan_fft_forward(len);
+            for mut lane in expected.lanes_mut(Axis(axis)) {
+                let mut line = lane.to_vec();
+                reference.process(&mut line);
+                lane.assign(&ndarray::aview1(&line));
+            }
+        }
+        let disk = Disk::memory(Path::new("array"), bytemuck::cast_slice(&input).to_vec());
+        let read = || widen(&bytemuck::pod_collect_to_vec(&disk.bytes(0, 8 * fft.len).unwrap()));
+        fft.transform(&disk, false).unwrap();
+        let passes = disk.bytes_read() / disk.len;
+        let (mut error, energy) = (0.0, expected.iter().map(|v| v.norm_sqr()).sum::<f64>());
+        for (at, value) in read().indexed_iter() {
+            let index: Vec<usize> =
+                at.slice().iter().enumerate().map(|(axis, &n)| fft.frequency(axis, n)).collect();
+            error += (value - expected[&index[..]]).norm_sqr();
+        }
+        assert!((error / energy).sqrt() < 1e-6, "{shape:?}");
+        fft.transform(&disk, true).unwrap();
+        assert!(
+            read()
+                .iter()
+                .zip(&widen(&input))
+                .all(|(back, input)| (back / fft.len as f64 - input).norm() < 1e-5)
+        );
+        assert_eq!(passes, fft.passes() as u64);
+        passes
+    }
+
+    #[test]
+    fn passes_follow_frasers_formula() {
+        for shape in [&[1 << 15][..], &[256, 128], &[4, 8192], &[32, 32, 32]] {
+            for (k, b) in [(6u64, 4), (8, 2), (10, 5), (15, 4)] {
+                assert_eq!(passes(shape, 1 << k, 1 << b), (15u64 - b).div_ceil(k - b), "{shape:?} {k} {b}");
+            }
+        }
+    }
+
+    #[test]
+    fn any_dimensions_match_rustfft() {
+        for shape in [&[30, 1, 77][..], &[13, 17, 19], &[6, 10, 3, 35], &[3600], &[1000, 3]] {
+            assert!(passes(shape, 160, 8) >= 2);
+        }
+    }
+}

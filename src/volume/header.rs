@@ -1,0 +1,121 @@
+//! The fields of SEG-Y's headers. Bytes are numbered from 1, as the standard numbers them.
+
+use super::sample::ByteOrder;
+
+pub(crate) const TEXT_LEN: usize = 3200;
+/// The text header and the binary header.
+pub(crate) const FILE_HEADER_LEN: usize = 3600;
+pub(crate) const TRACE_HEADER_LEN: usize = 240;
+
+/// An integer in a header: its first byte and its length.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Field(pub usize, pub usize);
+
+// In the binary header, counted from the start of the file.
+pub(crate) const TRACES_PER_ENSEMBLE: Field = Field(3213, 2);
+pub(crate) const FILE_INTERVAL: Field = Field(3217, 2);
+pub(crate) const FILE_SAMPLES: Field = Field(3221, 2);
+pub(crate) const FORMAT: Field = Field(3225, 2);
+pub(crate) const SORTING: Field = Field(3229, 2);
+pub(crate) const UNITS: Field = Field(3255, 2);
+pub(crate) const FIXED_LENGTH: Field = Field(3503, 2);
+pub(crate) const EXTENDED_TEXTS: Field = Field(3505, 2);
+pub(crate) const MAJOR_REVISION: Field = Field(3501, 1);
+pub(crate) const MINOR_REVISION: Field = Field(3502, 1);
+// From revision 2.
+pub(crate) const LONG_SAMPLES: Field = Field(3269, 4);
+pub(crate) const LONG_INTERVAL: Field = Field(3273, 8);
+pub(crate) const ORDER_MARK: Field = Field(3297, 4);
+/// Revision 2.1 gave the last two of revision 2.0's four bytes to another field.
+pub(crate) const EXTRA_HEADERS: [Field; 2] = [Field(3507, 2), Field(3507, 4)];
+pub(crate) const TRACE_COUNT: Field = Field(3513, 8);
+pub(crate) const FIRST_TRACE: Field = Field(3521, 8);
+pub(crate) const TRAILERS: Field = Field(3529, 4);
+
+// In a trace header.
+pub(crate) const SEQUENCE: [Field; 2] = [Field(1, 4), Field(5, 4)];
+pub(crate) const CDP: Field = Field(21, 4);
+pub(crate) const IN_ENSEMBLE: Field = Field(25, 4);
+/// 1 for seismic data, 2 for a dead trace.
+pub(crate) const KIND: Field = Field(29, 2);
+pub(crate) const OFFSET: Field = Field(37, 4);
+pub(crate) const SCALAR: Field = Field(71, 2);
+pub(crate) const SOURCE: [Field; 2] = [Field(73, 4), Field(77, 4)];
+pub(crate) const RECEIVER: [Field; 2] = [Field(81, 4), Field(85, 4)];
+pub(crate) const COORDINATE_UNITS: Field = Field(89, 2);
+pub(crate) const DELAY: Field = Field(109, 2);
+pub(crate) const SAMPLES: Field = Field(115, 2);
+pub(crate) const INTERVAL: Field = Field(117, 2);
+pub(crate) const MIDPOINT: [Field; 2] = [Field(181, 4), Field(185, 4)];
+pub(crate) const LINES: [Field; 2] = [Field(189, 4), Field(193, 4)];
+pub(crate) const TIME_SCALAR: Field = Field(215, 2);
+
+impl Field {
+    pub fn unsigned(self, header: &[u8], order: ByteOrder) -> u64 {
+        let (bytes, append) =
+            (header[self.0 - 1..][..self.1].iter(), |sum: u64, byte: &u8| sum << 8 | u64::from(*byte));
+        if order == ByteOrder::Big { bytes.fold(0, append) } else { bytes.rev().fold(0, append) }
+    }
+
+    pub fn get(self, header: &[u8], order: ByteOrder) -> i64 {
+        let unused = 64 - 8 * self.1;
+        (self.unsigned(header, order) << unused) as i64 >> unused
+    }
+
+    pub fn set(self, header: &mut [u8], order: ByteOrder, value: i64) {
+        let bytes = &mut header[self.0 - 1..][..self.1];
+        bytes.copy_from_slice(&value.to_le_bytes()[..self.1]);
+        if order == ByteOrder::Big {
+            bytes.reverse();
+        }
+    }
+
+    /// What this scalar field multiplies by: a negative one divides, and 0 stands for 1.
+    pub fn factor(self, header: &[u8], order: ByteOrder) -> f64 {
+        match self.get(header, order) as f64 {
+            scalar if scalar < 0.0 => -1.0 / scalar,
+            scalar => scalar.max(1.0),
+        }
+    }
+}
+
+/// Every integer of a standard trace header.
+pub(crate) fn trace_fields() -> impl Iterator<Item = Field> {
+    const EDGES: [usize; 15] = [1, 29, 37, 69, 73, 89, 181, 201, 205, 209, 219, 223, 225, 229, 233];
+    let stretch =
+        |(edges, len): (&[usize], usize)| (edges[0]..edges[1]).step_by(len).map(move |at| Field(at, len));
+    EDGES.windows(2).zip([4, 2].into_iter().cycle()).flat_map(stretch)
+}
+
+/// Printable ASCII from the space on, in EBCDIC (code page 037).
+const EBCDIC: &[u8; 95] = b"\x40\x5a\x7f\x7b\x5b\x6c\x50\x7d\x4d\x5d\x5c\x4e\x6b\x60\x4b\x61\
+    \xf0\xf1\xf2\xf3\xf4\xf5\xf6\xf7\xf8\xf9\x7a\x5e\x4c\x7e\x6e\x6f\
+    \x7c\xc1\xc2\xc3\xc4\xc5\xc6\xc7\xc8\xc9\xd1\xd2\xd3\xd4\xd5\xd6\
+    \xd7\xd8\xd9\xe2\xe3\xe4\xe5\xe6\xe7\xe8\xe9\xba\xe0\xbb\xb0\x6d\
+    \x79\x81\x82\x83\x84\x85\x86\x87\x88\x89\x91\x92\x93\x94\x95\x96\
+    \x97\x98\x99\xa2\xa3\xa4\xa5\xa6\xa7\xa8\xa9\xc0\x4f\xd0\xa1";
+
+/// A text header in either encoding. Whatever is not printable ASCII becomes a space.
+pub(crate) fn read_text(bytes: &[u8]) -> String {
+    let mut from_ebcdic = [b' '; 256];
+    EBCDIC.iter().zip(b' '..).for_each(|(&code, ascii)| from_ebcdic[usize::from(code)] = ascii);
+    let ascii: Vec<u8> =
+        bytes.iter().map(|&byte| if byte.is_ascii_graphic() { byte } else { b' ' }).collect();
+    let ebcdic: Vec<u8> = bytes.iter().map(|&byte| from_ebcdic[usize::from(byte)]).collect();
+    let score = |text: &[u8], space: u8| {
+        text.iter().zip(bytes).filter(|(c, byte)| c.is_ascii_alphanumeric() || **byte == space).count()
+    };
+    let text = if score(&ebcdic, EBCDIC[0]) > score(&ascii, b' ') { ebcdic } else { ascii };
+    text.into_iter().map(char::from).collect()
+}
+
+/// A text header in EBCDIC whose first cards are `lines`, which are printable ASCII.
+pub(crate) fn write_text(lines: &[&str], revision: &str) -> Vec<u8> {
+    let card = |n: usize| match n {
+        39 => revision,
+        40 => "END TEXTUAL HEADER",
+        _ => lines.get(n - 1).copied().unwrap_or(""),
+    };
+    let text: String = (1..=40).map(|n| format!("C{n:2} {:76.76}", card(n))).collect();
+    text.bytes().map(|byte| EBCDIC[usize::from(byte - b' ')]).collect()
+}

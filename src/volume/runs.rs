@@ -1,0 +1,71 @@
+//! A number, or several, for every trace of a file, in little memory: sorted files are a few
+//! arithmetic progressions.
+
+use std::array::from_fn;
+use std::ops::Range;
+
+/// Consecutive traces whose numbers advance by a fixed step.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Run<const N: usize> {
+    pub trace: u64,
+    pub count: u64,
+    pub first: [i64; N],
+    pub step: [i64; N],
+}
+
+impl<const N: usize> Run<N> {
+    pub fn at(&self, n: u64) -> [i64; N] {
+        from_fn(|c| self.first[c] + n as i64 * self.step[c])
+    }
+
+    /// The part whose numbers lie in `ranges`, if there is one.
+    pub fn within(&self, ranges: [&Range<usize>; N]) -> Option<Self> {
+        let (mut from, mut to) = (0, self.count as i64);
+        for ((range, first), step) in ranges.into_iter().zip(self.first).zip(self.step) {
+            let (low, high) = (range.start as i64 - first, range.end as i64 - 1 - first);
+            let (low, high) = if step < 0 { (-high, -low) } else { (low, high) };
+            match step.abs() {
+                0 if low > 0 || high < 0 => return None,
+                0 => {}
+                step => (from, to) = (from.max(-(-low).div_euclid(step)), to.min(high.div_euclid(step) + 1)),
+            }
+        }
+        let part = || Self {
+            trace: self.trace + from as u64,
+            count: (to - from) as u64,
+            first: self.at(from as u64),
+            ..*self
+        };
+        (from < to).then(part)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Runs<const N: usize>(pub Vec<Run<N>>);
+
+impl<const N: usize> Runs<N> {
+    pub fn traces(&self) -> u64 {
+        self.0.last().map_or(0, |run| run.trace + run.count)
+    }
+
+    pub fn bytes(&self) -> u64 {
+        (self.0.capacity() * size_of::<Run<N>>()) as u64
+    }
+
+    /// Adds the next trace.
+    pub fn push(&mut self, numbers: [i64; N]) {
+        let trace = self.traces();
+        match self.0.last_mut() {
+            Some(run) if run.count == 1 => {
+                (run.step, run.count) = (from_fn(|c| numbers[c] - run.first[c]), 2)
+            }
+            Some(run) if run.at(run.count) == numbers => run.count += 1,
+            _ => self.0.push(Run { trace, count: 1, first: numbers, step: [0; N] }),
+        }
+    }
+
+    /// Each trace's numbers, in file order.
+    pub fn iter(&self) -> impl Iterator<Item = [i64; N]> {
+        self.0.iter().flat_map(|run| (0..run.count).map(|n| run.at(n)))
+    }
+}

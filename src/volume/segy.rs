@@ -1,0 +1,288 @@
+//! Finds where the traces of a SEG-Y or SU file lie. Headers often disagree with each other and
+//! with the file, so each reading that they allow is tried against the file itself.
+
+use super::disk::Disk;
+use super::header::*;
+use super::sample::{ByteOrder, SampleFormat};
+use super::traces::Records;
+use crate::{Error, Result};
+
+/// The most bytes of headers before the traces, and of trailers after them.
+pub(crate) const MOST_TEXT: u64 = 1 << 25;
+/// The most bytes in one trace with its headers.
+pub(crate) const LONGEST_RECORD: u64 = 1 << 28;
+
+/// What the caller knows better than the file.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Overrides {
+    pub format: Option<SampleFormat>,
+    pub order: Option<ByteOrder>,
+    /// Drop a last trace that is not whole.
+    pub truncated: bool,
+}
+
+/// One reading of a file.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Framing {
+    pub start: u64,
+    /// Where the trailers start.
+    pub end: u64,
+    pub records: Records,
+}
+
+impl Framing {
+    pub fn traces(&self) -> u64 {
+        (self.end - self.start) / self.records.len() as u64
+    }
+
+    /// Bytes after the last whole trace.
+    pub fn left_over(&self) -> u64 {
+        (self.end - self.start) % self.records.len() as u64
+    }
+
+    /// Whether headers lie where this reading says: they repeat the first's length and interval.
+    fn finds_headers(&self, disk: &Disk) -> Result<bool> {
+        let at = |trace: u64| self.start + trace * self.records.len() as u64 + SAMPLES.0 as u64 - 1;
+        match self.traces() {
+            0 => Ok(false),
+            1 if at(1) + 4 > self.end => Ok(self.left_over() == 0),
+            traces => {
+                let first = disk.bytes(at(0), 4)?;
+                Ok(disk.bytes(at(1), 4)? == first && disk.bytes(at(traces - 1), 4)? == first)
+            }
+        }
+    }
+
+    /// Whether the traces' own lengths differ, and lead from one header to the next up to the end.
+    fn has_varying_lengths(&self, disk: &Disk) -> Result<bool> {
+        let (mut at, mut lengths, records) = (self.start, (u64::MAX, 0), self.records);
+        while at + records.header as u64 <= self.end {
+            let samples = SAMPLES.unsigned(&disk.bytes(at, TRACE_HEADER_LEN)?, records.order);
+            if samples == 0 {
+                return Ok(false);
+            }
+            lengths = (lengths.0.min(samples), lengths.1.max(samples));
+            at += Records { samples: samples as usize, ..records }.len() as u64;
+        }
+        Ok(at == self.end && lengths.0 < lengths.1)
+    }
+}
+
+/// The major and minor revision.
+pub(crate) fn revision(header: &[u8], order: ByteOrder) -> (u64, u64) {
+    match (MAJOR_REVISION.unsigned(header, order), MINOR_REVISION.unsigned(header, order)) {
+        // Some writers swap the two as one number.
+        (minor @ 0..=1, major @ 1..=2) if order == ByteOrder::Little && major > minor => (major, minor),
+        revision => revision,
+    }
+}
+
+/// The sample interval in microseconds, from a file's headers and its first trace's.
+pub(crate) fn interval(prefix: &[u8], trace: &[u8], order: ByteOrder) -> Option<f64> {
+    let file = |field: Field| if prefix.is_empty() { 0 } else { field.unsigned(prefix, order) };
+    let long = if file(LONG_INTERVAL) != 0 && revision(prefix, order).0 == 2 {
+        f64::from_bits(file(LONG_INTERVAL))
+    } else {
+        0.0
+    };
+    [long, file(FILE_INTERVAL) as f64, INTERVAL.unsigned(trace, order) as f64]
+        .into_iter()
+        .find(|&us| us > 0.0 && us.is_finite())
+}
+
+pub(crate) fn frame_segy(disk: &Disk, overrides: Overrides, warnings: &mut Vec<String>) -> Result<Framing> {
+    let name = disk.path.display();
+    if disk.len < FILE_HEADER_LEN as u64 {
+        return Err(Error::Truncated(format!(
+            "{name} is truncated: it has {} bytes, and SEG-Y starts with {FILE_HEADER_LEN} of headers; copy it again",
+            disk.len
+        )));
+    }
+    let header = disk.bytes(0, FILE_HEADER_LEN)?;
+    let order = overrides.order.map_or_else(|| byte_order(&header, disk), Ok)?;
+    let code = FORMAT.get(&header, order);
+    let format = overrides.format.or(SampleFormat::from_code(code)).filter(|format| format.code() > 0).ok_or_else(|| {
+        Error::Unsupported(format!("{name} has sample format code {code}, which cannot be read; if it is SEG-Y, pass --sample-format and --byte-order"))
+    })?;
+    let (major, minor) = revision(&header, order);
+    // Before revision 2 these bytes were free for any use.
+    let modern = |field: Field| if major == 2 { field.get(&header, order) } else { 0 };
+    let extra = match modern(EXTRA_HEADERS[0]) {
+        0 if minor == 0 => modern(EXTRA_HEADERS[1]),
+        count => count,
+    } as u16;
+    let records = Records { format, order, header: TRACE_HEADER_LEN * (1 + usize::from(extra)), samples: 0 };
+
+    let after_texts = |count: u64| FILE_HEADER_LEN as u64 + count * TEXT_LEN as u64;
+    let mut starts = vec![match (modern(FIRST_TRACE) as u64, EXTENDED_TEXTS.get(&header, order)) {
+        (stated, _) if stated >= after_texts(0) => stated,
+        (_, -1) => texts_up_to_end_stanza(disk)?.map_or(u64::MAX, after_texts),
+        (_, count) => after_texts(count.max(0) as u64),
+    }];
+    if major != 1 && major != 2 {
+        starts.push(after_texts(0));
+    }
+    let (mut readings, count) = (Vec::new(), modern(TRACE_COUNT) as u64);
+    let end = disk.len.saturating_sub(modern(TRAILERS).max(0) as u64 * TEXT_LEN as u64);
+    if starts[0] == end {
+        return Err(no_traces(disk));
+    }
+    for &start in starts.iter().filter(|&&start| start.saturating_add(records.header as u64) <= end) {
+        let own = SAMPLES.unsigned(&disk.bytes(start, TRACE_HEADER_LEN)?, order);
+        for samples in [u64::from(modern(LONG_SAMPLES) as u32), FILE_SAMPLES.unsigned(&header, order), own] {
+            let records = Records { samples: samples as usize, ..records };
+            // Trailers of unknown number start after the stated number of traces.
+            let stated = start.saturating_add(count.saturating_mul(records.len() as u64));
+            let end = if modern(TRAILERS) < 0 && count > 0 { end.min(stated) } else { end };
+            readings.push((Framing { start, end, records }, own));
+        }
+    }
+    if readings.is_empty() {
+        return Err(Error::Truncated(format!(
+            "{name} is truncated: it ends inside its extended text headers or its first trace header; copy it again"
+        )));
+    }
+    let framing = choose(disk, readings.iter().map(|reading| reading.0), overrides)?;
+    if framing.traces() < count && !overrides.truncated {
+        return Err(Error::Truncated(format!(
+            "{name} is truncated: it has {} of its {count} traces; copy it again, or pass --allow-truncated to use those",
+            framing.traces()
+        )));
+    }
+    let used = framing.records.samples as u64;
+    let stated = readings.iter().filter(|reading| reading.0.start == framing.start).map(|reading| reading.1);
+    if let Some(other) =
+        stated.chain([FILE_SAMPLES.unsigned(&header, order)]).find(|&n| n != 0 && n != used && used < 1 << 16)
+    {
+        warnings.push(format!(
+            "the headers disagree on the samples in a trace: {used} fits the file and is used, {other} is not"
+        ));
+    }
+    Ok(framing)
+}
+
+pub(crate) fn frame_su(disk: &Disk, overrides: Overrides) -> Result<Framing> {
+    if disk.len < TRACE_HEADER_LEN as u64 {
+        return Err(no_traces(disk));
+    }
+    let header = disk.bytes(0, TRACE_HEADER_LEN)?;
+    let mut orders = overrides.order.map_or(vec![ByteOrder::Little, ByteOrder::Big], |order| vec![order]);
+    // A length such as 257 reads the same both ways; the right order makes the other numbers small.
+    let bits = |order: ByteOrder| {
+        trace_fields().map(|field| (field.get(&header, order).unsigned_abs() + 1).ilog2()).sum::<u32>()
+    };
+    orders.sort_by_key(|&order| bits(order));
+    let format = overrides.format.filter(|format| format.code() > 0).unwrap_or(SampleFormat::F32);
+    let reading = |order: ByteOrder| {
+        let samples = SAMPLES.unsigned(&header, order) as usize;
+        Framing {
+            start: 0,
+            end: disk.len,
+            records: Records { format, order, header: TRACE_HEADER_LEN, samples },
+        }
+    };
+    choose(disk, orders.into_iter().map(reading), overrides)
+}
+
+fn no_traces(disk: &Disk) -> Error {
+    Error::Truncated(format!(
+        "{} has headers only and no traces; export or copy it again",
+        disk.path.display()
+    ))
+}
+
+/// The first of the readings that fit the file best.
+fn choose(disk: &Disk, readings: impl Iterator<Item = Framing>, overrides: Overrides) -> Result<Framing> {
+    let (name, mut best) = (disk.path.display(), None::<((bool, bool), Framing)>);
+    for reading in readings.filter(|reading| reading.records.samples > 0) {
+        let fit = (reading.finds_headers(disk)?, reading.left_over() == 0);
+        if best.is_none_or(|best| fit > best.0) {
+            best = Some((fit, reading));
+        }
+    }
+    let Some(((finds_headers, _), framing)) = best else {
+        return Err(Error::Damaged(format!(
+            "{name} does not say how many samples a trace has; repair its headers"
+        )));
+    };
+    let (traces, left_over, Records { samples, format, .. }) =
+        (framing.traces(), framing.left_over(), framing.records);
+    if framing.records.len() as u64 > LONGEST_RECORD || framing.start.max(disk.len - framing.end) > MOST_TEXT
+    {
+        return Err(Error::TooLarge(format!(
+            "{name} is past the limit of 256 MiB a trace and 32 MiB of text headers; check its binary header"
+        )));
+    }
+    if !finds_headers && framing.has_varying_lengths(disk)? {
+        return Err(Error::Unsupported(format!(
+            "the traces of {name} differ in length; pad them to one length"
+        )));
+    }
+    if traces > 1 && left_over > 0 && !finds_headers {
+        return Err(Error::Damaged(format!(
+            "{name} is damaged: its size and its trace headers do not fit traces of {samples} {format} samples; if the format is wrong, pass --sample-format"
+        )));
+    }
+    if traces == 0 || left_over > 0 && !overrides.truncated {
+        let remedy = if traces > 0 { ", or pass --allow-truncated to use the whole traces" } else { "" };
+        return Err(Error::Truncated(format!(
+            "{name} is truncated or damaged: after {traces} whole traces of {samples} {format} samples, trace {} at byte {} has {left_over} of its {} bytes; copy it again{remedy}",
+            traces + 1,
+            framing.end - left_over,
+            framing.records.len()
+        )));
+    }
+    Ok(framing)
+}
+
+fn byte_order(header: &[u8], disk: &Disk) -> Result<ByteOrder> {
+    match ORDER_MARK.unsigned(header, ByteOrder::Big) {
+        0x0102_0304 => Ok(ByteOrder::Big),
+        0x0403_0201 => Ok(ByteOrder::Little),
+        0x0201_0403 => Err(Error::Unsupported(format!(
+            "{} has its bytes swapped in pairs; swap them back, as dd conv=swab does",
+            disk.path.display()
+        ))),
+        _ if (1..=16).contains(&FORMAT.get(header, ByteOrder::Little)) => Ok(ByteOrder::Little),
+        _ => Ok(ByteOrder::Big),
+    }
+}
+
+/// The number of extended text headers, when the binary header leaves it to the EndText stanza.
+fn texts_up_to_end_stanza(disk: &Disk) -> Result<Option<u64>> {
+    for count in 0..(disk.len.min(MOST_TEXT) - FILE_HEADER_LEN as u64) / TEXT_LEN as u64 {
+        let text = read_text(&disk.bytes(FILE_HEADER_LEN as u64 + count * TEXT_LEN as u64, TEXT_LEN)?);
+        if text.replace(' ', "").to_ascii_lowercase().contains("((seg:endtext))") {
+            return Ok(Some(count + 1));
+        }
+    }
+    Ok(None)
+}
+
+/// Text and binary headers for a new big-endian file of `f32`. `interval` is in microseconds.
+pub(crate) fn new_file_header(lines: &[&str], samples: usize, interval: u16) -> Vec<u8> {
+    let long = samples > usize::from(u16::MAX);
+    let mut header = write_text(lines, if long { "SEG-Y_REV2.0" } else { "SEG Y REV1" });
+    header.resize(FILE_HEADER_LEN, 0);
+    let fields = [
+        (FILE_INTERVAL, interval.into()),
+        (FORMAT, 5),
+        (MAJOR_REVISION, 1 + i64::from(long)),
+        (FIXED_LENGTH, 1),
+    ];
+    fields.into_iter().for_each(|(field, value)| field.set(&mut header, ByteOrder::Big, value));
+    if long {
+        ORDER_MARK.set(&mut header, ByteOrder::Big, 0x0102_0304);
+    }
+    restate(&mut header, ByteOrder::Big, samples, 0);
+    header
+}
+
+/// Makes a file's headers say that it has these many samples and traces.
+pub(crate) fn restate(header: &mut [u8], order: ByteOrder, samples: usize, traces: u64) {
+    FILE_SAMPLES.set(header, order, u16::try_from(samples).unwrap_or(0).into());
+    if revision(header, order).0 == 2 {
+        LONG_SAMPLES.set(header, order, samples as i64);
+        TRACE_COUNT.set(header, order, traces as i64);
+    }
+}
