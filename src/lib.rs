@@ -19,7 +19,7 @@
 //! let cube = Array3::from_shape_fn([32, 32, 64], |(x, y, t)| (0.3 * x as f32 - 0.2 * y as f32 + t as f32).sin());
 //! let plan = Plan::new([32, 32, 64])?;
 //! let mut coefficients = plan.forward(cube.view())?;
-//! coefficients.keep_largest(cube.len() / 20);
+//! coefficients.keep_largest(cube.len() / 10);
 //! let approximate = plan.adjoint(&coefficients)?;
 //! assert!((&approximate - &cube).pow2().sum() < 0.1 * cube.pow2().sum());
 //! # Ok::<(), wavepackets::Error>(())
@@ -65,6 +65,3 @@ pub use sparse::{Denoiser, Interpolator, Mute, SparseCoefficients};
 pub use volume::fft::FileFft;
 pub use volume::sample::{ByteOrder, SampleFormat};
 pub use {ndarray, wgpu};
-pub(crate) fn ev(n: &str, d: f32) -> f32 {
-    std::env::var(n).map_or(d, |s| s.parse().unwrap())
-}

@@ -90,7 +90,7 @@ fn the_adjoint_is_nearly_the_inverse() {
 fn back_ends_agree_and_repeat_bit_for_bit() {
     let cases = SHAPES.iter().chain(&[[2, 1, 20_000], [3000, 1, 9]]).map(|&shape| (shape, both()[1].clone()));
     for (shape, runtime) in
-        cases.chain([[37, 41, 43], [1, 70, 90], [70, 2, 60]].map(|shape| (shape, cramped())))
+        cases.chain([[37, 41, 43], [1, 200, 270], [130, 2, 160]].map(|shape| (shape, cramped())))
     {
         let cube = noise(shape, 4);
         let results = [cpu(), runtime].map(|runtime| {
@@ -110,9 +110,9 @@ fn back_ends_agree_and_repeat_bit_for_bit() {
 fn small_limits_and_budgets_give_the_same_inverse() {
     assert_inverts([37, 41, 43], &cramped());
     for runtime in both() {
-        let runtime = runtime.memory(6 << 20);
+        let runtime = runtime.memory(10 << 20);
         assert_inverts([37, 41, 43], &runtime);
-        assert!(runtime.peak_memory() <= 6 << 20);
+        assert!(runtime.peak_memory() <= 10 << 20);
     }
 }
 

@@ -76,7 +76,7 @@ impl Layout {
             let all = surveyed.iter().map(|s| s.2[c]).fold([0.0; 2], widen);
             GridAxis::new(&tiling.partition, &kernel, c, all)
         });
-        let finish = |(b, (window, rows, extent)): (&FourierBox, (Window, Vec<Row>, [[f64; 2]; 3]))| {
+        let finish = |(b, (window, rows, extent)): (&FourierBox, (Window, Vec<Row>, Extent))| {
             let cells = |c: usize| {
                 let axis = &grid[c];
                 let cell = |frequency: f64| frequency * axis.len as f64 - axis.start as f64;
@@ -161,12 +161,15 @@ impl Layout {
     }
 }
 
+/// The lowest and highest frequency along each axis of the cube.
+type Extent = [[f64; 2]; 3];
+
 fn widen(a: [f64; 2], b: [f64; 2]) -> [f64; 2] {
     [a[0].min(b[0]), a[1].max(b[1])]
 }
 
-/// The lowest and highest frequency of a box's live points along each axis of the cube.
-fn extent(b: &FourierBox, rows: &[Row]) -> [[f64; 2]; 3] {
+/// The extent of a box's live points.
+fn extent(b: &FourierBox, rows: &[Row]) -> Extent {
     let (axes, dips) = (b.cell.axes(), b.dims()[1]);
     let origin = b.lattice.frequency(&axes, [0.0; 3]);
     let steps: [[f64; 3]; 3] = from_fn(|a| axes[a].map(|c| c / b.lattice.periods[a] as f64));

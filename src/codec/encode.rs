@@ -173,6 +173,12 @@ impl<'a> SegmentEncoder<'a> {
         Search { limit, slack, slope, steps, trials: if blocks.len() <= 2 * SMALL { 48 } else { 16 } }
     }
 
+    /// Where few coefficients count, size and error jump as the step changes, and may jump over
+    /// the goal. Another price moves the jumps.
+    fn prices(&self) -> &'static [f32] {
+        &[PRICE, 0.06, 0.18, 0.02, 0.3, 0.0, 0.14, 0.09][..if self.cube.len() <= 16 * SMALL { 8 } else { 2 }]
+    }
+
     /// Reports progress for the next of an unknown number of trials.
     fn tick(&self, trials: &mut i32) -> Result<()> {
         *trials += 1;
@@ -196,13 +202,20 @@ impl<'a> SegmentEncoder<'a> {
             self.transform(|all| Measure::Bytes.step_for(std::slice::from_ref(all), room))?;
         let slack = [0.024, 0.012, 0.004][self.effort as usize];
         let slope = -1.0 / (1.0 + 0.7 * 8.0 * room / blocks.len() as f64);
-        let found = self.search(&blocks, room, slope, slack).run(step, |step| {
-            self.tick(&mut trials)?;
-            let bytes = layer::encode(&lapped, &blocks, step as f32, PRICE).bytes;
-            Ok((bytes.len() as f64, bytes))
-        })?;
+        let mut best = None::<Vec<u8>>;
+        for &price in self.prices() {
+            let found = self.search(&blocks, room, slope, slack).run(step, |step| {
+                self.tick(&mut trials)?;
+                let bytes = layer::encode(&lapped, &blocks, step as f32, price).bytes;
+                Ok((bytes.len() as f64, bytes))
+            })?;
+            best = best.into_iter().chain(found.map(|found| found.1)).max_by_key(Vec::len);
+            if best.as_ref().is_none_or(|best| best.len() as f64 + 4.0 > 0.975 * room) {
+                break;
+            }
+        }
         drop(blocks);
-        self.measured(found.map_or_else(|| self.bare(), |(_, cosines)| self.with_cosines(&cosines)))
+        self.measured(best.map_or_else(|| self.bare(), |cosines| self.with_cosines(&cosines)))
     }
 
     /// The fewest bytes whose squared errors sum to at most `allowed`.
@@ -216,21 +229,31 @@ impl<'a> SegmentEncoder<'a> {
         }
         let (lapped, blocks, step) =
             self.transform(|all| Measure::Error.step_for(std::slice::from_ref(all), scaled))?;
-        let (slack, mut code) = ([0.04, 0.02, 0.01][self.effort as usize], |step: f64| {
-            self.tick(&mut trials).map(|()| layer::encode(&lapped, &blocks, step as f32, PRICE))
-        });
-        // The transform keeps energy, so the coefficients' error is the samples'. Dead traces and
-        // rounding change it; then the search goes on with real decoding.
-        let quick = self
-            .search(&blocks, scaled, 1.5, slack)
-            .run(step, |step| code(step).map(|layer| (layer.error, layer.bytes)))?;
-        let (step, mut known) = quick.map_or((step, None), |(step, bytes)| (step, Some(bytes)));
-        let found = self.search(&blocks, allowed, 1.5, 2.0 * slack).run(step, |step| {
-            let cosines = known.take().map_or_else(|| code(step).map(|layer| layer.bytes), Ok)?;
-            self.measured(self.with_cosines(&cosines)).map(|encoded| (encoded.1.error, encoded))
-        })?;
+        let (slack, mut best) = ([0.04, 0.02, 0.01][self.effort as usize], None::<Encoded>);
+        for &price in self.prices() {
+            let mut code = |step: f64| {
+                self.tick(&mut trials).map(|()| layer::encode(&lapped, &blocks, step as f32, price))
+            };
+            // The transform keeps energy, so the coefficients' error is the samples'. Dead traces
+            // and rounding change it; then the search goes on with real decoding.
+            let quick = self
+                .search(&blocks, scaled, 1.5, slack)
+                .run(step, |step| code(step).map(|layer| (layer.error, layer.bytes)))?;
+            let (step, mut known) = quick.map_or((step, None), |(step, bytes)| (step, Some(bytes)));
+            let found = self.search(&blocks, allowed, 1.5, 2.0 * slack).run(step, |step| {
+                let cosines = known.take().map_or_else(|| code(step).map(|layer| layer.bytes), Ok)?;
+                self.measured(self.with_cosines(&cosines)).map(|encoded| (encoded.1.error, encoded))
+            })?;
+            best = best
+                .into_iter()
+                .chain(found.map(|found| found.1))
+                .max_by(|a, b| a.1.error.total_cmp(&b.1.error));
+            if best.as_ref().is_none_or(|best| best.1.error >= 0.9 * allowed) {
+                break;
+            }
+        }
         drop(blocks);
-        Ok(self.or_exact(found.map(|found| found.1)))
+        Ok(self.or_exact(best))
     }
 
     /// Few bytes that keep every sample within `bound`, on any machine.

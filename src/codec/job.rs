@@ -112,8 +112,8 @@ impl CompressionJob {
             job.trend = read_trend(&job.trend_part, &header)?;
         }
         if let Target::MaxError(bound) = target
-            && source.is_rounded(overview.peak)
             && bound < 2e-7 * f64::from(overview.peak)
+            && source.is_rounded()?
         {
             return Err(Error::TargetOutOfReach(format!(
                 "samples are read as 32-bit floats, which changes these by up to {:.1e}; ask for that error or more",

@@ -159,12 +159,12 @@ impl Lapped {
             }
             // Each product transforms the first axis and moves it to the end.
             let (mut from, mut to) = (&mut *block, &mut spare[..]);
-            for axis in 0..3 {
+            for (axis, matrices) in matrices.iter().enumerate() {
                 let (len, last) = (self.room[axis], self.place(number)[axis] + 1 == self.counts[axis]);
                 let kind = usize::from(self.dims(number)[axis] == len) + usize::from(last);
                 let input = ArrayView2::from_shape((len, total / len), from).expect("a whole block");
                 let mut output = ArrayViewMut2::from_shape((total / len, len), to).expect("a whole block");
-                general_mat_mul(1.0, &input.t(), &matrices[axis][kind].t(), 0.0, &mut output);
+                general_mat_mul(1.0, &input.t(), &matrices[kind].t(), 0.0, &mut output);
                 std::mem::swap(&mut from, &mut to);
             }
             block.copy_from_slice(spare);

@@ -51,8 +51,8 @@ impl Source for Staged<'_> {
         self.volume.rank
     }
 
-    fn is_rounded(&self, peak: f32) -> bool {
-        self.volume.is_rounded(peak)
+    fn is_rounded(&self) -> Result<bool> {
+        self.volume.is_rounded()
     }
 
     fn survey(&self) -> Result<Option<&Survey>> {
@@ -79,7 +79,7 @@ impl Volume {
         runtime: &Runtime,
         arrays: u64,
     ) -> Result<Box<dyn ExactSizeIterator<Item = Region> + Send>> {
-        let room = self.room(runtime, arrays + 1)?.min(1 << 22);
+        let room = || self.room(runtime, arrays + 1).map(|room| room.min(1 << 22));
         Ok(match &self.store {
             Store::Archive(archive) => {
                 runtime.check_budget(
@@ -90,9 +90,10 @@ impl Volume {
                 Box::new(archive.touching(region).into_iter().map(|(_, shared)| shared))
             }
             Store::Traces { fortran: true, .. } => {
-                Box::new(blocks(region, sides(region).map(|side| side.min((room as f64).cbrt() as usize))))
+                let edge = (room()? as f64).cbrt() as usize;
+                Box::new(blocks(region, sides(region).map(|side| side.min(edge))))
             }
-            _ => Box::new(blocks(region, slab(sides(region), room))),
+            _ => Box::new(blocks(region, slab(sides(region), room()?))),
         })
     }
 

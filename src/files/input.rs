@@ -466,8 +466,8 @@ impl Source for Volume {
         self.rank
     }
 
-    fn is_rounded(&self, peak: f32) -> bool {
-        matches!(&self.store, Store::Traces { file, .. } if file.records.format.is_rounded(peak))
+    fn is_rounded(&self) -> Result<bool> {
+        if let Store::Traces { file, .. } = &self.store { file.is_rounded() } else { Ok(false) }
     }
 
     fn read(&self, region: &Region) -> Result<Array3<f32>> {

@@ -6,11 +6,11 @@
 
 use super::Norm;
 use super::grid::Grid;
-use super::problem::{DAMPING, FLOOR, Problem, Solver};
+use super::problem::{DAMPING, FLOOR, Problem, SPREAD, Solver, variances};
 use crate::backend::meter::{Meter, OPERATOR, SOLVER, Stage};
 use crate::monitor::Monitor;
 use crate::{Complex32, Result};
-use ndarray::{Array1, Array2, ArrayView1, Axis, Zip};
+use ndarray::{Array1, Array2, Axis};
 use rayon::prelude::*;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
@@ -28,12 +28,31 @@ fn dot(x: &Array1<Complex32>, y: &Array1<Complex32>) -> f32 {
     x.iter().zip(y).map(|(x, y)| f64::from(x.re * y.re + x.im * y.im)).sum::<f64>() as f32
 }
 
-/// Weights that turn squared misfits into their magnitudes, beyond the typical one.
-fn data_weights(misfit: ArrayView1<'_, Complex32>, norm: Norm) -> Array1<Complex32> {
-    let typical = crate::ev("TY", 2.0)
-        * (misfit.iter().map(|miss| miss.norm().sqrt()).sum::<f32>() / misfit.len() as f32).powi(2)
-        + 1e-9;
-    misfit.map(|miss| if norm == Norm::L1 { typical / miss.norm().hypot(typical) } else { 1.0 }.into())
+/// The prior of the next solve, and so of the next frequency: the magnitudes that this one found,
+/// spread a little, since an event moves from slice to slice.
+fn model_weights(model: &Array2<Complex32>, expected: &Array2<f32>, waves: [usize; 4]) -> Array2<f32> {
+    let (power, mut sizes) = (model.map(Complex32::norm_sqr), Array2::zeros(model.dim()));
+    let around = |at: usize, [slow, fast]: [usize; 2]| {
+        let (i, j) = (at / fast, at % fast);
+        [
+            (i + 1) % slow * fast + j,
+            (i + slow - 1) % slow * fast + j,
+            i * fast + (j + 1) % fast,
+            i * fast + (j + fast - 1) % fast,
+        ]
+    };
+    let columns: Vec<[usize; 4]> =
+        (0..waves[2] * waves[3]).map(|b| around(b, [waves[2], waves[3]])).collect();
+    for a in 0..waves[0] * waves[1] {
+        let rows = around(a, [waves[0], waves[1]]);
+        for (b, columns) in columns.iter().enumerate() {
+            let near: f32 =
+                rows.iter().zip(columns).map(|(&row, &column)| power[[row, b]] + power[[a, column]]).sum();
+            sizes[[a, b]] = ((power[[a, b]] + SPREAD * near).sqrt() + 1e-15) * expected[[a, b]];
+        }
+    }
+    let sum = sizes.iter().map(|&size| f64::from(size)).sum::<f64>() as f32;
+    sizes * ((1.0 - FLOOR) / sum) + expected * FLOOR
 }
 
 /// The slices at each problem's targets.
@@ -49,16 +68,15 @@ pub(super) fn solve(
         AtomicUsize::new(0),
         problems.iter().map(|problem| problem.band.len()).sum::<usize>(),
     );
-    let (pw, mix) = (crate::ev("PW", 1.0), crate::ev("MX", 0.0));
     let window = |problem: &Problem| {
         let (mut prior, mut predicted) =
             (expected.clone(), Array2::zeros([problem.band.len(), problem.targets[0].nrows()]));
+        let mut weights = problem.first_weights(solver.data).mapv(Complex32::from);
         let (start, mut operator) = (Instant::now(), Stage::new(OPERATOR, 0, 0));
         for (data, mut result) in problem.data.rows().into_iter().zip(predicted.rows_mut()) {
             monitor.report(done.fetch_add(1, Relaxed) as f64 / slices as f64)?;
             let (mut fit, mut model) = (Array1::zeros(data.len()), Array2::zeros(prior.dim()));
             for _ in 0..solver.reweightings {
-                let weights = data_weights((&data - &fit).view(), solver.data);
                 let mut spread = |values: &Array1<Complex32>, table: Option<&[Array2<Complex32>; 2]>| {
                     let start = Instant::now();
                     model = adjoint(&problem.inputs, values) * &prior;
@@ -72,7 +90,7 @@ pub(super) fn solve(
                 fit.fill(Complex32::ZERO);
                 let mut last = 0.0;
                 for _ in 0..solver.iterations {
-                    let gradient = &weights * (&data - &fit) - &solution * *DAMPING;
+                    let gradient = &weights * (&data - &fit) - &solution * DAMPING;
                     let applied = spread(&gradient, Some(&problem.inputs));
                     let energy = dot(&gradient, &applied).max(0.0);
                     let carry = if last > 1e-20 { energy / last } else { 0.0 };
@@ -80,22 +98,21 @@ pub(super) fn solve(
                         (gradient + direction * carry, applied + image * carry, energy);
                     let step = energy
                         / (dot(&image, &(&weights * &image))
-                            + *DAMPING * dot(&direction, &image).max(0.0)
+                            + DAMPING * dot(&direction, &image).max(0.0)
                             + 1e-20);
                     solution.scaled_add(step.into(), &direction);
                     fit.scaled_add(step.into(), &image);
                 }
                 spread(&solution, None);
+                if solver.data == Norm::L1 {
+                    // A bad trace is bad at most frequencies, so half of its variance carries over.
+                    let variances = variances((&data - &fit).map(|miss| miss.norm()));
+                    weights.zip_mut_with(&variances, |weight, variance| {
+                        weight.re = 2.0 / (1.0 / weight.re + variance)
+                    });
+                }
                 if solver.model == Norm::L1 {
-                    // What this solve found guides the next, and the next frequency.
-                    let sizes = Zip::from(&model)
-                        .and(&expected)
-                        .map_collect(|wave, expected| wave.norm_sqr().powf(0.5 * pw) * expected);
-                    let sum = sizes.iter().map(|&size| f64::from(size)).sum::<f64>() as f32;
-                    if sum > 1e-20 {
-                        prior =
-                            (sizes * ((1.0 - *FLOOR) / sum) + &expected * *FLOOR) * (1.0 - mix) + prior * mix;
-                    }
+                    prior = model_weights(&model, &expected, grid.waves);
                 }
             }
             result.assign(&forward(&problem.targets, &model));

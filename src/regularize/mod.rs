@@ -81,7 +81,7 @@ struct Traces<'a> {
 impl Regularizer {
     /// L1 on the model, L2 on the data, a grid found from the positions, and the default [`Runtime`].
     pub fn new() -> Self {
-        let solver = Solver { model: Norm::L1, data: Norm::L2, reweightings: 2, iterations: 8 };
+        let solver = Solver { model: Norm::L1, data: Norm::L2, reweightings: 1, iterations: 16 };
         Self { solver, spacing: None, azimuth: None, runtime: Runtime::new() }
     }
 
@@ -95,12 +95,13 @@ impl Regularizer {
         Self { solver: Solver { data, ..self.solver }, ..self }
     }
 
-    /// How often each slice is solved, with new weights each time: 1 to 100. The default is 2.
+    /// How often each slice is solved, with new weights each time: 1 to 100. The default is 1, as
+    /// each slice starts from the weights of the one before.
     pub fn reweightings(self, reweightings: usize) -> Self {
         Self { solver: Solver { reweightings, ..self.solver }, ..self }
     }
 
-    /// Conjugate-gradient steps in each solve: 1 to 1000. The default is 8.
+    /// Conjugate-gradient steps in each solve: 1 to 1000. The default is 16.
     pub fn iterations(self, iterations: usize) -> Self {
         Self { solver: Solver { iterations, ..self.solver }, ..self }
     }

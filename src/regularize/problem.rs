@@ -3,10 +3,9 @@
 use super::Norm;
 use super::grid::Grid;
 use crate::Complex32;
-use crate::ev;
 use crate::fft::{fast_len, half_spectra, traces_of};
 use crate::samples::{peak, unit};
-use ndarray::{Array2, ArrayView2, s};
+use ndarray::{Array1, Array2, ArrayView2, Axis, s};
 use num_complex::Complex64;
 use rustfft::{Fft, FftPlanner};
 use std::f64::consts::TAU;
@@ -14,9 +13,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 /// The weight of the model's norm, where the prior's variance at a trace is 1.
-pub(super) static DAMPING: std::sync::LazyLock<f32> = std::sync::LazyLock::new(|| ev("DA", 0.01));
+pub(super) const DAMPING: f32 = 0.1;
 /// The share of the prior that stays spread over all plane waves, so that new ones can appear.
-pub(super) static FLOOR: std::sync::LazyLock<f32> = std::sync::LazyLock::new(|| ev("FO", 0.02));
+pub(super) const FLOOR: f32 = 0.02;
+/// The weight in the prior of each neighbouring wavenumber.
+pub(super) const SPREAD: f32 = 0.4;
 /// Slices with less than this share of the strongest one's power are left zero at the band's ends.
 const QUIET: f32 = 1e-5;
 /// The GPU works on tiles of this many rows and columns.
@@ -94,13 +95,17 @@ impl Grid {
     pub fn expectation(&self) -> Array2<f32> {
         let mut weights = Array2::zeros(self.columns());
         for (mut row, [k, l]) in weights.rows_mut().into_iter().zip(self.wavenumbers(0)) {
-            let weight = |[m, n]: [f64; 2]| {
-                1.0 / (1.0 + ev("TM", 4.0) as f64 * (k * k + l * l) + ev("TO", 2.0) as f64 * (m * m + n * n))
-            };
+            let weight = |[m, n]: [f64; 2]| 1.0 / (1.0 + 4.0 * (k * k + l * l) + 2.0 * (m * m + n * n));
             row.iter_mut().zip(self.wavenumbers(1)).for_each(|(value, wave)| *value = weight(wave) as f32);
         }
         &weights / weights.sum()
     }
+}
+
+/// The variances that turn squared misfits into their magnitudes, beyond the typical one.
+pub(super) fn variances(misfits: Array1<f32>) -> Array1<f32> {
+    let typical = (misfits.sqrt().sum() / misfits.len() as f32).powi(2) + 1e-9;
+    misfits.mapv_into(|misfit| (misfit / typical).max(1.0))
 }
 
 pub(super) struct Problem {
@@ -146,6 +151,12 @@ impl Problem {
             data,
             scales,
         }
+    }
+
+    /// Each trace's weight before there is a fit: all of it is misfit.
+    pub fn first_weights(&self, norm: Norm) -> Array1<f32> {
+        let variances = variances(self.data.map(|value| value.norm()).sum_axis(Axis(0)));
+        variances.mapv_into(|variance| if norm == Norm::L1 { 1.0 / variance } else { 1.0 })
     }
 
     /// The targets' traces, from their `slices`.

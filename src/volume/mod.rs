@@ -44,9 +44,9 @@ pub(crate) trait Source: Sync {
         3
     }
 
-    /// Whether the stored numbers can be finer than `f32`, when the largest is `peak`.
-    fn is_rounded(&self, _peak: f32) -> bool {
-        false
+    /// Whether reading as `f32` changes any stored number.
+    fn is_rounded(&self) -> Result<bool> {
+        Ok(false)
     }
 
     fn survey(&self) -> Result<Option<&Survey>> {

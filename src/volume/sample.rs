@@ -129,11 +129,6 @@ impl SampleFormat {
         }
     }
 
-    /// Whether reading as `f32` can round samples up to `peak`.
-    pub(crate) fn is_rounded(self, peak: f32) -> bool {
-        self == F64 || self.range().is_some() && peak >= (1 << 24) as f32
-    }
-
     pub(crate) fn decode(self, order: ByteOrder, bytes: &[u8], samples: &mut [f32]) {
         fn each<const N: usize>(
             order: ByteOrder,

@@ -193,14 +193,23 @@ fn no_traces(disk: &Disk) -> Error {
 
 /// The first of the readings that fit the file best.
 fn choose(disk: &Disk, readings: impl Iterator<Item = Framing>, overrides: Overrides) -> Result<Framing> {
-    let (name, mut best) = (disk.path.display(), None::<((bool, bool), Framing)>);
+    let (name, mut best) = (disk.path.display(), None::<([bool; 3], Framing)>);
     for reading in readings.filter(|reading| reading.records.samples > 0) {
-        let fit = (reading.finds_headers(disk)?, reading.left_over() == 0);
+        // A multiple of the true length finds headers too, so the traces' own word breaks ties.
+        let (finds_headers, own) = (
+            reading.finds_headers(disk)?,
+            SAMPLES.unsigned(&disk.bytes(reading.start, TRACE_HEADER_LEN)?, reading.records.order),
+        );
+        let fit = [
+            finds_headers,
+            reading.left_over() == 0,
+            finds_headers && reading.traces() > 1 && own == reading.records.samples as u64,
+        ];
         if best.is_none_or(|best| fit > best.0) {
             best = Some((fit, reading));
         }
     }
-    let Some(((finds_headers, _), framing)) = best else {
+    let Some(([finds_headers, ..], framing)) = best else {
         return Err(Error::Damaged(format!(
             "{name} does not say how many samples a trace has; repair its headers"
         )));

@@ -162,6 +162,28 @@ impl Source for TraceFile {
         Ok(cube)
     }
 
+    fn is_rounded(&self) -> Result<bool> {
+        let Records { format, order, header, samples } = self.records;
+        if format.size() < 4 || matches!(format, SampleFormat::Ibm | SampleFormat::F32) {
+            return Ok(false);
+        }
+        for (trace, piece) in
+            (0..self.traces()).flat_map(|trace| pieces(samples, PAGE).map(move |piece| (trace, piece)))
+        {
+            let stored = self.disk.bytes(
+                self.position(trace) + (header + piece.start * format.size()) as u64,
+                piece.len() * format.size(),
+            )?;
+            let (mut values, mut again) = (vec![0.0; piece.len()], vec![0; stored.len()]);
+            format.decode(order, &stored, &mut values);
+            format.encode(order, &values, &mut again);
+            if again != stored {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     fn each_header(&self, visit: Visit<'_>) -> Result<()> {
         let (len, header) = (self.records.len(), self.records.header);
         let together = if len < 2 * PAGE { CHUNK / len } else { 1 };

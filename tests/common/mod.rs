@@ -1,8 +1,11 @@
 //! Helpers that the integration tests share.
 #![allow(dead_code)]
 
+pub mod parsers;
+pub mod segy;
+
 use wavepackets::ndarray::Array3;
-use wavepackets::{Backend, Complex32, Runtime, wgpu};
+use wavepackets::{Backend, Complex32, Output, Runtime, Volume, wgpu};
 
 /// The GPU back end under test: `WAVEPACKETS_TEST_BACKEND`, or the platform's own.
 pub fn gpu() -> Backend {
@@ -44,7 +47,7 @@ pub fn own_device(limits: wgpu::Limits) -> (wgpu::Device, wgpu::Queue) {
 /// A runtime whose limits cut even a small cube into many blocks.
 pub fn cramped() -> Runtime {
     let (device, queue) = own_device(wgpu::Limits {
-        max_storage_buffer_binding_size: 224 << 10,
+        max_storage_buffer_binding_size: 640 << 10,
         max_buffer_size: 1 << 20,
         max_texture_dimension_3d: 40,
         ..Default::default()
@@ -105,6 +108,56 @@ pub fn distance<'a>(
 pub fn snr(found: &Array3<f32>, truth: &Array3<f32>) -> f64 {
     assert_eq!(found.shape(), truth.shape());
     -20.0 * distance(found, truth).log10()
+}
+
+/// A scratch folder, and paths in it.
+pub struct Folder(pub tempfile::TempDir);
+
+impl Folder {
+    pub fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    pub fn path(&self, name: &str) -> std::path::PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn output(&self, name: &str) -> Output {
+        Output::new(self.path(name)).overwrite(true)
+    }
+
+    pub fn bytes(&self, name: &str) -> Vec<u8> {
+        std::fs::read(self.path(name)).unwrap()
+    }
+
+    pub fn open(&self, name: &str) -> Volume {
+        Volume::open(self.path(name)).unwrap()
+    }
+
+    pub fn cube(&self, name: &str) -> Array3<f32> {
+        self.open(name).read().unwrap()
+    }
+
+    pub fn save(&self, name: &str, cube: &Array3<f32>) {
+        Volume::from_array(cube.clone()).unwrap().convert(&self.output(name)).unwrap();
+    }
+
+    pub fn names(&self) -> Vec<String> {
+        let mut names: Vec<String> = self
+            .0
+            .path()
+            .read_dir()
+            .unwrap()
+            .map(|entry| entry.unwrap().file_name().into_string().unwrap())
+            .collect();
+        names.sort();
+        names
+    }
+}
+
+pub fn max_error(found: &Array3<f32>, truth: &Array3<f32>) -> f64 {
+    assert_eq!(found.shape(), truth.shape());
+    found.iter().zip(truth).map(|(&a, &b)| (f64::from(a) - f64::from(b)).abs()).fold(0.0, f64::max)
 }
 
 pub fn reals(values: &[Complex32]) -> &[f32] {

@@ -185,6 +185,7 @@ impl Smearer {
     ) {
         let (index, step, degree) = (run.index(), b.placement.steps[2], widths[2] + 1);
         let (first, mut fractions) = (b.placement.at(index), [[0.0; POINTS]; 2]);
+        #[allow(clippy::needless_range_loop, reason = "one index runs over three arrays")]
         for n in 0..POINTS {
             let [x, y] = [first[0] + n as i64 * step[0], first[1] + n as i64 * step[1]];
             points.cell[n] = self.first_cell([x, y, first[2]], first_plane);

@@ -21,6 +21,9 @@ pub(crate) enum Shader {
     Select,
     Shrink,
     LocalPower,
+    Nudft { adjoint: bool },
+    SparseSolver,
+    ModelWeights,
 }
 
 macro_rules! wgsl {
@@ -41,9 +44,15 @@ impl Shader {
             Self::Select,
             Self::Shrink,
             Self::LocalPower,
+            Self::SparseSolver,
+            Self::ModelWeights,
         ];
         for flag in [false, true] {
-            all.extend([Self::Preprocessing { adjoint: flag }, Self::HalfSpectrum { adjoint: flag }]);
+            all.extend([
+                Self::Preprocessing { adjoint: flag },
+                Self::HalfSpectrum { adjoint: flag },
+                Self::Nudft { adjoint: flag },
+            ]);
             let radices = (1..=MAX_RADIX).filter(|&radix| crate::fft::is_fast(radix));
             all.extend(radices.map(|radix| Self::Fft { radix, spans: flag }));
         }
@@ -75,6 +84,9 @@ impl Shader {
             Self::Windowing => (wgsl!("windowing"), vec![]),
             Self::ScatteredSmearing { widths } => (wgsl!("scattered_smearing"), kernel(widths)),
             Self::Update => (wgsl!("update"), vec![]),
+            Self::Nudft { adjoint } => (wgsl!("nudft"), direction(adjoint)),
+            Self::SparseSolver => (wgsl!("sparse_solver"), vec![]),
+            Self::ModelWeights => (wgsl!("model_weights"), vec![]),
             Self::Dot => (wgsl!("dot"), vec![]),
             Self::Tally => (wgsl!("tally"), bins),
             Self::Select => (wgsl!("select"), bins),

@@ -14,13 +14,14 @@
 
 use std::collections::HashMap;
 
-const SHARED: [(&str, &str); 8] = [
+const SHARED: [(&str, &str); 9] = [
     ("box", include_str!("../../../shaders/shared/box.wgsl")),
     ("complex", include_str!("../../../shaders/shared/complex.wgsl")),
     ("index", include_str!("../../../shaders/shared/index.wgsl")),
     ("kernel", include_str!("../../../shaders/shared/kernel.wgsl")),
     ("points", include_str!("../../../shaders/shared/points.wgsl")),
     ("reduce", include_str!("../../../shaders/shared/reduce.wgsl")),
+    ("survey_window", include_str!("../../../shaders/shared/survey_window.wgsl")),
     ("tally", include_str!("../../../shaders/shared/tally.wgsl")),
     ("window", include_str!("../../../shaders/shared/window.wgsl")),
 ];

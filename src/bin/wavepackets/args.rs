@@ -126,7 +126,7 @@ pub enum Norm {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Compress a file, lossily; every header is kept exactly
+    /// Compress a file. This is lossy, but every header is kept exactly
     #[command(after_help = "Examples:
   wavepackets compress survey.sgy survey.wpk --bits 0.5
   wavepackets compress cube.npy cube.wpk --max-error 0.01 --effort best")]
@@ -226,10 +226,10 @@ pub enum Command {
         #[arg(long, default_value = "l2", ignore_case = true)]
         data_norm: Norm,
         /// Solves of each frequency
-        #[arg(long, default_value_t = 2)]
+        #[arg(long, default_value_t = 1)]
         reweightings: usize,
         /// Conjugate-gradient steps in each solve
-        #[arg(long, default_value_t = 8)]
+        #[arg(long, default_value_t = 16)]
         iterations: usize,
         #[command(flatten)]
         files: Files,

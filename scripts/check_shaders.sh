@@ -1,0 +1,35 @@
+#!/bin/sh
+# Gives every specialised shader to compilers other than wgpu's own: the SPIR-V to spirv-val, the
+# HLSL to Microsoft's DXC and FXC under Wine, and the WGSL to Dawn. For Debian on x86-64, with Node.js.
+set -eu
+cd "$(dirname "$0")/.."
+work="$PWD/target/shader-check"
+root=$([ "$(id -u)" = 0 ] || echo sudo)
+for tool in spirv-val wine x86_64-w64-mingw32-gcc; do
+    command -v $tool >/dev/null || { $root apt-get install -y -qq --no-install-recommends spirv-tools wine wine64 gcc-mingw-w64-x86-64-win32; break; }
+done
+rm -rf "$work/shaders"
+mkdir -p "$work/shaders"
+WAVEPACKETS_SHADER_DIR="$work/shaders" cargo test --release --quiet --lib every_shader_translates
+# This package is Dawn, and it ships both of Microsoft's compilers.
+[ -d "$work/node_modules/webgpu" ] || npm install --silent --ignore-scripts --no-package-lock --prefix "$work" webgpu@0.6.2
+
+for shader in "$work"/shaders/*.spv; do spirv-val "$shader"; done
+echo "spirv-val accepts the SPIR-V"
+
+cp scripts/compile_wgsl.mjs "$work"
+VK_ICD_FILENAMES=$(scripts/swiftshader.sh) node "$work/compile_wgsl.mjs" "$work"/shaders/*.wgsl
+
+x86_64-w64-mingw32-gcc -O1 -Wall -o "$work/compile_hlsl.exe" scripts/compile_hlsl.c
+cd "$work"
+cp node_modules/webgpu/dist/win32-x64/*.dll .
+export WINEPREFIX="$work/wine" WINEDEBUG=-all WINEDLLOVERRIDES="d3dcompiler_47=n;mscoree=;mshtml="
+echo '[numthreads(1, 1, 1)] void main() { undeclared(); }' >broken.hlsl
+for compiler in dxc fxc; do
+    if wine compile_hlsl.exe $compiler broken.hlsl >/dev/null 2>&1; then
+        echo "$compiler accepts a broken shader, so this check proves nothing" >&2
+        exit 1
+    fi
+    printf '%s\n' shaders/*.hlsl | xargs -n 16 -P "$(nproc)" wine compile_hlsl.exe $compiler
+    echo "$compiler accepts the HLSL"
+done

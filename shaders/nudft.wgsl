@@ -1,0 +1,89 @@
+// The non-uniform DFT and its adjoint.
+//
+// A plane wave at a trace is a midpoint factor times an offset factor, so both directions are
+// matrix products over two small tables, which the host makes in f64. An invocation owns a tile of
+// 4 by 4 sums, and neighbours read neighbouring offset columns. A vec4f is two complex numbers.
+
+#include survey_window
+
+// Each row: the midpoint factor's columns, then the offset factor's.
+@group(0) @binding(2) var<storage, read> factors: array<vec4f>;
+#if ADJOINT
+@group(0) @binding(3) var<storage, read> values: array<vec2f>;
+@group(0) @binding(4) var<storage, read> prior: array<vec4f>;
+@group(0) @binding(5) var<storage, read_write> model: array<vec4f>;
+#else
+@group(0) @binding(3) var<storage, read> model: array<vec4f>;
+// For each row, the sum over each tile of offset columns.
+@group(0) @binding(4) var<storage, read_write> partial: array<vec2f>;
+#end
+
+fn times_i(pair: vec4f) -> vec4f {
+    return vec4f(-pair.y, pair.x, -pair.w, pair.z);
+}
+
+@compute @workgroup_size(64)
+fn main(@builtin(global_invocation_id) id: vec3u) {
+    let window = windows[id.z];
+    let tile = id.x / params.offset_tiles;
+    let column = id.x % params.offset_tiles;
+    let pitch = 2u * (params.midpoint_tiles + params.offset_tiles);
+    let offsets = 2u * (params.midpoint_tiles + column);
+    let first_line = 4u * params.midpoint_tiles * id.z;
+    #for n in 4
+    var low${n} = vec4f(0.0);
+    var high${n} = vec4f(0.0);
+    #end
+
+    #if ADJOINT
+    // The conjugate of each sum is gathered, so that the factors need no conjugates.
+    if tile >= if_live(window, params.midpoint_tiles) {
+        return;
+    }
+    for (var row = window.first_row; row < window.first_row + window.inputs; row++) {
+        let value = values[row];
+        let b0 = factors[row * pitch + offsets];
+        let b1 = factors[row * pitch + offsets + 1u];
+        let low = value.x * b0 - value.y * times_i(b0);
+        let high = value.x * b1 - value.y * times_i(b1);
+        #for h in 2
+        let a${h} = factors[row * pitch + 2u * tile + ${h}u];
+        #for n in 2
+        low${2*h+n} += a${h}[${2*n}] * low + a${h}[${2*n+1}] * times_i(low);
+        high${2*h+n} += a${h}[${2*n}] * high + a${h}[${2*n+1}] * times_i(high);
+        #end
+        #end
+    }
+    #for n in 4
+    let at${n} = (first_line + 4u * tile + ${n}u) * params.offset_tiles + column;
+    let weight${n} = prior[at${n}];
+    model[2u * at${n}] = low${n} * weight${n}.xxyy * vec4f(1.0, -1.0, 1.0, -1.0);
+    model[2u * at${n} + 1u] = high${n} * weight${n}.zzww * vec4f(1.0, -1.0, 1.0, -1.0);
+    #end
+
+    #else
+    // Mode 0 evaluates at the traces, and mode 1 at the targets.
+    if 4u * tile >= if_live(window, select(window.inputs, window.targets, params.mode == 1u)) {
+        return;
+    }
+    let row = window.first_row + params.mode * in_fours(window.inputs) + 4u * tile;
+    for (var pair = 0u; pair < 2u * params.midpoint_tiles; pair++) {
+        #for h in 2
+        let at${h} = 2u * ((first_line + 2u * pair + ${h}u) * params.offset_tiles + column);
+        let m${h} = model[at${h}];
+        let n${h} = model[at${h} + 1u];
+        #end
+        #for n in 4
+        let a${n} = factors[(row + ${n}u) * pitch + pair];
+        low${n} += a${n}.x * m0 + a${n}.y * times_i(m0) + a${n}.z * m1 + a${n}.w * times_i(m1);
+        high${n} += a${n}.x * n0 + a${n}.y * times_i(n0) + a${n}.z * n1 + a${n}.w * times_i(n1);
+        #end
+    }
+    #for n in 4
+    let b${n} = factors[(row + ${n}u) * pitch + offsets];
+    let c${n} = factors[(row + ${n}u) * pitch + offsets + 1u];
+    let sum${n} = b${n}.xxzz * low${n} + b${n}.yyww * times_i(low${n}) + c${n}.xxzz * high${n} + c${n}.yyww * times_i(high${n});
+    partial[(row + ${n}u) * params.offset_tiles + column] = sum${n}.xy + sum${n}.zw;
+    #end
+    #end
+}
