@@ -64,14 +64,12 @@ fn main() -> std::process::ExitCode {
         by_offset.sort_by_key(|&n| exact[removed[n]][2].hypot(exact[removed[n]][3]) as u64);
         let far = &by_offset[2 * removed.len() / 3..];
         let panel = |title: String, all: &Array2<f32>| {
-            let shown = all.select(
-                Axis(0),
-                &far.iter().copied().filter(|&n| removed[n] % (CELLS[2] * CELLS[3]) == 0).collect::<Vec<_>>(),
-            );
+            let middle = |n: &usize| (0..2).all(|c| (binned[removed[*n]][c] - CENTRE[c]).abs() < SPACING[c]);
+            let shown = all.select(Axis(0), &by_offset.iter().copied().filter(middle).collect::<Vec<_>>());
             Panel {
                 title,
                 scales: [
-                    Scale::index("removed trace of one far offset", shown.nrows()),
+                    Scale::index("trace of the middle bins, by offset", shown.nrows()),
                     Scale::index("sample", SAMPLES),
                 ],
                 values: shown,

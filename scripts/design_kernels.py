@@ -25,7 +25,7 @@ def design(width: int, oversampling: float, degree: int) -> tuple[NDArray[np.flo
 
     def aliases(free: NDArray[np.float64]) -> NDArray[np.float64]:
         spectrum = spectra @ np.append(free, 1 - free.sum())
-        return np.ravel(spectrum[:, 1:] / spectrum[:, :1]) * np.sqrt(3 / len(places))
+        return np.ravel(spectrum[:, 1:] / spectrum[:, :1] * np.sqrt(3 / len(places)))
 
     fit = least_squares(aliases, np.full(degree - 1, 1 / degree), method="lm", xtol=1e-14)
     return np.append(fit.x, 1 - fit.x.sum()), float(np.linalg.norm(fit.fun))

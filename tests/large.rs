@@ -36,13 +36,13 @@ fn open(folder: &Folder, name: &str, megabytes: u64) -> Volume {
 
 #[test]
 fn segments_cost_little_and_leave_no_seam() {
-    let (cube, compressor) = (layered([96; 3]), Compressor::new(Target::Bits(0.25)));
+    let (cube, compressor) = (layered([128; 3]), Compressor::new(Target::Bits(0.25)));
     let whole = compressor.encode(cube.view()).unwrap().1;
-    let (bytes, cut) = compressor.segment([48; 3]).encode(cube.view()).unwrap();
+    let (bytes, cut) = compressor.segment([64; 3]).encode(cube.view()).unwrap();
     assert!(cut.segments == 8 && cut.quality.snr() > whole.quality.snr() - 1.0, "{cut:?} {whole:?}");
     let power = (decode(&bytes, &cpu()).unwrap() - &cube).pow2();
     for axis in 0..3 {
-        let seam = power.slice_axis(Axis(axis), (46..50).into()).mean().unwrap() / power.mean().unwrap();
+        let seam = power.slice_axis(Axis(axis), (62..66).into()).mean().unwrap() / power.mean().unwrap();
         assert!(10.0 * seam.log10() < 1.0, "axis {axis}: {seam}");
     }
 }

@@ -56,7 +56,7 @@ impl Writer {
     }
 
     pub fn deflated(&mut self, bytes: &[u8]) -> &mut Self {
-        self.blob(&miniz_oxide::deflate::compress_to_vec(bytes, if bytes.len() > 1 << 21 { 3 } else { 7 }))
+        self.blob(&miniz_oxide::deflate::compress_to_vec(bytes, if bytes.len() > 1 << 17 { 2 } else { 7 }))
     }
 
     pub fn finish(&mut self) -> Vec<u8> {

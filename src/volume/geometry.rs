@@ -130,6 +130,8 @@ impl Geometry {
         for (n, keys) in USUAL.into_iter().enumerate() {
             // Away from the standard's bytes, chance could explain a sparse grid.
             match attempt(keys, if keys[0].1 == 189 { 32 } else { 5 })? {
+                // SU keeps floats at these bytes, and no line has so high a number.
+                Some(found) if keys[0].1 == 189 && found.keys[1].values[0].abs() >= 1 << 24 => {}
                 Some(found) if found.grid().iter().all(|&len| len > 1) => return Ok(found),
                 // One line counts if its numbers are set: an unused key is 0 throughout.
                 Some(found) if n < 5 && (found.keys[0].values != [0] || n == 0 && file.traces() > 1) => {

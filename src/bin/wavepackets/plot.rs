@@ -47,7 +47,7 @@ fn scales(volume: &Volume) -> Result<[Scale; 3]> {
         }
         (Some(Some((name, _))), _) => Scale::index(&format!("{name} index"), shape[c]),
         (None, Some(interval)) => Scale {
-            name: "time, ms".into(),
+            name: "time (ms)".into(),
             ends: [0, shape[c] - 1].map(|n| info.delay + n as f64 * interval / 1000.0),
         },
         _ => Scale::index(if c == 1 && shape[0] == 1 { "trace" } else { AXES[c] }, shape[c]),
@@ -156,7 +156,7 @@ fn coefficients(plan: &Plan, volume: &Volume, keep: f64) -> Result<Vec<Row>> {
     let (cube, shape) = (volume.read()?, volume.shape());
     let mut coefficients = plan.forward(cube.view())?;
     coefficients.keep_largest((keep * cube.len() as f64).ceil() as usize);
-    let bins = shape.map(|len| len.min(96));
+    let bins = shape.map(|len| len.min(32));
     let (mut counts, mut shares) = (wavepackets::ndarray::Array3::<f32>::zeros(bins), Vec::new());
     for (n, b) in plan.boxes().iter().enumerate() {
         let kept: Vec<_> = coefficients
@@ -166,7 +166,9 @@ fn coefficients(plan: &Plan, volume: &Volume, keep: f64) -> Result<Vec<Row>> {
             .filter(|(_, value)| **value != Complex32::ZERO)
             .map(|(at, _)| at)
             .collect();
-        for position in kept.iter().map(|&at| b.position(at.into())) {
+        let inside =
+            |position: &[f64; 3]| (0..3).all(|c| (-0.5..shape[c] as f64 - 0.5).contains(&position[c]));
+        for position in kept.iter().map(|&at| b.position(at.into())).filter(inside) {
             counts[from_fn::<_, 3, _>(|c| {
                 (((position[c] + 0.5) * bins[c] as f64 / shape[c] as f64) as usize).min(bins[c] - 1)
             })] += 1.0;

@@ -7,7 +7,7 @@ use embedded_graphics::text::Alignment::{Center, Left, Right};
 use wavepackets::ndarray::{Array2, ArrayView2, ArrayView3, s};
 
 /// Pixels around a panel, for its labels.
-const LEFT: usize = 74;
+const LEFT: usize = 84;
 const ABOVE: usize = 34;
 const BELOW: usize = 42;
 const BAR: usize = 120;
@@ -183,13 +183,15 @@ fn draw_panel(
         canvas.mark([left + pixel(share, across, width), top + height], [1, 5]);
         canvas.text(&label(value), [left + pixel(share, across, width), top + height + 13], Center);
     }
+    let mut widest = 0;
     for (share, value) in ticks(panel.scales[1].ends, height / 48) {
+        widest = label(value).len().max(widest);
         canvas.mark([left - 5, top + pixel(share, down, height)], [5, 1]);
         canvas.text(&label(value), [left - 8, top + pixel(share, down, height)], Right);
     }
     canvas.text(&panel.title, [left + width / 2, top - 12], Center);
     canvas.text(&panel.scales[0].name, [left + width / 2, top + height + 30], Center);
-    canvas.upright_text(&panel.scales[1].name, [left - LEFT + 16, top + height / 2]);
+    canvas.upright_text(&panel.scales[1].name, [left - 22 - 7 * widest.min(7), top + height / 2]);
 }
 
 /// The PNG of a figure.
