@@ -10,7 +10,7 @@ use crate::samples::{Comparison, flat, flat_mut, zero_traces};
 use crate::segments::{OVERHEAD, pipeline};
 use crate::volume::Source;
 use crate::volume::disk::{Disk, check_room};
-use crate::{Complex32, FileFft, Result, Runtime};
+use crate::{Complex32, Error, FileFft, Result, Runtime};
 use ndarray::Array3;
 use rustfft::FftPlanner;
 
@@ -51,10 +51,15 @@ impl DipFilter {
             shape.map(|len| if len == 1 { 1 } else { fast_len(len + len.div_ceil(4).min(32)) });
         let (frequencies, held) = (pt / 2 + 1, OVERHEAD + volume.held() + cells([nx, ny, 1]));
         let threads = rayon::current_num_threads() as u64;
-        runtime.check_budget(held + (48 + 16 * threads) * pt as u64)?;
+        let least = held + (48 + 16 * threads) * pt as u64;
+        let fft = FileFft::within(&[px, py], frequencies, runtime.budget(), held, monitor.part(0.25, 0.75))
+            .map_err(|error| match error {
+            Error::OverBudget { needed, budget } => Error::OverBudget { needed: needed.max(least), budget },
+            other => other,
+        })?;
+        runtime.check_budget(least)?;
         let traces =
             ((runtime.budget() - held) / (32 * pt as u64)).clamp(1, (1 << 22) / pt as u64 + 1) as usize;
-        let fft = FileFft::within(&[px, py], frequencies, runtime.budget(), held, monitor.part(0.25, 0.75))?;
         let bytes = cells([px, py, frequencies]).saturating_mul(8);
         check_room(output.folder(), bytes.saturating_add(4 * cells(shape)))?;
         let sink = output.like(volume, &whole(shape), false, &monitor.part(0.0, 0.02))?;

@@ -84,14 +84,17 @@ impl FileFft {
         let plan = |budget: u64| {
             Self::plan(shape, vector, (budget.saturating_sub(held) / 8 / COPIES).min(1 << 25) as usize, BLOCK)
         };
-        plan(budget).map(|fft| Self { monitor, ..fft }).ok_or_else(|| {
-            match (12..32).map(|bits| held + (1 << bits)).find(|&enough| plan(enough).is_some()) {
-                Some(needed) => Error::OverBudget { needed, budget },
-                None => Error::TooLarge(format!(
-                    "shape {shape:?} has a prime factor too large for a pass; pad the array"
-                )),
-            }
-        })
+        if let Some(fft) = plan(budget) {
+            return Ok(Self { monitor, ..fft });
+        }
+        let enough = held + (1 << 31);
+        plan(enough).ok_or_else(|| {
+            Error::TooLarge(format!("shape {shape:?} has a prime factor too large for a pass; pad the array"))
+        })?;
+        let lower = |needed: u64, bit: u32| {
+            if plan(needed - (1 << bit)).is_some() { needed - (1 << bit) } else { needed }
+        };
+        Err(Error::OverBudget { needed: (0..31).rev().fold(enough, lower), budget })
     }
 
     fn plan(shape: &[usize], vector: usize, memory: usize, block: usize) -> Option<Self> {
