@@ -8,7 +8,9 @@ if [ "$(uname)" = Linux ]; then
     # Mesa complains without it.
     export XDG_RUNTIME_DIR="${XDG_RUNTIME_DIR:-${TMPDIR:-/tmp}}"
     backend="${WAVEPACKETS_TEST_BACKEND:-vulkan}"
-    devices=$(cargo run --release --quiet -- devices)
+    # The tests' own build of the binary, so that nothing is compiled twice.
+    cargo test --release --no-run --test cli
+    devices=$("${CARGO_TARGET_DIR:-target}/release/wavepackets" devices)
     if ! echo "$devices" | grep -q "^$backend "; then
         echo "There is no $backend adapter: installing Mesa's software driver, which runs the shaders on the CPU."
         root=$([ "$(id -u)" = 0 ] || echo sudo)

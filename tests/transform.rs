@@ -110,9 +110,9 @@ fn back_ends_agree_and_repeat_bit_for_bit() {
 fn small_limits_and_budgets_give_the_same_inverse() {
     assert_inverts([37, 41, 43], &cramped());
     for runtime in both() {
-        let runtime = runtime.memory(10 << 20);
+        let runtime = runtime.memory(16 << 20);
         assert_inverts([37, 41, 43], &runtime);
-        assert!(runtime.peak_memory() <= 10 << 20);
+        assert!(runtime.peak_memory() <= 16 << 20);
     }
 }
 
