@@ -6,6 +6,7 @@ mod convert;
 mod dip_filter;
 mod input;
 mod new_traces;
+mod options;
 mod outline;
 mod output;
 mod restore;
@@ -13,7 +14,8 @@ mod survey;
 
 pub use convert::Statistics;
 pub use dip_filter::DipFilter;
-pub use input::{Info, ReadOptions, Volume};
+pub use input::{Info, Volume};
+pub use options::ReadOptions;
 pub use output::Output;
 pub(crate) use survey::Style;
 

@@ -1,18 +1,23 @@
 //! Denoising by two stages of shrinkage, and muting of boxes.
 
-use super::histogram::survey;
+use super::histogram::{Histogram, survey};
 use super::noise::noise_levels;
-use super::{NEIGHBOUR, SMOOTH, coarse_engine};
+use super::{NEIGHBOUR, SMOOTH, best_boxes, coarse_engine};
 use crate::backend::{AnyEngine, Engine, Shrink, with_engine};
 use crate::error::require;
 use crate::monitor::Monitor;
 use crate::samples::{Samples, to_cube, zero_traces};
+use crate::tiling::Settings;
 use crate::{BoxInfo, Result, Runtime};
 use ndarray::{Array3, ArrayView3};
 use std::ops::RangeInclusive;
 
 /// A level that no coefficient of a normalised cube comes near.
 const MUTED: f32 = 1e30;
+/// Three passes afford smoother windows than interpolation's twenty.
+const SETTINGS: Settings = Settings { angular: 0.4, radial: 0.16, ..SMOOTH };
+/// The share of the coefficients, in the boxes with the most signal, that gets both stages.
+const STRONG: f64 = 0.35;
 
 /// A set of boxes to remove: those whose centres lie in all of its ranges. See [`BoxInfo`] for the
 /// meaning of each.
@@ -147,7 +152,7 @@ impl Denoiser {
                 "a mute's ranges must be numbers, with frequency and dip running from low to high",
             )?;
         }
-        coarse_engine(shape, &SMOOTH, &self.runtime)
+        coarse_engine(shape, &SETTINGS, &self.runtime)
     }
 
     pub(crate) fn apply(
@@ -164,36 +169,69 @@ impl Denoiser {
         Ok(cube)
     }
 
-    fn denoise<E: Engine>(&self, engine: &E, samples: &Samples<'_>, monitor: &Monitor) -> Result<Vec<f32>> {
-        let cube = engine.upload(&samples.normalised())?;
-        let histograms = survey(engine, &cube, true, &monitor.part(0.0, 0.17))?;
-        let boxes = BoxInfo::all(samples.shape, &engine.layout().tiling);
+    fn denoise<E: Engine>(&self, all: &E, samples: &Samples<'_>, monitor: &Monitor) -> Result<Vec<f32>> {
+        let cube = all.upload(&samples.normalised())?;
+        let histograms = survey(all, &cube, true, &monitor.part(0.0, 0.2))?;
+        all.release();
+        let boxes = BoxInfo::all(samples.shape, &all.layout().tiling);
         let level = |(noise, info): (f64, &BoxInfo)| match self.mutes.iter().any(|mute| mute.covers(info)) {
             true => MUTED,
             false => (noise * self.strength.powi(2)) as f32,
         };
         let levels: Vec<f32> =
-            noise_levels(engine.layout(), &histograms).into_iter().zip(boxes.iter()).map(level).collect();
-        let (levels, mut power) = (engine.upload(&levels)?, engine.batch_array()?);
+            noise_levels(all.layout(), &histograms).into_iter().zip(boxes.iter()).map(level).collect();
+        let signal = |(histogram, &level): (&Histogram, &f32)| histogram.excess(4.0 * f64::from(level));
+        let (strong, chosen) =
+            best_boxes(all, &histograms.iter().zip(&levels).map(signal).collect::<Vec<_>>(), STRONG)?;
+        let is_weak = |n: usize| chosen.binary_search(&n).is_err();
+        let levels_of = |weak: bool| {
+            all.upload(
+                &(0..levels.len()).filter(|&n| is_weak(n) == weak).map(|n| levels[n]).collect::<Vec<_>>(),
+            )
+        };
 
-        // Both stages synthesise what they discard, so the transform's own error scales with the noise.
-        let first = Shrink::Gain { floor: 2.0, softness: 1.2, guided: true, discard: true };
-        let mut pilot = engine.filter(&cube, &monitor.part(0.17, 0.5), |batch, values| {
-            engine.local_power(batch, NEIGHBOUR, values, &mut power)?;
-            engine.shrink(first, batch, &levels, values, &mut power)
-        })?;
-        engine.combine(1.0, &cube, -1.0, &mut pilot)?;
-
-        // A Wiener filter, with the signal's power taken from the first estimate.
-        let second = Shrink::Gain { floor: 0.0, softness: 0.7, guided: true, discard: true };
-        let (guide, mut guide_values) = (engine.spectrum(&pilot)?, engine.batch_array()?);
-        drop(pilot);
-        let mut result = engine.filter(&cube, &monitor.part(0.5, 1.0), |batch, values| {
-            engine.analyse(&guide, batch, &mut guide_values)?;
-            engine.local_power(batch, NEIGHBOUR, &guide_values, &mut power)?;
-            engine.shrink(second, batch, &levels, values, &mut power)
-        })?;
-        engine.combine(1.0, &cube, -1.0, &mut result)?;
-        engine.read_cube(&result)
+        // What is discarded is synthesised and subtracted, so the transform's own error scales with the noise.
+        let mut result = wiener(&strong, &cube, &levels_of(false)?, &monitor.part(0.2, 0.65))?;
+        drop(strong);
+        all.combine(1.0, &cube, -1.0, &mut result)?;
+        if chosen.len() < levels.len() {
+            let rule = Shrink::Gain { floor: 2.5, softness: 2.0, guided: true, discard: true };
+            let weak = all.with_layout(all.layout().subset(is_weak))?;
+            all.combine(
+                -1.0,
+                &shrink_locally(&weak, &cube, rule, &levels_of(true)?, &monitor.part(0.65, 1.0))?,
+                1.0,
+                &mut result,
+            )?;
+        }
+        all.read_cube(&result)
     }
+}
+
+/// The noise that a Wiener filter finds, with the signal's power taken from a first estimate.
+fn wiener<E: Engine>(engine: &E, cube: &E::Array, levels: &E::Array, monitor: &Monitor) -> Result<E::Array> {
+    let first = Shrink::Gain { floor: 2.0, softness: 1.2, guided: true, discard: false };
+    let guide = engine.spectrum(&shrink_locally(engine, cube, first, levels, &monitor.part(0.0, 0.4))?)?;
+    let second = Shrink::Gain { floor: 0.0, softness: 0.55, guided: true, discard: true };
+    let (mut guide_values, mut power) = (engine.batch_array()?, engine.batch_array()?);
+    engine.filter(cube, &monitor.part(0.4, 1.0), |batch, values| {
+        engine.analyse(&guide, batch, &mut guide_values)?;
+        engine.local_power(batch, NEIGHBOUR, &guide_values, &mut power)?;
+        engine.shrink(second, batch, levels, values, &mut power)
+    })
+}
+
+/// Applies `rule` to each coefficient of `cube`, guided by the mean power around it.
+fn shrink_locally<E: Engine>(
+    engine: &E,
+    cube: &E::Array,
+    rule: Shrink,
+    levels: &E::Array,
+    monitor: &Monitor,
+) -> Result<E::Array> {
+    let mut power = engine.batch_array()?;
+    engine.filter(cube, monitor, |batch, values| {
+        engine.local_power(batch, NEIGHBOUR, values, &mut power)?;
+        engine.shrink(rule, batch, levels, values, &mut power)
+    })
 }
