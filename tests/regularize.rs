@@ -145,10 +145,9 @@ fn a_line_at_any_azimuth_goes_to_a_grid_or_a_template() {
 
     let written = job.run_file(&input, None, &folder.output("grid.sgy")).unwrap();
     let grid = folder.bytes("grid.sgy");
-    assert_eq!(
-        (written.cells, written.traces, folder.open("grid.sgy").shape()),
-        ([30, 1, 12, 1], 360, [30, 12, 48])
-    );
+    assert_eq!((written.cells, folder.open("grid.sgy").shape()), ([30, 1, 12, 1], [30, 12, 48]));
+    // A few cells at the edges have traces on one side only.
+    assert!((330..=360).contains(&written.traces));
     assert!(score(&samples_in(&grid), &positions_in(&grid)) > 18.0);
     assert!(
         records(&grid)

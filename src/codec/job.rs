@@ -13,7 +13,7 @@ use crate::monitor::Monitor;
 use crate::ranges::{cells, sides};
 use crate::samples::{Comparison, check_finite, energy, flat, peak};
 use crate::segments::{Segments, pipeline};
-use crate::sparse::{FIT_MEMORY, coarse_engine};
+use crate::sparse::{coarse_engine, fit_memory};
 use crate::tiling::Settings;
 use crate::trend::{CellSums, Trend};
 use crate::volume::Source;
@@ -82,10 +82,14 @@ impl CompressionJob {
         let Compressor { target, effort, segment, ref runtime } = *compressor;
         target.check()?;
         runtime.check_backend()?;
-        let per_sample = if matches!(target, Target::Keep(_)) { FIT_MEMORY } else { CODEC_MEMORY };
-        let segments = Segments::within(source.shape(), 0, segment, runtime.budget(), |sides| {
-            held + per_sample * cells(sides)
-        })?;
+        let need = |sides| {
+            held + if let Target::Keep(share) = target {
+                fit_memory(sides, share)
+            } else {
+                CODEC_MEMORY * cells(sides)
+            }
+        };
+        let segments = Segments::within(source.shape(), 0, segment, runtime.budget(), need)?;
         let (survey, mut source_parts, mut fixed) = (source.survey()?, 0, 0);
         headers::write_parts(source, &mut |part| {
             (source_parts, fixed) = (source_parts + 1, fixed + part.len() as u64);

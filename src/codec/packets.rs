@@ -10,7 +10,7 @@ use crate::ranges::cells;
 use crate::sparse::fit;
 use crate::tiling::{FourierBox, Lattice, Partition, Shell, Tiling, working_shape};
 use crate::usfft::Kernel;
-use crate::{Complex32, Error, Result, Runtime};
+use crate::{Complex32, Result, Runtime};
 
 /// Codes one box: its real parts, then its imaginary parts in their context.
 fn code_box(
@@ -133,10 +133,8 @@ fn read_tiling(reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<(Tiling, Ke
 pub(super) fn decode(reader: &mut Reader<'_>, shape: [usize; 3], runtime: &Runtime) -> Result<Vec<f32>> {
     let (tiling, kernel) = read_tiling(reader, working_shape(shape))?;
     let (step, mut decoder) = (reader.float(0.0..=1e12)?, Decoder::new(reader.blob()?));
-    let (needed, budget) = (8 * tiling.len() as u64, runtime.budget());
-    if needed > budget {
-        return Err(Error::OverBudget { needed, budget });
-    }
+    // The coefficients, the oversampled grid, and the segments on their way out.
+    runtime.check_budget(8 * tiling.len() as u64 + 50 * cells(shape))?;
     let (mut values, mut models) = (Vec::with_capacity(tiling.len()), [BlockModel::new(), BlockModel::new()]);
     for b in &tiling.boxes {
         let [re, im] = code_box(&mut decoder, &mut models, b.dims(), None);

@@ -8,6 +8,7 @@ use crate::volume::Source;
 use crate::volume::header::*;
 use crate::{ByteOrder, Error, Output, Result, Volume};
 use ndarray::{Array4, Axis, Zip};
+use std::array::from_fn;
 
 /// What [`Regularizer::run_file`] wrote.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -173,23 +174,33 @@ impl Regularizer {
         sink.commit().map(|()| Regularized { traces: count, unreached, cells: grid.counts })
     }
 
-    /// The cells within reach of a trace.
+    /// The cells within the survey's outline.
     fn covered(&self, grid: &Grid, inputs: Each<'_>) -> Result<Array4<bool>> {
-        self.runtime.check_budget(2 * grid.counts.iter().map(|&count| count as u64).product::<u64>())?;
-        let mut covered = Array4::default(grid.counts);
+        let margins = grid.counts.map(|count| if count > 1 { REACH as usize } else { 0 });
+        let padded: [usize; 4] = from_fn(|c| grid.counts[c] + 2 * margins[c]);
+        self.runtime.check_budget(2 * padded.iter().map(|&count| count as u64).product::<u64>())?;
+        let mut covered = Array4::default(padded);
         inputs(&mut |point| {
-            covered[std::array::from_fn::<_, 4, _>(|c| {
-                (grid.place(point)[c].round() as usize).min(grid.counts[c] - 1)
+            covered[from_fn::<_, 4, _>(|c| {
+                margins[c] + (grid.place(point)[c].round() as usize).min(grid.counts[c] - 1)
             })] = true
         })?;
-        for axis in (0..4).cycle().take(4 * REACH as usize).filter(|&axis| grid.counts[axis] > 1).map(Axis) {
-            let before = covered.clone();
-            for (to, from) in [((1..).into(), (..-1).into()), ((..-1).into(), (1..).into())] {
-                Zip::from(covered.slice_axis_mut(axis, to))
-                    .and(before.slice_axis(axis, from))
-                    .for_each(|cell, &near| *cell |= near);
+        // Growing and then shrinking closes the gaps, and adds nothing beyond the outline.
+        for grow in [true, false] {
+            for axis in
+                (0..4).cycle().take(4 * REACH as usize).filter(|&axis| grid.counts[axis] > 1).map(Axis)
+            {
+                let before = covered.clone();
+                for (to, from) in [((1..).into(), (..-1).into()), ((..-1).into(), (1..).into())] {
+                    let pairs =
+                        Zip::from(covered.slice_axis_mut(axis, to)).and(before.slice_axis(axis, from));
+                    pairs.for_each(|cell, &near| *cell = if grow { *cell | near } else { *cell & near });
+                }
             }
         }
+        covered.slice_each_axis_inplace(|along| {
+            (margins[along.axis.index()]..along.len - margins[along.axis.index()]).into()
+        });
         Ok(covered)
     }
 }

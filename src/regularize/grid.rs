@@ -185,8 +185,9 @@ impl Grid {
         let counts = cells.map(|axis| axis.1 as usize);
         let usual = WINDOW[counts.iter().filter(|&&count| count > 1).count().max(1) - 1];
         let side = counts.map(|count| if 4 * count <= 5 * usual { count } else { usual });
-        // Neighbours overlap by at least a third.
-        let windows = from_fn(|c| 1 + (3 * (counts[c] - side[c])).div_ceil(2 * side[c]));
+        // The fewest windows that overlap by a quarter, each no larger than an overlap of a third needs.
+        let windows: [usize; 4] = from_fn(|c| 1 + (4 * (counts[c] - side[c])).div_ceil(3 * side[c]));
+        let side: [usize; 4] = from_fn(|c| side[c].min((3 * counts[c]).div_ceil(2 * windows[c] + 1)));
         let waves =
             side.map(|side| if side == 1 { 1 } else { ((PERIOD * side as f64) as usize).max(side + 2) });
         Ok(Self { turn, origin: cells.map(|axis| axis.0), spacing, counts, side, windows, waves })

@@ -132,7 +132,7 @@ impl Denoiser {
 
     /// The bytes that streaming windows of `shape` takes.
     pub(crate) fn memory(shape: [usize; 3]) -> u64 {
-        110 * crate::ranges::cells(shape)
+        90 * super::footprint(shape)
     }
 
     /// Whether a mute takes out the low-pass box, and so the trend beneath it.

@@ -19,6 +19,16 @@ const MOST_BOXES: f64 = 0.3;
 /// The share of the energy above the threshold that may be left in boxes that are passed over.
 const NEGLIGIBLE: f64 = 1e-3;
 
+/// A transform of no more coefficients than this is worked on whole.
+const SMALL: f64 = (1 << 22) as f64;
+
+/// The bytes that fitting and encoding `share` coefficients a sample take, for a cube of `shape`.
+pub(crate) fn fit_memory(shape: [usize; 3], share: f64) -> u64 {
+    let samples = super::footprint(shape) as f64;
+    let held = (10.0 * samples).min(SMALL).max(10.0 * MOST_BOXES * samples).max(8.0 * share * samples);
+    (70.0 * samples + 28.0 * held) as u64
+}
+
 /// The result of [`fit`].
 pub(crate) struct Fit<E> {
     /// The boxes that were worked on.
@@ -117,7 +127,7 @@ fn boxes_that_matter<E: Engine>(
     }
     // A small transform can be held whole, and a large count needs room.
     let len = all.layout().len() as f64;
-    best_boxes(all, &scores, MOST_BOXES.max(f64::from(1 << 22) / len).max(8.0 * count as f64 / len))
+    best_boxes(all, &scores, MOST_BOXES.max(SMALL / len).max(8.0 * count as f64 / len))
 }
 
 /// A few coefficients of a plan; the others are zero.

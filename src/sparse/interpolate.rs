@@ -5,7 +5,7 @@ use super::{NEIGHBOUR, SMOOTH, best_boxes, coarse_engine};
 use crate::backend::{AnyEngine, Engine, Shrink, Update, with_engine};
 use crate::error::require;
 use crate::monitor::Monitor;
-use crate::ranges::{Region, cells, part};
+use crate::ranges::{Region, part};
 use crate::samples::{Samples, energy, flat, to_cube, unit, zero_traces};
 use crate::{Error, Result, Runtime};
 use ndarray::{Array2, Array3, ArrayView2, ArrayView3, Zip};
@@ -95,7 +95,7 @@ impl Interpolator {
 
     /// The bytes that streaming windows of `shape` takes.
     pub(crate) fn memory(shape: [usize; 3]) -> u64 {
-        120 * cells(padded(shape))
+        100 * super::footprint(padded(shape))
     }
 
     /// Checks the settings, and plans for cubes of `shape`.

@@ -9,7 +9,7 @@ mod noise;
 
 pub use denoise::{Denoiser, Mute};
 pub use fit::SparseCoefficients;
-pub(crate) use fit::fit;
+pub(crate) use fit::{fit, fit_memory};
 pub use interpolate::Interpolator;
 pub(crate) use interpolate::NOTHING_RECORDED;
 
@@ -18,8 +18,13 @@ use crate::tiling::{Settings, Tiling, working_shape};
 use crate::usfft::Kernel;
 use crate::{Result, Runtime};
 
-/// Bytes that a fit holds for each sample, with its encoding.
-pub(crate) const FIT_MEMORY: u64 = 190;
+/// The samples of a cube with room for its packets' tails and its kernels, which is what a job's
+/// memory follows. It makes a thin cube cost more for each sample.
+fn footprint(shape: [usize; 3]) -> u64 {
+    crate::ranges::cells(std::array::from_fn(
+        |c| if shape[c] > [4, 4, 1][c] { shape[c] + 12 } else { shape[c] },
+    ))
+}
 
 /// Power is averaged evenly over a coefficient and its neighbours.
 const NEIGHBOUR: f32 = 1.0 / 3.0;
