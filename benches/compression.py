@@ -3,7 +3,7 @@
     benches/peers.sh compression OUT.png CUBE.npy...
 
 Each peer is run over a ladder of its settings, and read off its curve at each rate. Its times are those
-of the run nearest to 0.25 bit, in memory and on one thread; ours include the files, on all cores.
+of the run nearest to 0.25 bit, in memory; ours include the files.
 """
 
 import io

@@ -7,7 +7,7 @@ use crate::samples::flat;
 use crate::volume::Source;
 use crate::volume::header::*;
 use crate::{ByteOrder, Error, Output, Result, Volume};
-use ndarray::{Array4, Axis, Zip};
+use ndarray::{Array4, AxisDescription, Slice, Zip};
 use std::array::from_fn;
 
 /// What [`Regularizer::run_file`] wrote.
@@ -178,30 +178,49 @@ impl Regularizer {
     fn covered(&self, grid: &Grid, inputs: Each<'_>) -> Result<Array4<bool>> {
         let margins = grid.counts.map(|count| if count > 1 { REACH as usize } else { 0 });
         let padded: [usize; 4] = from_fn(|c| grid.counts[c] + 2 * margins[c]);
-        self.runtime.check_budget(2 * padded.iter().map(|&count| count as u64).product::<u64>())?;
-        let mut covered = Array4::default(padded);
+        self.runtime.check_budget(3 * padded.iter().map(|&count| count as u64).product::<u64>())?;
+        let mut covered = Array4::default(grid.counts);
         inputs(&mut |point| {
-            covered[from_fn::<_, 4, _>(|c| {
-                margins[c] + (grid.place(point)[c].round() as usize).min(grid.counts[c] - 1)
-            })] = true
+            covered[from_fn::<_, 4, _>(|c| (grid.place(point)[c].round() as usize).min(grid.counts[c] - 1))] =
+                true
         })?;
-        // Growing and then shrinking closes the gaps, and adds nothing beyond the outline.
-        for grow in [true, false] {
-            for axis in
-                (0..4).cycle().take(4 * REACH as usize).filter(|&axis| grid.counts[axis] > 1).map(Axis)
-            {
-                let before = covered.clone();
-                for (to, from) in [((1..).into(), (..-1).into()), ((..-1).into(), (1..).into())] {
-                    let pairs =
-                        Zip::from(covered.slice_axis_mut(axis, to)).and(before.slice_axis(axis, from));
-                    pairs.for_each(|cell, &near| *cell = if grow { *cell | near } else { *cell & near });
-                }
+        let inner = |along: AxisDescription| {
+            Slice::from(margins[along.axis.index()]..along.len - margins[along.axis.index()])
+        };
+        // A source or a receiver that moves alone traces a diagonal; then come the axes together.
+        let diagonals = [[1, 0, 1, 0], [1, 0, -1, 0], [0, 1, 0, 1], [0, 1, 0, -1]];
+        let axes: [[isize; 4]; 4] = from_fn(|axis| from_fn(|c| isize::from(c == axis)));
+        for steps in diagonals.chunks(1).chain([&axes[..]]) {
+            let possible = |step: &&[isize; 4]| (0..4).all(|c| step[c] == 0 || grid.counts[c] > 1);
+            let mut wide = Array4::default(padded);
+            wide.slice_each_axis_mut(inner).assign(&covered);
+            // Growing and then shrinking closes the gaps, and adds nothing beyond the outline.
+            for grow in [true, false] {
+                (0..REACH as usize)
+                    .flat_map(|_| steps)
+                    .filter(possible)
+                    .for_each(|&step| spread(&mut wide, step, grow));
             }
+            covered.assign(&wide.slice_each_axis(inner));
         }
-        covered.slice_each_axis_inplace(|along| {
-            (margins[along.axis.index()]..along.len - margins[along.axis.index()]).into()
-        });
         Ok(covered)
+    }
+}
+
+/// Sets each cell if it or a neighbour along `step` is set; without `grow`, only if all are.
+fn spread(cells: &mut Array4<bool>, step: [isize; 4], grow: bool) {
+    let before = cells.clone();
+    let shifted = |sign: isize| {
+        move |along: AxisDescription| match sign * step[along.axis.index()] {
+            0 => Slice::from(..),
+            1 => Slice::from(1..),
+            _ => Slice::from(..-1),
+        }
+    };
+    for sign in [1, -1] {
+        let pairs =
+            Zip::from(cells.slice_each_axis_mut(shifted(sign))).and(before.slice_each_axis(shifted(-sign)));
+        pairs.for_each(|cell, &near| *cell = if grow { *cell | near } else { *cell & near });
     }
 }
 
