@@ -125,7 +125,8 @@ fn segmented_restoration_matches_the_whole() {
     let clean = layered(shape) + Array3::from_shape_fn(shape, |(x, ..)| x as f32 / 60.0);
     let noisy = &clean + noise(shape, 2) * 0.7;
     folder.save("noisy.npy", &noisy);
-    let runtime = within(48);
+    // Room for four segments of whole traces.
+    let runtime = within(58);
     Denoiser::new()
         .runtime(runtime.clone())
         .run_file(&folder.open("noisy.npy"), &folder.output("a.npy"), Some(&folder.output("noise.npy")))
@@ -134,7 +135,7 @@ fn segmented_restoration_matches_the_whole() {
         snr(&Denoiser::new().runtime(cpu()).run(noisy.view()).unwrap(), &clean),
         snr(&folder.cube("a.npy"), &clean),
     );
-    assert!(cut > whole - 0.3 && runtime.peak_memory() < 48 << 20, "{cut} {whole}");
+    assert!(cut > whole - 0.3 && runtime.peak_memory() < 58 << 20, "{cut} {whole}");
     assert!(max_error(&(folder.cube("a.npy") + folder.cube("noise.npy")), &noisy) < 1e-5);
 
     let mut holed = clean.clone();
