@@ -18,10 +18,9 @@
 //!
 //! let cube = Array3::from_shape_fn([32, 32, 64], |(x, y, t)| (0.3 * x as f32 - 0.2 * y as f32 + t as f32).sin());
 //! let plan = Plan::new([32, 32, 64])?;
-//! let mut coefficients = plan.forward(cube.view())?;
-//! coefficients.keep_largest(cube.len() / 10);
-//! let approximate = plan.adjoint(&coefficients)?;
-//! assert!((&approximate - &cube).pow2().sum() < 0.1 * cube.pow2().sum());
+//! let coefficients = plan.forward(cube.view())?;
+//! let restored = plan.inverse(&coefficients)?;
+//! assert!((&restored - &cube).iter().all(|error| error.abs() < 1e-4));
 //! # Ok::<(), wavepackets::Error>(())
 //! ```
 //!
