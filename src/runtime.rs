@@ -250,7 +250,7 @@ impl Runtime {
 
     /// The same resources for the engine of a job that reports its own progress.
     pub(crate) fn for_segments(&self) -> Self {
-        self.reporting_to(Monitor::default())
+        Self { monitor: Monitor::default(), ..self.clone() }
     }
 
     /// A session on the chosen GPU, or `None` for the CPU.
@@ -285,10 +285,5 @@ impl Runtime {
             return Ok(AnyEngine::Gpu(GpuEngine::new(layout, session)?));
         }
         Ok(AnyEngine::Cpu(CpuEngine::new(layout, self.meter.clone(), self.memory)?))
-    }
-
-    /// The same resources, reporting to `monitor`.
-    pub(crate) fn reporting_to(&self, monitor: Monitor) -> Self {
-        Self { monitor, ..self.clone() }
     }
 }

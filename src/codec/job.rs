@@ -266,12 +266,13 @@ impl CompressionJob {
             segments.into_iter().enumerate().try_for_each(|(k, bytes)| {
                 let bytes = bytes?;
                 let mut reader = Reader::sealed(&bytes, "an encoded segment")?;
-                let own = k < self.segments() && reader.0.starts_with(&self.label(k));
+                let label = (k < self.segments()).then(|| self.label(k));
+                let own = label.and_then(|label| reader.0.strip_prefix(&label[..]));
                 require(
-                    own,
+                    own.is_some(),
                     "a segment is out of order or of another job; give this job's segments from the first on",
                 )?;
-                reader.raw(self.label(k).len())?;
+                reader.0 = own.unwrap_or_default();
                 let quality = Comparison {
                     energy: reader.double()?,
                     error: reader.double()?,

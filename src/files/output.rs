@@ -24,7 +24,7 @@ use std::sync::Arc;
 pub struct Output {
     path: PathBuf,
     overwrite: bool,
-    pub(super) interval: u16,
+    interval: u16,
 }
 
 /// An output whose headers are written, and whose samples are still zero.

@@ -27,15 +27,15 @@ fn look_over(
     unwanted: Option<&Live>,
     monitor: &Monitor,
 ) -> Result<(Live, Option<Trend>)> {
-    let mut sums = CellSums::new(segments);
+    let mut sums = (segments.len() > 1).then(|| CellSums::new(segments));
     let add = |region: &Region, mut cube: Array3<f32>, _: &Monitor| {
         unwanted.inspect(|unwanted| zero_traces(cube.view_mut(), unwanted.within(region)));
         live.add(region, &cube);
-        sums.add(region, &cube);
+        sums.iter_mut().for_each(|sums| sums.add(region, &cube));
         Ok(())
     };
     pipeline(segments.regions(), monitor, |region| source.read(region), add, |_, ()| Ok(()))?;
-    Ok((live, (segments.len() > 1).then(|| sums.trend())))
+    Ok((live, sums.map(|sums| sums.trend())))
 }
 
 fn core(cube: &Array3<f32>, region: &Region, window: &Region) -> Array3<f32> {
@@ -64,15 +64,13 @@ impl Denoiser {
         let (live, trend) =
             look_over(&source, &segments, Live::new(shape, runtime)?, None, &monitor.part(0.0, 0.02))?;
 
+        let kept_trend = trend.as_ref().filter(|_| !self.mutes_low_pass(&engine, segments.window_sides()));
         let denoise = |region: &Region, mut cube: Array3<f32>, monitor: &Monitor| {
             let window = segments.window(region);
             let (input, alive) = (core(&cube, region, &window), live.within(&window));
             trend.as_ref().inspect(|trend| trend.add_to(&window, &mut cube, -1.0, &alive));
             let mut result = self.apply(&engine, &Samples::new(cube.view())?, &alive, monitor)?;
-            trend
-                .as_ref()
-                .filter(|_| !self.mutes_low_pass(&engine, segments.window_sides()))
-                .inspect(|trend| trend.add_to(&window, &mut result, 1.0, &alive));
+            kept_trend.inspect(|trend| trend.add_to(&window, &mut result, 1.0, &alive));
             Ok([input, core(&result, region, &window)])
         };
         let mut change = Comparison::default();
