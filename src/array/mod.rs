@@ -6,10 +6,12 @@ pub(crate) mod gaps;
 pub(crate) mod live;
 pub(crate) mod nulls;
 pub(crate) mod outline;
+pub(crate) mod power;
 pub(crate) mod predict;
 mod ranges;
 mod samples;
 pub(crate) mod shift;
+pub(crate) mod statistics;
 
 pub use comparison::Comparison;
 pub use nulls::Null;

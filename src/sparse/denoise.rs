@@ -4,10 +4,10 @@ use super::leakage::Removed;
 use super::mute::{Mute, Steps};
 use super::random::denoised;
 use super::room::{extended, room_for};
-use super::statistics::median;
 use super::{SMOOTH, coarse_engine};
 use crate::array::gaps::fill_marks;
 use crate::array::live::{UNDERFLOWED, copy_marks, live_peak, marked, put_back, settle_below};
+use crate::array::statistics::median;
 use crate::array::{
     Comparison, Null, as_cube, as_section, check_shape, flat, flat_mut, part, to_cube, unit, whole,
 };

@@ -5,7 +5,7 @@
 //! where it is far higher have the exponential distribution of Gaussian noise.
 
 use super::histogram::Histogram;
-use super::statistics::{median, ramp};
+use crate::array::statistics::{median, ramp};
 use crate::backend::Layout;
 use crate::backend::patches::FREQUENCIES;
 use rayon::prelude::*;

@@ -3,8 +3,8 @@
 //! Cubes here are marked. A cell without neighbours has NaN for what is usual, and no comparison with
 //! that holds, so it is left as it is.
 
-use super::cells::{self, in_time, nearby, power, spans, usual};
-use super::statistics::{median, quantile};
+use crate::array::power::{in_time, nearby, peaks, power, spans, usual};
+use crate::array::statistics::{median, quantile};
 use crate::array::{flat, flat_mut};
 use ndarray::Array3;
 use rayon::prelude::*;
@@ -98,7 +98,7 @@ fn tame_spikes(cube: &mut Array3<f32>, faint: &Array3<f32>) {
         _ if t + 1 == nt => [trace[t - 1], trace[t - 2]],
         _ => [trace[t - 1], trace[t + 1]],
     };
-    let kinks = cells::peaks(cube, |trace, t| (trace[t] - 0.5 * sides(trace, t).iter().sum::<f32>()).powi(2));
+    let kinks = peaks(cube, |trace, t| (trace[t] - 0.5 * sides(trace, t).iter().sum::<f32>()).powi(2));
     let limits = nearby(&kinks) + faint;
     let traces = flat_mut(cube).par_chunks_mut(nt).zip(flat(&limits).par_chunks(spans(nt).len()));
     traces.for_each(|(trace, limits)| {

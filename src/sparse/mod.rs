@@ -1,7 +1,6 @@
 //! Jobs that rest on the sparsity of seismic data in wave packets. Each is written once, against
 //! [`Engine`], and on a GPU only scalars cross the bus between its rounds.
 
-mod cells;
 mod denoise;
 mod directional;
 mod erratic;
@@ -15,7 +14,6 @@ mod noise;
 mod random;
 mod room;
 mod rounds;
-mod statistics;
 
 pub use denoise::{Denoiser, Denoising};
 pub use fit::SparseCoefficients;

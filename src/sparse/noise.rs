@@ -5,7 +5,7 @@
 //! ones. All fits are to logarithms of power.
 
 use super::patch_sides;
-use super::statistics::{low_centre, median, quantile, ramp};
+use crate::array::statistics::{low_centre, median, quantile, ramp};
 use crate::array::{flat, flat_mut, unravel};
 use crate::backend::patches::{FREQUENCIES, Floors, Patches};
 use ndarray::{Array2, Array3, ArrayView1, ArrayView2, Axis, s};

@@ -1,7 +1,7 @@
 //! The power of a cube in short cells of each trace, and what is usual around each cell.
 
+use super::samples::{flat, flat_mut};
 use super::statistics::{median, quantile};
-use crate::array::{flat, flat_mut};
 use ndarray::{Array3, Axis};
 use rayon::prelude::*;
 use std::ops::Range;
@@ -12,7 +12,7 @@ const LENGTH: usize = 16;
 const TINY: f32 = 1e-30;
 
 /// The samples of each cell of a trace of `nt`.
-pub(super) fn spans(nt: usize) -> impl ExactSizeIterator<Item = Range<usize>> + Clone {
+pub(crate) fn spans(nt: usize) -> impl ExactSizeIterator<Item = Range<usize>> + Clone {
     let count = ((nt + LENGTH / 2) / LENGTH).max(1);
     (0..count).map(move |n| n * nt / count..(n + 1) * nt / count)
 }
@@ -33,7 +33,7 @@ fn of_cells(cube: &Array3<f32>, reduce: impl Fn(&[f32], Range<usize>) -> f32 + S
 }
 
 /// The mean square of the live samples in each cell of a marked cube. A cell without any is NaN, which is unknown.
-pub(super) fn power(cube: &Array3<f32>) -> Array3<f32> {
+pub(crate) fn power(cube: &Array3<f32>) -> Array3<f32> {
     of_cells(cube, |trace, span| {
         let live = trace[span].iter().filter(|sample| !sample.is_nan());
         live.clone().map(|sample| sample * sample).sum::<f32>() / live.count() as f32
@@ -41,7 +41,7 @@ pub(super) fn power(cube: &Array3<f32>) -> Array3<f32> {
 }
 
 /// The largest `value` in each cell. It gets a trace, and a sample's place in that.
-pub(super) fn peaks(cube: &Array3<f32>, value: impl Fn(&[f32], usize) -> f32 + Sync) -> Array3<f32> {
+pub(crate) fn peaks(cube: &Array3<f32>, value: impl Fn(&[f32], usize) -> f32 + Sync) -> Array3<f32> {
     of_cells(cube, |trace, span| span.map(|t| value(trace, t)).fold(f32::NAN, f32::max))
 }
 
@@ -89,7 +89,7 @@ fn largest([a, b, c]: [f32; 3]) -> f32 {
 }
 
 /// The usual value around each cell, which a few bad traces side by side do not move.
-pub(super) fn usual(cells: &Array3<f32>) -> Array3<f32> {
+pub(crate) fn usual(cells: &Array3<f32>) -> Array3<f32> {
     let mut usual = around(cells, [2, 7], median);
     along_time(&mut usual, |[before, own, after]| 0.5 * own + 0.25 * (before + after));
     usual
@@ -97,7 +97,7 @@ pub(super) fn usual(cells: &Array3<f32>) -> Array3<f32> {
 
 /// A high value among the nearest neighbours of each cell, also a cell earlier and later. An event
 /// reaches it, even a steep one, and a single bad neighbour does not.
-pub(super) fn nearby(cells: &Array3<f32>) -> Array3<f32> {
+pub(crate) fn nearby(cells: &Array3<f32>) -> Array3<f32> {
     let high = |found: &mut [f32]| {
         *found.select_nth_unstable_by((2 * (found.len() - 1)).div_ceil(3), f32::total_cmp).1
     };
@@ -107,7 +107,7 @@ pub(super) fn nearby(cells: &Array3<f32>) -> Array3<f32> {
 }
 
 /// For each time, this quantile of the known cells of all traces, or the largest of it a cell earlier and later.
-pub(super) fn in_time(cells: &Array3<f32>, share: f32) -> Array3<f32> {
+pub(crate) fn in_time(cells: &Array3<f32>, share: f32) -> Array3<f32> {
     let of_time = |t: usize| {
         let mut known: Vec<f32> =
             cells.index_axis(Axis(2), t).iter().copied().filter(|value| !value.is_nan()).collect();

@@ -1,20 +1,20 @@
 //! Robust statistics of small samples.
 
 /// The value below which `share` of `values` lie, between the two nearest. It reorders them, and there is at least one.
-pub(super) fn quantile(values: &mut [f32], share: f32) -> f32 {
+pub(crate) fn quantile(values: &mut [f32], share: f32) -> f32 {
     let place = share * (values.len() - 1) as f32;
     let (_, &mut low, above) = values.select_nth_unstable_by(place as usize, f32::total_cmp);
     let high = above.iter().copied().reduce(f32::min).unwrap_or(low);
     low + place.fract() * (high - low)
 }
 
-pub(super) fn median(values: &mut [f32]) -> f32 {
+pub(crate) fn median(values: &mut [f32]) -> f32 {
     quantile(values, 0.5)
 }
 
 /// The centre of the low cluster of `values`, which scatter by `spread` around it. Those far above it
 /// hold signal as well as noise, and count for nothing.
-pub(super) fn low_centre(values: &mut [f32], spread: f32) -> f32 {
+pub(crate) fn low_centre(values: &mut [f32], spread: f32) -> f32 {
     // It finds the cluster while a third of the values are in it.
     const START: f32 = 0.3;
     const ROUNDS: usize = 4;
@@ -34,7 +34,7 @@ pub(super) fn low_centre(values: &mut [f32], spread: f32) -> f32 {
 }
 
 /// 0 at `low` and below, 1 at `high` and above, and linear between.
-pub(super) fn ramp(value: f32, [low, high]: [f32; 2]) -> f32 {
+pub(crate) fn ramp(value: f32, [low, high]: [f32; 2]) -> f32 {
     ((value - low) / (high - low)).clamp(0.0, 1.0)
 }
 
