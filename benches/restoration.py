@@ -109,6 +109,10 @@ def linear_interpolation(gappy: Cube, recorded: Cube) -> Iterator[Cube]:
 def pydrr_interpolation(gappy: Cube, recorded: Cube) -> Iterator[Cube]:
     import pydrr
 
+    if gappy.ndim == 2:
+        # Its windows fail on a section, so it gets a cube of two equal lines.
+        yield next(pydrr_interpolation(np.stack([gappy] * 2), np.stack([recorded] * 2)))[0]
+        return
     mask = time_first(np.broadcast_to(recorded[..., None], gappy.shape).astype("f4"))
     result = pydrr.drr3drecon_win(time_first(gappy), mask, 0, 125, INTERVAL, 3, 3, mode=0, **windows_of(gappy))
     yield np.real(result).T.reshape(gappy.shape)
