@@ -4,6 +4,7 @@ use super::room::extended;
 use crate::array::gaps::{bridge_traces, fill_marks};
 use crate::array::live::live_peak;
 use crate::array::nulls::extremes;
+use crate::array::statistics::ramp;
 use crate::array::{Region, flat, flat_mut, part, to_cube, unit};
 use crate::backend::patches::mirrored;
 use crate::tiling::working_shape;
@@ -20,6 +21,8 @@ const WIDEST_STRIDE: usize = 4;
 const GAIN_WINDOW: f32 = 32.0;
 /// No time is raised by more than 60 dB. Modelled data is silent before its first event.
 const FAINTEST: f32 = 1e-6;
+/// The peakedness of a stack is below the first, and that of a gather of a few events above the second.
+const DENSE_TO_SPARSE: [f32; 2] = [2.0, 4.0];
 
 pub(super) struct Gaps {
     shape: [usize; 3],
@@ -33,6 +36,8 @@ pub(super) struct Gaps {
     range: [f32; 2],
     /// The power of `start` where it has events.
     pub power: f32,
+    /// From 0 for a stack, to 1 for a few events in silence.
+    pub sparseness: f32,
     pub is_regular: bool,
     /// The room around `start` at every `stride`th sample, without the frequencies that those cannot hold.
     pub guide: Array3<f32>,
@@ -80,16 +85,15 @@ fn gains_of(cube: &Array3<f32>) -> Array1<f32> {
     smooth.map(|power| (power / peak + FAINTEST).sqrt())
 }
 
-/// The mean power of a dense cube, and more for one whose few events stand in silence.
-fn event_power(cube: &Array3<f32>) -> f32 {
+/// The mean power, and the peakedness: 1 for a normal distribution, and more where few events stand in silence.
+fn moments(cube: &Array3<f32>) -> (f32, f32) {
     // A single loud trace must not set the level for all.
     const MOST: f64 = 5.0;
     let moment = |exponent: i32| {
         cube.iter().map(|&sample| f64::from(sample).powi(exponent)).sum::<f64>() / cube.len() as f64
     };
     let power = moment(2);
-    // A normal distribution has a fourth moment of three.
-    (moment(4) / (3.0 * power)).min(MOST * power) as f32
+    (power as f32, (moment(4) / (3.0 * power * power)).min(MOST) as f32)
 }
 
 fn coarsened(cube: &Array3<f32>, stride: usize) -> Array3<f32> {
@@ -133,6 +137,7 @@ impl Gaps {
         start -= &means;
         let gains = gains_of(&start);
         start /= &gains;
+        let (power, peakedness) = moments(&start);
         let stride = spacing.unwrap_or(2).min(WIDEST_STRIDE);
         Self {
             shape,
@@ -142,7 +147,8 @@ impl Gaps {
             gains,
             // Data of one sign, such as a velocity, is no wave, and must not overshoot at its steps.
             range: if low > 0.0 || high < 0.0 { [low, high] } else { [f32::MIN, f32::MAX] },
-            power: event_power(&start),
+            power: power * peakedness,
+            sparseness: ramp(peakedness, DENSE_TO_SPARSE),
             is_regular: spacing.is_some(),
             guide: coarsened(&extended(start.view(), room, &middle(&start, room)), stride),
             stride,

@@ -44,8 +44,9 @@ struct Schedule {
     levels: [f32; 2],
     /// The weight of each neighbour when a patch's power is smoothed.
     side: f32,
+    /// For dense and for sparse data. Going further parts events that cross, and on a stack it fits the noise.
+    momenta: [f64; 2],
     /// The iteration is stable for steps up to 1.38 at a momentum of 0.8.
-    momentum: f64,
     step: f64,
 }
 
@@ -56,7 +57,7 @@ const REGULAR: Schedule = Schedule {
     frames: &[Frame::Patches, Frame::Packets, Frame::Narrow, Frame::Packets],
     levels: [0.3, 0.01],
     side: 0.15,
-    momentum: 0.7,
+    momenta: [0.7, 0.85],
     step: 1.0,
 };
 
@@ -66,7 +67,7 @@ const IRREGULAR: Schedule = Schedule {
     frames: &[Frame::Patches, Frame::Wide],
     levels: [0.7, 0.002],
     side: 0.05,
-    momentum: 0.8,
+    momenta: [0.8; 2],
     step: 1.15,
 };
 
@@ -152,7 +153,8 @@ pub(super) fn filled<E: Engine>(
     drop((start, unknown));
     let mut ahead = engine.scaled(1.0, &estimate)?;
     let steps = schedule.steps(rounds);
-    let Schedule { momentum, step, .. } = schedule;
+    let [dense, sparse] = schedule.momenta;
+    let momentum = dense + f64::from(gaps.sparseness) * (sparse - dense);
     if gaps.is_regular {
         engine.stand_by()?;
     }
@@ -160,7 +162,7 @@ pub(super) fn filled<E: Engine>(
         monitor.report(round as f64 / steps.len() as f64)?;
         let mut next = work.discard(frame, level, SHIFTS[round % SHIFTS.len()], &ahead)?;
         engine.update(Update::Multiply, layout.samples(), &is_unknown, &mut next)?;
-        engine.combine(1.0, &ahead, -step, &mut next)?;
+        engine.combine(1.0, &ahead, -schedule.step, &mut next)?;
         engine.combine(1.0 + momentum, &next, -momentum, &mut estimate)?;
         ahead = estimate;
         estimate = next;

@@ -151,16 +151,14 @@ fn crossing(shape: [usize; 3]) -> Array3<f32> {
 
 #[test]
 fn aliased_events_are_restored() {
-    // In a thin cube the crossing is not parted as well, and the manual says so.
-    let cases =
-        [([1, 97, 320], cpu(), 20.0), ([1, 97, 320], both()[1].clone(), 20.0), ([10, 97, 256], cpu(), 17.0)];
-    for (shape, runtime, least) in cases {
+    let cases = [([1, 97, 320], cpu()), ([1, 97, 320], both()[1].clone()), ([10, 97, 256], cpu())];
+    for (shape, runtime) in cases {
         let whole = crossing(shape);
         let coarse = whole.slice(s![.., ..;2, ..]);
         let fine = Interpolator::new().factor([1, 2]).runtime(runtime).run(coarse).unwrap();
         assert_eq!(fine.slice(s![.., ..;2, ..]), coarse);
         let found = decibels(fine.slice(s![.., 1..;2, ..]), whole.slice(s![.., 1..;2, ..]));
-        assert!(found > least, "{shape:?}: {found}");
+        assert!(found > 20.0, "{shape:?}: {found}");
     }
 }
 
