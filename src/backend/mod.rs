@@ -11,6 +11,9 @@ mod patch_tests;
 pub(crate) mod patches;
 #[cfg(test)]
 pub(crate) mod tests;
+#[cfg(test)]
+mod weight_tests;
+pub(crate) mod weights;
 
 #[cfg(test)]
 pub(crate) use choice::outruns_cpu;
@@ -82,8 +85,8 @@ pub(crate) trait Engine: Sized + Sync {
 
     /// Updates the first `len` numbers of `y` from those of `x`.
     fn update(&self, rule: Update, len: usize, x: &Self::Array, y: &mut Self::Array) -> Result<()>;
-    /// The inner product of two cubes.
-    fn dot(&self, x: &Self::Array, y: &Self::Array) -> Result<f64>;
+    /// The inner product of the first `len` numbers of two arrays. It waits for the device.
+    fn dot(&self, len: usize, x: &Self::Array, y: &Self::Array) -> Result<f64>;
     /// Adds each box of `batch` to its histogram of power: all its coefficients, or those at
     /// the places of `probes`, which has [`PROBES`] `u32` numbers for [`probe_place`]. `tally` has
     /// [`BINS`] `u32` counts for every box.
@@ -123,6 +126,14 @@ pub(crate) trait Engine: Sized + Sync {
         rule: &PatchRule,
         cube: &Self::Array,
         guide: Guide<'_, Self::Array>,
+    ) -> Result<Self::Array>;
+
+    /// The marked `data` of a cube less its `signal`, turned down by the rule of [`weights`]. Marks get zero.
+    fn weighed_rest(
+        &self,
+        shape: [usize; 3],
+        data: &Self::Array,
+        signal: &Self::Array,
     ) -> Result<Self::Array>;
 
     /// The whole adjoint, from host memory.

@@ -11,7 +11,7 @@ use ndarray::{Array3, indices};
 use num_complex::Complex64;
 use std::f64::consts::{PI, TAU};
 
-fn engines(shape: [usize; 3]) -> [AnyEngine; 2] {
+pub(super) fn engines(shape: [usize; 3]) -> [AnyEngine; 2] {
     let layout = || Layout::new(Tiling::new(shape, &Settings::default()), Kernel::COARSE);
     [Runtime::new().backend(Backend::Cpu), gpu_runtime()].map(|runtime| runtime.engine(layout()).unwrap())
 }

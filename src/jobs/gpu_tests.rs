@@ -1,10 +1,11 @@
 //! Jobs on a device that fails as real ones do, and what jobs ask of a sound one.
 
 use crate::array::{Comparison, flat, noise};
-use crate::backend::outruns_cpu;
 use crate::backend::tests::gpu_runtime;
-use crate::runtime::Gpu;
+use crate::backend::{outruns_cpu, with_engine};
 use crate::runtime::faults::Fault;
+use crate::runtime::{Gpu, Monitor};
+use crate::sparse::weighing::Levelled;
 use crate::{Backend, Denoiser, Error, Interpolator, Plan, Regularizer, Result, Runtime, Sampling};
 use ndarray::{Array3, s};
 use std::sync::Arc;
@@ -104,7 +105,15 @@ fn a_gpu_that_fails_loses_the_race_against_the_cpu() {
 fn later_rounds_make_nothing_and_never_drain_the_queue() {
     let mut holed = cube(SHAPE);
     holed.slice_mut(s![3..;4, 2..;3, ..]).fill(0.0);
-    let jobs: [&dyn Fn(Runtime, usize); 2] = [
+    let mut erratic = cube(SHAPE);
+    erratic.slice_mut(s![3..;4, 2..;3, ..]).mapv_inplace(|sample| 20.0 * (1e3 * sample).sin());
+    erratic.slice_mut(s![..3, .., ..9]).fill(f32::NAN);
+    let jobs: [&dyn Fn(Runtime, usize); 3] = [
+        &|runtime, rounds| {
+            let engine = Denoiser::new().runtime(runtime).prepare(SHAPE).unwrap();
+            with_engine!(&engine, engine => Levelled::new(engine, &erratic, rounds, &Monitor::default()))
+                .unwrap();
+        },
         &|runtime, rounds| {
             drop(Interpolator::new().rounds(rounds).runtime(runtime).run(holed.view()).unwrap())
         },

@@ -14,6 +14,7 @@ mod noise;
 mod random;
 mod room;
 mod rounds;
+pub(crate) mod weighing;
 
 pub use denoise::{Denoiser, Denoising};
 pub use fit::SparseCoefficients;

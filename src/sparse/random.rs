@@ -1,29 +1,21 @@
 //! Takes random and erratic noise out of a cube, in two frames.
 
+use super::NEIGHBOUR;
 use super::directional::box_levels;
 use super::histogram::{histograms_of, live_probes};
-use super::noise::{Noise, probing, usable};
+use super::noise::Noise;
+use super::patch_sides;
 use super::room::extended;
-use super::{NEIGHBOUR, erratic, patch_sides};
+use super::weighing::{Levelled, ROUNDS, first_rule};
 use crate::Result;
-use crate::array::gaps::fill_marks;
-use crate::array::live::{copy_marks, has_marks, live_energy};
+use crate::array::live::{copy_marks, live_energy};
 use crate::array::{flat, flat_mut, part, to_cube, whole};
 use crate::backend::patches::{FREQUENCIES, Guide, PatchRule, Patches};
 use crate::backend::{Engine, Shrink};
 use crate::runtime::Monitor;
-use ndarray::{Array3, Zip};
+use ndarray::Array3;
 
-/// Rounds of weighing the samples anew. More gained under 0.1 dB on noisy traces.
-const ROUNDS: usize = 3;
-/// The weights have settled once they change the data by this share of the noise's energy.
-const SETTLED: f64 = 0.01;
-/// An estimate that samples are judged by, or filled from, takes the noise to be this much stronger.
-/// What it keeps of a bad trace would otherwise pass for signal from then on.
-const CAUTION: f32 = 2.5;
-/// Rounds in which marked samples take the signal's values. More gained under 0.1 dB.
-const FILLING_ROUNDS: usize = 3;
-/// The share of the work that the rounds are expected to take.
+/// The share of the work that levelling and weighing are expected to take.
 const WEIGHING: f64 = 0.3;
 
 /// The floor and the softness of the packets' estimate, and the softness of the Wiener filter. They are
@@ -34,107 +26,6 @@ const WIENER: f32 = 0.9;
 const GUIDE_RULE: [f32; 2] = [2.0, 1.2];
 /// The packets' share in the result where the signal is sparse. They follow long events better than patches do.
 const SPARSE_SHARE: f32 = 0.45;
-
-/// The rule of a first estimate, which keeps what stands well above the noise.
-fn first_rule(noise: [f32; FREQUENCIES]) -> PatchRule {
-    PatchRule { noise, relative: 0.0, side: NEIGHBOUR, floor: 2.0, softness: 2.0 }
-}
-
-/// A cube whose noise has one level everywhere.
-struct Levelled {
-    /// With its marks filled.
-    values: Array3<f32>,
-    /// What it has been divided by.
-    amplitudes: Array3<f32>,
-    noise: Noise,
-}
-
-impl Levelled {
-    /// Finds the noise in a marked `cube`.
-    fn new<E: Engine>(engine: &E, cube: &Array3<f32>) -> Result<Self> {
-        let patches = probing(cube.dim().into());
-        let usable = usable(&patches, cube);
-        let mut values = cube.clone();
-        let mut amplitudes = Array3::ones(cube.dim());
-        let mut again = true;
-        fill_marks(&mut values);
-        loop {
-            let noise = Noise::new(
-                &patches,
-                &engine.patch_floors(&patches, &engine.upload(flat(&values))?)?,
-                &usable,
-            );
-            noise.scale(&mut amplitudes);
-            Zip::from(&mut values)
-                .and(cube)
-                .and(&amplitudes)
-                .for_each(|value, sample, amplitude| *value = sample / amplitude);
-            fill_marks(&mut values);
-            if !(std::mem::take(&mut again) && noise.is_steep()) {
-                return Ok(Self { values, amplitudes, noise });
-            }
-        }
-    }
-
-    /// A cautious estimate of the signal, on the same scale.
-    fn signal<E: Engine>(&self, engine: &E) -> Result<Array3<f32>> {
-        let shape = self.values.dim().into();
-        let patches = Patches::covering(shape, patch_sides(shape), [0.0; 3]);
-        let lost = engine.patch_discard(
-            &patches,
-            &first_rule(self.noise.spectrum.map(|power| CAUTION * power)),
-            &engine.upload(flat(&self.values))?,
-            Guide::Own,
-        )?;
-        let mut signal = Array3::zeros(shape);
-        engine.download(&lost, flat_mut(&mut signal))?;
-        signal.zip_mut_with(&self.values, |lost, value| *lost = value - *lost);
-        Ok(signal)
-    }
-
-    /// Continues the signal into the marks of `cube`. The mirror images there repeat the noise, which
-    /// makes it look coherent.
-    fn fill<E: Engine>(&mut self, engine: &E, cube: &Array3<f32>) -> Result<()> {
-        for _ in 0..if has_marks(flat(cube)) { FILLING_ROUNDS } else { 0 } {
-            let signal = self.signal(engine)?;
-            Zip::from(&mut self.values).and(cube).and(&signal).for_each(|value, sample, &signal| {
-                *value = if sample.is_nan() { signal } else { *value };
-            });
-        }
-        Ok(())
-    }
-}
-
-/// A marked `cube` with its erratic noise turned down, and its random noise levelled.
-fn weighed<E: Engine>(engine: &E, cube: &Array3<f32>, monitor: &Monitor) -> Result<Levelled> {
-    let mut tamed = cube.clone();
-    erratic::tame(&mut tamed);
-    for round in 0..ROUNDS {
-        monitor.report(round as f64 / ROUNDS as f64)?;
-        let levelled = Levelled::new(engine, &tamed)?;
-        let mut signal = levelled.signal(engine)?;
-        copy_marks(flat(cube), flat_mut(&mut signal));
-        Zip::from(&mut tamed)
-            .and(cube)
-            .and(&levelled.amplitudes)
-            .and(&signal)
-            .for_each(|rest, sample, amplitude, signal| *rest = sample / amplitude - signal);
-        erratic::reweigh(&mut tamed, &signal);
-        // What the weights have changed since the last round.
-        tamed += &signal;
-        signal -= &levelled.values;
-        let noise = live_energy(flat(&signal));
-        Zip::from(&mut signal)
-            .and(&tamed)
-            .and(&levelled.values)
-            .for_each(|change, new, old| *change = new - old);
-        if live_energy(flat(&signal)) <= SETTLED * noise {
-            return Ok(levelled);
-        }
-        tamed *= &levelled.amplitudes;
-    }
-    Levelled::new(engine, &tamed)
-}
 
 /// What the packets take from `cube`, each by the mean power around it and its box's `levels`.
 pub(super) fn packet_discard<E: Engine>(
@@ -179,9 +70,8 @@ pub(super) fn denoised<E: Engine>(
     strength: f32,
     monitor: &Monitor,
 ) -> Result<(Array3<f32>, f64)> {
-    let mut levelled = weighed(engine, cube, &monitor.part(0.0, WEIGHING))?;
-    levelled.fill(engine, cube)?;
-    let Levelled { mut values, mut amplitudes, noise } = levelled;
+    let Levelled { mut values, mut amplitudes, noise } =
+        Levelled::new(engine, cube, ROUNDS, &monitor.part(0.0, WEIGHING))?;
     let (mut result, trust) =
         filtered(engine, cube, &values, &noise, strength, &monitor.part(WEIGHING, 0.95))?;
     result *= &amplitudes;

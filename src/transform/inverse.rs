@@ -53,9 +53,10 @@ fn least_squares<E: Engine>(
     let share =
         |round: usize| monitor.part(1.0 - 0.7f64.powi(round as i32), 1.0 - 0.7f64.powi(round as i32 + 1));
     let mut residual = engine.scaled(1.0 / unit, &engine.adjoint(coefficients.as_slice(), &share(0))?)?;
-    let mut solution = engine.zeros(engine.layout().samples())?;
+    let len = engine.layout().samples();
+    let mut solution = engine.zeros(len)?;
     let mut direction = engine.scaled(1.0, &residual)?;
-    let first = engine.dot(&residual, &residual)?;
+    let first = engine.dot(len, &residual, &residual)?;
     let mut energy = first;
     for round in 1..=MOST_ROUNDS {
         if energy <= first * (4.0 * tolerance).powi(2) {
@@ -63,10 +64,10 @@ fn least_squares<E: Engine>(
             return engine.read_cube(&solution);
         }
         let image = engine.filter(&direction, &share(round), |_, _| Ok(()))?;
-        let step = energy / engine.dot(&direction, &image)?;
+        let step = energy / engine.dot(len, &direction, &image)?;
         engine.combine(step, &direction, 1.0, &mut solution)?;
         engine.combine(-step, &image, 1.0, &mut residual)?;
-        let before = std::mem::replace(&mut energy, engine.dot(&residual, &residual)?);
+        let before = std::mem::replace(&mut energy, engine.dot(len, &residual, &residual)?);
         engine.combine(1.0, &residual, energy / before, &mut direction)?;
     }
     Err(Error::ToleranceOutOfReach { asked: tolerance, best: (energy / first).sqrt() })

@@ -14,6 +14,7 @@ mod prefetch;
 mod runs;
 mod smear;
 mod spectrum;
+mod weights;
 
 pub(crate) use block::Block;
 
@@ -281,7 +282,13 @@ impl Engine for CpuEngine {
         Ok(sum)
     }
 
-    fn dot(&self, x: &HostArray, y: &HostArray) -> Result<f64> {
-        Ok(crate::array::dot(x, y))
+    fn weighed_rest(&self, shape: [usize; 3], data: &HostArray, signal: &HostArray) -> Result<HostArray> {
+        let mut rest = self.array(data.len(), false)?;
+        weights::weigh(shape, data, signal, &mut rest);
+        Ok(rest)
+    }
+
+    fn dot(&self, len: usize, x: &HostArray, y: &HostArray) -> Result<f64> {
+        Ok(crate::array::dot(&x[..len], &y[..len]))
     }
 }

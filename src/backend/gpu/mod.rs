@@ -20,6 +20,7 @@ mod tests;
 mod tiles;
 mod timer;
 mod transfer;
+mod weights;
 
 pub(crate) use pool::Buffer;
 pub(crate) use shader::Shader;
@@ -292,7 +293,16 @@ impl Engine for GpuEngine {
         self.discard_in_patches(patches, rule, cube, guide)
     }
 
-    fn dot(&self, x: &DeviceArray, y: &DeviceArray) -> Result<f64> {
-        self.run_dot(x, y)
+    fn weighed_rest(
+        &self,
+        shape: [usize; 3],
+        data: &DeviceArray,
+        signal: &DeviceArray,
+    ) -> Result<DeviceArray> {
+        self.weigh(shape, data, signal)
+    }
+
+    fn dot(&self, len: usize, x: &DeviceArray, y: &DeviceArray) -> Result<f64> {
+        self.run_dot(len, x, y)
     }
 }

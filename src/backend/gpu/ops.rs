@@ -40,8 +40,7 @@ impl GpuEngine {
         submitted.map(drop)
     }
 
-    pub(super) fn run_dot(&self, x: &DeviceArray, y: &DeviceArray) -> Result<f64> {
-        let len = self.layout.samples();
+    pub(super) fn run_dot(&self, len: usize, x: &DeviceArray, y: &DeviceArray) -> Result<f64> {
         let groups = len.div_ceil(1 << 14).min(256);
         let sums = self.session.buffer(4 * groups)?;
         self.session.submit(Stage::new(ARITHMETIC, 8 * len, 2 * len), |commands| {

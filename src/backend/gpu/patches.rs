@@ -5,6 +5,7 @@
 use super::fft::{self, AxisFft, Route};
 use super::pool::Buffer;
 use super::session::{Commands, flat, rows_of, words};
+use super::transfer::Downloads;
 use super::{DeviceArray, GpuEngine, Shader};
 use crate::Result;
 use crate::array::{overlap, pieces};
@@ -100,7 +101,8 @@ impl GpuEngine {
         let (count, [a, b, found, _]) = self.patch_buffers(patches)?;
         let work = [a, b];
         let mut floors: Vec<Floors> = bytemuck::zeroed_vec(patches.len());
-        for batch in pieces(patches.len(), count) {
+        let mut downloads = Downloads::new(&self.session, count.min(floors.len()) * size_of::<Floors>());
+        for (batch, floors) in pieces(patches.len(), count).zip(floors.chunks_mut(count)) {
             let record = PatchesRecord::new(patches, &batch, patches.gains()[0]);
             self.session.submit(self.patch_stage(patches, &batch, 1), |commands| {
                 self.frame(commands, patches, record, cube, &work)?;
@@ -113,8 +115,9 @@ impl GpuEngine {
                     rows_of(batch.len()),
                 )
             })?;
-            self.session.read(&found, &mut floors[batch])?;
+            downloads.read(&found, floors)?;
         }
+        downloads.finish()?;
         Ok(floors)
     }
 

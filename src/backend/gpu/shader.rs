@@ -1,6 +1,7 @@
 //! Every shader, and how each is specialised.
 
 use super::template::expand;
+use crate::array::power::{CELL, NEARBY_REACH, SCATTER, THIN, USUAL_REACH};
 use crate::backend::patches::FREQUENCIES;
 use crate::backend::{BINS, FIRST_BIN};
 use crate::fft::{is_fast, prime_factors};
@@ -68,6 +69,12 @@ pub(crate) enum Shader {
     PatchShrink,
     Unframing,
     Overlap,
+    CellSums,
+    CellNeighbours,
+    TimeLevels,
+    CellLimits,
+    TraceRatios,
+    Weighing,
     Nudft { adjoint: bool },
     SparseSolver,
     ModelWeights,
@@ -99,6 +106,12 @@ impl Shader {
             Self::PatchShrink,
             Self::Unframing,
             Self::Overlap,
+            Self::CellSums,
+            Self::CellNeighbours,
+            Self::TimeLevels,
+            Self::CellLimits,
+            Self::TraceRatios,
+            Self::Weighing,
             Self::SparseSolver,
             Self::ModelWeights,
         ];
@@ -126,6 +139,13 @@ impl Shader {
             vec![one("WX", x), one("WY", y), one("WZ", z), one("DEGREE", z + 1), one("PARTS", z.div_ceil(4))]
         };
         let bins = vec![one("BINS", BINS), one("FIRSTBIN", FIRST_BIN as usize), one("PIECE", PIECE)];
+        let cells = || {
+            let reaches = [("USUAL", USUAL_REACH.to_vec()), ("NEARBY", NEARBY_REACH.to_vec())];
+            [one("CELL", CELL), one("THIN", THIN), one("SCATTER", SCATTER)]
+                .into_iter()
+                .chain(reaches)
+                .collect()
+        };
         let (template, constants) = match self {
             Self::Preprocessing { adjoint } => (wgsl!("preprocessing"), direction(adjoint)),
             Self::HalfSpectrum { adjoint } => (wgsl!("half_spectrum"), direction(adjoint)),
@@ -143,6 +163,12 @@ impl Shader {
             Self::PatchFloors => (wgsl!("patch_floors"), vec![]),
             Self::PatchShrink => (wgsl!("patch_shrink"), vec![]),
             Self::Overlap => (wgsl!("overlap"), vec![]),
+            Self::CellSums => (wgsl!("cell_sums"), cells()),
+            Self::CellNeighbours => (wgsl!("cell_neighbours"), cells()),
+            Self::TimeLevels => (wgsl!("time_levels"), cells()),
+            Self::CellLimits => (wgsl!("cell_limits"), cells()),
+            Self::TraceRatios => (wgsl!("trace_ratios"), cells()),
+            Self::Weighing => (wgsl!("weighing"), cells()),
             Self::Count => (wgsl!("count"), vec![]),
             Self::ScatteredSmearing { widths } => (wgsl!("scattered_smearing"), kernel(widths)),
             Self::Update => (wgsl!("update"), vec![]),

@@ -15,9 +15,10 @@
 
 use std::collections::HashMap;
 
-const SHARED: [(&str, &str); 14] = [
+const SHARED: [(&str, &str); 16] = [
     ("box", include_str!("../../../shaders/shared/box.wgsl")),
     ("butterfly", include_str!("../../../shaders/shared/butterfly.wgsl")),
+    ("cells", include_str!("../../../shaders/shared/cells.wgsl")),
     ("complex", include_str!("../../../shaders/shared/complex.wgsl")),
     ("index", include_str!("../../../shaders/shared/index.wgsl")),
     ("kernel", include_str!("../../../shaders/shared/kernel.wgsl")),
@@ -25,6 +26,7 @@ const SHARED: [(&str, &str); 14] = [
     ("patch_power", include_str!("../../../shaders/shared/patch_power.wgsl")),
     ("patches", include_str!("../../../shaders/shared/patches.wgsl")),
     ("pieces", include_str!("../../../shaders/shared/pieces.wgsl")),
+    ("quantile", include_str!("../../../shaders/shared/quantile.wgsl")),
     ("reduce", include_str!("../../../shaders/shared/reduce.wgsl")),
     ("spans", include_str!("../../../shaders/shared/spans.wgsl")),
     ("survey_window", include_str!("../../../shaders/shared/survey_window.wgsl")),

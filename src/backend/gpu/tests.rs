@@ -94,9 +94,13 @@ fn every_shader_translates_to_spirv_msl_and_hlsl() {
 #[test]
 fn records_have_the_layout_of_their_shader_structs() {
     use crate::tiling::Window;
-    let modules =
-        [Shader::Shrink, Shader::Framing, Shader::LineFft { scheme: shader::SCHEMES[0], boxes: true }]
-            .map(parse);
+    let modules = [
+        Shader::Shrink,
+        Shader::Framing,
+        Shader::Weighing,
+        Shader::LineFft { scheme: shader::SCHEMES[0], boxes: true },
+    ]
+    .map(parse);
     let layout = |name: &str| match &modules
         .iter()
         .flat_map(|module| module.types.iter())
@@ -127,6 +131,10 @@ fn records_have_the_layout_of_their_shader_structs() {
     assert_eq!(
         layout("Patches"),
         fields!(patches::PatchesRecord: shape first_patch stored batch sides first_sample first samples latest stride counts gain)
+    );
+    assert_eq!(
+        layout("Weighing"),
+        fields!(weights::WeighingRecord: shape count first_sample samples first_task tasks spike bad_trace noisy_trace noisy_cell roughness faint is_limited step)
     );
     assert_eq!(
         layout("Job"),

@@ -110,6 +110,8 @@ impl<'a> Downloads<'a> {
     }
 
     pub fn finish(mut self) -> Result<()> {
+        #[cfg(test)]
+        self.session.gpu.faults.drains.fetch_add(1, Relaxed);
         while self.finish_oldest()?.is_some() {}
         Ok(())
     }

@@ -1,0 +1,36 @@
+// For each cell: the power that is usual for one sample of the rest, that for the whole cell, and the
+// cell's own over the second.
+
+#include cells
+
+@group(0) @binding(1) var<storage, read> sums: array<vec4f>;
+@group(0) @binding(2) var<storage, read> around: array<vec2f>;
+@group(0) @binding(3) var<storage, read> levels: array<vec2f>;
+@group(0) @binding(4) var<storage, read_write> limits: array<vec4f>;
+
+@compute @workgroup_size(64)
+fn main(@builtin(global_invocation_id) id: vec3u) {
+    let cell = flat_index(id);
+    if cell >= params.tasks {
+        return;
+    }
+    let time = cell % params.count;
+    let earlier = time - min(time, 1u);
+    let later = min(time + 1u, params.count - 1u);
+    let own = around[cell];
+    let before = around[cell - time + earlier];
+    let after = around[cell - time + later];
+    let near = max(own.y, max(before.y, after.y));
+    if own.x < 0.0 || near < 0.0 {
+        limits[cell] = vec4f(UNKNOWN);
+        return;
+    }
+    let level = max(levels[time], max(levels[earlier], levels[later]));
+    let sides = select(own.x, before.x, before.x >= 0.0) + select(own.x, after.x, after.x >= 0.0);
+    let noise = 0.5 * own.x + 0.25 * sides + params.faint * level.y;
+    let loud = min(near * max(near / (2.0 * level.x), 1.0), HUGE);
+    let of_cell = noise + params.roughness * loud;
+    let power = powers(sums[cell]).x;
+    let ratio = select(min(power / of_cell, HUGE), UNKNOWN, power < 0.0);
+    limits[cell] = vec4f(noise + params.roughness * near, of_cell, ratio, 0.0);
+}

@@ -1,0 +1,34 @@
+// Sums over the live samples of each cell: the squares of the rest and of the signal, and their number.
+// A second pass adds the squares of the rest once its spikes are limited. A cell may lie in two buffers.
+
+#include cells
+
+@group(0) @binding(1) var<storage, read> data: array<u32>;
+@group(0) @binding(2) var<storage, read> signal: array<f32>;
+@group(0) @binding(3) var<storage, read> limits: array<vec4f>;
+@group(0) @binding(4) var<storage, read_write> sums: array<vec4f>;
+
+@compute @workgroup_size(64)
+fn main(@builtin(global_invocation_id) id: vec3u) {
+    if flat_index(id) >= params.tasks {
+        return;
+    }
+    let cell = params.first_task + flat_index(id);
+    let span = clamp(span_of(cell), vec2u(params.first_sample), vec2u(params.first_sample + params.samples));
+    let usual = limits[cell].x;
+    let ratio = limits[cell - cell % params.count].w;
+    var sum = vec4f(0.0);
+    for (var n = span.x - params.first_sample; n < span.y - params.first_sample; n++) {
+        if is_mark(data[n]) {
+            continue;
+        }
+        let rest = bitcast<f32>(data[n]) - signal[n];
+        if params.is_limited == 1u {
+            let kept = limited(rest, usual, ratio);
+            sum.w += kept * kept;
+        } else {
+            sum += vec4f(rest * rest, signal[n] * signal[n], 1.0, 0.0);
+        }
+    }
+    sums[cell] += sum;
+}

@@ -1,0 +1,33 @@
+// How many times the usual noise each trace has, at least 1. It goes in the last lane of the trace's first cell.
+
+#include cells
+#include quantile
+
+@group(0) @binding(1) var<storage, read_write> limits: array<vec4f>;
+
+var<private> first: u32;
+
+fn count_below(bounds: vec2u) -> vec2u {
+    var counts = vec2u(0u);
+    for (var n = 0u; n < params.count; n += params.step) {
+        counts += vec2u(vec2u(bitcast<u32>(limits[first + n].z)) < bounds);
+    }
+    return counts;
+}
+
+@compute @workgroup_size(64)
+fn main(@builtin(global_invocation_id) id: vec3u) {
+    if flat_index(id) >= params.tasks {
+        return;
+    }
+    first = flat_index(id) * params.count;
+    let known = count_known();
+    var sum = 0.0;
+    if known > 0u {
+        let most = params.bad_trace * quantile(known, 0.5);
+        for (var n = 0u; n < params.count; n += params.step) {
+            sum += clamp(limits[first + n].z, 0.0, most);
+        }
+    }
+    limits[first].w = max(sum / f32(max(known, 1u)), 1.0);
+}

@@ -1,0 +1,34 @@
+// The rest of each sample, turned down by how much it, its cell and its trace stand out. Marks get zero.
+
+#include cells
+
+@group(0) @binding(1) var<storage, read> data: array<u32>;
+@group(0) @binding(2) var<storage, read> signal: array<f32>;
+@group(0) @binding(3) var<storage, read> limits: array<vec4f>;
+@group(0) @binding(4) var<storage, read> sums: array<vec4f>;
+@group(0) @binding(5) var<storage, read_write> weighed: array<f32>;
+
+@compute @workgroup_size(64)
+fn main(@builtin(global_invocation_id) id: vec3u) {
+    let n = flat_index(id);
+    if n >= params.samples {
+        return;
+    }
+    if is_mark(data[n]) {
+        weighed[n] = 0.0;
+        return;
+    }
+    let sample = params.first_sample + n;
+    let first = sample / params.shape.z * params.count;
+    let cell = first + min(sample % params.shape.z / ${CELL}u, params.count - 1u);
+    let usual = limits[cell];
+    let ratio = limits[first].w;
+    let span = span_of(cell);
+    let allowed = params.noisy_cell * ratio * usual.y * f32(span.y - span.x);
+    var gain = min(params.noisy_trace / ratio, 1.0);
+    if usual.y >= 0.0 && sums[cell].w > allowed {
+        let share = allowed / sums[cell].w;
+        gain *= share * share;
+    }
+    weighed[n] = gain * limited(bitcast<f32>(data[n]) - signal[n], usual.x, ratio);
+}
