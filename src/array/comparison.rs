@@ -1,6 +1,7 @@
 //! The distance between two sets of samples.
 
 use super::samples::PIECE;
+use fearless_simd::{Level, dispatch, f64x8, prelude::*};
 use rayon::prelude::*;
 
 /// How far samples are from a reference.
@@ -30,27 +31,36 @@ impl Comparison {
         pieces.into_iter().fold(Self::default(), Self::and)
     }
 
-    fn of_piece((reference, other): (&[f32], &[f32])) -> Self {
-        // Separate lanes let this vectorise.
-        const LANES: usize = 4;
-        let [mut energy, mut error, mut largest] = [[0.0; LANES]; 3];
-        let mut add = |a: &[f32], b: &[f32]| {
-            for (lane, (&a, &b)) in a.iter().zip(b).enumerate() {
-                let [a, b] = if a.is_nan() { [0.0; 2] } else { [a, b].map(f64::from) };
-                let difference = (a - b).abs();
-                energy[lane] += a * a;
-                error[lane] += difference * difference;
-                largest[lane] = if difference > largest[lane] { difference } else { largest[lane] };
-            }
-        };
+    /// The same on this thread.
+    pub(crate) fn of_piece((reference, other): (&[f32], &[f32])) -> Self {
+        dispatch!(Level::new(), simd => Self::in_lanes(simd, reference, other))
+    }
+
+    #[inline(always)]
+    fn in_lanes<S: Simd>(simd: S, reference: &[f32], other: &[f32]) -> Self {
+        const LANES: usize = 8;
+        let [mut energy, mut error, mut largest] = [f64x8::splat(simd, 0.0); 3];
         let (ours, our_rest) = reference.as_chunks::<LANES>();
         let (theirs, their_rest) = other.as_chunks::<LANES>();
-        for (a, b) in ours.iter().zip(theirs) {
-            add(a, b);
+        let mut last = [[0.0; LANES]; 2];
+        last[0][..our_rest.len()].copy_from_slice(our_rest);
+        last[1][..their_rest.len()].copy_from_slice(their_rest);
+        for (ours, theirs) in ours.iter().zip(theirs).chain([(&last[0], &last[1])]) {
+            let [mut a, mut b] = [[0.0; LANES]; 2];
+            for lane in 0..LANES {
+                [a[lane], b[lane]] = [ours[lane].into(), theirs[lane].into()];
+            }
+            let a = f64x8::load_array(simd, a);
+            let zero = f64x8::splat(simd, 0.0);
+            let is_live = a.simd_ge(f64::NEG_INFINITY);
+            let difference = is_live.select((a - f64x8::load_array(simd, b)).abs(), zero);
+            energy += is_live.select(a * a, zero);
+            error += difference * difference;
+            largest = difference.simd_gt(largest).select(difference, largest);
         }
-        add(our_rest, their_rest);
-        let max_error = largest.into_iter().fold(0.0, f64::max);
-        Self { energy: energy.iter().sum(), error: error.iter().sum(), max_error, others_changed: false }
+        let max_error = largest.to_array().into_iter().fold(0.0, f64::max);
+        let [energy, error] = [energy, error].map(|lanes| lanes.to_array().iter().sum());
+        Self { energy, error, max_error, others_changed: false }
     }
 
     pub(crate) fn and(self, other: Self) -> Self {

@@ -4,8 +4,9 @@
 //! goes wherever the samples go, and an estimate that forgot it would not pass for a number.
 
 use super::nulls::{Null, extremes};
-use super::samples::{PIECE, Samples, flat, flat_mut};
+use super::samples::{PIECE, Samples, copy_of, flat, flat_mut};
 use crate::Result;
+use fearless_simd::{Level, dispatch};
 use ndarray::{Array3, ArrayView3};
 use rayon::prelude::*;
 use std::borrow::Cow;
@@ -42,14 +43,17 @@ pub(crate) fn live_energy(trace: &[f32]) -> f64 {
     // Separate lanes let this vectorise.
     let (pieces, rest) = trace.as_chunks::<8>();
     let mut sums = [0.0; 8];
-    for piece in pieces {
-        sums = std::array::from_fn(|lane| sums[lane] + square(piece[lane]));
-    }
+    dispatch!(Level::new(), _simd => for piece in pieces {
+        sums.iter_mut().zip(piece).for_each(|(sum, &sample)| *sum += square(sample));
+    });
     sums.into_iter().chain(rest.iter().map(|&sample| square(sample))).sum()
 }
 
 /// The first run of samples that pass `test`, from sample `from` on.
 pub(crate) fn next_run(trace: &[f32], from: usize, test: impl Fn(f32) -> bool) -> Option<Range<usize>> {
+    // Whole pieces are passed over quickly.
+    let passed = trace[from..].as_chunks::<16>().0.iter().take_while(|piece| !any(*piece, &test)).count();
+    let from = from + 16 * passed;
     let start = from + trace[from..].iter().position(|&sample| test(sample))?;
     let len = trace[start..].iter().take_while(|&&sample| test(sample)).count();
     Some(start..start + len)
@@ -101,6 +105,7 @@ pub(crate) fn mark_all(samples: &mut [f32], nt: usize, nulls: &[f32]) {
 pub(crate) fn with_marks<'a>(cube: &'a Array3<f32>, nulls: &[f32]) -> Cow<'a, Array3<f32>> {
     let mut marked = Cow::Borrowed(cube);
     if !nulls.is_empty() || flat(cube).chunks(cube.dim().2).any(may_be_muted) {
+        marked = Cow::Owned(copy_of(cube));
         mark_all(flat_mut(marked.to_mut()), cube.dim().2, nulls);
     }
     marked
@@ -131,7 +136,8 @@ pub(crate) fn settle_below(trace: &mut [f32], share: f32) -> bool {
     if !has_marks(trace) {
         return false;
     }
-    let faded = share * live_peak(trace);
+    let [low, high] = extremes(trace);
+    let faded = share * high.max(-low).max(0.0);
     let mut from = 0;
     while let Some(gap) = next_run(trace, from, f32::is_nan).filter(|gap| gap.len() < trace.len()) {
         from = gap.end;
@@ -140,7 +146,7 @@ pub(crate) fn settle_below(trace: &mut [f32], share: f32) -> bool {
         let quiet = !any(around, |sample| sample.abs() > faded);
         let at_end = gap.start == 0 || gap.end == trace.len();
         // Data that lies on one side of zero, such as a velocity, is not zero by chance.
-        let chance = at_end && gap.len() <= CHANCE && any(trace, |x| x < 0.0) && any(trace, |x| x > 0.0);
+        let chance = at_end && gap.len() <= CHANCE && low < 0.0 && high > 0.0;
         if quiet || chance {
             trace[gap].fill(0.0);
         }

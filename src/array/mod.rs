@@ -6,6 +6,7 @@ pub(crate) mod gaps;
 pub(crate) mod live;
 pub(crate) mod nulls;
 pub(crate) mod outline;
+mod pages;
 pub(crate) mod power;
 pub(crate) mod predict;
 mod ranges;
@@ -15,6 +16,7 @@ pub(crate) mod statistics;
 
 pub use comparison::Comparison;
 pub use nulls::Null;
+pub(crate) use pages::zeros;
 pub(crate) use ranges::*;
 pub(crate) use samples::*;
 

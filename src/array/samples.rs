@@ -1,6 +1,7 @@
 //! Checks and norms of cubes in host memory.
 
-use super::ranges::{Region, check_shape, sides, unravel, whole};
+use super::pages::zeros;
+use super::ranges::{Region, check_shape, part, sides, unravel, whole};
 use crate::{Error, Result};
 use fearless_simd::{Level, dispatch};
 use ndarray::{Array2, Array3, ArrayView2, ArrayView3, Axis};
@@ -64,6 +65,23 @@ pub(crate) fn to_cube(shape: [usize; 3], mut values: Vec<f32>, gain: f64) -> Arr
         values.par_iter_mut().with_min_len(PIECE).for_each(scale);
     }
     Array3::from_shape_vec(shape, values).expect("one value for each sample")
+}
+
+/// A copy of a cube in C order. All threads make it, which also spreads its page faults.
+pub(crate) fn copy_of(cube: &Array3<f32>) -> Array3<f32> {
+    let mut copy = zeros(cube.dim().into());
+    let pieces = flat_mut(&mut copy).par_chunks_mut(PIECE).zip(flat(cube).par_chunks(PIECE));
+    pieces.for_each(|(to, from)| to.copy_from_slice(from));
+    copy
+}
+
+/// The `window` of a cube in C order, and so itself if that is all of it.
+pub(crate) fn cropped<T: Clone>(cube: Array3<T>, window: &Region) -> Array3<T> {
+    if cube.shape() == sides(window) {
+        cube
+    } else {
+        part(cube.view(), window).as_standard_layout().into_owned()
+    }
 }
 
 /// A section as a cube with a first axis of 1.

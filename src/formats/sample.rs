@@ -1,6 +1,7 @@
 //! How one sample is stored.
 
 use crate::{Error, Result};
+use fearless_simd::{Level, dispatch};
 use std::{fmt, str::FromStr};
 
 /// The order of a number's bytes.
@@ -134,6 +135,20 @@ impl SampleFormat {
         if self == F16 { Some((half::f16::MIN.into(), half::f16::MAX.into())) } else { self.range() }
     }
 
+    /// Whether a file of this format rounds samples that it is given, and its reader has to allow for that.
+    pub(crate) fn rounds(self) -> bool {
+        self == Ibm || self.range().is_some()
+    }
+
+    /// Rounds `samples`, which have been multiplied by a power of two, `gain`, as storing them would.
+    pub(crate) fn round(self, samples: &mut [f32], gain: f32) {
+        dispatch!(Level::new(), _simd => match self.range() {
+            Some((low, high)) => samples.iter_mut().for_each(|x| *x = (*x / gain).round().clamp(low, high) * gain),
+            None if self == Ibm => samples.iter_mut().for_each(|x| *x = nearest_ibm(*x / gain) * gain),
+            None => {}
+        });
+    }
+
     pub(crate) fn decode(self, order: ByteOrder, bytes: &[u8], samples: &mut [f32]) {
         fn each<const N: usize>(
             order: ByteOrder,
@@ -230,6 +245,13 @@ fn to_ibm(sample: f32) -> u32 {
     sign | (exponent as u32) << 24 | (magnitude * power_of_two(280 - 4 * exponent) + 0.5) as u32
 }
 
+/// An IBM fraction starts with up to three zero bits, and lacks as many at its end.
+#[inline(always)]
+fn nearest_ibm(sample: f32) -> f32 {
+    let lacking = 3 - ((sample.to_bits() >> 23) + 1) % 4;
+    f32::from_bits((sample.to_bits() + (1 << lacking >> 1)) >> lacking << lacking)
+}
+
 /// The format that 32-bit samples seem to have, if it is not the `declared` one.
 pub(crate) fn likelier_format(
     declared: SampleFormat,
@@ -267,5 +289,8 @@ fn ibm_words_have_their_known_values() {
     assert_eq!(from_ibm(0x4600_0001), 1.0);
     for value in [f32::MAX, f32::MIN_POSITIVE, 1e-42, 15.999_999, 1.999_999_9] {
         approx::assert_relative_eq!(from_ibm(to_ibm(value)), value, epsilon = 0.0, max_relative = 5e-7);
+    }
+    for value in crate::array::noise(1000).into_iter().map(|x| 1e3 * x.powi(9)) {
+        assert_eq!(nearest_ibm(value), from_ibm(to_ibm(value)));
     }
 }

@@ -6,7 +6,7 @@ use super::sample::{ByteOrder, SampleFormat};
 use super::{Source, TraceHeaders, one_by_one};
 use crate::Result;
 use crate::array::{Region, cells, pieces, sides};
-use crate::array::{flat, flat_mut};
+use crate::array::{flat, flat_mut, zeros};
 use ndarray::Array3;
 use std::ops::Range;
 use std::path::Path;
@@ -238,7 +238,7 @@ impl Source for TraceFile {
     fn read(&self, region: &Region) -> Result<Array3<f32>> {
         let Records { format, order, .. } = self.records;
         let nt = region[2].len();
-        let mut cube = Array3::zeros(sides(region));
+        let mut cube = zeros(sides(region));
         let samples = flat_mut(&mut cube);
         self.each_span(region, |at, bytes, rows| {
             self.disk.read(at, bytes)?;

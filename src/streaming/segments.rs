@@ -1,7 +1,6 @@
 //! Cutting a volume into segments that fit in memory.
 
-use crate::array::unravel;
-use crate::array::{Region, cells};
+use crate::array::{Region, blocks, cells, unravel};
 use crate::runtime::OVERHEAD;
 use crate::{Error, Result};
 use std::array::from_fn;
@@ -74,10 +73,24 @@ impl Segments {
         from_fn(|c| self.shape[c].div_ceil(self.counts[c]))
     }
 
+    /// The sample at which the `n`th segment along `axis` starts.
+    pub fn edge(&self, axis: usize, n: usize) -> usize {
+        (n as u64 * self.shape[axis] as u64 / self.counts[axis] as u64) as usize
+    }
+
     pub fn region(&self, number: usize) -> Region {
         let place = unravel(number, self.counts);
-        let edge = |c: usize, n: usize| (n as u64 * self.shape[c] as u64 / self.counts[c] as u64) as usize;
-        from_fn(|c| edge(c, place[c])..edge(c, place[c] + 1))
+        from_fn(|c| self.edge(c, place[c])..self.edge(c, place[c] + 1))
+    }
+
+    /// The numbers of the segments that `region`, which is not empty, touches.
+    pub fn touching(&self, region: &Region) -> impl Iterator<Item = usize> + use<> {
+        let Self { shape, counts, .. } = *self;
+        let holder = |c: usize, sample: usize| {
+            (((sample as u64 + 1) * counts[c] as u64 - 1) / shape[c] as u64) as usize
+        };
+        let places: Region = from_fn(|c| holder(c, region[c].start)..holder(c, region[c].end - 1) + 1);
+        blocks(&places, [1; 3]).map(move |[x, y, t]| (x.start * counts[1] + y.start) * counts[2] + t.start)
     }
 
     pub fn regions(&self) -> impl ExactSizeIterator<Item = Region> + Clone + Send + use<> {
