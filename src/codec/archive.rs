@@ -3,12 +3,13 @@
 use super::bytes::sound;
 use super::container::{HEADER_LEN, Header, Index};
 use super::headers::{read_chunk, read_description, read_dims};
-use super::segment::{Frame, has_cosines, has_packets, read_trend};
+use super::recent::Recent;
+use super::segment::{Frame, Segment, has_cosines, has_packets, read_trend};
 use super::spares::traces_in_part;
-use crate::array::{Region, cells, flat, meet, overlap, part, pieces, relative, sides, whole};
+use crate::array::{Region, cells, flat, overlap, part, pieces, relative, sides, whole};
 use crate::formats::disk::Disk;
 use crate::formats::{Headers, Source, Spares, TraceHeaders, one_by_one};
-use crate::runtime::lock;
+use crate::runtime::{OVERHEAD, lock};
 use crate::streaming::Segments;
 use crate::streaming::trend::Trend;
 use crate::{Error, Result, Runtime};
@@ -19,6 +20,10 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 /// Bytes that decoding holds for each sample of a segment: the cube, its coefficients and its bytes.
 const DECODING_MEMORY: u64 = 13;
+/// Recent segments take one part in this many of what decoding leaves of the budget, up to the most.
+const RECENT_PART: u64 = 4;
+const MOST_RECENT: u64 = 512 << 20;
+const COARSE_GRID: &str = "its coarse grid, without which the segments can still be recovered,";
 
 pub(crate) struct Archive {
     pub disk: Arc<Disk>,
@@ -28,6 +33,9 @@ pub(crate) struct Archive {
     trend: Option<Trend>,
     headers: OnceLock<Headers>,
     runtime: Runtime,
+    recent: Mutex<Recent>,
+    /// Whether the coarse grid is damaged, and is left out.
+    pub lacks_trend: bool,
     /// The damaged segments met so far, if they are to be read as zeros.
     pub skipped: Option<Mutex<BTreeSet<usize>>>,
     /// Whether a segment of wave packets has been decoded.
@@ -41,10 +49,10 @@ impl Archive {
         let index = Index::read(&disk, &header, skip_damaged)?;
         // The coarse grid of a few segments is too small to matter.
         runtime.check_budget(512 * (header.segments.len() as u64).saturating_sub(1024))?;
-        let trend = header
-            .trend_part()
-            .map(|number| read_trend(&index.part(&disk, number, "its coarse grid")?, &header));
-        let trend = trend.transpose()?.flatten();
+        let trend =
+            header.trend_part().map(|number| read_trend(&index.part(&disk, number, COARSE_GRID)?, &header));
+        let lacks_trend = skip_damaged && matches!(trend, Some(Err(Error::Damaged(_))));
+        let trend = trend.filter(|_| !lacks_trend).transpose()?.flatten();
         let skipped = skip_damaged.then(Mutex::default);
         let dims = if header.rank > 3 {
             read_dims(&index.part(&disk, 0, "its shape")?, &header)?
@@ -59,6 +67,8 @@ impl Archive {
             trend,
             headers: OnceLock::new(),
             runtime: runtime.for_segments(),
+            recent: Mutex::default(),
+            lacks_trend,
             skipped,
             used_packets: false.into(),
         })
@@ -108,20 +118,37 @@ impl Archive {
         self.header.source_parts.saturating_sub(parts)
     }
 
-    fn segment(&self, segment: usize) -> Result<Array3<f32>> {
-        let region = self.segments().region(segment);
+    /// Decodes `window` of a segment. Unless that is all of it, what has been decoded is kept for the next window.
+    fn decode(&self, number: usize, window: &Region) -> Result<Array3<f32>> {
+        let region = self.segments().region(number);
         let frame = Frame::new(&self.header, self.trend.as_ref(), &self.runtime);
-        let decoded = self
-            .index
-            .part(&self.disk, self.header.segment_part(segment), "its only segment")
-            .and_then(|bytes| {
+        let known = lock(&self.recent).find(number);
+        let segment = match known {
+            Some(segment) => segment,
+            None => {
+                let bytes =
+                    self.index.part(&self.disk, self.header.segment_part(number), "its only segment")?;
                 self.used_packets.fetch_or(has_packets(&bytes), Relaxed);
-                frame.decode(&region, &bytes)
-            });
+                Arc::new(Segment::read(&frame, &region, &bytes)?)
+            }
+        };
+        let cube = segment.window(&frame, window)?;
+        if sides(window) != sides(&region) {
+            // A job holds as much again as decoding does.
+            let left = self.runtime.budget().saturating_sub(OVERHEAD + 2 * self.working_memory());
+            lock(&self.recent).keep(number, segment, (left / RECENT_PART).min(MOST_RECENT));
+        }
+        Ok(cube)
+    }
+
+    /// The samples of `shared`, which lies in one segment.
+    fn segment(&self, segment: usize, shared: &Region) -> Result<Array3<f32>> {
+        let region = self.segments().region(segment);
+        let decoded = self.decode(segment, &relative(shared, &region));
         match (decoded, &self.skipped) {
             (Err(Error::Damaged(_)), Some(skipped)) => {
                 lock(skipped).insert(segment);
-                Ok(Array3::zeros(sides(&region)))
+                Ok(Array3::zeros(sides(shared)))
             }
             (Err(Error::Damaged(_)), None) if self.segments().len() > 1 => {
                 Err(Error::DamagedSegment { segment, region })
@@ -132,13 +159,9 @@ impl Archive {
 
     /// The segments that `region` touches, each with the part of `region` that it holds.
     pub fn touching(&self, region: &Region) -> Vec<(usize, Region)> {
-        let shared = |own: Region| std::array::from_fn(|c| overlap(&own[c], &region[c]));
-        self.segments()
-            .regions()
-            .enumerate()
-            .filter(|(_, own)| meet(own, region))
-            .map(|(k, own)| (k, shared(own)))
-            .collect()
+        let segments = self.segments();
+        let shared = |k: usize| (k, std::array::from_fn(|c| overlap(&segments.region(k)[c], &region[c])));
+        segments.touching(region).map(shared).collect()
     }
 }
 
@@ -154,15 +177,12 @@ impl Source for Archive {
     fn read(&self, region: &Region) -> Result<Array3<f32>> {
         self.check_budget(region, 0, &self.runtime)?;
         let touched = self.touching(region);
-        if let [(only, _)] = touched[..]
-            && self.segments().region(only) == *region
-        {
-            return self.segment(only);
+        if let [(only, _)] = touched[..] {
+            return self.segment(only, region);
         }
         let mut cube = Array3::zeros(sides(region));
         for (k, shared) in touched {
-            let piece = part(self.segment(k)?, &relative(&shared, &self.segments().region(k)));
-            part(cube.view_mut(), &relative(&shared, region)).assign(&piece);
+            part(cube.view_mut(), &relative(&shared, region)).assign(&self.segment(k, &shared)?);
         }
         Ok(cube)
     }

@@ -20,8 +20,8 @@ pub(super) struct Header {
     pub segments: Segments,
     /// The number of axes: 2 for a section, and more than 3 for a series of cubes.
     pub rank: usize,
-    /// The integer format that decoded samples are rounded to.
-    pub integers: Option<SampleFormat>,
+    /// The format that decoded samples are rounded to: that of a SEG-Y source, if it is not a plain float.
+    pub rounding: Option<SampleFormat>,
     /// The parts that hold the source's headers. They come first.
     pub source_parts: usize,
 }
@@ -48,7 +48,7 @@ impl Header {
     pub fn write(&self) -> Vec<u8> {
         let mut writer = Writer::default();
         writer.raw(MAGIC).raw(&self.version.to_le_bytes()).raw(&(!self.version).to_le_bytes());
-        writer.raw(&[self.rank as u8, self.integers.map_or(0, SampleFormat::code)]);
+        writer.raw(&[self.rank as u8, self.rounding.map_or(0, SampleFormat::code)]);
         for number in self.segments.shape.into_iter().chain(self.segments.counts).chain([self.source_parts]) {
             writer.raw(&(number as u32).to_le_bytes());
         }
@@ -77,12 +77,12 @@ impl Header {
         let shape = [word()?, word()?, word()?];
         let counts = [word()?, word()?, word()?];
         let source_parts = word()?;
-        let integers = SampleFormat::from_code(code.into()).filter(|format| format.range().is_some());
+        let rounding = SampleFormat::from_code(code.into()).filter(|format| format.rounds());
         let is_series = version > 1 && (4..=MOST_AXES).contains(&rank.into()) && source_parts == 1;
         let valid = (1..=VERSION).contains(&version)
             && complement == [!low, !high]
             && (rank == 3 || rank == 2 && shape[0] == 1 || is_series)
-            && (code == 0 || integers.is_some());
+            && (code == 0 || rounding.is_some());
         sound(valid && (0..3).all(|c| (1..=shape[c]).contains(&counts[c])), "its header contradicts itself")?;
         let segments = Segments { shape, counts, halo: 0 };
         let sides = segments.sides();
@@ -94,7 +94,7 @@ impl Header {
                 "the .wpk header claims shape {shape:?} in {counts:?} segments, which is past the format's limits; restore the file from a copy"
             )));
         }
-        Ok(Self { version, segments, rank: rank.into(), integers, source_parts })
+        Ok(Self { version, segments, rank: rank.into(), rounding, source_parts })
     }
 }
 

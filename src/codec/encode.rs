@@ -1,16 +1,20 @@
 //! Encodes one segment to its goal.
 
-use super::blocks::{choose_blocks, usual_blocks};
+use super::blocks::{choose_blocks, magnitudes, sampled_magnitudes, usual_blocks};
 use super::bytes::Reader;
-use super::lapped::Lapped;
-use super::layer::{self, PRICE};
+use super::container::VERSION;
+use super::layer::Layer;
+use super::model::Kind;
+use super::quantise::{Coded, PRICE, Quantiser, code_samples};
 use super::rate::{Magnitudes, Measure, Search};
-use super::segment::{Frame, Layers, Preamble};
+use super::rest::Rest;
+use super::segment::{Frame, Layers, Preamble, Segment};
 use super::{Effort, packets};
 use crate::Result;
-use crate::array::live::{live_peak, settle_all, unmark};
-use crate::array::{Comparison, flat, flat_mut, is_live, peak, unit};
-use crate::array::{Region, part, sides, whole};
+use crate::array::live::live_peak;
+use crate::array::{
+    Comparison, Region, copy_of, energy, flat, flat_mut, is_live, magnitude, part, sides, whole,
+};
 use crate::backend::AnyEngine;
 use crate::runtime::Monitor;
 use ndarray::Array3;
@@ -33,8 +37,8 @@ const FIRST_FACTOR: f64 = 1.5;
 const RATIOS: [&[f64]; 3] = [&[], &[1.3, 0.8], &[1.3, 0.8, 1.1, 0.92]];
 /// Beyond this factor the corrections hold everything.
 const LAST_FACTOR: f64 = 50.0;
-/// A smaller share of marked samples makes too few edges to be worth smoothing.
-const WORTH_FILLING: f64 = 0.001;
+/// By effort, the rounds in which free samples are filled.
+const FILLING_ROUNDS: [u32; 3] = [0, 12, 32];
 /// By effort, the rounds of the sparse fit.
 const FIT_ROUNDS: [usize; 3] = [8, 24, 60];
 
@@ -47,11 +51,8 @@ pub(super) struct SegmentEncoder<'a> {
     /// The samples as they are stored, and with their marks.
     stored: &'a Array3<f32>,
     cube: &'a Array3<f32>,
-    /// For each sample, whether the layers may hold anything there. It is empty if that gains nothing.
-    free: Vec<bool>,
     preamble: Preamble,
-    /// What the layers have to hold, in their unit.
-    rest: Array3<f32>,
+    rest: Rest,
     effort: Effort,
     monitor: &'a Monitor,
 }
@@ -66,40 +67,9 @@ impl<'a> SegmentEncoder<'a> {
         effort: Effort,
         monitor: &'a Monitor,
     ) -> Self {
-        let nt = cube.dim().2;
-        let mut rest = cube.clone();
-        let mut free = Vec::new();
-        if settle_all(flat_mut(&mut rest), nt) {
-            free.extend(flat(&rest).iter().map(|sample| sample.is_nan()));
-        }
-        if let Some(trend) = frame.trend {
-            trend.add_to(region, &mut rest, -1.0);
-        }
-        let count = (rest.len() - free.iter().filter(|&&free| free).count()).max(1) as f64;
-        if !free.is_empty() {
-            unmark(flat_mut(&mut rest), 0.0);
-        }
-        let mean = flat(&rest).iter().map(|&x| f64::from(x)).sum::<f64>() / count;
-        // A small mean costs the layers nothing, and taking it out would fill silent stretches.
-        let offset =
-            if 16.0 * mean * mean * count > crate::array::energy(flat(&rest)) { mean as f32 } else { 0.0 };
-        let unit = unit(peak(flat(&rest)).unwrap_or(f32::MAX));
-        flat_mut(&mut rest)
-            .par_iter_mut()
-            .with_min_len(SMALL)
-            .for_each(|x| *x = ((f64::from(*x) - f64::from(offset)) / unit) as f32);
-        for (sample, _) in flat_mut(&mut rest).iter_mut().zip(&free).filter(|(_, free)| **free) {
-            *sample = 0.0;
-        }
-        if count > (1.0 - WORTH_FILLING) * rest.len() as f64 && !preamble.live.contains(&false) {
-            free = Vec::new();
-        }
-        let preamble = Preamble { offset, exponent: unit.log2().round() as i32, ..preamble };
-        Self { frame, region, stored, cube, free, preamble, rest, effort, monitor }
-    }
-
-    fn unit(&self) -> f64 {
-        f64::from(self.preamble.exponent).exp2()
+        let rest = Rest::new(cube, preamble.live.contains(&false));
+        let preamble = Preamble { offset: rest.offset, exponent: rest.exponent, ..preamble };
+        Self { frame, region, stored, cube, preamble, rest, effort, monitor }
     }
 
     fn shape(&self) -> [usize; 3] {
@@ -107,20 +77,33 @@ impl<'a> SegmentEncoder<'a> {
     }
 
     pub fn magnitudes(&self) -> Magnitudes {
-        Magnitudes::new(&usual_blocks(self.shape()).forward(flat(&self.rest)), self.unit())
+        magnitudes(self.rest.values.view()).scaled(1.0, self.rest.exponent)
     }
 
-    /// Decodes `bytes` as a reader will, to see what they really give.
-    fn measured(&self, bytes: Vec<u8>) -> Result<Encoded> {
-        let comparison = Comparison::of(flat(self.cube), flat(&self.frame.decode(self.region, &bytes)?));
-        Ok((bytes, comparison))
+    fn kind(&self) -> Kind {
+        if self.effort == Effort::Fast { Kind::Quick } else { Kind::Trained }
     }
 
-    fn with_cosines(&self, cosines: &[u8]) -> Vec<u8> {
-        self.preamble.lossy(Layers { cosines: Some(cosines), ..Layers::default() })
+    /// Decodes `bytes` as a reader will, to see what they really give. Its `layers` have their levels already.
+    fn measured(&self, bytes: Vec<u8>, layers: Vec<Coded>) -> Result<Encoded> {
+        let mut segment = Segment::read(&self.frame, self.region, &bytes)?;
+        segment.know(layers.into_iter().map(|layer| layer.levels).collect());
+        let decoded = segment.window(&self.frame, &whole(self.shape()))?;
+        Ok((bytes, Comparison::of(flat(self.cube), flat(&decoded))))
     }
 
-    /// The segment with no layers: its constant and the coarse grid.
+    fn with_cosines(&self, cosines: Coded) -> Result<Encoded> {
+        self.measured(
+            self.preamble.lossy(Layers { cosines: Some(&cosines.bytes), ..Layers::default() }),
+            vec![cosines],
+        )
+    }
+
+    fn without_layers(&self) -> Result<Encoded> {
+        self.measured(self.bare(), Vec::new())
+    }
+
+    /// The segment with no layers: only its constant.
     pub fn bare(&self) -> Vec<u8> {
         if self.preamble.live.contains(&true) { self.preamble.lossy(Layers::default()) } else { Vec::new() }
     }
@@ -141,54 +124,58 @@ impl<'a> SegmentEncoder<'a> {
         found.map_or_else(|| self.exact(), |found| self.exact_within(found.0.len()).unwrap_or(found))
     }
 
-    /// Chooses the blocks for the step that `first_step` gives, and returns them, the
-    /// coefficients and that step.
-    fn transform(&mut self, first_step: impl Fn(&Magnitudes) -> f64) -> Result<(Lapped, Vec<f32>, f64)> {
-        let usual = usual_blocks(self.shape());
-        let mut blocks = usual.forward(flat(&self.rest));
-        let mut step = first_step(&Magnitudes::new(&blocks, 1.0));
-        if self.effort > Effort::Fast && !self.free.is_empty() {
-            blocks = self.fill_free_samples(&usual, blocks, step)?;
-            step = first_step(&Magnitudes::new(&blocks, 1.0));
-        }
-        let step = step.max(finest_step(&blocks));
-        let lapped =
-            choose_blocks(self.rest.view(), usual, step as f32, self.effort, &self.monitor.part(0.1, 0.5))?;
-        if lapped != usual {
-            drop(blocks);
-            blocks = lapped.forward(flat(&self.rest));
-        }
-        Ok((lapped, blocks, step))
-    }
-
-    /// Dead traces, mutes and nulls are put in after decoding, so the layers may hold there whatever is
-    /// cheapest to code. Zeros would make sharp edges; thresholding with a falling level finds better.
-    fn fill_free_samples(&mut self, lapped: &Lapped, mut blocks: Vec<f32>, step: f64) -> Result<Vec<f32>> {
-        let rounds = if self.effort == Effort::Best { 32 } else { 12 };
-        let first = (0.2 * f64::from(peak(&blocks).unwrap_or(0.0))).max(step);
-        for round in 0..rounds {
-            self.monitor.report(0.1 * f64::from(round) / f64::from(rounds))?;
-            let level = (first * (0.3 * step / first).powf(f64::from(round + 1) / f64::from(rounds))) as f32;
-            blocks
-                .par_iter_mut()
-                .with_min_len(SMALL)
-                .for_each(|value| *value = if value.abs() > level { *value } else { 0.0 });
-            lapped.invert(&mut blocks);
-            let mut smooth = vec![0.0; self.rest.len()];
-            lapped.merge(&std::mem::take(&mut blocks), &mut smooth);
-            let samples = flat_mut(&mut self.rest).iter_mut().zip(smooth).zip(&self.free);
-            for ((sample, smooth), _) in samples.filter(|(_, free)| **free) {
-                // Overshooting makes the few rounds go further.
-                *sample += 1.5 * (smooth - *sample);
+    /// Turns the rest into coefficients, in the blocks that suit the step that `step_for` gives.
+    fn transform(&mut self, step_for: impl Fn(&Magnitudes) -> f64) -> Result<Quantiser> {
+        let mut lapped = usual_blocks(self.shape());
+        if self.effort > Effort::Fast {
+            let step_of = |rest: &Rest| {
+                let magnitudes = sampled_magnitudes(rest.values.view());
+                step_for(&magnitudes).max(magnitudes.finest_step())
+            };
+            let mut step = step_of(&self.rest);
+            if !self.rest.free.is_empty() {
+                let rounds = FILLING_ROUNDS[self.effort as usize];
+                self.rest.fill_free_samples(&lapped, step, rounds, &self.monitor.part(0.0, 0.1))?;
+                step = step_of(&self.rest);
             }
-            blocks = lapped.forward(flat(&self.rest));
+            lapped = choose_blocks(
+                self.rest.values.view(),
+                lapped,
+                step,
+                self.effort,
+                &self.monitor.part(0.1, 0.5),
+            )?;
         }
-        Ok(blocks)
+        self.rest.free = Vec::new();
+        Ok(Quantiser::of_cosines(lapped, std::mem::take(&mut self.rest.values), self.kind()))
     }
 
-    fn search(&self, blocks: &[f32], limit: f64, slope: f64, slack: f64) -> Search {
-        let steps = finest_step(blocks)..=finest_step(blocks) * 2f64.powi(30);
-        Search { limit, slack, slope, steps, trials: if blocks.len() <= 2 * SMALL { 48 } else { 16 } }
+    fn search(&self, quantiser: &Quantiser, limit: f64, slope: f64, slack: f64) -> Search {
+        let finest = quantiser.magnitudes().finest_step();
+        let trials = if quantiser.len() <= 2 * SMALL { 48 } else { 16 };
+        Search { limit, slack, slope, steps: finest..=finest * 2f64.powi(30), trials }
+    }
+
+    /// The layer whose `measure` comes nearest to the limit of `search` without passing it, and its step.
+    fn layer_within(
+        &self,
+        quantiser: &Quantiser,
+        measure: Measure,
+        search: &Search,
+        price: f32,
+        trials: &mut i32,
+    ) -> Result<Option<(f64, Coded)>> {
+        let start = measure.step_for(&quantiser.magnitudes(), search.limit);
+        if price == PRICE
+            && let Some(found) = quantiser.steered(measure, search, start, &self.next_trial(trials)?)?
+        {
+            return Ok(Some(found));
+        }
+        search.run(start, |step| {
+            self.next_trial(trials)?;
+            let layer = quantiser.at_step(step, price);
+            Ok((layer.measure(measure), layer))
+        })
     }
 
     /// Where few coefficients count, size and error jump as the step changes, and may jump over
@@ -197,16 +184,18 @@ impl<'a> SegmentEncoder<'a> {
         &[PRICE, 0.06, 0.18, 0.02, 0.3, 0.0, 0.14, 0.09][..if self.cube.len() <= 16 * SMALL { 8 } else { 2 }]
     }
 
-    /// Reports progress for the next of an unknown number of trials.
-    fn tick(&self, trials: &mut i32) -> Result<()> {
+    /// The monitor of the next of an unknown number of trials.
+    fn next_trial(&self, trials: &mut i32) -> Result<Monitor> {
+        let done = |trials: i32| 1.0 - 0.5 * 0.7f64.powi(trials);
+        let monitor = self.monitor.part(done(*trials), done(*trials + 1));
         *trials += 1;
-        self.monitor.report(1.0 - 0.5 * 0.7f64.powi(*trials - 1))
+        monitor.report(0.0).map(|()| monitor)
     }
 
     /// The least error in at most `budget` bytes, or the bare segment if that is larger.
     pub fn into_size(mut self, budget: usize) -> Result<Encoded> {
-        if !is_live(flat(&self.rest))
-            && let bare = self.measured(self.bare())?
+        if !is_live(flat(&self.rest.values))
+            && let bare = self.without_layers()?
             && bare.1.error == 0.0
         {
             return Ok(bare);
@@ -214,105 +203,103 @@ impl<'a> SegmentEncoder<'a> {
         if let Some(exact) = self.exact_within(budget) {
             return Ok(exact);
         }
-        let preamble = self.bare().len();
+        let room = budget.saturating_sub(self.bare().len()) as f64;
+        let quantiser = self.transform(|all| Measure::Bytes.step_for(all, room))?;
+        let slope = -1.0 / (1.0 + 0.7 * 8.0 * room / quantiser.len() as f64);
+        let search = self.search(&quantiser, room, slope, SIZE_SLACK[self.effort as usize]);
         let mut trials = 0;
-        let room = budget.saturating_sub(preamble) as f64;
-        let (lapped, blocks, step) =
-            self.transform(|all| Measure::Bytes.step_for(std::slice::from_ref(all), room))?;
-        let slack = SIZE_SLACK[self.effort as usize];
-        let slope = -1.0 / (1.0 + 0.7 * 8.0 * room / blocks.len() as f64);
-        let mut best = None::<Vec<u8>>;
+        let mut best = None::<Coded>;
         for &price in self.prices() {
-            let found = self.search(&blocks, room, slope, slack).run(step, |step| {
-                self.tick(&mut trials)?;
-                let bytes = layer::encode(&lapped, &blocks, step as f32, price).bytes;
-                Ok((bytes.len() as f64, bytes))
-            })?;
-            best = best.into_iter().chain(found.map(|found| found.1)).max_by_key(Vec::len);
-            if best.as_ref().is_none_or(|best| best.len() as f64 + 4.0 > 0.975 * room) {
+            let found = self.layer_within(&quantiser, Measure::Bytes, &search, price, &mut trials)?;
+            best = best.into_iter().chain(found.map(|found| found.1)).max_by_key(|layer| layer.bytes.len());
+            if best.as_ref().is_none_or(|best| best.bytes.len() as f64 + 4.0 > 0.975 * room) {
                 break;
             }
         }
-        drop(blocks);
-        self.measured(best.map_or_else(|| self.bare(), |cosines| self.with_cosines(&cosines)))
+        drop(quantiser);
+        best.map_or_else(|| self.without_layers(), |cosines| self.with_cosines(cosines))
     }
 
     /// The fewest bytes whose squared errors sum to at most `allowed`.
     pub fn into_error(mut self, allowed: f64) -> Result<Encoded> {
-        let scaled = allowed / self.unit().powi(2);
-        let mut trials = 0;
-        if crate::array::energy(flat(&self.rest)) <= scaled
-            && let bare = self.measured(self.bare())?
+        let scaled = allowed / self.rest.unit().powi(2);
+        if energy(flat(&self.rest.values)) <= scaled
+            && let bare = self.without_layers()?
             && bare.1.error <= allowed
         {
             return Ok(bare);
         }
-        let (lapped, blocks, step) =
-            self.transform(|all| Measure::Error.step_for(std::slice::from_ref(all), scaled))?;
-        let slack = ERROR_SLACK[self.effort as usize];
+        let quantiser = self.transform(|all| Measure::Error.step_for(all, scaled))?;
+        let mut trials = 0;
         let mut best = None::<Encoded>;
         for &price in self.prices() {
-            let mut code = |step: f64| {
-                self.tick(&mut trials).map(|()| layer::encode(&lapped, &blocks, step as f32, price))
-            };
-            // The transform keeps energy, so the coefficients' error is the samples'. Dead traces
-            // and rounding change it; then the search goes on with real decoding.
-            let quick = self
-                .search(&blocks, scaled, ERROR_SLOPE, slack)
-                .run(step, |step| code(step).map(|layer| (layer.error, layer.bytes)))?;
-            let (step, mut known) = quick.map_or((step, None), |(step, bytes)| (step, Some(bytes)));
-            let found = self.search(&blocks, allowed, ERROR_SLOPE, 2.0 * slack).run(step, |step| {
-                let cosines = known.take().map_or_else(|| code(step).map(|layer| layer.bytes), Ok)?;
-                self.measured(self.with_cosines(&cosines)).map(|encoded| (encoded.1.error, encoded))
-            })?;
-            best = best
-                .into_iter()
-                .chain(found.map(|found| found.1))
-                .max_by(|a, b| a.1.error.total_cmp(&b.1.error));
+            let found = self.within_error(&quantiser, [allowed, scaled], price, &mut trials)?;
+            best = best.into_iter().chain(found).max_by(|a, b| a.1.error.total_cmp(&b.1.error));
             if best.as_ref().is_none_or(|best| best.1.error >= 0.9 * allowed) {
                 break;
             }
         }
-        drop(blocks);
+        drop(quantiser);
         Ok(self.or_exact(best))
+    }
+
+    /// The segment whose error is just within what is `allowed`, which is `scaled` in the layer's unit.
+    fn within_error(
+        &self,
+        quantiser: &Quantiser,
+        [allowed, mut scaled]: [f64; 2],
+        price: f32,
+        trials: &mut i32,
+    ) -> Result<Option<Encoded>> {
+        let slack = ERROR_SLACK[self.effort as usize];
+        let real = self.search(quantiser, allowed, ERROR_SLOPE, 2.0 * slack);
+        let mut step = Measure::Error.step_for(&quantiser.magnitudes(), scaled);
+        // The transform keeps energy, so the coefficients' error is the samples'. Marks and rounding
+        // change it, by a ratio that the first try shows.
+        for _ in 0..2 {
+            let search = self.search(quantiser, scaled, ERROR_SLOPE, slack);
+            let Some(found) = self.layer_within(quantiser, Measure::Error, &search, price, trials)? else {
+                break;
+            };
+            let own = found.1.error;
+            let encoded = self.with_cosines(found.1)?;
+            if real.accepts(encoded.1.error) {
+                return Ok(Some(encoded));
+            }
+            step = found.0;
+            scaled = own * (allowed / encoded.1.error).clamp(0.1, 10.0) * (-slack / 2.0).exp();
+        }
+        let found = real.run(step, |step| {
+            self.next_trial(trials)?;
+            self.with_cosines(quantiser.at_step(step, price)).map(|encoded| (encoded.1.error, encoded))
+        })?;
+        Ok(found.map(|found| found.1))
     }
 
     /// Few bytes that keep every sample within `bound`, on any machine.
     pub fn into_bound(mut self, bound: f64) -> Result<Encoded> {
-        let rounding = ROUNDING * f64::from(live_peak(flat(self.cube))).max(self.unit());
+        let unit = self.rest.unit();
+        let rounding = ROUNDING * f64::from(live_peak(flat(self.cube))).max(unit);
         // Rounding to integers forgives up to half a unit, and adds as much.
-        let integers = self.frame.integers.is_some();
-        let reach = (if integers { bound.floor() + 0.5 } else { bound } - 2.0 * rounding) / self.unit();
-        if f64::from(peak(flat(&self.rest)).unwrap_or(f32::MAX)) <= reach.max(0.0)
-            && let bare = self.measured(self.bare())?
+        let integers = self.frame.rounding.is_some_and(|format| format.range().is_some());
+        let reach = (if integers { bound.floor() + 0.5 } else { bound } - 2.0 * rounding) / unit;
+        if f64::from(magnitude(flat(&self.rest.values))) <= reach.max(0.0)
+            && let bare = self.without_layers()?
             && bare.1.max_error <= bound
         {
             return Ok(bare);
         }
-        if reach * self.unit() < rounding {
+        if reach * unit < rounding {
             return Ok(self.exact());
         }
-        let (lapped, blocks, _) = self.transform(|_| FIRST_FACTOR * reach)?;
-        let shape = self.shape();
+        let rest = copy_of(&self.rest.values);
+        let quantiser = self.transform(|_| FIRST_FACTOR * reach)?;
+        let finest = quantiser.magnitudes().finest_step();
         let mut trials = 0;
         // A coarser step saves on coefficients and leaves more samples to correct.
-        let mut attempt = |factor: f64| -> Result<Vec<u8>> {
-            self.tick(&mut trials)?;
-            let cosines =
-                layer::encode(&lapped, &blocks, (factor * reach).max(finest_step(&blocks)) as f32, PRICE)
-                    .bytes;
-            let mut misses = vec![0.0; self.rest.len()];
-            layer::add(&mut Reader(&cosines), shape, true, &mut misses)?;
-            let samples = misses.par_iter_mut().zip(flat(&self.rest)).zip(flat(self.cube));
-            samples
-                .with_min_len(SMALL)
-                .for_each(|((miss, rest), sample)| *miss = if sample.is_nan() { 0.0 } else { rest - *miss });
-            let corrections = layer::encode_samples(shape, &misses, 2.0 * reach as f32);
-            Ok(self.preamble.lossy(Layers {
-                packets: None,
-                cosines: Some(&cosines),
-                corrections: Some(&corrections),
-            }))
+        let mut attempt = |factor: f64| {
+            self.next_trial(&mut trials)?;
+            self.corrected(&rest, quantiser.at_step((factor * reach).max(finest), PRICE), reach)
         };
         let mut factor = FIRST_FACTOR;
         let mut best = attempt(factor)?;
@@ -326,17 +313,35 @@ impl<'a> SegmentEncoder<'a> {
                 best = other;
             }
         }
-        drop(blocks);
-        Ok(self.or_exact(Some(self.measured(best)?).filter(|found| found.1.max_error <= bound)))
+        drop((quantiser, rest));
+        Ok(self.or_exact(Some(self.measured(best, Vec::new())?).filter(|found| found.1.max_error <= bound)))
+    }
+
+    /// The segment of these `cosines`, with the corrections that bring them within `reach` of `rest`.
+    fn corrected(&self, rest: &Array3<f32>, cosines: Coded, reach: f64) -> Result<Vec<u8>> {
+        let mut layer = Layer::read(&mut Reader(&cosines.bytes), self.shape(), true, VERSION)?;
+        layer.know(cosines.levels);
+        let mut misses = layer.window(&whole(self.shape()))?;
+        drop(layer);
+        let samples = flat_mut(&mut misses).par_iter_mut().zip(flat(rest)).zip(flat(self.cube));
+        samples
+            .with_min_len(SMALL)
+            .for_each(|((miss, rest), sample)| *miss = if sample.is_nan() { 0.0 } else { rest - *miss });
+        let corrections = code_samples(misses, 2.0 * reach, self.kind()).bytes;
+        Ok(self.preamble.lossy(Layers {
+            packets: None,
+            cosines: Some(&cosines.bytes),
+            corrections: Some(&corrections),
+        }))
     }
 
     /// At most `count` wave packets, from an engine for the largest segment's shape.
     pub fn into_count(self, count: usize, engine: &AnyEngine) -> Result<Encoded> {
-        if count == 0 || !is_live(flat(&self.rest)) {
-            return self.measured(self.bare());
+        if count == 0 || !is_live(flat(&self.rest.values)) {
+            return self.without_layers();
         }
         let mut padded = Array3::zeros(self.frame.room);
-        part(padded.view_mut(), &whole(self.shape())).assign(&self.rest);
+        part(padded.view_mut(), &whole(self.shape())).assign(&self.rest.values);
         let packets = packets::encode(
             engine,
             flat(&padded),
@@ -345,11 +350,9 @@ impl<'a> SegmentEncoder<'a> {
             &self.monitor.part(0.0, 0.9),
         )?;
         drop(padded);
-        self.measured(self.preamble.lossy(Layers { packets: packets.as_deref(), ..Layers::default() }))
+        self.measured(
+            self.preamble.lossy(Layers { packets: packets.as_deref(), ..Layers::default() }),
+            Vec::new(),
+        )
     }
-}
-
-/// The step below which levels would overflow.
-fn finest_step(blocks: &[f32]) -> f64 {
-    f64::from(peak(blocks).unwrap_or(0.0)).max(1e-9) * 2f64.powi(-29)
 }

@@ -1,132 +1,98 @@
-//! Binary range coding with mixed adaptive models.
+//! Chances that are learnt as coding goes on: by counting, and by logistic regression.
 //!
-//! Encoder and decoder run the same code against [`Coder`]. The models use only the basic `f32`
-//! operations, which IEEE 754 fixes to the bit, so every machine gets the same probabilities.
+//! They use only integers and the basic `f32` operations, which IEEE 754 fixes to the bit, so every
+//! machine gets the same.
 
-use super::bytes::damaged;
-use crate::Result;
-use constriction::stream::model::{DecoderModel, EncoderModel, EntropyModel};
-use constriction::stream::queue::{DefaultRangeDecoder, DefaultRangeEncoder};
-use constriction::stream::{Decode, Encode};
-use std::borrow::Borrow;
-use std::num::NonZeroU32;
+use super::range::{Coder, PRECISION};
+use fearless_simd::{f32x8, i32x8, i32x16, prelude::*};
 
-/// Bits in a probability: all that an `f32` has.
-const PRECISION: usize = 24;
+/// The symbols that [`Shares`] tell apart.
+pub(super) const SYMBOLS: usize = 16;
+/// What the symbols share, beyond the one 2²⁴th that each keeps.
+const SHARED: i32 = (1 << PRECISION) - SYMBOLS as i32;
+/// Shares never learn more slowly than one over two to this power.
+const SLOWEST_SHIFT: u32 = 9;
 
-/// A bit whose chance of being 1 is this many 2²⁴ths.
+/// The chances of the symbols in one context, as they have come so far. Across two cache lines they are slow to update.
 #[derive(Clone, Copy)]
-struct Chance(u32);
-
-impl Chance {
-    fn new(p: f32) -> Self {
-        Self(((p * (1 << PRECISION) as f32) as u32).clamp(16, (1 << PRECISION) - 16))
-    }
-
-    fn interval(self, bit: bool) -> (u32, NonZeroU32) {
-        let (start, width) = if bit { (0, self.0) } else { (self.0, (1 << PRECISION) - self.0) };
-        (start, NonZeroU32::new(width).unwrap_or(NonZeroU32::MIN))
-    }
+#[repr(C, align(64))]
+pub(super) struct Shares {
+    /// For each symbol, its share and those of the symbols before it.
+    ends: [i32; SYMBOLS],
+    seen: u32,
 }
 
-impl EntropyModel<PRECISION> for Chance {
-    type Symbol = bool;
-    type Probability = u32;
-}
-
-impl EncoderModel<PRECISION> for Chance {
-    fn left_cumulative_and_probability(&self, bit: impl Borrow<bool>) -> Option<(u32, NonZeroU32)> {
-        Some(self.interval(*bit.borrow()))
-    }
-}
-
-impl DecoderModel<PRECISION> for Chance {
-    fn quantile_function(&self, quantile: u32) -> (bool, u32, NonZeroU32) {
-        let (start, width) = self.interval(quantile < self.0);
-        (quantile < self.0, start, width)
-    }
-}
-
-/// One direction of coding.
-pub(super) trait Coder {
-    /// Codes a bit that is 1 with chance `p`, and returns it. A decoder ignores `bit`.
-    fn bit(&mut self, p: f32, bit: bool) -> bool;
-
-    /// Codes the low `count` bits of `value` as they are.
-    fn raw(&mut self, count: u32, value: u32) -> u32 {
-        (0..count).rev().fold(0, |sum, n| sum << 1 | u32::from(self.bit(0.5, value >> n & 1 == 1)))
-    }
-
-    /// Codes `value`, which is below 2³¹, in an Elias gamma code.
-    fn number(&mut self, value: u32) -> u32 {
-        let wanted = value.saturating_add(1).ilog2();
-        let mut length = 0;
-        while length < 31 && self.bit(0.5, length < wanted) {
-            length += 1;
+impl Shares {
+    /// Each symbol starts half as likely as the one before.
+    pub const NEW: Self = {
+        let mut ends = [SHARED; SYMBOLS];
+        let mut symbol = 0;
+        while symbol < SYMBOLS - 1 {
+            ends[symbol] -= SHARED >> (symbol + 1);
+            symbol += 1;
         }
-        (1 << length | self.raw(length, value.wrapping_add(1))) - 1
+        Self { ends, seen: 4 }
+    };
+
+    /// Codes `symbol`, and learns from it.
+    #[inline(always)]
+    pub fn code<S: Simd, C: Coder>(&mut self, simd: S, coder: &mut C, mut symbol: usize) -> usize {
+        let ends = i32x16::load_array(simd, self.ends);
+        let symbols = i32x16::load_array(simd, [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15]);
+        if !C::IS_ENCODER {
+            symbol = (ends + symbols).simd_lt(coder.place() as i32).to_bitmask().count_ones() as usize;
+        }
+        let start = self.ends[symbol.wrapping_sub(1) % SYMBOLS] * i32::from(symbol > 0);
+        coder.narrow(start as u32 + symbol as u32, (self.ends[symbol % SYMBOLS] - start) as u32 + 1);
+        let goals =
+            symbols.simd_ge(symbol as i32).select(i32x16::splat(simd, SHARED), i32x16::splat(simd, 0));
+        (ends + ((goals - ends) >> self.seen.ilog2())).store_array(&mut self.ends);
+        self.seen = (self.seen + 1).min(1 << SLOWEST_SHIFT);
+        symbol
     }
 }
 
-#[derive(Default)]
-pub(super) struct Encoder(DefaultRangeEncoder);
-
-impl Encoder {
-    pub fn finish(self) -> Vec<u8> {
-        let words: Vec<u32> = self.0.into();
-        words.into_iter().flat_map(u32::to_le_bytes).collect()
-    }
-}
-
-impl Coder for Encoder {
-    #[inline]
-    fn bit(&mut self, p: f32, bit: bool) -> bool {
-        self.0.encode_symbol(bit, Chance::new(p)).expect("both bits have a chance");
-        bit
-    }
-}
-
-pub(super) struct Decoder {
-    coder: DefaultRangeDecoder,
-    failed: bool,
-}
-
-impl Decoder {
-    pub fn new(bytes: &[u8]) -> Self {
-        let words: Vec<u32> = bytes.as_chunks().0.iter().map(|&word| u32::from_le_bytes(word)).collect();
-        let Ok(coder) = DefaultRangeDecoder::from_compressed(words);
-        Self { coder, failed: !bytes.len().is_multiple_of(4) }
-    }
-
-    pub fn check(&self) -> Result<()> {
-        if self.failed { Err(damaged("its coded coefficients are invalid")) } else { Ok(()) }
-    }
-}
-
-impl Coder for Decoder {
-    #[inline]
-    fn bit(&mut self, p: f32, _: bool) -> bool {
-        self.coder.decode_symbol(Chance::new(p)).unwrap_or_else(|_| {
-            self.failed = true;
-            false
-        })
-    }
-}
-
-/// The base-2 logarithm of a positive number, to about 0.01.
-#[inline]
-pub(super) fn log2(x: f32) -> f32 {
-    let fraction = (x.to_bits() & 0x7f_ffff) as f32 / (1 << 23) as f32;
-    ((x.to_bits() >> 23) as i32 - 127) as f32 + fraction + 0.346 * fraction * (1.0 - fraction)
+/// The base-2 logarithms of positive numbers, to about 0.01.
+#[inline(always)]
+pub(super) fn logs<S: Simd>(x: f32x8<S>) -> f32x8<S> {
+    let bits: i32x8<S> = x.bitcast();
+    let fraction = (bits & 0x7f_ffff).to_float::<f32x8<S>>() * (1.0 / (1 << 23) as f32);
+    ((bits >> 23) - 127).to_float::<f32x8<S>>() + fraction + fraction * 0.346 * (-fraction + 1.0)
 }
 
 /// The chance whose base-2 log-odds are `odds`.
-#[inline]
+#[inline(always)]
 fn squash(odds: f32) -> f32 {
     let shifted = 127.0 - odds.clamp(-20.0, 20.0);
-    let whole = shifted as u32;
+    let whole = shifted as i32;
     let fraction = shifted - whole as f32;
-    1.0 / (1.0 + f32::from_bits(whole << 23) * (1.0 + fraction - 0.343 * fraction * (1.0 - fraction)))
+    1.0 / (1.0
+        + f32::from_bits((whole as u32) << 23) * (1.0 + fraction - 0.343 * fraction * (1.0 - fraction)))
+}
+
+/// A counter never learns more slowly than one over this.
+const COUNTER_MEMORY: f32 = 512.0;
+/// The chances that a counter moves towards. Nearer to 0 and 1 it would meet subnormal numbers, which are slow.
+const GOALS: [f32; 2] = [1.0 / 65536.0, 1.0 - 1.0 / 65536.0];
+
+/// The chance of a 1 in one context, as the mean of the bits so far.
+#[derive(Clone, Copy)]
+pub(super) struct Counter {
+    chance: f32,
+    seen: f32,
+}
+
+impl Counter {
+    pub const NEW: Self = Self { chance: 0.5, seen: 1.0 };
+
+    /// Codes `bit`, and learns from it.
+    #[inline(always)]
+    pub fn code(&mut self, coder: &mut impl Coder, bit: bool) -> bool {
+        let bit = coder.bit(self.chance, bit);
+        self.seen = (self.seen + 1.0).min(COUNTER_MEMORY);
+        self.chance += (GOALS[usize::from(bit)] - self.chance) / self.seen;
+        bit
+    }
 }
 
 /// How fast a weight's past gradients are forgotten.
@@ -149,40 +115,42 @@ pub(super) struct Predictor {
 }
 
 /// A prediction that is waiting for its outcome.
-pub(super) struct Guess {
-    inputs: [f32; INPUTS],
+pub(super) struct Guess<S: Simd> {
+    inputs: f32x8<S>,
     contexts: [usize; 2],
     pub odds: f32,
 }
 
 impl Predictor {
-    pub fn new(weights: [f32; INPUTS], contexts: usize) -> Self {
-        Self { weights, pressure: [30.0; INPUTS], corrections: vec![[0.0, 4.0]; contexts] }
+    /// The higher the first `pressure` and `seen` are, the more it trusts what it starts with.
+    pub fn new(weights: [f32; INPUTS], pressure: f32, seen: f32, contexts: usize) -> Self {
+        Self { weights, pressure: [pressure; INPUTS], corrections: vec![[0.0, seen]; contexts] }
     }
 
-    #[inline]
-    pub fn guess(&self, inputs: [f32; INPUTS], contexts: [usize; 2]) -> Guess {
-        let terms: [f32; 4] =
-            std::array::from_fn(|n| self.weights[n] * inputs[n] + self.weights[n + 4] * inputs[n + 4]);
+    #[inline(always)]
+    pub fn guess<S: Simd>(&self, inputs: f32x8<S>, contexts: [usize; 2]) -> Guess<S> {
+        let (low, high) = (f32x8::load_array(inputs.simd, self.weights) * inputs).split();
+        let terms = low + high;
         let corrections = self.corrections[contexts[0]][0] + self.corrections[contexts[1]][0];
         Guess { inputs, contexts, odds: (terms[0] + terms[2]) + (terms[1] + terms[3]) + corrections }
     }
 
     /// Codes `bit` by `guess`, and learns from it.
-    #[inline]
-    pub fn code(&mut self, coder: &mut impl Coder, guess: &Guess, bit: bool) -> bool {
+    #[inline(always)]
+    pub fn code<S: Simd>(&mut self, coder: &mut impl Coder, guess: &Guess<S>, bit: bool) -> bool {
         let p = squash(guess.odds);
         let bit = coder.bit(p, bit);
         let miss = f32::from(u8::from(bit)) - p;
         let curvature = p * (1.0 - p);
-        for n in 0..INPUTS {
-            let input = guess.inputs[n];
-            self.pressure[n] += curvature * (input * input - self.pressure[n] * FORGETTING);
-            self.weights[n] += miss * input / (self.pressure[n] + 8.0);
-        }
+        let inputs = guess.inputs;
+        let pressure = f32x8::load_array(inputs.simd, self.pressure);
+        let pressure = pressure + (inputs * inputs - pressure * FORGETTING) * curvature;
+        pressure.store_array(&mut self.pressure);
+        (f32x8::load_array(inputs.simd, self.weights) + inputs * miss / (pressure + 8.0))
+            .store_array(&mut self.weights);
         for context in guess.contexts {
             let [correction, seen] = &mut self.corrections[context];
-            *seen = (*seen + curvature).min(MOST_SEEN);
+            *seen = if *seen + curvature < MOST_SEEN { *seen + curvature } else { MOST_SEEN };
             *correction += miss / *seen;
         }
         bit

@@ -3,8 +3,8 @@
 
 use super::bytes::{Reader, Writer, sound};
 use crate::Result;
-use crate::array::{flat, flat_mut};
-use ndarray::Array3;
+use crate::array::{Region, flat, flat_mut, hull, relative};
+use ndarray::{Array3, s};
 
 /// Aligning at most doubles the length of a group's traces, which bounds a decoder's memory.
 pub(super) const MOST_GROWTH: usize = 2;
@@ -30,7 +30,8 @@ pub(super) struct Group {
     pub shape: [usize; 3],
     /// Each member's trace in the group.
     places: Vec<usize>,
-    /// The samples in a trace of the segment.
+    /// The traces in a line of the segment, and the samples in each.
+    columns: usize,
     samples: usize,
 }
 
@@ -44,6 +45,7 @@ impl Group {
                 places: (0..members.len()).collect(),
                 members,
                 is_line,
+                columns: ny,
                 samples: nt,
             };
         }
@@ -65,7 +67,7 @@ impl Group {
             .iter()
             .map(|member| (rows[member.trace / ny] - 1) * shape[1] + columns[member.trace % ny] - 1)
             .collect();
-        Self { members, is_line, shape, places, samples: nt }
+        Self { members, is_line, shape, places, columns: ny, samples: nt }
     }
 
     /// For each member: its samples in the segment and in the group, and its gain.
@@ -101,12 +103,45 @@ impl Group {
         cube
     }
 
-    /// Puts the members of the group's `cube` back into the segment's.
-    pub fn scatter(&self, cube: &Array3<f32>, segment: &mut Array3<f32>) {
-        for (to, from, gain) in self.spans() {
-            for (to, from) in flat_mut(segment)[to..][..self.samples].iter_mut().zip(&flat(cube)[from..]) {
-                *to = (from / gain).clamp(f32::MIN, f32::MAX);
-            }
+    pub fn len(&self) -> usize {
+        self.members.len()
+    }
+
+    pub fn held(&self) -> usize {
+        size_of_val(&self.members[..]) + size_of_val(&self.places[..]) + 4 * self.shape[0] * self.shape[1]
+    }
+
+    /// The members in a `window` of the segment. Each comes with its cell there, and its samples in the group.
+    fn within<'a>(
+        &'a self,
+        [xs, ys, times]: &'a Region,
+    ) -> impl Iterator<Item = (&'a Member, [usize; 2], Region)> {
+        self.members.iter().zip(&self.places).filter_map(|(member, place)| {
+            let cell = [member.trace / self.columns, member.trace % self.columns];
+            let [x, y] = [place / self.shape[1], place % self.shape[1]];
+            let own = [x..x + 1, y..y + 1, member.shift + times.start..member.shift + times.end];
+            (xs.contains(&cell[0]) && ys.contains(&cell[1]))
+                .then(|| (member, [cell[0] - xs.start, cell[1] - ys.start], own))
+        })
+    }
+
+    /// The part of the group that a `window` of the segment needs, if it needs any.
+    pub fn window(&self, window: &Region) -> Option<Region> {
+        let own: Region = std::array::from_fn(|c| hull(self.within(window).map(|(.., own)| own[c].clone())));
+        (!own[0].is_empty()).then_some(own)
+    }
+
+    /// Puts the members in `cube`, which is `own` of the group, into `segment`, which is `window` of that.
+    pub fn scatter(&self, cube: &Array3<f32>, own: &Region, window: &Region, segment: &mut Array3<f32>) {
+        for (member, [x, y], samples) in self.within(window) {
+            let [row, column, times] = relative(&samples, own);
+            let gain = (member.exponent as f32).exp2();
+            segment.slice_mut(s![x, y, ..]).zip_mut_with(
+                &cube.slice(s![row.start, column.start, times]),
+                |to, from| {
+                    *to = (from / gain).clamp(f32::MIN, f32::MAX);
+                },
+            );
         }
     }
 

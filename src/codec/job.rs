@@ -5,7 +5,7 @@ use super::container::{HEADER_LEN, Header, PartWriter, VERSION};
 use super::encode::Encoded;
 use super::group::MOST_GROWTH;
 use super::rate::Magnitudes;
-use super::segment::{Frame, read_trend, write_trend};
+use super::segment::Frame;
 use super::shares::{Class, share_again, share_out};
 use super::sorting::Sorting;
 use super::split::{Split, Used};
@@ -20,7 +20,6 @@ use crate::formats::Source;
 use crate::formats::disk::Disk;
 use crate::runtime::Monitor;
 use crate::sparse::fit_memory;
-use crate::streaming::trend::{CellSums, Trend};
 use crate::streaming::{Segments, pipeline};
 use crate::{Backend, Error, Result, Runtime};
 use ndarray::{Array3, ArrayView3};
@@ -64,8 +63,6 @@ pub struct CompressionJob {
     sorting: Sorting,
     /// For each segment, the goal of each class of its traces.
     goals: Vec<f64>,
-    trend_part: Vec<u8>,
-    trend: Option<Trend>,
     runtime: Runtime,
     /// The plan that all segments share.
     engine: OnceLock<AnyEngine>,
@@ -75,7 +72,6 @@ pub struct CompressionJob {
 struct Overview {
     classes: Vec<Class>,
     peak: f32,
-    sums: CellSums,
     /// The bytes of all segments with no layers.
     floor: usize,
 }
@@ -113,14 +109,13 @@ impl CompressionJob {
         let Compressor { target, effort, ref runtime, .. } = *compressor;
         let segments = compressor.segments(source.shape(), &sorting, held)?;
         let headers = source.headers()?;
-        let integers =
-            headers.map(|headers| headers.records.format).filter(|format| format.range().is_some());
+        let rounding = headers.map(|headers| headers.records.format).filter(|format| format.rounds());
         let mut job = Self {
             header: Header {
                 version: VERSION,
                 segments,
                 rank: source.dims().len(),
-                integers,
+                rounding,
                 source_parts: 0,
             },
             target,
@@ -130,8 +125,6 @@ impl CompressionJob {
             }),
             sorting,
             goals: Vec::new(),
-            trend_part: Vec::new(),
-            trend: None,
             runtime: runtime.clone(),
             engine: OnceLock::new(),
         };
@@ -145,14 +138,6 @@ impl CompressionJob {
         job.header.source_parts = source_parts;
 
         let overview = job.look_over(source, monitor)?;
-        if job.has_trend() {
-            let (mean, count) = overview.sums.mean();
-            let deviation = (overview.classes[0].energy / count.max(1.0) - mean * mean).max(0.0).sqrt();
-            // Coarsely, since the layers mend what it misses.
-            let step = (deviation / 4.0).max(1e-5 * f64::from(overview.peak));
-            job.trend_part = write_trend(&overview.sums.trend(), mean, step);
-            job.trend = read_trend(&job.trend_part, &job.header)?;
-        }
         // Half a unit in the last place of an `f32`, with a margin.
         let rounding = 2e-7 * f64::from(overview.peak);
         if matches!(target, Target::MaxError(bound) if bound < rounding) && source.is_rounded()? {
@@ -161,8 +146,7 @@ impl CompressionJob {
                 1.05 * rounding
             )));
         }
-        // The coarse grid can lengthen a segment's exponent by a byte.
-        least += overview.floor + job.trend_part.len() + if job.trend.is_some() { segments.len() } else { 0 };
+        least += overview.floor;
         job.goals = share_out(
             target,
             &overview.classes,
@@ -170,11 +154,6 @@ impl CompressionJob {
             (least as u64 + job.header.frame_len()) as f64,
         )?;
         Ok(job)
-    }
-
-    /// Traces of different kinds or delays share no trend.
-    fn has_trend(&self) -> bool {
-        self.segments() > 1 && self.sorting.tags.is_none()
     }
 
     /// Gives `push` each part that comes before the coarse grid.
@@ -185,7 +164,7 @@ impl CompressionJob {
     }
 
     fn split<'a>(&'a self, region: &'a Region, cube: &'a Array3<f32>) -> Split<'a> {
-        let frame = Frame::new(&self.header, self.trend.as_ref(), &self.runtime);
+        let frame = Frame::new(&self.header, None, &self.runtime);
         Split::new(frame, region, cube, &self.sorting, self.target, self.effort)
     }
 
@@ -193,12 +172,7 @@ impl CompressionJob {
         let segments = self.header.segments;
         let class =
             Class { energy: 0.0, samples: 0.0, magnitudes: vec![Magnitudes::default(); segments.len()] };
-        let mut all = Overview {
-            classes: vec![class; self.sorting.classes()],
-            peak: 0.0,
-            sums: CellSums::new(&segments),
-            floor: 0,
-        };
+        let mut all = Overview { classes: vec![class; self.sorting.classes()], peak: 0.0, floor: 0 };
         let look = |&k: &usize, cube: Array3<f32>, monitor: &Monitor| {
             let region = segments.region(k);
             let split = self.split(&region, &cube);
@@ -214,9 +188,6 @@ impl CompressionJob {
             })?;
             all.floor += bare.len() + split.slack();
             all.peak = all.peak.max(live_peak(flat(&split.marked)));
-            if self.has_trend() {
-                all.sums.add(&region, &split.marked);
-            }
             Ok(())
         };
         pipeline(0..segments.len(), monitor, |&k| source.read(&segments.region(k)), look, |_, ()| Ok(()))?;
@@ -265,11 +236,7 @@ impl CompressionJob {
 
     /// What tells one segment of one job from every other.
     fn label(&self, k: usize) -> Vec<u8> {
-        Writer(self.header.write())
-            .number(k)
-            .double(self.goals(k).iter().sum())
-            .raw(&crc32fast::hash(&self.trend_part).to_le_bytes())
-            .finish()
+        Writer(self.header.write()).number(k).double(self.goals(k).iter().sum()).finish()
     }
 
     pub(crate) fn assemble_on(
@@ -315,7 +282,7 @@ impl CompressionJob {
         let mut quality = Comparison::default();
         self.write_source(source, &mut |part| writer.push(part))?;
         if self.header.trend_part().is_some() {
-            writer.push(&self.trend_part)?;
+            writer.push(&[])?;
         }
         produce(&mut |(bytes, own)| {
             quality = quality.and(own);
@@ -375,11 +342,7 @@ impl CompressionJob {
             Target::Keep(value) => (3, value),
         };
         let mut writer = Writer(self.header.write());
-        writer
-            .number(kind)
-            .double(value)
-            .numbers(&[self.effort as usize, self.samples as usize])
-            .blob(&self.trend_part);
+        writer.number(kind).double(value).numbers(&[self.effort as usize, self.samples as usize]);
         self.sorting.write(&mut writer);
         for &goal in &self.goals {
             writer.double(goal);
@@ -396,25 +359,12 @@ impl CompressionJob {
         );
         let effort = EFFORTS[reader.number(0..=2)?].0;
         let samples = reader.number(1..=usize::MAX)? as u64;
-        let trend_part = reader.blob()?.to_vec();
         let sorting = Sorting::read(&mut reader, header.segments.shape)?;
         let goals =
             (0..header.segments.len() * sorting.classes()).map(|_| reader.double()).collect::<Result<_>>()?;
         sound(reader.0.is_empty(), "the job has bytes to spare")?;
-        let trend = read_trend(&trend_part, &header)?;
         let runtime = runtime.clone();
-        Ok(Self {
-            header,
-            target,
-            effort,
-            samples,
-            sorting,
-            goals,
-            trend_part,
-            trend,
-            runtime,
-            engine: OnceLock::new(),
-        })
+        Ok(Self { header, target, effort, samples, sorting, goals, runtime, engine: OnceLock::new() })
     }
 }
 

@@ -1,168 +1,189 @@
-//! A layer of blocks, of cosine coefficients or of samples, quantised with one step.
+//! A layer of blocks, of cosine coefficients or of samples: its bytes, and any window of what they stand for.
 
 use super::bytes::{Reader, Writer, sound};
-use super::entropy::{Coder, Decoder, Encoder};
-use super::lapped::{Lapped, MAX_BLOCK};
-use super::model::{BlockModel, Source, smooth};
+use super::lapped::{Cosines, Lapped, MAX_BLOCK};
+use super::model::Kind;
+use super::range::Decoder;
+use super::stream::{Learnt, Levels, Sharing};
 use crate::Result;
+use crate::array::{Region, cropped, relative, sides, zeros};
+use ndarray::{Array3, indices};
 use rayon::prelude::*;
-use std::ops::Range;
+use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
+use std::sync::OnceLock;
 
-/// The squared error, in steps, that one bit is worth when coefficients are quantised.
-pub(super) const PRICE: f32 = 0.11;
-/// Numbers in a stream. Streams code in parallel, but each learns its model anew.
-const STREAM: usize = 1 << 22;
-/// The blocks that the running mean of magnitudes remembers.
-const MEMORY: usize = 16;
+/// The most streams in a layer of version 1, and in a later one.
+const MOST_RUNS: usize = 256;
+const MOST_TILES: usize = 4096;
+/// The flags of a layer.
+const QUICK: usize = 1;
+const TILED: usize = 2;
+/// Layers hold numbers in units near the peak, so no step is larger.
+const STEPS: RangeInclusive<f32> = 0.0..=1e12;
 
-pub(super) struct Layer {
-    pub bytes: Vec<u8>,
-    /// The sum of the squared errors that it leaves.
-    pub error: f64,
+/// How a layer is cut and coded.
+#[derive(Clone, Copy)]
+pub(super) struct Form {
+    pub lapped: Lapped,
+    pub kind: Kind,
+    pub sharing: Sharing,
 }
 
-/// Codes the `blocks` of one stream, and gives `done` each one's levels.
-fn code_stream(
-    coder: &mut impl Coder,
-    lapped: &Lapped,
-    blocks: Range<usize>,
-    source: Option<Source<'_>>,
-    mut done: impl FnMut(usize, &[i32]),
-) {
-    let len = lapped.block_len();
-    let mut model = BlockModel::new();
-    let strides = [lapped.counts[1] * lapped.counts[2], lapped.counts[2], 1];
-    let slots = (0..3).find(|&c| lapped.counts[c] > 1).map_or(1, |c| strides[c]).min(blocks.len());
-    let mut earlier = vec![0i32; slots * len];
-    let mut around = vec![0.0; len];
-    let mut usual = vec![0.0f32; len];
-    let mut spare = Vec::new();
-    for (n, number) in blocks.enumerate() {
-        let neighbours: Vec<usize> = (0..3)
-            .filter(|&c| lapped.place(number)[c] > 0 && strides[c] <= n)
-            .map(|c| n - strides[c])
-            .collect();
-        around.fill(0.0);
-        for neighbour in &neighbours {
-            let levels = &earlier[neighbour % slots * len..][..len];
-            let weight = 1.0 / neighbours.len() as f32;
-            for (sum, level) in around.iter_mut().zip(levels) {
-                *sum += weight * level.abs() as f32;
+impl Form {
+    pub fn streams(&self) -> usize {
+        self.sharing.streams(&self.lapped)
+    }
+
+    /// The bytes of a layer of these `streams`. All the others start with what `seed` has learnt.
+    pub fn write<'a>(&self, seed: usize, streams: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
+        let mut writer = Writer::default();
+        writer.raw(&self.lapped.room.map(|side| side as u8)).raw(&[self.lapped.flatness]);
+        let quick = if self.kind == Kind::Quick { QUICK } else { 0 };
+        match self.sharing {
+            Sharing::Tiles([x, y]) if self.streams() > 1 => writer.numbers(&[quick | TILED, x, y, seed]),
+            _ => writer.number(quick),
+        };
+        for bytes in streams {
+            writer.blob(bytes);
+        }
+        writer.finish()
+    }
+}
+
+/// The bytes of a stream that has these `levels` and these `words` of the range coder.
+pub(super) fn stream_bytes(levels: &Levels, words: &[u8]) -> Vec<u8> {
+    if levels.is_zero() {
+        return Vec::new();
+    }
+    Writer::default()
+        .float(levels.step)
+        .raw(&levels.centroids.map(|centroid| centroid as u8))
+        .raw(words)
+        .finish()
+}
+
+struct Stream {
+    /// Empty if all its levels are zero.
+    bytes: Vec<u8>,
+    levels: OnceLock<Levels>,
+}
+
+/// A layer as it is read. Each stream is decoded when it is first needed, and its levels are kept.
+pub(super) struct Layer {
+    form: Form,
+    is_cosines: bool,
+    streams: Vec<Stream>,
+    seed: Option<usize>,
+    learnt: OnceLock<Learnt>,
+}
+
+impl Layer {
+    /// Reads a layer of a cube of `shape`, as `version` of the format has it.
+    pub fn read(reader: &mut Reader<'_>, shape: [usize; 3], is_cosines: bool, version: u16) -> Result<Self> {
+        let longest = reader.array::<3>()?.map(usize::from);
+        sound(longest.iter().all(|side| (1..=MAX_BLOCK).contains(side)), "a block has no valid size")?;
+        let lapped = Lapped::new(shape, longest, reader.byte()?);
+        let [nx, ny, nt] = lapped.counts;
+        let mut form = Form { lapped, kind: Kind::Untrained, sharing: Sharing::Tiles([nx, ny]) };
+        let mut seed = None;
+        // Version 1 has one step and one pair of centroids for all its streams.
+        let mut shared: &[u8] = &[];
+        if version == 1 {
+            shared = reader.raw(6)?;
+            form.sharing = Sharing::Runs(reader.number((nx * ny * nt).div_ceil(MOST_RUNS)..=nx * ny * nt)?);
+        } else {
+            let flags = reader.number(0..=QUICK | TILED)?;
+            form.kind = if flags & QUICK != 0 { Kind::Quick } else { Kind::Trained };
+            if flags & TILED != 0 {
+                form.sharing = Sharing::Tiles([reader.number(1..=nx)?, reader.number(1..=ny)?]);
+                sound(form.streams() <= MOST_TILES, "a layer has too many streams")?;
+                seed = Some(reader.number(0..=form.streams() - 1)?);
             }
         }
-        smooth(&mut around, lapped.room, &mut spare);
-        let rate = 1.0 / n.clamp(1, MEMORY) as f32;
-        for (usual, around) in usual.iter_mut().zip(&around) {
-            let mean = *usual + rate * (around - *usual);
-            // Subnormal numbers are slow, and some machines flush them.
-            *usual = if mean < 1e-6 { 0.0 } else { mean };
-        }
-        let source = source.map(|source| Source { values: &source.values[number * len..][..len], ..source });
-        let levels = &mut earlier[n % slots * len..][..len];
-        model.code(coder, [lapped.dims(number), lapped.room], [&around, &usual], source, levels);
-        done(n, levels);
+        let stream = |_| Ok(Stream { bytes: [shared, reader.blob()?].concat(), levels: OnceLock::new() });
+        let streams = (0..form.streams()).map(stream).collect::<Result<_>>()?;
+        Ok(Self { form, is_cosines, streams, seed, learnt: OnceLock::new() })
     }
-}
 
-/// For levels of magnitude 0, 1 and more: their number, and the sum and sum of squares of what
-/// quantising took off the magnitudes.
-type Residues = [[f64; 3]; 3];
-
-fn add_residues(sums: &mut Residues, values: &[f32], gain: f32, levels: &[i32]) {
-    for (values, levels) in values.chunks(32).zip(levels.chunks(32)) {
-        if levels.iter().fold(0, |any, level| any | level) == 0 {
-            sums[0][2] += f64::from(values.iter().map(|value| (value * gain).powi(2)).sum::<f32>());
-            continue;
-        }
-        for (value, level) in values.iter().zip(levels) {
-            let sums = &mut sums[level.abs().min(2) as usize];
-            let residue = f64::from(value.abs() * gain - level.abs() as f32);
-            *sums = [sums[0] + 1.0, sums[1] + residue, sums[2] + residue * residue];
+    /// Takes the `levels` that the encoder has just coded, which saves decoding them.
+    pub fn know(&mut self, levels: Vec<Levels>) {
+        for (stream, levels) in self.streams.iter_mut().zip(levels) {
+            stream.levels = levels.into();
         }
     }
-}
 
-/// Quantises and codes `blocks`. At a `price` of 0, every number ends within half a step.
-pub(super) fn encode(lapped: &Lapped, blocks: &[f32], step: f32, price: f32) -> Layer {
-    let len = lapped.block_len();
-    let source = Source { values: blocks, gain: 1.0 / step, price };
-    let per_stream = lapped.blocks().div_ceil(blocks.len().div_ceil(STREAM + STREAM / 8));
-    let stream = |numbers: Range<usize>| {
-        let mut encoder = Encoder::default();
-        let mut sums = Residues::default();
-        code_stream(&mut encoder, lapped, numbers.clone(), Some(source), |n, levels| {
-            add_residues(&mut sums, &blocks[(numbers.start + n) * len..][..len], source.gain, levels);
+    /// The memory that it holds now.
+    pub fn held(&self) -> usize {
+        self.streams
+            .iter()
+            .map(|stream| stream.bytes.len() + stream.levels.get().map_or(0, Levels::bytes))
+            .sum()
+    }
+
+    /// Decodes a stream that starts with what has been `learnt`, and returns what is learnt by its end.
+    fn decode(&self, number: usize, mut learnt: Learnt) -> Result<Learnt> {
+        let Form { lapped, sharing, .. } = &self.form;
+        let stream = &self.streams[number];
+        let mut levels = Levels::default();
+        if !stream.bytes.is_empty() {
+            let mut reader = Reader(&stream.bytes);
+            let step = reader.float(STEPS)?;
+            let centroids = reader.array()?.map(|byte| byte as i8);
+            let mut decoder = Decoder::new(reader.0)?;
+            levels = learnt.code(&mut decoder, lapped, &sharing.walk(lapped, number), None);
+            levels.step = step;
+            levels.centroids = centroids;
+            decoder.check()?;
+        }
+        stream.levels.get_or_init(|| levels);
+        Ok(learnt)
+    }
+
+    /// Decodes the streams of `blocks` that are not yet known.
+    fn load(&self, blocks: &Region) -> Result<()> {
+        let Form { lapped, kind, sharing } = &self.form;
+        let stream_of = |(x, y, t)| {
+            sharing.find(lapped, [blocks[0].start + x, blocks[1].start + y, blocks[2].start + t]).0
+        };
+        let mut wanted = BTreeSet::new();
+        wanted.extend(indices(sides(blocks)).into_iter().map(stream_of));
+        let is_unknown = |number: &usize| self.streams[*number].levels.get().is_none();
+        if !wanted.iter().any(is_unknown) {
+            return Ok(());
+        }
+        if self.learnt.get().is_none() {
+            let mut learnt = Learnt::new(*kind, lapped);
+            if let Some(seed) = self.seed {
+                learnt = self.decode(seed, learnt)?;
+            }
+            self.learnt.get_or_init(|| learnt);
+        }
+        wanted.retain(is_unknown);
+        wanted
+            .into_par_iter()
+            .try_for_each(|number| self.decode(number, self.learnt.wait().clone()).map(drop))
+    }
+
+    /// The samples of `window`. Only the blocks that reach it are decoded.
+    pub fn window(&self, window: &Region) -> Result<Array3<f32>> {
+        let Form { lapped, sharing, .. } = &self.form;
+        let blocks = lapped.covering(window, self.is_cosines);
+        self.load(&blocks)?;
+        let samples = lapped.samples(&blocks);
+        let cosines = self.is_cosines.then(|| Cosines::new(lapped, true));
+        let mut cube = zeros(sides(&samples));
+        lapped.edit(&mut cube, &blocks, false, |place, block, spare| {
+            let (stream, turn) = sharing.find(lapped, place);
+            if self.streams[stream].levels.wait().restore(turn, lapped.room[2], block)
+                && let Some(cosines) = &cosines
+            {
+                cosines.apply(place, block, spare);
+            }
         });
-        (encoder.finish(), sums)
-    };
-    let streams: Vec<_> = crate::array::pieces(lapped.blocks(), per_stream)
-        .collect::<Vec<_>>()
-        .into_par_iter()
-        .map(stream)
-        .collect();
-
-    let mut writer = Writer::default();
-    writer.raw(&lapped.room.map(|side| side as u8)).raw(&[lapped.flatness]).float(step);
-    let mut error = 0.0;
-    for class in 0..3 {
-        let [count, sum, squares] =
-            [0, 1, 2].map(|n| streams.iter().map(|stream| stream.1[class][n]).sum::<f64>());
-        let centroid =
-            if class == 0 || price == 0.0 { 0 } else { (128.0 * sum / count.max(1.0)).round() as i8 };
-        let shift = f64::from(centroid) / 128.0;
-        error += (squares - 2.0 * shift * sum + count * shift * shift) * f64::from(step).powi(2);
-        if class > 0 {
-            writer.raw(&centroid.to_le_bytes());
+        if self.is_cosines {
+            lapped.fold(&mut cube, &blocks, -1.0);
         }
+        Ok(cropped(cube, &relative(window, &samples)))
     }
-    writer.number(per_stream);
-    for (bytes, _) in &streams {
-        writer.blob(bytes);
-    }
-    Layer { bytes: writer.finish(), error }
-}
-
-/// Reads a layer of a cube of `shape`, and returns its blocks.
-pub(super) fn decode(reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<(Lapped, Vec<f32>)> {
-    let longest = reader.array::<3>()?.map(usize::from);
-    sound(longest.iter().all(|side| (1..=MAX_BLOCK).contains(side)), "a block has no valid size")?;
-    let lapped = Lapped::new(shape, longest, reader.byte()?);
-    let step = reader.float(0.0..=1e12)?;
-    let centroids = reader.array::<2>()?.map(|byte| f32::from(byte as i8) / 128.0);
-    let len = lapped.block_len();
-    let per_stream = reader.number(lapped.blocks().div_ceil(256)..=lapped.blocks())?;
-    let streams =
-        (0..lapped.blocks().div_ceil(per_stream)).map(|_| reader.blob()).collect::<Result<Vec<_>>>()?;
-
-    let mut blocks = vec![0.0; lapped.blocks() * len];
-    blocks.par_chunks_mut(per_stream * len).zip(streams).enumerate().try_for_each(
-        |(stream, (values, bytes))| {
-            let mut decoder = Decoder::new(bytes);
-            let first = stream * per_stream;
-            code_stream(&mut decoder, &lapped, first..first + values.len() / len, None, |n, levels| {
-                for (value, &level) in values[n * len..].iter_mut().zip(levels) {
-                    let shift = if level.abs() == 1 { centroids[0] } else { centroids[1] };
-                    *value = (level as f32 + shift * level.signum() as f32) * step;
-                }
-            });
-            decoder.check()
-        },
-    )?;
-    Ok((lapped, blocks))
-}
-
-/// A layer of the samples of `cube` themselves, each to within half a step.
-pub(super) fn encode_samples(shape: [usize; 3], cube: &[f32], step: f32) -> Vec<u8> {
-    let lapped = Lapped::new(shape, [16, 16, 64], 0);
-    encode(&lapped, &lapped.split(cube), step, 0.0).bytes
-}
-
-/// Reads a layer, and adds what it stands for to `cube`.
-pub(super) fn add(reader: &mut Reader<'_>, shape: [usize; 3], cosines: bool, cube: &mut [f32]) -> Result<()> {
-    let (lapped, mut blocks) = decode(reader, shape)?;
-    if cosines {
-        lapped.invert(&mut blocks);
-    }
-    lapped.merge(&blocks, cube);
-    Ok(())
 }

@@ -1,9 +1,15 @@
 //! The mutes and nulls of a segment. They are stored exactly, and the layers need not hold them.
 
 use super::bytes::{Reader, Writer, sound};
-use super::layer;
+use super::container::VERSION;
+use super::layer::Layer;
+use super::model::Kind;
+use super::quantise::code_samples;
 use crate::Result;
 use crate::array::live::{FADED, has_marks, live_peak, next_run};
+use crate::array::{overlap, to_cube, whole};
+use rayon::prelude::*;
+use std::ops::Range;
 
 /// A mute may take in this many samples that have faded out beside it.
 const MOST_FADED: usize = 16;
@@ -36,6 +42,31 @@ fn predicted(edges: &[i32], n: usize, ny: usize) -> i32 {
     }
 }
 
+/// What a trace has at its start and at its end.
+struct Ends {
+    zeros: [usize; 2],
+    /// The same, with the samples beside them that have faded out.
+    faded: [usize; 2],
+    /// Whether it has marks between the zeros.
+    has_inner_marks: bool,
+}
+
+impl Ends {
+    fn of(stored: &[f32], marked: &[f32], negligible: f32) -> Self {
+        let within = |limit: f32| {
+            let is_within = |sample: &&f32| sample.abs() <= limit;
+            [stored.iter().take_while(is_within).count(), stored.iter().rev().take_while(is_within).count()]
+        };
+        let zeros = within(0.0);
+        let may_fade = has_marks(marked) && within(negligible) != zeros;
+        Self {
+            zeros,
+            faded: if may_fade { within(negligible.min(FADED * live_peak(marked))) } else { zeros },
+            has_inner_marks: has_marks(marked.get(zeros[0]..marked.len() - zeros[1]).unwrap_or_default()),
+        }
+    }
+}
+
 impl Mask {
     /// The samples of `stored` that are marked in `marked`, apart from the traces that are not `live`.
     ///
@@ -50,19 +81,10 @@ impl Mask {
     ) -> Option<Self> {
         let [_, ny, nt] = shape;
         let mut mask = Self { shape, edges: Default::default(), stretches: Vec::new() };
-        for (n, (stored, marked)) in stored.chunks(nt).zip(marked.chunks(nt)).enumerate() {
-            let ends_within = |limit: f32| {
-                let is_within = |sample: &&f32| sample.abs() <= limit;
-                [
-                    stored.iter().take_while(is_within).count(),
-                    stored.iter().rev().take_while(is_within).count(),
-                ]
-            };
-            let own = ends_within(0.0);
-            let is_marked = has_marks(marked);
-            let limit = if is_marked { negligible.min(FADED * live_peak(marked)) } else { 0.0 };
-            let faded = ends_within(limit);
-            for ((edges, own), faded) in mask.edges.iter_mut().zip(own).zip(faded) {
+        let traces = stored.par_chunks(nt).zip(marked.par_chunks(nt));
+        let ends: Vec<Ends> = traces.map(|(stored, marked)| Ends::of(stored, marked, negligible)).collect();
+        for (n, Ends { zeros, faded, has_inner_marks }) in ends.into_iter().enumerate() {
+            for ((edges, own), faded) in mask.edges.iter_mut().zip(zeros).zip(faded) {
                 let cheapest = predicted(edges, n, ny);
                 let latest = faded.min(own + MOST_FADED);
                 // A dead trace may have any edge.
@@ -75,11 +97,13 @@ impl Mask {
                     own.midpoint(latest) as i32
                 });
             }
-            if !is_marked {
+            if !has_inner_marks {
                 continue;
             }
-            let mut from = own[0];
-            while let Some(marks) = next_run(&marked[..(nt - own[1]).max(from)], from, f32::is_nan) {
+            let stored = &stored[n * nt..][..nt];
+            let marked = &marked[n * nt..][..nt - zeros[1]];
+            let mut from = zeros[0];
+            while let Some(marks) = next_run(marked, from, f32::is_nan) {
                 from = marks.end;
                 let mut start = n * nt + marks.start;
                 for equal in stored[marks].chunk_by(|a, b| a == b) {
@@ -109,7 +133,9 @@ impl Mask {
             } else {
                 let misses: Vec<f32> =
                     (0..edges.len()).map(|n| (edges[n] - predicted(edges, n, ny)) as f32).collect();
-                writer.number(0).raw(&layer::encode_samples([1, nx, ny], &misses, 1.0));
+                writer
+                    .number(0)
+                    .raw(&code_samples(to_cube([1, nx, ny], misses, 1.0), 1.0, Kind::Trained).bytes);
             }
         }
         let mut list = Writer::default();
@@ -135,8 +161,7 @@ impl Mask {
                 edges.resize(nx * ny, all as i32);
                 continue;
             }
-            let mut misses = vec![0.0; nx * ny];
-            layer::add(reader, [1, nx, ny], false, &mut misses)?;
+            let misses = Layer::read(reader, [1, nx, ny], false, VERSION)?.window(&whole([1, nx, ny]))?;
             for (n, miss) in misses.into_iter().enumerate() {
                 let edge = predicted(edges, n, ny).saturating_add(miss as i32);
                 sound((0..=nt as i32).contains(&edge), "a mute is longer than its trace")?;
@@ -157,15 +182,24 @@ impl Mask {
         Ok(mask)
     }
 
-    /// Puts the mutes and nulls into the segment's `samples`.
-    pub fn apply(&self, samples: &mut [f32]) {
+    pub fn held(&self) -> usize {
+        2 * size_of_val(&self.edges[0][..]) + size_of_val(&self.stretches[..])
+    }
+
+    /// Puts the mutes and nulls into `samples`, which are these `times` of the trace of this `number`.
+    pub fn apply(&self, number: usize, times: &Range<usize>, samples: &mut [f32]) {
         let nt = self.shape[2];
-        for (n, trace) in samples.chunks_mut(nt).enumerate() {
-            trace[..self.edges[0][n] as usize].fill(0.0);
-            trace[nt - self.edges[1][n] as usize..].fill(0.0);
-        }
-        for &Stretch { start, len, value } in &self.stretches {
-            samples[start..][..len].fill(value);
+        let first = number * nt;
+        let own = first + times.start..first + times.end;
+        let mut fill = |range: Range<usize>, value: f32| {
+            let shared = overlap(&own, &range);
+            samples.get_mut(shared.start - own.start..shared.end - own.start).unwrap_or_default().fill(value);
+        };
+        fill(first..first + self.edges[0][number] as usize, 0.0);
+        fill(first + nt - self.edges[1][number] as usize..first + nt, 0.0);
+        let before = self.stretches.partition_point(|stretch| stretch.start + stretch.len <= own.start);
+        for stretch in self.stretches[before..].iter().take_while(|stretch| stretch.start < own.end) {
+            fill(stretch.start..stretch.start + stretch.len, stretch.value);
         }
     }
 }

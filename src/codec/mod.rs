@@ -14,12 +14,18 @@ mod layer;
 mod mask;
 mod model;
 mod packets;
+mod quantise;
+mod quick;
+mod range;
 mod rate;
+mod recent;
+mod rest;
 mod segment;
 mod shares;
 pub(crate) mod sorting;
 mod spares;
 mod split;
+mod stream;
 mod target;
 
 pub use archive::decode;

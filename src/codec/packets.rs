@@ -1,8 +1,8 @@
 //! The layer of wave packets: a sparse fit, with the tiling and the kernel that it was made for.
 
 use super::bytes::{Reader, Writer, sound};
-use super::entropy::{Coder, Decoder, Encoder};
 use super::model::{BlockModel, Source, smooth};
+use super::range::{Coder, Decoder, Encoder};
 use crate::array::cells;
 use crate::backend::{AnyEngine, Engine, with_engine};
 use crate::fft::is_fast;
@@ -11,6 +11,7 @@ use crate::sparse::fit;
 use crate::tiling::{FourierBox, Lattice, Partition, Sampling, Shell, Tiling, working_shape};
 use crate::usfft::Kernel;
 use crate::{Complex32, Error, Result, Runtime};
+use fearless_simd::{Level, dispatch};
 
 /// Codes one box: its real parts, then its imaginary parts in their context.
 fn code_box(
@@ -26,8 +27,8 @@ fn code_box(
         let values: Vec<f32> =
             source.iter().flat_map(|source| source.0).map(|value| [value.re, value.im][part]).collect();
         let source = source.map(|(_, step)| Source { values: &values, gain: 1.0 / step, price: 0.0 });
-        models[part].code(coder, [dims; 2], [&hints[0], &hints[1]], source, &mut levels[part]);
-        if part == 0 {
+        dispatch!(Level::new(), simd => models[part].code(simd, coder, [dims; 2], [&hints[0], &hints[1]], source, &mut levels[part]));
+        if part == 0 && !coder.has_failed() {
             hints = [(); 2].map(|()| levels[0].iter().map(|level| level.abs() as f32).collect());
             smooth(&mut hints[1], dims, &mut Vec::new());
         }
@@ -54,9 +55,9 @@ pub(super) fn encode(
     let step = least.max(most / 65536.0);
 
     let mut boxes = Vec::new();
-    let mut encoder = Encoder::default();
+    let mut encoder = Encoder::new();
     let mut rest = &values[..];
-    let mut models = [BlockModel::new(), BlockModel::new()];
+    let mut models = [false; 2].map(BlockModel::new);
     for b in tiling.boxes {
         let own;
         (own, rest) = rest.split_at(b.len());
@@ -91,6 +92,11 @@ fn write_tiling(writer: &mut Writer, partition: &Partition, boxes: &[FourierBox]
             writer.signed(start);
         }
     }
+}
+
+/// The most coefficients in one box of a cube of `shape`. No plan comes near it.
+fn largest_box(shape: [usize; 3]) -> u64 {
+    4 * cells(shape) + (1 << 20)
 }
 
 fn read_tiling(reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<(Tiling, Kernel)> {
@@ -138,7 +144,7 @@ fn read_tiling(reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<(Tiling, Ke
                     && start[a].abs().max((start[a] + dims[a] as i64).abs()) <= 2 * periods[a] as i64 + 2
             }
         };
-        sound((0..3).all(valid) && cells(dims) <= room, "a box has no valid grid")?;
+        sound((0..3).all(valid) && cells(dims) <= room.min(largest_box(shape)), "a box has no valid grid")?;
         room -= cells(dims);
         boxes.push(FourierBox {
             id,
@@ -168,7 +174,7 @@ fn least_budget(tiling: Tiling, kernel: Kernel, estimate: u64, runtime: &Runtime
 pub(super) fn decode(reader: &mut Reader<'_>, shape: [usize; 3], runtime: &Runtime) -> Result<Vec<f32>> {
     let (tiling, kernel) = read_tiling(reader, working_shape(shape))?;
     let step = reader.float(0.0..=1e12)?;
-    let mut decoder = Decoder::new(reader.blob()?);
+    let mut decoder = Decoder::new(reader.blob()?)?;
     // The coefficients, the oversampled grid, and the segments on their way out.
     let needed = 8 * tiling.len() as u64 + 50 * cells(shape);
     if needed > runtime.budget() {
@@ -178,12 +184,23 @@ pub(super) fn decode(reader: &mut Reader<'_>, shape: [usize; 3], runtime: &Runti
         });
     }
     let mut values = Vec::with_capacity(tiling.len());
-    let mut models = [BlockModel::new(), BlockModel::new()];
+    let mut models = [false; 2].map(BlockModel::new);
     for b in &tiling.boxes {
         let [re, im] = code_box(&mut decoder, &mut models, b.dims(), None);
+        decoder.check()?;
         values.extend(re.into_iter().zip(im).map(|(re, im)| Complex32::new(re as f32, im as f32) * step));
     }
-    decoder.check()?;
     let engine = runtime.engine(runtime.layout(tiling, kernel)?)?;
     with_engine!(&engine, engine => engine.read_cube(&engine.adjoint(&values, &Monitor::default())?))
+}
+
+#[test]
+fn no_plan_has_a_box_that_a_reader_refuses() {
+    let sides = [1, 2, 5, 9, 17, 60, 300, 4000, 1 << 18];
+    for shape in ndarray::indices([sides.len(); 3]).into_iter().map(|(x, y, t)| [x, y, t].map(|n| sides[n])) {
+        if (1 << 16..=1 << 25).contains(&cells(shape)) {
+            let tiling = Tiling::new(working_shape(shape), &Default::default());
+            assert!(tiling.boxes.iter().all(|b| b.len() as u64 <= largest_box(shape) * 3 / 4), "{shape:?}");
+        }
+    }
 }

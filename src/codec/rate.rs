@@ -1,55 +1,87 @@
 //! Finding the quantiser's step: a cheap model of rate and error, and a search on the real ones.
 
 use crate::Result;
-use rayon::prelude::*;
+use ndarray::ArrayView3;
 
-/// Bins in an octave of magnitude.
-const FINENESS: u32 = 4;
-/// Octaves below the largest coefficient that are told apart.
-const OCTAVES: u32 = 26;
+/// Bins in an octave of magnitude, and the bits of an `f32` below those that tell its bin.
+const FINENESS: i32 = 4;
+const SHIFT: u32 = 23 - FINENESS.ilog2();
+/// The bins below the largest coefficient that are told apart: 26 octaves.
+const BINS: usize = 26 * FINENESS as usize;
 /// Coefficients below this many steps become zero.
 const DEAD_ZONE: f64 = 0.62;
 
-/// How many of a segment's coefficients have each magnitude.
+/// How many coefficients have each magnitude.
 #[derive(Clone, Default)]
 pub(super) struct Magnitudes {
-    /// The magnitude of the first bin. The others fall from it.
-    top: f64,
-    counts: Vec<u32>,
+    /// The bin of the largest, counted from that of zero. The counts fall from it.
+    top: i32,
+    counts: Vec<f32>,
 }
 
 impl Magnitudes {
-    /// Of `values` times `unit`.
-    pub fn new(values: &[f32], unit: f64) -> Self {
-        let shift = 23 - FINENESS.ilog2();
-        let bins = (FINENESS * OCTAVES) as usize;
-        let top = crate::array::peak(values).unwrap_or(0.0).to_bits() >> shift;
-        let tally = |piece: &[f32]| {
-            let mut counts = vec![0; bins + 1];
-            for value in piece.iter() {
-                counts[(top.saturating_sub(value.abs().to_bits() >> shift) as usize).min(bins)] += 1;
+    pub fn of(values: ArrayView3<'_, f32>) -> Self {
+        // Neighbours often share a bin; separate counters keep them from waiting on each other.
+        let mut lanes = vec![[0u32; 4]; 1 << (31 - SHIFT)];
+        for row in values.rows() {
+            for (n, value) in row.as_slice().unwrap_or_default().iter().enumerate() {
+                lanes[(value.to_bits() << 1 >> (SHIFT + 1)) as usize][n % 4] += 1;
             }
-            counts[..bins].to_vec()
-        };
-        let counts = values
-            .par_chunks(1 << 18)
-            .map(tally)
-            .reduce_with(|a, b| a.iter().zip(b).map(|(a, b)| a + b).collect());
-        let middle = f32::from_bits((top << shift) + (1 << (shift - 1)));
-        Self { top: f64::from(middle) * unit, counts: counts.filter(|_| top > 0).unwrap_or_default() }
+        }
+        let top = lanes.iter().rposition(|lanes| *lanes != [0; 4]).unwrap_or(0);
+        let counts = lanes[1..=top].iter().rev().take(BINS).map(|lanes| lanes.iter().sum::<u32>() as f32);
+        Self { top: top as i32, counts: counts.collect() }
+    }
+
+    /// Those of `times` as many coefficients, each multiplied by two to the power `exponent`.
+    pub fn scaled(self, times: f32, exponent: i32) -> Self {
+        Self {
+            top: self.top + FINENESS * exponent,
+            counts: self.counts.iter().map(|count| times * count).collect(),
+        }
+    }
+
+    pub fn sum<'a>(parts: impl IntoIterator<Item = &'a Self, IntoIter: Clone>) -> Self {
+        let parts = parts.into_iter().filter(|part| !part.counts.is_empty());
+        let Some(top) = parts.clone().map(|part| part.top).max() else { return Self::default() };
+        let mut counts = vec![0.0; BINS];
+        for part in parts {
+            counts
+                .iter_mut()
+                .skip((top - part.top) as usize)
+                .zip(&part.counts)
+                .for_each(|(sum, count)| *sum += count);
+        }
+        Self { top, counts }
+    }
+
+    /// The middle of the highest bin.
+    pub fn peak(&self) -> f64 {
+        // The bins of an octave are equally wide, so on average they lie this much above even ratios.
+        const BULGE: f64 = 1.04;
+        BULGE * ((f64::from(self.top) + 0.5) / f64::from(FINENESS) - 127.0).exp2()
+    }
+
+    /// The step below which levels would overflow.
+    pub fn finest_step(&self) -> f64 {
+        self.peak().max(1e-9) * 2f64.powi(-29)
     }
 
     /// Roughly the bytes and the squared error at `step`.
-    pub fn cost(&self, step: f64) -> (f64, f64) {
+    fn cost(&self, step: f64) -> (f64, f64) {
         let mut bits = 0.0;
         let mut error = 0.0;
-        let mut size = self.top / step;
+        let mut size = self.peak() / step;
+        let mut octaves = size.log2();
+        let fineness = f64::from(FINENESS);
+        let ratio = (-1.0 / fineness).exp2();
         for &count in &self.counts {
             // The share of the bin that is coded changes smoothly with the step.
-            let coded = (0.5 + f64::from(FINENESS) * (size / DEAD_ZONE).log2()).clamp(0.0, 1.0);
-            bits += f64::from(count) * coded * (2.8 + size.log2() + 1.8 / size);
+            let coded = (0.5 + fineness * (octaves - DEAD_ZONE.log2())).clamp(0.0, 1.0);
+            bits += f64::from(count) * coded * (2.8 + octaves + 1.8 / size);
             error += f64::from(count) * (coded / 12.0 + (1.0 - coded) * size * size);
-            size *= (-1.0 / f64::from(FINENESS)).exp2();
+            size *= ratio;
+            octaves -= 1.0 / fineness;
         }
         (bits / 8.0, error * step * step)
     }
@@ -68,15 +100,14 @@ impl Measure {
         if self == Self::Bytes { bytes } else { error }
     }
 
-    /// The one step at which the model's sum over `all` is `total`. One step for all segments
-    /// spends each bit where it removes the most error.
-    pub fn step_for(self, all: &[Magnitudes], total: f64) -> f64 {
-        let top = all.iter().map(|one| one.top).fold(1e-60, f64::max);
+    /// The step at which the model gives `total`.
+    pub fn step_for(self, magnitudes: &Magnitudes, total: f64) -> f64 {
+        let top = magnitudes.peak();
         let mut fine = top * 1e-9;
         let mut coarse = top * 1.7;
         for _ in 0..24 {
             let step = (fine * coarse).sqrt();
-            let over = all.iter().map(|one| self.of(one, step)).sum::<f64>() > total;
+            let over = self.of(magnitudes, step) > total;
             *if over == (self == Self::Bytes) { &mut fine } else { &mut coarse } = step;
         }
         fine
@@ -95,6 +126,10 @@ pub(super) struct Search {
 }
 
 impl Search {
+    pub fn accepts(&self, measure: f64) -> bool {
+        (-self.slack..=0.0).contains(&(measure / self.limit).ln())
+    }
+
     /// The step and result of the trial that came nearest to the limit without passing it.
     pub fn run<T>(
         &self,
@@ -123,7 +158,7 @@ impl Search {
             {
                 next = (a + b) / 2.0;
             }
-            if (-self.slack..=0.0).contains(&y) || (next - x).abs() < 1e-6 || next.is_nan() {
+            if self.accepts(measure) || (next - x).abs() < 1e-6 || next.is_nan() {
                 break;
             }
             x = next;

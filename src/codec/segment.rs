@@ -1,15 +1,18 @@
-//! The bytes of one segment, which decode on their own, and of the coarse grid beneath them.
+//! The bytes of one segment, which decode on their own, and any window of its samples.
 
 use super::bytes::{Reader, Writer, sound};
 use super::container::Header;
 use super::group::Group;
+use super::layer::Layer;
 use super::mask::Mask;
-use super::{layer, packets};
-use crate::array::{Region, flat, flat_mut, part, sides, to_cube, whole};
+use super::packets;
+use super::stream::Levels;
+use crate::array::{Region, cropped, flat, flat_mut, magnitude, part, sides, to_cube, whole};
 use crate::streaming::trend::Trend;
 use crate::{Error, Result, Runtime, SampleFormat};
 use ndarray::Array3;
 use rayon::prelude::*;
+use std::array::from_fn;
 
 /// The flags in a segment's first byte, which say what follows.
 const SOME_DEAD: u8 = 1;
@@ -22,9 +25,11 @@ const MASKED: u8 = 32;
 const GROUPS: u8 = 64;
 /// One for each component that SEG-Y has a code for and one for the other traces, with room to spare.
 const MOST_GROUPS: usize = 32;
+/// Traces in one task: enough to pay for handing it to a thread.
+const TASK: usize = 64;
 
 /// What comes before a segment's layers.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(super) struct Preamble {
     /// For each trace, whether it is anything but zeros.
     pub live: Vec<bool>,
@@ -113,22 +118,24 @@ pub(super) fn has_cosines(bytes: &[u8]) -> bool {
 /// What is needed to decode a segment, or a group within one, besides its bytes.
 #[derive(Clone, Copy)]
 pub(super) struct Frame<'a> {
+    version: u16,
     /// The flags that it may have.
     known: u8,
     /// The shape that wave packets span.
     pub room: [usize; 3],
     /// The format that samples are rounded to.
-    pub integers: Option<SampleFormat>,
+    pub rounding: Option<SampleFormat>,
     /// Of a group: what each trace has been multiplied by.
-    pub gains: &'a [f32],
-    pub trend: Option<&'a Trend>,
+    gains: &'a [f32],
+    trend: Option<&'a Trend>,
     pub runtime: &'a Runtime,
 }
 
 impl<'a> Frame<'a> {
     pub fn new(header: &Header, trend: Option<&'a Trend>, runtime: &'a Runtime) -> Self {
-        let known = if header.version == 1 { MASKED - 1 } else { 2 * GROUPS - 1 };
-        Self { known, room: header.segments.sides(), integers: header.integers, gains: &[], trend, runtime }
+        let Header { version, segments, rounding, .. } = *header;
+        let known = if version == 1 { MASKED - 1 } else { 2 * GROUPS - 1 };
+        Self { version, known, room: segments.sides(), rounding, gains: &[], trend, runtime }
     }
 
     /// The frame of one of a segment's groups, whose traces have these `gains`.
@@ -136,122 +143,221 @@ impl<'a> Frame<'a> {
     where
         'a: 'b,
     {
-        Frame { known: MASKED - 1, room: group.shape, gains, trend: None, ..self }
+        Frame { known: self.known & !(MASKED | GROUPS), room: group.shape, gains, trend: None, ..self }
     }
+
     /// The samples of the segment at `region`.
     pub fn decode(&self, region: &Region, bytes: &[u8]) -> Result<Array3<f32>> {
-        let shape @ [nx, ny, nt] = sides(region);
+        Segment::read(self, region, bytes)?.window(self, &whole(sides(region)))
+    }
+}
+
+/// The layers of a segment, and what their sum is multiplied by and added to.
+struct Sum {
+    offset: f64,
+    unit: f64,
+    packets: Option<Array3<f32>>,
+    /// The cosines and the corrections.
+    layers: Vec<Layer>,
+}
+
+enum Body {
+    Zeros,
+    Samples(Array3<f32>),
+    Sum(Sum),
+    /// Each with its traces' gains.
+    Groups(Vec<(Group, Vec<f32>, Segment)>),
+}
+
+/// A segment as it is read. Its layers are decoded as far as its windows need, and keep what they have decoded.
+pub(super) struct Segment {
+    region: Region,
+    /// For each trace, whether it is anything but zeros. It is empty if all are.
+    live: Vec<bool>,
+    mask: Option<Mask>,
+    body: Body,
+}
+
+impl Segment {
+    /// Reads the segment at `region`.
+    pub fn read(frame: &Frame<'_>, region: &Region, bytes: &[u8]) -> Result<Self> {
+        let shape = sides(region);
+        let mut segment = Self { region: region.clone(), live: Vec::new(), mask: None, body: Body::Zeros };
         let mut reader = Reader(bytes);
-        let mut cube = Array3::<f32>::zeros(shape);
-        let Ok(flags) = reader.byte() else { return Ok(cube) };
+        let Ok(flags) = reader.byte() else { return Ok(segment) };
         sound(
-            flags & !self.known == 0
+            flags & !frame.known == 0
                 && (flags & EXACT == 0 || flags < PACKETS)
                 && (flags & GROUPS == 0 || flags & (COSINES | CORRECTIONS) == 0),
             "a segment has unknown layers",
         )?;
-        let mut live = vec![true; nx * ny];
         if flags & SOME_DEAD != 0 {
-            let bitmap = reader.deflated(live.len().div_ceil(8))?;
-            for (n, live) in live.iter_mut().enumerate() {
-                *live = bitmap[n / 8] >> (n % 8) & 1 == 1;
+            let traces = shape[0] * shape[1];
+            let bitmap = reader.deflated(traces.div_ceil(8))?;
+            segment.live = (0..traces).map(|n| bitmap[n / 8] >> (n % 8) & 1 == 1).collect();
+        }
+        if flags & MASKED != 0 {
+            segment.mask = Some(Mask::read(&mut reader, shape)?);
+        }
+        segment.body = if flags & EXACT != 0 {
+            Body::Samples(segment.read_planes(&mut reader)?)
+        } else if flags & GROUPS != 0 {
+            read_groups(frame, &mut reader, shape)?
+        } else {
+            Body::Sum(Sum::read(frame, &mut reader, flags, shape)?)
+        };
+        reader.finish().map(|()| segment)
+    }
+
+    fn is_live(&self, trace: usize) -> bool {
+        self.live.get(trace) != Some(&false)
+    }
+
+    /// The live traces' own bits, deflated by byte planes.
+    fn read_planes(&self, reader: &mut Reader<'_>) -> Result<Array3<f32>> {
+        let shape @ [nx, ny, nt] = sides(&self.region);
+        let mut cube = Array3::<f32>::zeros(shape);
+        for byte in 0..4 {
+            let plane = reader.deflated(nt * (0..nx * ny).filter(|&n| self.is_live(n)).count())?;
+            let traces = flat_mut(&mut cube).chunks_mut(nt).enumerate().filter(|(n, _)| self.is_live(*n));
+            for (sample, bits) in traces.flat_map(|(_, trace)| trace).zip(plane) {
+                *sample = f32::from_bits(sample.to_bits() | u32::from(bits) << (8 * byte));
             }
         }
-        if flags & EXACT != 0 {
-            for byte in 0..4 {
-                let plane = reader.deflated(nt * live.iter().filter(|&&live| live).count())?;
-                let traces = flat_mut(&mut cube).chunks_mut(nt).zip(&live).filter(|(_, live)| **live);
-                for (sample, bits) in traces.flat_map(|(trace, _)| trace).zip(plane) {
-                    *sample = f32::from_bits(sample.to_bits() | u32::from(bits) << (8 * byte));
+        Ok(cube)
+    }
+
+    /// Takes the levels of each layer, which the encoder has just coded.
+    pub fn know(&mut self, levels: Vec<Vec<Levels>>) {
+        if let Body::Sum(sum) = &mut self.body {
+            sum.layers.iter_mut().zip(levels).for_each(|(layer, levels)| layer.know(levels));
+        }
+    }
+
+    /// The memory that it holds now.
+    pub fn held(&self) -> usize {
+        let body = match &self.body {
+            Body::Zeros => 0,
+            Body::Samples(cube) => 4 * cube.len(),
+            Body::Sum(sum) => {
+                sum.packets.as_ref().map_or(0, |cube| 4 * cube.len())
+                    + sum.layers.iter().map(Layer::held).sum::<usize>()
+            }
+            Body::Groups(groups) => {
+                groups.iter().map(|(group, _, segment)| group.held() + segment.held()).sum()
+            }
+        };
+        size_of::<Self>() + self.live.len() + self.mask.as_ref().map_or(0, Mask::held) + body
+    }
+
+    /// The samples of `window`, which is counted from the segment's corner.
+    pub fn window(&self, frame: &Frame<'_>, window: &Region) -> Result<Array3<f32>> {
+        let mut cube = match &self.body {
+            Body::Zeros => Array3::zeros(sides(window)),
+            Body::Samples(cube) => part(cube.view(), window).as_standard_layout().into_owned(),
+            Body::Sum(sum) => self.summed(frame, sum, window)?,
+            Body::Groups(groups) => {
+                let mut cube = Array3::zeros(sides(window));
+                for (group, gains, segment) in groups {
+                    let Some(own) = group.window(window) else { continue };
+                    group.scatter(
+                        &segment.window(&frame.of_group(group, gains), &own)?,
+                        &own,
+                        window,
+                        &mut cube,
+                    );
                 }
+                cube
             }
-        } else {
-            let mask = (flags & MASKED != 0).then(|| Mask::read(&mut reader, shape)).transpose()?;
-            if flags & GROUPS != 0 {
-                self.add_groups(&mut reader, &mut cube)?;
-            } else {
-                self.add_layers(&mut reader, flags, region, &mut cube)?;
-            }
-            for (trace, _) in flat_mut(&mut cube).chunks_mut(nt).zip(&live).filter(|(_, live)| !**live) {
+        };
+        self.each_trace(&mut cube, window, |number, trace| {
+            if !self.is_live(number) {
                 trace.fill(0.0);
             }
-            if let Some(mask) = mask {
-                mask.apply(flat_mut(&mut cube));
+            if let Some(mask) = &self.mask {
+                mask.apply(number, &window[2], trace);
             }
-        }
-        reader.finish()?;
-        sound(crate::array::peak(flat(&cube)).is_ok(), "a segment decodes to samples that are not finite")
+        });
+        sound(magnitude(flat(&cube)).is_finite(), "a segment decodes to samples that are not finite")
             .map(|()| cube)
     }
 
-    fn add_groups(&self, reader: &mut Reader<'_>, cube: &mut Array3<f32>) -> Result<()> {
-        let mut needed = 0;
-        for _ in 0..reader.number(0..=MOST_GROUPS)? {
-            let group = Group::read(reader, cube.dim().into())?;
-            let gains = group.gains();
-            match self.of_group(&group, &gains).decode(&whole(group.shape), reader.blob()?) {
-                // Another group may need more still.
-                Err(Error::OverBudget { needed: own, .. }) => needed = needed.max(own),
-                decoded => group.scatter(&decoded?, cube),
-            }
-        }
-        self.runtime.check_budget(needed)
+    /// Gives `edit` each trace of `cube`, which is `window`, with its number in the segment.
+    fn each_trace(
+        &self,
+        cube: &mut Array3<f32>,
+        [xs, ys, times]: &Region,
+        edit: impl Fn(usize, &mut [f32]) + Sync,
+    ) {
+        flat_mut(cube).par_chunks_mut(times.len()).enumerate().with_min_len(TASK).for_each(|(n, trace)| {
+            edit((xs.start + n / ys.len()) * self.region[1].len() + ys.start + n % ys.len(), trace);
+        });
     }
 
-    fn add_layers(
-        &self,
-        reader: &mut Reader<'_>,
-        flags: u8,
-        region: &Region,
-        cube: &mut Array3<f32>,
-    ) -> Result<()> {
-        let offset = f64::from(reader.float(f32::MIN..=f32::MAX)?);
-        let unit = (reader.signed(160)? as f64).exp2();
-        let shape = sides(region);
-        if flags & PACKETS != 0 {
-            let room = self.room;
-            cube.assign(&part(
-                to_cube(room, packets::decode(reader, room, self.runtime)?, 1.0),
-                &whole(shape),
-            ));
-        }
-        for flag in [COSINES, CORRECTIONS].into_iter().filter(|flag| flags & flag != 0) {
-            layer::add(reader, shape, flag == COSINES, flat_mut(cube))?;
-        }
-        flat_mut(cube)
-            .par_iter_mut()
-            .with_min_len(1 << 16)
-            .for_each(|x| *x = ((f64::from(*x) * unit + offset) as f32).clamp(f32::MIN, f32::MAX));
-        if let Some(trend) = self.trend {
-            trend.add_to(region, cube, 1.0);
-        }
-        if let Some((low, high)) = self.integers.and_then(|format| format.range()) {
-            flat_mut(cube).par_chunks_mut(shape[2]).enumerate().with_min_len(64).for_each(|(n, trace)| {
-                let gain = self.gains.get(n).copied().unwrap_or(1.0);
-                for sample in trace {
-                    *sample = (*sample / gain).round().clamp(low, high) * gain;
-                }
+    fn summed(&self, frame: &Frame<'_>, sum: &Sum, window: &Region) -> Result<Array3<f32>> {
+        let mut total =
+            sum.packets.as_ref().map(|cube| part(cube.view(), window).as_standard_layout().into_owned());
+        for layer in &sum.layers {
+            let own = layer.window(window)?;
+            total = Some(match total {
+                Some(total) => total + own,
+                None => own,
             });
         }
-        Ok(())
+        let mut cube = total.unwrap_or_else(|| Array3::zeros(sides(window)));
+        self.each_trace(&mut cube, window, |_, trace| {
+            for sample in trace {
+                *sample = ((f64::from(*sample) * sum.unit + sum.offset) as f32).clamp(f32::MIN, f32::MAX);
+            }
+        });
+        if let Some(trend) = frame.trend {
+            let start = |c: usize| self.region[c].start;
+            trend.add_to(&from_fn(|c| start(c) + window[c].start..start(c) + window[c].end), &mut cube, 1.0);
+        }
+        if let Some(format) = frame.rounding {
+            self.each_trace(&mut cube, window, |number, trace| {
+                format.round(trace, frame.gains.get(number).copied().unwrap_or(1.0));
+            });
+        }
+        Ok(cube)
     }
 }
 
-/// The coarse grid about its `mean`, in steps of `step`; nothing if that leaves only zeros.
-pub(super) fn write_trend(trend: &Trend, mean: f64, step: f64) -> Vec<u8> {
-    let step = step as f32;
-    let levels: Vec<f32> =
-        trend.values.iter().map(|&value| ((f64::from(value) - mean) / f64::from(step)) as f32).collect();
-    if !step.is_normal() || levels.iter().all(|level| level.abs() < 0.5) {
-        return Vec::new();
+impl Sum {
+    fn read(frame: &Frame<'_>, reader: &mut Reader<'_>, flags: u8, shape: [usize; 3]) -> Result<Self> {
+        let offset = f64::from(reader.float(f32::MIN..=f32::MAX)?);
+        let unit = (reader.signed(160)? as f64).exp2();
+        let mut sum = Self { offset, unit, packets: None, layers: Vec::new() };
+        if flags & PACKETS != 0 {
+            let values = packets::decode(reader, frame.room, frame.runtime)?;
+            sum.packets = Some(cropped(to_cube(frame.room, values, 1.0), &whole(shape)));
+        }
+        for flag in [COSINES, CORRECTIONS].into_iter().filter(|flag| flags & flag != 0) {
+            sum.layers.push(Layer::read(reader, shape, flag == COSINES, frame.version)?);
+        }
+        Ok(sum)
     }
-    Writer::default()
-        .numbers(&trend.spacing)
-        .float(step)
-        .raw(&layer::encode_samples(trend.values.dim().into(), &levels, 1.0))
-        .finish()
 }
 
+fn read_groups(frame: &Frame<'_>, reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<Body> {
+    let mut groups = Vec::new();
+    let mut needed = 0;
+    let mut traces = 0;
+    for _ in 0..reader.number(0..=MOST_GROUPS)? {
+        let group = Group::read(reader, shape)?;
+        traces += group.len();
+        sound(traces <= shape[0] * shape[1], "its groups have too many traces")?;
+        let gains = group.gains();
+        match Segment::read(&frame.of_group(&group, &gains), &whole(group.shape), reader.blob()?) {
+            // Another group may need more still.
+            Err(Error::OverBudget { needed: own, .. }) => needed = needed.max(own),
+            segment => groups.push((group, gains, segment?)),
+        }
+    }
+    frame.runtime.check_budget(needed).map(|()| Body::Groups(groups))
+}
+
+/// The coarse grid beneath the segments. Version 1 wrote one, and later versions leave its part empty.
 pub(super) fn read_trend(bytes: &[u8], header: &Header) -> Result<Option<Trend>> {
     if bytes.is_empty() {
         return Ok(None);
@@ -260,9 +366,10 @@ pub(super) fn read_trend(bytes: &[u8], header: &Header) -> Result<Option<Trend>>
     let sides = header.segments.sides();
     let spacing = reader.numbers(1..=1 << 20)?;
     let step = reader.float(0.0..=f32::MAX)?;
-    sound((0..3).all(|c| 8 * spacing[c] >= sides[c]), "its coarse grid is too fine")?;
+    sound(header.version == 1 && (0..3).all(|c| 8 * spacing[c] >= sides[c]), "its coarse grid is invalid")?;
     let dims = Trend::dims(header.segments.shape, spacing);
-    let mut values = vec![0.0; dims.iter().product()];
-    layer::add(&mut reader, dims, false, &mut values)?;
-    reader.finish().map(|()| Some(Trend { spacing, values: to_cube(dims, values, step.into()) }))
+    let values = Layer::read(&mut reader, dims, false, header.version)?.window(&whole(dims))?;
+    reader
+        .finish()
+        .map(|()| Some(Trend { spacing, values: to_cube(dims, flat(&values).to_vec(), step.into()) }))
 }

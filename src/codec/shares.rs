@@ -26,9 +26,10 @@ pub(super) struct Class {
 }
 
 impl Class {
-    /// `total` divided among the segments, so that all come to the same step.
+    /// `total` divided among the segments, so that all come to the same step. That spends each bit
+    /// where it removes the most error.
     fn shares(&self, measure: Measure, total: f64) -> Vec<f64> {
-        let step = measure.step_for(&self.magnitudes, total);
+        let step = measure.step_for(&Magnitudes::sum(&self.magnitudes), total);
         // The least weight gives a lone segment, which has no model, all of it.
         let weights: Vec<f64> = self.magnitudes.iter().map(|one| measure.of(one, step) + 1e-200).collect();
         let sum: f64 = weights.iter().sum();

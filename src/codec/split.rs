@@ -14,6 +14,7 @@ use crate::runtime::Monitor;
 use crate::sparse::coarse_engine;
 use crate::tiling::Settings;
 use ndarray::Array3;
+use rayon::prelude::*;
 use std::borrow::Cow;
 use std::sync::OnceLock;
 
@@ -28,7 +29,8 @@ const LENGTH_BYTES: usize = 3;
 fn negligible(target: Target, samples: &[f32]) -> f32 {
     // The cleanest modelled data reaches about this SNR in so many bits a sample.
     let best_snr = |bits: f64| 45.0 + 30.0 * bits;
-    let rms = (live_energy(samples) / samples.len() as f64).sqrt();
+    let energies: Vec<f64> = samples.par_chunks(1 << 16).map(live_energy).collect();
+    let rms = (energies.iter().sum::<f64>() / samples.len() as f64).sqrt();
     let at = |snr: f64| rms * 10f64.powf(-snr / 20.0);
     let error = match target {
         Target::Snr(snr) => at(snr),
@@ -140,8 +142,7 @@ impl<'a> Split<'a> {
         mut encode: impl FnMut(&Piece<'_>) -> Result<Vec<u8>>,
     ) -> Result<Vec<u8>> {
         let Self { frame, region, stored, effort, .. } = *self;
-        let preamble =
-            Preamble { live: self.live.clone(), mask: self.mask.clone(), offset: 0.0, exponent: 0 };
+        let preamble = Preamble { live: self.live.clone(), mask: self.mask.clone(), ..Preamble::default() };
         if self.sorting.tags.is_none() {
             return encode(&Piece {
                 class: 0,
@@ -161,7 +162,7 @@ impl<'a> Split<'a> {
             unmark(flat_mut(&mut stored), 0.0);
             let gains = group.gains();
             // The segment's own mask and dead traces cover the group's.
-            let bare = Preamble { live: vec![true; gains.len()], mask: Vec::new(), offset: 0.0, exponent: 0 };
+            let bare = Preamble { live: vec![true; gains.len()], ..Preamble::default() };
             let piece = Piece {
                 class: *class,
                 frame: frame.of_group(group, &gains),
