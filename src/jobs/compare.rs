@@ -105,7 +105,10 @@ impl Volume {
     /// Traces are matched by their line numbers if both have the same. If those differ, or the
     /// delays or the intervals do, [`Volume::warnings`] says so.
     pub fn compare(&self, other: &Self) -> Result<Comparison> {
-        let matched = Matched::new(self, other, false)?;
+        // Segments of other sizes would each be decoded many times over.
+        let are_cut_apart =
+            self.is_compressed() && other.is_compressed() && self.chunk_edges() != other.chunk_edges();
+        let matched = Matched::new(self, other, are_cut_apart)?;
         let mut content = Content::of(self, &self.runtime)?;
         let theirs = Content::of(other, &self.runtime)?;
         let both_have_headers = self.headers()?.is_some() && other.headers()?.is_some();
@@ -118,7 +121,7 @@ impl Volume {
         }
         let ours = self.unstaged();
         // A .wpk file is read in its own segments.
-        let leader = if other.is_compressed() && matched.places.is_none() { &matched.source } else { &ours };
+        let leader = if other.is_compressed() && !matched.source.is_copy() { &matched.source } else { &ours };
         let mut monitor = self.runtime.monitor.clone();
         let all = content.find_nulls(self.told.null, |content, search| {
             let sides = Sides {

@@ -122,7 +122,15 @@ impl Volume {
         self.read_region(whole(self.shape()))
     }
 
-    /// A block of samples. Of a .wpk file it reads only the segments that the block touches.
+    /// Where the chunks of a .wpk file start along each axis, and then where the last ends. Chunks decode
+    /// on their own, so parallel readers do best with these. Any other volume is one chunk.
+    pub fn chunk_edges(&self) -> [Vec<usize>; 3] {
+        let Store::Archive(archive) = &self.store else { return self.shape().map(|len| vec![0, len]) };
+        let segments = archive.segments();
+        std::array::from_fn(|c| (0..=segments.counts[c]).map(|n| segments.edge(c, n)).collect())
+    }
+
+    /// A block of samples. Of a .wpk file it decodes only what the block needs, and keeps that for the next call.
     pub fn read_region(&self, region: [Range<usize>; 3]) -> Result<Array3<f32>> {
         self.check_region(&region)?;
         self.runtime.check_budget(cells(sides(&region)).saturating_mul(4))?;
@@ -160,6 +168,9 @@ impl Volume {
                 )
             };
             warnings.extend(lock(skipped).iter().map(warning));
+            warnings.extend(archive.lacks_trend.then(|| {
+                "the coarse grid is damaged, so the segments are read without it; they lack the wavelengths that are longer than half a segment".into()
+            }));
         }
         warnings
     }
