@@ -52,7 +52,7 @@ pub use array::{Comparison, Null};
 pub use codec::{CompressionJob, Compressor, Effort, Report, Target, decode};
 pub use error::{Error, Result};
 pub use formats::{ByteOrder, SampleFormat};
-pub use jobs::{DipFilter, Regularized, Statistics};
+pub use jobs::{DipFilter, FirstPass, Regularized, Statistics};
 pub use num_complex::Complex32;
 pub use regularize::{Norm, Regularizer};
 pub use runtime::{Adapter, Backend, Runtime, Stage};

@@ -9,7 +9,6 @@ use crate::Result;
 use fearless_simd::{Level, dispatch};
 use ndarray::{Array3, ArrayView3};
 use rayon::prelude::*;
-use std::borrow::Cow;
 use std::ops::Range;
 
 /// Zeros within a trace are a mute if there are this many in a row. Weak 8-bit data has shorter runs by chance.
@@ -47,6 +46,40 @@ pub(crate) fn live_energy(trace: &[f32]) -> f64 {
         sums.iter_mut().zip(piece).for_each(|(sum, &sample)| *sum += square(sample));
     });
     sums.into_iter().chain(rest.iter().map(|&sample| square(sample))).sum()
+}
+
+/// Of the samples that are not marked.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct LiveSums {
+    pub count: f64,
+    pub sum: f64,
+    pub energy: f64,
+    pub peak: f32,
+}
+
+/// Summed on all threads, in a fixed order.
+pub(crate) fn live_sums(samples: &[f32]) -> LiveSums {
+    let of_piece = |samples: &[f32]| {
+        let live = |sample: f32| if sample.is_nan() { 0.0 } else { f64::from(sample) };
+        // Separate lanes let this vectorise.
+        let (pieces, rest) = samples.as_chunks::<8>();
+        let mut lanes = [0.0; 8];
+        let count: u32 = dispatch!(Level::new(), _simd => {
+            for piece in pieces {
+                lanes.iter_mut().zip(piece).for_each(|(sum, &sample)| *sum += live(sample));
+            }
+            samples.iter().map(|sample| u32::from(!sample.is_nan())).sum()
+        });
+        let sum = lanes.into_iter().chain(rest.iter().map(|&sample| live(sample))).sum();
+        LiveSums { count: count.into(), sum, energy: live_energy(samples), peak: live_peak(samples) }
+    };
+    let pieces: Vec<LiveSums> = samples.par_chunks(PIECE).map(of_piece).collect();
+    pieces.into_iter().fold(LiveSums::default(), |a, b| LiveSums {
+        count: a.count + b.count,
+        sum: a.sum + b.sum,
+        energy: a.energy + b.energy,
+        peak: a.peak.max(b.peak),
+    })
 }
 
 /// The first run of samples that pass `test`, from sample `from` on.
@@ -101,14 +134,14 @@ pub(crate) fn mark_all(samples: &mut [f32], nt: usize, nulls: &[f32]) {
     samples.par_chunks_mut(nt).with_min_len(PIECE / nt + 1).for_each(|trace| mark(trace, nulls));
 }
 
-/// `cube`, which is in C order, with its marks. It is copied only if it may have any.
-pub(crate) fn with_marks<'a>(cube: &'a Array3<f32>, nulls: &[f32]) -> Cow<'a, Array3<f32>> {
-    let mut marked = Cow::Borrowed(cube);
-    if !nulls.is_empty() || flat(cube).chunks(cube.dim().2).any(may_be_muted) {
-        marked = Cow::Owned(copy_of(cube));
-        mark_all(flat_mut(marked.to_mut()), cube.dim().2, nulls);
+/// A copy of `cube`, which is in C order, with its marks, unless it surely has none.
+pub(crate) fn with_marks(cube: &Array3<f32>, nulls: &[f32]) -> Option<Array3<f32>> {
+    if nulls.is_empty() && !flat(cube).chunks(cube.dim().2).any(may_be_muted) {
+        return None;
     }
-    marked
+    let mut marked = copy_of(cube);
+    mark_all(flat_mut(&mut marked), cube.dim().2, nulls);
+    Some(marked)
 }
 
 /// A copy of `cube` in C order with its marks, and the null values that were found in it.

@@ -2,6 +2,7 @@
 
 use crate::error::require;
 use crate::{Error, Result};
+use fearless_simd::{Level, dispatch};
 use std::str::FromStr;
 
 /// Which value, if any, stands for "no data". Such samples enter no estimate, and come back exactly.
@@ -71,9 +72,9 @@ pub(crate) fn extremes(samples: &[f32]) -> [f32; 2] {
         }
     };
     let (pieces, rest) = samples.as_chunks::<8>();
-    for piece in pieces {
+    dispatch!(Level::new(), _simd => for piece in pieces {
         add(piece);
-    }
+    });
     add(rest);
     [low.into_iter().fold(f32::MAX, f32::min), high.into_iter().fold(f32::MIN, f32::max)]
 }
@@ -83,6 +84,7 @@ fn is_near(sample: f32, value: f32) -> bool {
 }
 
 /// A value that may be a null, as the file stores it.
+#[derive(Clone, Copy)]
 struct Suspect {
     value: f32,
     count: u64,
@@ -90,6 +92,7 @@ struct Suspect {
 }
 
 /// Looks for nulls, a trace at a time.
+#[derive(Clone)]
 pub(crate) struct NullSearch {
     null: Null,
     /// The values that are looked for, besides huge ones.
@@ -125,7 +128,7 @@ impl NullSearch {
     pub fn add(&mut self, trace: &[f32], [low, high]: [f32; 2]) {
         let holds = |value: f32| {
             is_near(value.clamp(low, high), value)
-                && trace.iter().fold(false, |found, &x| found | is_near(x, value))
+                && dispatch!(Level::new(), _simd => trace.iter().fold(false, |found, &x| found | is_near(x, value)))
         };
         if !(self.is_suspect(low) || self.is_suspect(high) || self.wanted.iter().any(|&value| holds(value))) {
             self.low = self.low.min(low);
@@ -134,15 +137,17 @@ impl NullSearch {
         }
         for run in trace.chunk_by(|a, b| a == b) {
             let value = run[0];
-            if !self.is_suspect(value) || !self.count(value, run.len()) {
+            let count = run.len() as u64;
+            let suspect = Suspect { value, count, in_runs: if run.len() >= RUN { count } else { 0 } };
+            if !self.is_suspect(value) || !self.count(suspect) {
                 self.low = self.low.min(value);
                 self.high = self.high.max(value);
             }
         }
     }
 
-    /// Counts a run of a suspect value. Returns false if there is no room for another suspect.
-    fn count(&mut self, value: f32, len: usize) -> bool {
+    /// Counts more of a suspect value. Returns false if there is no room for another suspect.
+    fn count(&mut self, Suspect { value, count, in_runs }: Suspect) -> bool {
         let known = self.suspects.iter().position(|suspect| suspect.value == value);
         let huge = self.suspects.iter().filter(|suspect| suspect.value.abs() >= HUGE).count();
         if known.is_none() && value.abs() >= HUGE && huge == MOST_HUGE {
@@ -152,9 +157,39 @@ impl NullSearch {
             self.suspects.push(Suspect { value, count: 0, in_runs: 0 });
         }
         let at = known.unwrap_or(self.suspects.len() - 1);
-        self.suspects[at].count += len as u64;
-        self.suspects[at].in_runs += if len >= RUN { len as u64 } else { 0 };
+        self.suspects[at].count += count;
+        self.suspects[at].in_runs += in_runs;
         true
+    }
+
+    /// Adds the traces of another search.
+    pub fn merge(&mut self, other: &Self) {
+        self.low = self.low.min(other.low);
+        self.high = self.high.max(other.high);
+        for &suspect in &other.suspects {
+            if !self.count(suspect) {
+                self.low = self.low.min(suspect.value);
+                self.high = self.high.max(suspect.value);
+            }
+        }
+    }
+
+    /// What it has seen, for another machine.
+    pub fn to_numbers(&self) -> Vec<f64> {
+        let suspects =
+            self.suspects.iter().flat_map(|own| [own.value.into(), own.count as f64, own.in_runs as f64]);
+        [self.low.into(), self.high.into()].into_iter().chain(suspects).collect()
+    }
+
+    pub fn from_numbers(numbers: &[f64], null: Null) -> Result<Self> {
+        let mut search = Self::new(null)?;
+        if let &[low, high, ref suspects @ ..] = numbers {
+            [search.low, search.high] = [low as f32, high as f32];
+            for &[value, count, in_runs] in suspects.as_chunks().0 {
+                search.count(Suspect { value: value as f32, count: count as u64, in_runs: in_runs as u64 });
+            }
+        }
+        Ok(search)
     }
 
     /// The nulls among the traces that were added.

@@ -13,7 +13,7 @@ pub(super) fn sound(holds: bool, cause: &str) -> Result<()> {
 }
 
 #[derive(Default)]
-pub(super) struct Writer(pub Vec<u8>);
+pub(crate) struct Writer(pub Vec<u8>);
 
 impl Writer {
     /// LEB128.
@@ -49,6 +49,14 @@ impl Writer {
         self.raw(&value.to_le_bytes())
     }
 
+    pub fn doubles(&mut self, values: &[f64]) -> &mut Self {
+        self.number(values.len());
+        for &value in values {
+            self.double(value);
+        }
+        self
+    }
+
     pub fn raw(&mut self, bytes: &[u8]) -> &mut Self {
         self.0.extend_from_slice(bytes);
         self
@@ -73,7 +81,7 @@ impl Writer {
     }
 }
 
-pub(super) struct Reader<'a>(pub &'a [u8]);
+pub(crate) struct Reader<'a>(pub &'a [u8]);
 
 impl<'a> Reader<'a> {
     /// Reads what [`Writer::sealed`] wrote.
@@ -132,6 +140,10 @@ impl<'a> Reader<'a> {
 
     pub fn double(&mut self) -> Result<f64> {
         Some(f64::from_le_bytes(self.array()?)).filter(|value| value.is_finite()).ok_or_else(out_of_range)
+    }
+
+    pub fn doubles(&mut self) -> Result<Vec<f64>> {
+        (0..self.count()?).map(|_| self.double()).collect()
     }
 
     pub fn blob(&mut self) -> Result<&'a [u8]> {

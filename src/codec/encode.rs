@@ -105,7 +105,7 @@ impl<'a> SegmentEncoder<'a> {
 
     /// The segment with no layers: only its constant.
     pub fn bare(&self) -> Vec<u8> {
-        if self.preamble.live.contains(&true) { self.preamble.lossy(Layers::default()) } else { Vec::new() }
+        self.preamble.bare()
     }
 
     pub fn exact(&self) -> Encoded {

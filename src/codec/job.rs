@@ -1,26 +1,20 @@
 //! Compression of a volume as a plan, independent segments, and their assembly.
 
-use super::bytes::{Reader, Writer, sound};
-use super::container::{HEADER_LEN, Header, PartWriter, VERSION};
-use super::encode::Encoded;
-use super::group::MOST_GROWTH;
-use super::rate::Magnitudes;
-use super::segment::Frame;
-use super::shares::{Class, share_again, share_out};
+use super::bytes::{Reader, Writer};
+use super::container::PartWriter;
+use super::draft::{Draft, Look, OTHER_VOLUME, fingerprint};
+use super::shares::{share_again, share_out};
 use super::sorting::Sorting;
-use super::split::{Split, Used};
-use super::target::EFFORTS;
-use super::{Compressor, Effort, Report, Target, headers, spares};
-use crate::array::live::{live_energy, live_peak};
+use super::split::{Marked, Used};
+use super::{Compressor, Report, Target, headers, letter, spares};
 use crate::array::nulls::{NullSearch, extremes};
-use crate::array::{Comparison, Region, cells, finite_peak, flat, sides};
+use crate::array::{Comparison, finite_peak, flat, sides};
 use crate::backend::AnyEngine;
 use crate::error::require;
 use crate::formats::Source;
 use crate::formats::disk::Disk;
 use crate::runtime::Monitor;
-use crate::sparse::fit_memory;
-use crate::streaming::{Segments, pipeline};
+use crate::streaming::pipeline;
 use crate::{Backend, Error, Result, Runtime};
 use ndarray::{Array3, ArrayView3};
 use std::fmt;
@@ -28,17 +22,17 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::OnceLock;
 
-/// Bytes that encoding holds for each sample of a segment, the next one's reading included.
-const CODEC_MEMORY: u64 = 34;
-/// What a segment holds besides for each sample while one of its groups is encoded.
-const GROUPED_MEMORY: u64 = 12;
 /// Encodings of the whole volume, in which what some segments leave goes to the others.
 const MOST_ATTEMPTS: usize = 4;
+/// The source's headers are kept for writing if they take no more bytes than this, and are otherwise read again.
+const KEPT_HEADERS: usize = 1 << 19;
+/// The share of the work that the first pass takes.
+pub(crate) const FIRST_PASS: f64 = 0.1;
 
 /// A planned compression, whose segments can be encoded anywhere and in any order.
 ///
-/// [`Compressor::plan`] makes one. It holds each segment's share of the target and the coarse grid
-/// of the lowest frequencies, and is small enough to send to every worker.
+/// [`Compressor::plan`] makes one, and so does a [`FirstPass`](crate::FirstPass). It holds each segment's share
+/// of the target and a checksum of its samples, and is small enough to send to every worker.
 ///
 /// ```
 /// use wavepackets::{CompressionJob, Compressor, Output, Runtime, Target, Volume, ndarray::Array3};
@@ -56,169 +50,118 @@ const MOST_ATTEMPTS: usize = 4;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct CompressionJob {
-    header: Header,
-    target: Target,
-    effort: Effort,
-    samples: u64,
-    sorting: Sorting,
+    pub(crate) draft: Draft,
     /// For each segment, the goal of each class of its traces.
     goals: Vec<f64>,
-    runtime: Runtime,
+    fingerprints: Vec<u32>,
+    /// The checksum of the parts that hold the source's headers, and those parts if they are kept.
+    source_sum: u32,
+    source_parts: Option<Vec<Vec<u8>>>,
+    /// How often the goals have been shared out again.
+    revisions: usize,
+    /// The checksum of all that, which labels the job's segments.
+    id: OnceLock<u32>,
     /// The plan that all segments share.
     engine: OnceLock<AnyEngine>,
 }
 
-/// What the first pass over a volume learns.
-struct Overview {
-    classes: Vec<Class>,
-    peak: f32,
-    /// The bytes of all segments with no layers.
-    floor: usize,
+/// An encoded segment.
+struct Outcome {
+    bytes: Vec<u8>,
+    /// Of its data.
+    quality: Comparison,
+    /// What each of its classes used.
+    used: Vec<Used>,
 }
 
-impl Compressor {
-    /// The segments of a volume of `shape`, which itself takes `held` bytes of the budget.
-    pub(crate) fn segments(&self, shape: [usize; 3], sorting: &Sorting, held: u64) -> Result<Segments> {
-        self.target.check()?;
-        self.runtime.check_backend()?;
-        let latest = sorting.tags.iter().flat_map(|(_, tags)| tags).map(|tag| tag.shift as usize).max();
-        let need = |sides @ [nx, ny, nt]: [usize; 3]| {
-            let aligned = [nx, ny, (nt + latest.unwrap_or(0)).min(MOST_GROWTH * nt)];
-            let work = if let Target::Keep(share) = self.target {
-                fit_memory(aligned, share)
-            } else {
-                CODEC_MEMORY * cells(aligned)
-            };
-            held + sorting.held() + work + latest.map_or(0, |_| GROUPED_MEMORY * cells(sides))
-        };
-        let uses_engine = matches!(self.target, Target::Keep(_)) && self.segment.is_none();
-        let budget = if uses_engine { self.runtime.engine_budget()? } else { self.runtime.budget() };
-        Segments::within(shape, 0, self.segment, budget, need)
-    }
+/// A file as it was written, and what each class of each segment used.
+pub(crate) struct Written {
+    pub report: Report,
+    used: Vec<Used>,
 }
 
 impl CompressionJob {
-    /// Plans for `source`, which itself takes `held` bytes of the budget.
-    pub(crate) fn plan(
-        compressor: &Compressor,
-        source: &dyn Source,
-        sorting: Sorting,
-        held: u64,
-        monitor: &Monitor,
-    ) -> Result<Self> {
-        let Compressor { target, effort, ref runtime, .. } = *compressor;
-        let segments = compressor.segments(source.shape(), &sorting, held)?;
-        let headers = source.headers()?;
-        let rounding = headers.map(|headers| headers.records.format).filter(|format| format.rounds());
-        let mut job = Self {
-            header: Header {
-                version: VERSION,
-                segments,
-                rank: source.dims().len(),
-                rounding,
-                source_parts: 0,
-            },
-            target,
-            effort,
-            samples: headers.map_or(cells(segments.shape), |headers| {
-                headers.geometry.cells.traces() * segments.shape[2] as u64
-            }),
-            sorting,
-            goals: Vec::new(),
-            runtime: runtime.clone(),
-            engine: OnceLock::new(),
-        };
-        let mut source_parts = 0;
-        let mut least = 0;
-        job.write_source(source, &mut |part| {
-            source_parts += 1;
-            least += part.len();
-            monitor.report(0.0)
-        })?;
-        job.header.source_parts = source_parts;
-
-        let overview = job.look_over(source, monitor)?;
+    /// The job that follows from a look at each segment of `source`.
+    pub(crate) fn new(draft: Draft, looks: &[Look], source: &dyn Source, monitor: &Monitor) -> Result<Self> {
         // Half a unit in the last place of an `f32`, with a margin.
-        let rounding = 2e-7 * f64::from(overview.peak);
-        if matches!(target, Target::MaxError(bound) if bound < rounding) && source.is_rounded()? {
+        let rounding = 2e-7 * f64::from(looks.iter().map(|look| look.peak).fold(0.0, f32::max));
+        if matches!(draft.target, Target::MaxError(bound) if bound < rounding) && source.is_rounded()? {
             return Err(Error::TargetOutOfReach(format!(
                 "samples are read as 32-bit floats, which changes these by up to {:.1e}; ask for that error or more",
                 1.05 * rounding
             )));
         }
-        least += overview.floor;
-        job.goals = share_out(
-            target,
-            &overview.classes,
-            job.samples as f64,
-            (least as u64 + job.header.frame_len()) as f64,
-        )?;
+        let mut job = Self {
+            draft,
+            goals: Vec::new(),
+            fingerprints: looks.iter().map(|look| look.fingerprint).collect(),
+            source_sum: 0,
+            source_parts: None,
+            revisions: 0,
+            id: OnceLock::new(),
+            engine: OnceLock::new(),
+        };
+        let mut kept = Vec::new();
+        let mut count = 0;
+        let mut bytes = 0;
+        job.source_sum = job.write_source(source, &mut |part| {
+            count += 1;
+            bytes += part.len();
+            kept.extend((bytes <= KEPT_HEADERS).then(|| part.to_vec()));
+            monitor.report(1.0)
+        })?;
+        job.source_parts = (kept.len() == count).then_some(kept);
+        job.draft.header.source_parts = count;
+        let least = job.draft.header.frame_len() as usize
+            + bytes
+            + looks.iter().map(|look| look.floor).sum::<usize>();
+        let classes: Vec<_> = looks.iter().map(|look| &look.classes[..]).collect();
+        job.goals = share_out(job.draft.target, &classes, job.draft.samples as f64, least as f64)?;
         Ok(job)
     }
 
-    /// Gives `push` each part that comes before the coarse grid.
-    fn write_source(&self, source: &dyn Source, push: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
-        headers::write_parts(source, push)?;
-        let frame = Frame::new(&self.header, None, &self.runtime);
-        spares::write_parts(source, frame, &self.sorting.nulls, self.target, push)
-    }
-
-    fn split<'a>(&'a self, region: &'a Region, cube: &'a Array3<f32>) -> Split<'a> {
-        let frame = Frame::new(&self.header, None, &self.runtime);
-        Split::new(frame, region, cube, &self.sorting, self.target, self.effort)
-    }
-
-    fn look_over(&self, source: &dyn Source, monitor: &Monitor) -> Result<Overview> {
-        let segments = self.header.segments;
-        let class =
-            Class { energy: 0.0, samples: 0.0, magnitudes: vec![Magnitudes::default(); segments.len()] };
-        let mut all = Overview { classes: vec![class; self.sorting.classes()], peak: 0.0, floor: 0 };
-        let look = |&k: &usize, cube: Array3<f32>, monitor: &Monitor| {
-            let region = segments.region(k);
-            let split = self.split(&region, &cube);
-            let bare = split.assemble(monitor, |piece| {
-                let class = &mut all.classes[piece.class];
-                let encoder = piece.encoder();
-                class.energy += live_energy(flat(piece.marked));
-                class.samples += flat(piece.marked).iter().filter(|sample| !sample.is_nan()).count() as f64;
-                if segments.len() > 1 {
-                    class.magnitudes[k] = encoder.magnitudes();
-                }
-                Ok(encoder.bare())
-            })?;
-            all.floor += bare.len() + split.slack();
-            all.peak = all.peak.max(live_peak(flat(&split.marked)));
-            Ok(())
+    /// Gives `push` each part that comes before the segments, and returns their checksum.
+    fn write_source(&self, source: &dyn Source, push: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<u32> {
+        let mut sum = crc32fast::Hasher::new();
+        let push = &mut |part: &[u8]| {
+            sum.update(part);
+            push(part)
         };
-        pipeline(0..segments.len(), monitor, |&k| source.read(&segments.region(k)), look, |_, ()| Ok(()))?;
-        Ok(all)
+        headers::write_parts(source, push)?;
+        spares::write_parts(source, self.draft.frame(), &self.draft.sorting.nulls, self.draft.target, push)?;
+        Ok(sum.finalize())
     }
 
     /// The number of segments.
     pub fn segments(&self) -> usize {
-        self.header.segments.len()
+        self.fingerprints.len()
     }
 
     /// The samples of segment `k`.
     pub fn region(&self, k: usize) -> Result<[Range<usize>; 3]> {
-        require(k < self.segments(), "there is no such segment; see CompressionJob::segments")?;
-        Ok(self.header.segments.region(k))
+        self.draft.region(k)
     }
 
-    fn goals(&self, k: usize) -> &[f64] {
-        &self.goals[k * self.sorting.classes()..][..self.sorting.classes()]
+    fn id(&self) -> u32 {
+        *self.id.get_or_init(|| crc32fast::hash(&self.unsealed().0))
     }
 
-    /// The bytes of segment `k` and the quality of its data, and what each of its classes used.
-    fn encode(&self, k: usize, cube: &Array3<f32>, monitor: &Monitor) -> Result<(Encoded, Vec<Used>)> {
-        let (bytes, used) =
-            self.split(&self.region(k)?, cube).encode(self.goals(k), &self.engine, monitor)?;
-        let data = used.iter().enumerate().filter(|(class, _)| !self.sorting.is_aside(*class));
+    fn encode(&self, k: usize, cube: &Marked, monitor: &Monitor) -> Result<Outcome> {
+        let sorting = &self.draft.sorting;
+        let goals = &self.goals[k * sorting.classes()..][..sorting.classes()];
+        let (bytes, used) = self.draft.split(&self.region(k)?, cube).encode(goals, &self.engine, monitor)?;
+        let data = used.iter().enumerate().filter(|(class, _)| !sorting.is_aside(*class));
         let quality = data.map(|(_, used)| used.quality).fold(Comparison::default(), Comparison::and);
-        Ok(((bytes, quality), used))
+        Ok(Outcome { bytes, quality, used })
     }
 
-    /// Encodes segment `k` from the samples of its [`CompressionJob::region`].
+    /// Gets the samples of segment `k` ready, if they are those that the first pass saw.
+    fn mark(&self, k: usize, cube: Array3<f32>) -> Result<Marked> {
+        require(fingerprint(&cube) == self.fingerprints[k], OTHER_VOLUME)?;
+        Ok(self.draft.mark(cube))
+    }
+
+    /// Encodes segment `k` from the samples of its [`CompressionJob::region`]. Any others are refused.
     pub fn encode_segment(&self, k: usize, samples: ArrayView3<'_, f32>) -> Result<Vec<u8>> {
         let region = self.region(k)?;
         if samples.shape() != sides(&region) {
@@ -229,14 +172,19 @@ impl CompressionJob {
         }
         let cube = samples.as_standard_layout().into_owned();
         finite_peak(flat(&cube), &region)?;
-        let ((bytes, Comparison { energy, error, max_error, .. }), _) =
-            self.encode(k, &cube, &self.runtime.monitor)?;
-        Ok(Writer(self.label(k)).double(energy).double(error).double(max_error).raw(&bytes).sealed())
+        self.letter(k, cube)
     }
 
-    /// What tells one segment of one job from every other.
-    fn label(&self, k: usize) -> Vec<u8> {
-        Writer(self.header.write()).number(k).double(self.goals(k).iter().sum()).finish()
+    /// Encodes segment `k` from its samples, for [`CompressionJob::assemble_on`].
+    pub(crate) fn letter(&self, k: usize, cube: Array3<f32>) -> Result<Vec<u8>> {
+        let Outcome { bytes, quality, used } =
+            self.encode(k, &self.mark(k, cube)?, &self.draft.runtime.monitor)?;
+        let mut writer = letter::start(self.id(), k);
+        writer.double(quality.energy).double(quality.error).double(quality.max_error);
+        for Used { bytes, quality } in used {
+            writer.double(bytes).double(quality.energy).double(quality.error);
+        }
+        Ok(writer.raw(&bytes).sealed())
     }
 
     pub(crate) fn assemble_on(
@@ -244,136 +192,155 @@ impl CompressionJob {
         source: &dyn Source,
         segments: impl IntoIterator<Item = Result<Vec<u8>>>,
         disk: &Disk,
-    ) -> Result<Report> {
-        self.write(source, disk, |push| {
-            segments.into_iter().enumerate().try_for_each(|(k, bytes)| {
-                let bytes = bytes?;
-                let mut reader = Reader::sealed(&bytes, "an encoded segment")?;
-                let label = (k < self.segments()).then(|| self.label(k));
-                let own = label.and_then(|label| reader.0.strip_prefix(&label[..]));
-                require(
-                    own.is_some(),
-                    "a segment is out of order or of another job; give this job's segments from the first on",
-                )?;
-                reader.0 = own.unwrap_or_default();
-                let quality = Comparison {
-                    energy: reader.double()?,
-                    error: reader.double()?,
-                    max_error: reader.double()?,
-                    others_changed: false,
-                };
-                push((reader.0.to_vec(), quality))
+    ) -> Result<Written> {
+        self.write(source, None, disk, |push| {
+            letter::open_all(self.id(), self.segments(), segments, |mut reader| {
+                let [energy, error, max_error] = [reader.double()?, reader.double()?, reader.double()?];
+                let quality = Comparison { energy, error, max_error, others_changed: false };
+                let mut used = vec![Used::default(); self.draft.sorting.classes()];
+                for used in &mut used {
+                    [used.bytes, used.quality.energy, used.quality.error] =
+                        [reader.double()?, reader.double()?, reader.double()?];
+                }
+                push(Outcome { bytes: reader.0.to_vec(), quality, used })
             })
         })
     }
 
-    /// Writes the file, with the segments that `produce` gives to its argument.
+    /// Writes the file, with the segments that `produce` gives to its argument. The source's parts are read unless they are `known`.
     fn write(
         &self,
         source: &dyn Source,
+        known: Option<&[Vec<u8>]>,
         disk: &Disk,
-        produce: impl FnOnce(&mut (dyn FnMut(Encoded) -> Result<()> + Send)) -> Result<()>,
-    ) -> Result<Report> {
-        require(
-            source.shape() == self.header.segments.shape,
-            "this is not the volume that the job was planned for",
-        )?;
-        let mut writer = PartWriter::new(disk, self.header);
-        let mut quality = Comparison::default();
-        self.write_source(source, &mut |part| writer.push(part))?;
-        if self.header.trend_part().is_some() {
+        produce: impl FnOnce(&mut (dyn FnMut(Outcome) -> Result<()> + Send)) -> Result<()>,
+    ) -> Result<Written> {
+        let Draft { header, target, samples, ref runtime, .. } = self.draft;
+        self.draft.check_source(source)?;
+        let mut writer = PartWriter::new(disk, header);
+        match known {
+            Some(parts) => parts.iter().try_for_each(|part| writer.push(part))?,
+            None => require(
+                self.write_source(source, &mut |part| writer.push(part))? == self.source_sum,
+                OTHER_VOLUME,
+            )?,
+        }
+        if header.trend_part().is_some() {
             writer.push(&[])?;
         }
-        produce(&mut |(bytes, own)| {
-            quality = quality.and(own);
-            writer.push(&bytes)
+        let mut quality = Comparison::default();
+        let mut used = Vec::new();
+        produce(&mut |outcome| {
+            quality = quality.and(outcome.quality);
+            used.extend(outcome.used);
+            writer.push(&outcome.bytes)
         })?;
-        let backend = if matches!(self.target, Target::Keep(_)) {
-            self.runtime.chosen_adapter()?.backend
-        } else {
-            Backend::Cpu
-        };
-        Ok(Report {
-            bytes: writer.finish()?,
-            samples: self.samples,
-            quality,
-            segments: self.segments(),
-            backend,
+        let backend =
+            if matches!(target, Target::Keep(_)) { runtime.chosen_adapter()?.backend } else { Backend::Cpu };
+        Ok(Written {
+            report: Report { bytes: writer.finish()?, samples, quality, segments: self.segments(), backend },
+            used,
         })
     }
 
-    /// Plans, encodes and assembles on this machine.
-    pub(crate) fn run(
-        compressor: &Compressor,
-        source: &dyn Source,
-        sorting: Sorting,
-        held: u64,
-        disk: &Disk,
-        monitor: &Monitor,
-    ) -> Result<Report> {
-        let mut job = Self::plan(compressor, source, sorting, held, &monitor.part(0.0, 0.08))?;
-        let mut attempts = 0;
+    /// If the file that was `written` fell short because some segments could not use their shares, gives
+    /// what they left to the others. Returns whether it did, and so whether to encode again.
+    pub(crate) fn revise(&mut self, written: &Written) -> bool {
+        let Draft { target, sorting, .. } = &self.draft;
+        let is_revised = self.revisions + 1 < MOST_ATTEMPTS
+            && share_again(*target, sorting, written.report.bits(), &mut self.goals, &written.used);
+        if is_revised {
+            self.revisions += 1;
+            self.id = OnceLock::new();
+        }
+        is_revised
+    }
+
+    /// Encodes and assembles on this machine. A lone segment need not be read again if it was `kept`.
+    pub(crate) fn run(mut self, source: &dyn Source, kept: Option<Marked>, disk: &Disk) -> Result<Report> {
         loop {
-            let mut used = Vec::new();
-            let monitor = monitor.part(if attempts == 0 { 0.08 } else { 1.0 }, 1.0);
-            let report = job.write(source, disk, |push| {
-                let read = |&k: &usize| source.read(&job.region(k)?);
-                let encode = |&k: &usize, cube, monitor: &Monitor| job.encode(k, &cube, monitor);
-                pipeline(0..job.segments(), &monitor, read, encode, |_, (encoded, own)| {
-                    used.extend(own);
-                    push(encoded)
-                })
+            let monitor =
+                self.draft.runtime.monitor.part(if self.revisions == 0 { FIRST_PASS } else { 1.0 }, 1.0);
+            let written = self.write(source, self.source_parts.as_deref(), disk, |push| {
+                if let Some(cube) = &kept {
+                    return push(self.encode(0, cube, &monitor)?).and_then(|()| monitor.report(1.0));
+                }
+                let read = |&k: &usize| source.read(&self.region(k)?);
+                let encode =
+                    |&k: &usize, cube, monitor: &Monitor| self.encode(k, &self.mark(k, cube)?, monitor);
+                pipeline(0..self.segments(), &monitor, read, encode, |_, outcome| push(outcome))
             })?;
-            attempts += 1;
-            if attempts == MOST_ATTEMPTS
-                || !share_again(job.target, &job.sorting, report.bits(), &mut job.goals, &used)
-            {
-                return Ok(report);
+            if !self.revise(&written) {
+                return Ok(written.report);
             }
         }
     }
 
-    /// The job as bytes, for workers that run the same release.
-    pub fn to_bytes(&self) -> Vec<u8> {
-        let (kind, value) = match self.target {
-            Target::Bits(value) => (0, value),
-            Target::Snr(value) => (1, value),
-            Target::MaxError(value) => (2, value),
-            Target::Keep(value) => (3, value),
-        };
-        let mut writer = Writer(self.header.write());
-        writer.number(kind).double(value).numbers(&[self.effort as usize, self.samples as usize]);
-        self.sorting.write(&mut writer);
+    fn unsealed(&self) -> Writer {
+        let mut writer = self.draft.write();
+        writer.numbers(&[self.source_sum as usize, self.revisions]);
+        for fingerprint in &self.fingerprints {
+            writer.raw(&fingerprint.to_le_bytes());
+        }
         for &goal in &self.goals {
             writer.double(goal);
         }
-        writer.sealed()
+        writer
+    }
+
+    /// The job as bytes, for workers that run the same release.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        self.unsealed().sealed()
     }
 
     /// Reads [`CompressionJob::to_bytes`], to work on `runtime`.
     pub fn from_bytes(bytes: &[u8], runtime: &Runtime) -> Result<Self> {
         let mut reader = Reader::sealed(bytes, "the job")?;
-        let header = Header::read(reader.raw(HEADER_LEN)?)?;
-        let target = [Target::Bits, Target::Snr, Target::MaxError, Target::Keep][reader.number(0..=3)?](
-            reader.double()?,
-        );
-        let effort = EFFORTS[reader.number(0..=2)?].0;
-        let samples = reader.number(1..=usize::MAX)? as u64;
-        let sorting = Sorting::read(&mut reader, header.segments.shape)?;
-        let goals =
-            (0..header.segments.len() * sorting.classes()).map(|_| reader.double()).collect::<Result<_>>()?;
-        sound(reader.0.is_empty(), "the job has bytes to spare")?;
-        let runtime = runtime.clone();
-        Ok(Self { header, target, effort, samples, sorting, goals, runtime, engine: OnceLock::new() })
+        let draft = Draft::read(&mut reader, runtime)?;
+        let segments = draft.segments().len();
+        let job = Self {
+            source_sum: reader.number(0..=u32::MAX as usize)? as u32,
+            revisions: reader.number(0..=MOST_ATTEMPTS)?,
+            fingerprints: (0..segments)
+                .map(|_| reader.array().map(u32::from_le_bytes))
+                .collect::<Result<_>>()?,
+            goals: (0..segments * draft.sorting.classes()).map(|_| reader.double()).collect::<Result<_>>()?,
+            draft,
+            source_parts: None,
+            id: OnceLock::new(),
+            engine: OnceLock::new(),
+        };
+        reader.finish().map(|()| job)
     }
 }
 
 impl fmt::Debug for CompressionJob {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("CompressionJob")
-            .field("target", &self.target)
-            .field("segments", &self.header.segments)
+            .field("target", &self.draft.target)
+            .field("segments", &self.draft.segments())
             .finish()
+    }
+}
+
+impl Draft {
+    /// Shows `look` each segment of `source` in turn. A lone one is returned, so that it is read only once.
+    pub(crate) fn each_segment(
+        &self,
+        source: &dyn Source,
+        monitor: &Monitor,
+        mut look: impl FnMut(usize, &Marked, &Monitor) -> Result<()>,
+    ) -> Result<Option<Marked>> {
+        let mut kept = None;
+        let count = self.segments().len();
+        let work = |&k: &usize, cube, monitor: &Monitor| {
+            let cube = self.mark(cube);
+            look(k, &cube, monitor)?;
+            kept = (count == 1).then_some(cube);
+            Ok(())
+        };
+        pipeline(0..count, monitor, |&k| source.read(&self.region(k)?), work, |_, ()| Ok(()))?;
+        Ok(kept)
     }
 }
 
@@ -381,15 +348,21 @@ impl Compressor {
     /// The bytes of a .wpk file of `cube`, and what they reach. Its mutes and nulls come back exactly.
     pub fn encode(&self, cube: ArrayView3<'_, f32>) -> Result<(Vec<u8>, Report)> {
         crate::formats::npy::cube_shape(cube.shape())?;
-        let disk = Disk::memory(Path::new("the encoded bytes"), Vec::new());
         let mut search = NullSearch::new(self.null)?;
         for trace in cube.rows() {
             let trace = trace.as_standard_layout();
             let samples = trace.as_slice().unwrap_or_default();
             search.add(samples, extremes(samples));
         }
-        let sorting = Sorting { nulls: search.found(), tags: None };
-        let report = CompressionJob::run(self, &cube, sorting, 0, &disk, &self.runtime.monitor)?;
+        let draft = Draft::new(self, &cube, Sorting { nulls: search.found(), tags: None }, 0)?;
+        let monitor = self.runtime.monitor.part(0.0, FIRST_PASS);
+        let mut looks = Vec::new();
+        let kept = draft.each_segment(&cube, &monitor, |k, cube, monitor| {
+            looks.push(draft.look(&draft.region(k)?, cube, monitor)?);
+            Ok(())
+        })?;
+        let disk = Disk::memory(Path::new("the encoded bytes"), Vec::new());
+        let report = CompressionJob::new(draft, &looks, &cube, &monitor)?.run(&cube, kept, &disk)?;
         Ok((disk.take(), report))
     }
 

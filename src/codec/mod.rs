@@ -2,8 +2,9 @@
 
 pub(crate) mod archive;
 mod blocks;
-mod bytes;
+pub(crate) mod bytes;
 mod container;
+pub(crate) mod draft;
 mod encode;
 mod entropy;
 mod group;
@@ -11,6 +12,7 @@ mod headers;
 mod job;
 mod lapped;
 mod layer;
+pub(crate) mod letter;
 mod mask;
 mod model;
 mod packets;
@@ -30,4 +32,6 @@ mod target;
 
 pub use archive::decode;
 pub use job::CompressionJob;
+pub(crate) use job::FIRST_PASS;
+pub(crate) use split::Marked;
 pub use target::{Compressor, Effort, Report, Target};

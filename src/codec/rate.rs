@@ -1,5 +1,6 @@
 //! Finding the quantiser's step: a cheap model of rate and error, and a search on the real ones.
 
+use super::bytes::{Reader, Writer};
 use crate::Result;
 use ndarray::ArrayView3;
 
@@ -53,6 +54,20 @@ impl Magnitudes {
                 .for_each(|(sum, count)| *sum += count);
         }
         Self { top, counts }
+    }
+
+    pub fn write(&self, writer: &mut Writer) {
+        writer.signed(self.top.into()).number(self.counts.len());
+        for &count in &self.counts {
+            writer.float(count);
+        }
+    }
+
+    pub fn read(reader: &mut Reader<'_>) -> Result<Self> {
+        let top = reader.signed(1 << 12)? as i32;
+        let counts =
+            (0..reader.number(0..=BINS)?).map(|_| reader.float(0.0..=f32::MAX)).collect::<Result<_>>()?;
+        Ok(Self { top, counts })
     }
 
     /// The middle of the highest bin.

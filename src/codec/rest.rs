@@ -2,10 +2,9 @@
 
 use super::lapped::Lapped;
 use crate::Result;
-use crate::array::live::{live_energy, live_peak, settle, unmark};
+use crate::array::live::{LiveSums, live_sums, settle_all, unmark};
 use crate::array::{copy_of, flat, flat_mut, magnitude, unit};
 use crate::runtime::Monitor;
-use fearless_simd::{Level, dispatch};
 use ndarray::Array3;
 use rayon::prelude::*;
 
@@ -23,54 +22,13 @@ pub(super) struct Rest {
     pub exponent: i32,
 }
 
-/// Of the samples that are not marked.
-#[derive(Clone, Copy, Default)]
-struct Sums {
-    count: f64,
-    sum: f64,
-    energy: f64,
-    peak: f32,
-}
-
-impl Sums {
-    fn of(samples: &[f32]) -> Self {
-        // Separate lanes let this vectorise.
-        let mut lanes = [0.0; 8];
-        let (pieces, rest) = samples.as_chunks::<8>();
-        let live = |sample: f32| if sample.is_nan() { 0.0 } else { f64::from(sample) };
-        dispatch!(Level::new(), _simd => for piece in pieces {
-            lanes.iter_mut().zip(piece).for_each(|(sum, &sample)| *sum += live(sample));
-        });
-        Self {
-            count: samples.iter().map(|sample| u32::from(!sample.is_nan())).sum::<u32>().into(),
-            sum: lanes.into_iter().chain(rest.iter().map(|&sample| live(sample))).sum(),
-            energy: live_energy(samples),
-            peak: live_peak(samples),
-        }
-    }
-
-    fn and(self, other: Self) -> Self {
-        Self {
-            count: self.count + other.count,
-            sum: self.sum + other.sum,
-            energy: self.energy + other.energy,
-            peak: self.peak.max(other.peak),
-        }
-    }
-}
-
 impl Rest {
     /// Of a marked `cube`, which may have dead traces.
     pub fn new(cube: &Array3<f32>, has_dead_traces: bool) -> Self {
         let nt = cube.dim().2;
         let mut values = copy_of(cube);
-        let settled = |traces: &mut [f32]| {
-            traces.chunks_mut(nt).for_each(|trace| _ = settle(trace));
-            Sums::of(traces)
-        };
-        let sums: Vec<Sums> =
-            flat_mut(&mut values).par_chunks_mut(TASK.next_multiple_of(nt)).map(settled).collect();
-        let Sums { count, sum, energy, peak } = sums.into_iter().fold(Sums::default(), Sums::and);
+        settle_all(flat_mut(&mut values), nt);
+        let LiveSums { count, sum, energy, peak } = live_sums(flat(&values));
         let marks = values.len() as f64 - count;
         let mut free = Vec::new();
         if marks > WORTH_FILLING * values.len() as f64 || marks > 0.0 && has_dead_traces {

@@ -82,6 +82,11 @@ impl Preamble {
         writer.finish()
     }
 
+    /// The segment with no layers.
+    pub fn bare(&self) -> Vec<u8> {
+        if self.live.contains(&true) { self.lossy(Layers::default()) } else { Vec::new() }
+    }
+
     pub fn lossy(&self, Layers { packets, cosines, corrections }: Layers<'_>) -> Vec<u8> {
         let layers = [(PACKETS, packets), (COSINES, cosines), (CORRECTIONS, corrections)];
         let mut writer =

@@ -16,34 +16,32 @@ const LEAST_GAIN: f64 = 1.005;
 /// What a kept wave packet takes, about.
 const PACKET_BYTES: f64 = 2.0;
 
-/// What the first pass learns of one class of traces.
-#[derive(Clone)]
+/// What the first pass learns of one class of a segment's traces.
+#[derive(Clone, Default)]
 pub(super) struct Class {
     pub energy: f64,
     pub samples: f64,
-    /// For each segment.
-    pub magnitudes: Vec<Magnitudes>,
+    pub magnitudes: Magnitudes,
 }
 
-impl Class {
-    /// `total` divided among the segments, so that all come to the same step. That spends each bit
-    /// where it removes the most error.
-    fn shares(&self, measure: Measure, total: f64) -> Vec<f64> {
-        let step = measure.step_for(&Magnitudes::sum(&self.magnitudes), total);
-        // The least weight gives a lone segment, which has no model, all of it.
-        let weights: Vec<f64> = self.magnitudes.iter().map(|one| measure.of(one, step) + 1e-200).collect();
-        let sum: f64 = weights.iter().sum();
-        weights.into_iter().map(|weight| total * (weight / sum)).collect()
-    }
+/// `total` divided among the `parts` of a class, so that all come to the same step. That spends each bit
+/// where it removes the most error.
+fn shares(parts: &[&Class], measure: Measure, total: f64) -> Vec<f64> {
+    let step = measure.step_for(&Magnitudes::sum(parts.iter().map(|part| &part.magnitudes)), total);
+    // The least weight gives a lone segment, which has no model, all of it.
+    let weights: Vec<f64> = parts.iter().map(|part| measure.of(&part.magnitudes, step) + 1e-200).collect();
+    let sum: f64 = weights.iter().sum();
+    weights.into_iter().map(|weight| total * (weight / sum)).collect()
 }
 
-/// The goal of each class in each segment in turn: its bytes of layers, its squared error, its
+/// The goal of each class in each of the `segments` in turn: its bytes of layers, its squared error, its
 /// largest error or its coefficients. The file has `samples`, and takes `least` bytes with no layers.
-pub(super) fn share_out(target: Target, classes: &[Class], samples: f64, least: f64) -> Result<Vec<f64>> {
-    let live: f64 = classes.iter().map(|class| class.samples).sum();
-    let segments = classes[0].magnitudes.len();
-    let goals = |class: &Class| {
-        let part = class.samples / live.max(1.0);
+pub(super) fn share_out(target: Target, segments: &[&[Class]], samples: f64, least: f64) -> Result<Vec<f64>> {
+    let live: f64 = segments.iter().copied().flatten().map(|class| class.samples).sum();
+    let goals = |class: usize| {
+        let parts: Vec<&Class> = segments.iter().map(|classes| &classes[class]).collect();
+        let part = parts.iter().map(|part| part.samples).sum::<f64>() / live.max(1.0);
+        let energy: f64 = parts.iter().map(|part| part.energy).sum();
         Ok(match target {
             Target::Bits(bits) => {
                 let room = (bits.min(1e6) * samples / 8.0).floor() - least;
@@ -54,21 +52,21 @@ pub(super) fn share_out(target: Target, classes: &[Class], samples: f64, least: 
                         8.0 * least / samples + 5e-5
                     )));
                 }
-                class.shares(Measure::Bytes, room * part)
+                shares(&parts, Measure::Bytes, room * part)
             }
             // A hair less, so that the rounding of the sums cannot leave the SNR short.
             Target::Snr(snr) => {
-                class.shares(Measure::Error, class.energy * 10f64.powf(-snr / 10.0) * (1.0 - 1e-5))
+                shares(&parts, Measure::Error, energy * 10f64.powf(-snr / 10.0) * (1.0 - 1e-5))
             }
-            Target::MaxError(bound) => vec![bound; segments],
+            Target::MaxError(bound) => vec![bound; parts.len()],
             Target::Keep(share) => {
-                let bytes = class.shares(Measure::Bytes, PACKET_BYTES * (share * samples * part).max(1.0));
+                let bytes = shares(&parts, Measure::Bytes, PACKET_BYTES * (share * samples * part).max(1.0));
                 bytes.into_iter().map(|bytes| bytes / PACKET_BYTES).collect()
             }
         })
     };
-    let goals: Vec<Vec<f64>> = classes.iter().map(goals).collect::<Result<_>>()?;
-    Ok((0..segments).flat_map(|segment| goals.iter().map(move |class| class[segment])).collect())
+    let goals: Vec<Vec<f64>> = (0..segments[0].len()).map(goals).collect::<Result<_>>()?;
+    Ok((0..segments.len()).flat_map(|segment| goals.iter().map(move |class| class[segment])).collect())
 }
 
 /// If the file, which has `bits` a sample, fell short of its target because some segments could

@@ -20,7 +20,7 @@ pub(crate) struct Tag {
 /// The bytes of a [`Tag`].
 const TAG_LEN: usize = 6;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Sorting {
     pub nulls: Vec<f32>,
     /// The number of components, and each cell's tag, unless all traces can be coded as they lie.

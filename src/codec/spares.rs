@@ -2,7 +2,7 @@
 
 use super::segment::Frame;
 use super::sorting::{Sorting, Tag};
-use super::split::Split;
+use super::split::{Marked, Split};
 use super::{Effort, Target};
 use crate::Result;
 use crate::array::{to_cube, whole};
@@ -41,6 +41,7 @@ pub(super) fn write_parts(
             Target::Snr(_) | Target::Keep(_) => 0.0,
         };
         let region = whole(shape);
+        let cube = Marked::new(cube, &sorting, target);
         let split = Split::new(frame, &region, &cube, &sorting, target, Effort::Fast);
         push(&split.encode(&[0.0, goal], &OnceLock::new(), &Monitor::default())?.0)?;
     }

@@ -7,15 +7,13 @@ use super::segment::{Frame, Preamble};
 use super::sorting::Sorting;
 use super::{Effort, Target};
 use crate::Result;
-use crate::array::live::{live_energy, unmark, with_marks};
-use crate::array::{Comparison, Region, flat, flat_mut, is_live, sides, whole};
+use crate::array::live::{live_energy, live_sums, unmark, with_marks};
+use crate::array::{Comparison, Region, flat, flat_mut, is_live, whole};
 use crate::backend::AnyEngine;
 use crate::runtime::Monitor;
 use crate::sparse::coarse_engine;
 use crate::tiling::Settings;
 use ndarray::Array3;
-use rayon::prelude::*;
-use std::borrow::Cow;
 use std::sync::OnceLock;
 
 /// The SNR of dead and auxiliary traces where the target is a count of packets, which says nothing of them.
@@ -25,12 +23,10 @@ const ASIDE_TRIES: usize = 4;
 /// A group's length takes up to this many more bytes when it has layers.
 const LENGTH_BYTES: usize = 3;
 
-/// An amplitude that is a tenth of the error that `target` leaves in the marked `samples`, or less.
-fn negligible(target: Target, samples: &[f32]) -> f32 {
+/// An amplitude that is a tenth of the error that `target` leaves in samples of this `rms`, or less.
+fn negligible(target: Target, rms: f64) -> f32 {
     // The cleanest modelled data reaches about this SNR in so many bits a sample.
     let best_snr = |bits: f64| 45.0 + 30.0 * bits;
-    let energies: Vec<f64> = samples.par_chunks(1 << 16).map(live_energy).collect();
-    let rms = (energies.iter().sum::<f64>() / samples.len() as f64).sqrt();
     let at = |snr: f64| rms * 10f64.powf(-snr / 20.0);
     let error = match target {
         Target::Snr(snr) => at(snr),
@@ -39,6 +35,41 @@ fn negligible(target: Target, samples: &[f32]) -> f32 {
         Target::Keep(share) => at(best_snr(share)),
     };
     (0.1 * error) as f32
+}
+
+/// The samples of a segment, and which of them are data.
+pub(crate) struct Marked {
+    pub stored: Array3<f32>,
+    /// A copy with marks, if there may be any.
+    marked: Option<Array3<f32>>,
+    /// Of the samples that are not marked.
+    pub(super) peak: f32,
+    /// Its live traces and its mask.
+    preamble: Preamble,
+}
+
+impl Marked {
+    pub(super) fn new(stored: Array3<f32>, sorting: &Sorting, target: Target) -> Self {
+        let shape: [usize; 3] = stored.dim().into();
+        let marked = with_marks(&stored, &sorting.nulls);
+        let sums = live_sums(flat(marked.as_ref().unwrap_or(&stored)));
+        let live: Vec<bool> = flat(&stored).chunks(shape[2]).map(is_live).collect();
+        // Groups are measured without the mask, so there it may change nothing.
+        let negligible = if sorting.tags.is_some() {
+            0.0
+        } else {
+            negligible(target, (sums.energy / stored.len() as f64).sqrt())
+        };
+        let mask = marked
+            .as_ref()
+            .and_then(|marked| Mask::new(shape, flat(&stored), flat(marked), &live, negligible));
+        let mask = mask.map(|mask| mask.write()).unwrap_or_default();
+        Self { stored, marked, peak: sums.peak, preamble: Preamble { live, mask, ..Preamble::default() } }
+    }
+
+    pub(super) fn marked(&self) -> &Array3<f32> {
+        self.marked.as_ref().unwrap_or(&self.stored)
+    }
 }
 
 /// What one class of a segment used of its goal.
@@ -50,15 +81,12 @@ pub(super) struct Used {
 }
 
 pub(super) struct Split<'a> {
-    pub frame: Frame<'a>,
+    frame: Frame<'a>,
     region: &'a Region,
     sorting: &'a Sorting,
     target: Target,
     effort: Effort,
-    stored: &'a Array3<f32>,
-    pub marked: Cow<'a, Array3<f32>>,
-    live: Vec<bool>,
-    mask: Vec<u8>,
+    cube: &'a Marked,
     /// Each with its class.
     groups: Vec<(usize, Group)>,
 }
@@ -85,6 +113,11 @@ impl Piece<'_> {
             self.effort,
             self.monitor,
         )
+    }
+
+    /// Bytes that are no fewer than those of the piece with no layers.
+    pub fn longest_bare(&self) -> Vec<u8> {
+        Preamble { exponent: f32::MAX_EXP, ..self.preamble.clone() }.bare()
     }
 
     /// Few bytes that give every trace by itself an SNR of `snr`.
@@ -115,24 +148,14 @@ impl<'a> Split<'a> {
     pub fn new(
         frame: Frame<'a>,
         region: &'a Region,
-        stored: &'a Array3<f32>,
+        cube: &'a Marked,
         sorting: &'a Sorting,
         target: Target,
         effort: Effort,
     ) -> Self {
-        let marked = with_marks(stored, &sorting.nulls);
-        let live: Vec<bool> = flat(stored).chunks(region[2].len()).map(is_live).collect();
-        let mask = if matches!(marked, Cow::Owned(_)) {
-            // Groups are measured without the mask, so there it may change nothing.
-            let negligible = if sorting.tags.is_some() { 0.0 } else { negligible(target, flat(&marked)) };
-            Mask::new(sides(region), flat(stored), flat(&marked), &live, negligible)
-        } else {
-            None
-        };
         // A bound holds for the samples as they are stored.
-        let groups = sorting.groups(region, &marked, !matches!(target, Target::MaxError(_)));
-        let mask = mask.map(|mask| mask.write()).unwrap_or_default();
-        Self { frame, region, sorting, target, effort, stored, marked, live, mask, groups }
+        let groups = sorting.groups(region, cube.marked(), !matches!(target, Target::MaxError(_)));
+        Self { frame, region, sorting, target, effort, cube, groups }
     }
 
     /// The segment's bytes, from what `encode` makes of each of its classes.
@@ -141,23 +164,23 @@ impl<'a> Split<'a> {
         monitor: &Monitor,
         mut encode: impl FnMut(&Piece<'_>) -> Result<Vec<u8>>,
     ) -> Result<Vec<u8>> {
-        let Self { frame, region, stored, effort, .. } = *self;
-        let preamble = Preamble { live: self.live.clone(), mask: self.mask.clone(), ..Preamble::default() };
+        let Self { frame, region, cube, effort, .. } = *self;
+        let Marked { stored, preamble, .. } = cube;
         if self.sorting.tags.is_none() {
             return encode(&Piece {
                 class: 0,
                 frame,
                 region,
                 stored,
-                marked: &self.marked,
-                preamble: &preamble,
+                marked: cube.marked(),
+                preamble,
                 effort,
                 monitor,
             });
         }
         let mut encoded = Vec::new();
         for (n, (class, group)) in self.groups.iter().enumerate() {
-            let marked = group.gather(&self.marked);
+            let marked = group.gather(cube.marked());
             let mut stored = marked.clone();
             unmark(flat_mut(&mut stored), 0.0);
             let gains = group.gains();
@@ -175,7 +198,7 @@ impl<'a> Split<'a> {
             };
             encoded.push((group, encode(&piece)?));
         }
-        Ok(if self.live.contains(&true) { preamble.grouped(&encoded) } else { Vec::new() })
+        Ok(if preamble.live.contains(&true) { preamble.grouped(&encoded) } else { Vec::new() })
     }
 
     /// The bytes by which the segment may pass its bare length besides its layers.

@@ -145,7 +145,7 @@ impl Volume {
             monitor = monitor.part(1.0, 1.0);
             Ok(all)
         })?;
-        content.warn_of_nulls(self, self.told.null);
+        Content::warn_of_nulls(self, &content.nulls, self.told.null);
         if all.others_changed {
             self.warn("dead or auxiliary traces, or nulls, differ between the two; they are left out of the figures".into());
         }

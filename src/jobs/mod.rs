@@ -7,6 +7,7 @@ mod convert;
 mod coordinates;
 mod denoise;
 mod dip_filter;
+mod first_pass;
 #[cfg(test)]
 mod gpu_tests;
 mod interpolate;
@@ -18,5 +19,6 @@ mod statistics;
 #[cfg(feature = "cli")]
 pub(crate) use compare::Matched;
 pub use dip_filter::DipFilter;
+pub use first_pass::FirstPass;
 pub use regularize::Regularized;
 pub use statistics::Statistics;

@@ -3,13 +3,15 @@
 use super::{Content, Staged, Volume};
 use crate::array::live::{has_marks, live_energy, mark};
 use crate::array::nulls::{NullSearch, extremes};
-use crate::array::{Null, Region, is_live, whole};
+use crate::array::{Null, Region, flat, is_live, pieces, whole};
 use crate::formats::Source;
 use crate::formats::label::Role;
 use crate::runtime::Monitor;
 use crate::streaming::pipeline;
 use crate::{Result, Runtime};
 use ndarray::{Array2, Array3};
+use rayon::prelude::*;
+use std::ops::Range;
 
 /// The loudest traces that are remembered.
 const LOUDEST: usize = 64;
@@ -30,10 +32,12 @@ struct Loud {
 
 /// The live samples of a volume, summed up.
 pub(crate) struct Census {
-    /// For each cell, whether it has a live sample.
+    /// For each cell, whether it has a live sample. It is empty in a census of parts.
     pub live: Array2<bool>,
     /// For each cell, whether it has a null. It is empty if the volume has none.
     with_nulls: Array2<bool>,
+    /// The traces that have a live sample. One that is cut in time counts by its parts that have.
+    live_lengths: f64,
     pub live_samples: u64,
     pub null_samples: u64,
     /// The zeros that are mutes or dead traces, in seismic traces.
@@ -53,6 +57,16 @@ impl Census {
         Self {
             with_nulls: Array2::default(if content.nulls.is_empty() { [0; 2] } else { [nx, ny] }),
             live: Array2::default([nx, ny]),
+            ..Self::of_nothing()
+        }
+    }
+
+    /// The start of a census of parts, which keeps nothing for each cell.
+    pub fn of_nothing() -> Self {
+        Self {
+            with_nulls: Array2::default([0; 2]),
+            live: Array2::default([0; 2]),
+            live_lengths: 0.0,
             live_samples: 0,
             null_samples: 0,
             muted_samples: 0,
@@ -64,8 +78,21 @@ impl Census {
         }
     }
 
-    fn add(&mut self, content: &Content, search: &mut NullSearch, region: &Region, cube: &mut Array3<f32>) {
-        for (cell, trace) in Content::traces(region, cube) {
+    /// Adds these `rows` of `cube`, which is `region`.
+    fn add(
+        &mut self,
+        content: &Content,
+        nulls: &[f32],
+        search: &mut NullSearch,
+        (region, cube): (&Region, &Array3<f32>),
+        rows: Range<usize>,
+    ) {
+        let [xs, ys, times] = region;
+        let mut trace = vec![0.0; times.len()];
+        let trace = &mut trace[..];
+        for row in rows {
+            let cell = [xs.start + row / ys.len(), ys.start + row % ys.len()];
+            trace.copy_from_slice(&flat(cube)[row * times.len()..][..times.len()]);
             let role = content.label(cell).role;
             if !role.is_seismic() {
                 self.aside_has_samples |= role.is_aside() && is_live(trace);
@@ -73,24 +100,23 @@ impl Census {
             }
             let mut ends = extremes(trace);
             search.add(trace, ends);
-            let nulls: usize = content
-                .nulls
-                .iter()
-                .map(|&null| trace.iter().filter(|&&sample| sample == null).count())
-                .sum();
-            mark(trace, &content.nulls);
+            let count = |&null: &f32| trace.iter().filter(|&&sample| sample == null).count();
+            let null_samples: usize = nulls.iter().map(count).sum();
+            mark(trace, nulls);
             let mut live = trace.len();
             if has_marks(trace) {
                 live = trace.iter().filter(|sample| !sample.is_nan()).count();
                 ends = extremes(trace);
             }
-            self.live[cell] |= live > 0;
-            if nulls > 0 {
-                self.with_nulls[cell] = true;
+            for (cells, holds) in [(&mut self.live, live > 0), (&mut self.with_nulls, null_samples > 0)] {
+                if let Some(flag) = cells.get_mut(cell) {
+                    *flag |= holds;
+                }
             }
+            self.live_lengths += if live > 0 { times.len() as f64 / content.shape()[2] as f64 } else { 0.0 };
             self.live_samples += live as u64;
-            self.null_samples += nulls as u64;
-            self.muted_samples += (trace.len() - live - nulls) as u64;
+            self.null_samples += null_samples as u64;
+            self.muted_samples += (trace.len() - live - null_samples) as u64;
             self.low = self.low.min(ends[0]);
             self.high = self.high.max(ends[1]);
             let energy = live_energy(trace);
@@ -98,10 +124,62 @@ impl Census {
             if energy > self.loudest.get(LOUDEST - 1).map_or(0.0, |quietest| quietest.energy) {
                 let peak = if ends[1] > -ends[0] { ends[1] } else { ends[0] };
                 let sample = region[2].start + trace.iter().position(|&sample| sample == peak).unwrap_or(0);
-                let at = self.loudest.partition_point(|loud| loud.energy >= energy);
-                self.loudest.insert(at, Loud { cell, energy, peak, sample });
-                self.loudest.truncate(LOUDEST);
+                self.remember(Loud { cell, energy, peak, sample });
             }
+        }
+    }
+
+    fn remember(&mut self, loud: Loud) {
+        let at = self.loudest.partition_point(|other| other.energy >= loud.energy);
+        self.loudest.insert(at, loud);
+        self.loudest.truncate(LOUDEST);
+    }
+
+    /// Adds the census of another part.
+    pub fn merge(&mut self, other: Self) {
+        self.live_lengths += other.live_lengths;
+        self.live_samples += other.live_samples;
+        self.null_samples += other.null_samples;
+        self.muted_samples += other.muted_samples;
+        self.low = self.low.min(other.low);
+        self.high = self.high.max(other.high);
+        self.energy += other.energy;
+        self.aside_has_samples |= other.aside_has_samples;
+        other.loudest.into_iter().for_each(|loud| self.remember(loud));
+    }
+
+    /// What the warnings need of a census of parts, for another machine.
+    pub fn to_numbers(&self) -> Vec<f64> {
+        let sums = [
+            self.live_lengths,
+            self.live_samples as f64,
+            self.energy,
+            u8::from(self.aside_has_samples).into(),
+        ];
+        let of_loud = |loud: &Loud| {
+            [loud.cell[0] as f64, loud.cell[1] as f64, loud.energy, loud.peak.into(), loud.sample as f64]
+        };
+        sums.into_iter().chain(self.loudest.iter().flat_map(of_loud)).collect()
+    }
+
+    pub fn from_numbers(numbers: &[f64], [nx, ny, _]: [usize; 3]) -> Self {
+        let &[live_lengths, samples, energy, aside, ref loudest @ ..] = numbers else {
+            return Self::of_nothing();
+        };
+        let loud = |&[x, y, energy, peak, sample]: &[f64; 5]| Loud {
+            cell: [(x as usize).min(nx - 1), (y as usize).min(ny - 1)],
+            energy,
+            peak: peak as f32,
+            sample: sample as usize,
+        };
+        let loudest = loudest.as_chunks().0.iter().map(loud).collect();
+        Self {
+            live_lengths,
+            live_samples: samples as u64,
+            energy,
+            aside_has_samples: aside > 0.0,
+            loudest,
+            ..Self::of_nothing()
         }
     }
 
@@ -124,7 +202,7 @@ impl Census {
             last.map(|last| (last + 1, 100.0 * sum / self.energy))
         };
         let samples = holders(self.live_samples / SAMPLES_FOR_EACH, 0.5, |loud| f64::from(loud.peak).powi(2));
-        let traces = holders(self.live_traces() / TRACES_FOR_EACH, 0.9, |loud| loud.energy);
+        let traces = holders(self.live_lengths.round() as u64 / TRACES_FOR_EACH, 0.9, |loud| loud.energy);
         let (what, (count, percent)) = match (samples, traces) {
             (Some(samples), _) => ("samples", samples),
             (None, Some(traces)) => ("traces", traces),
@@ -157,14 +235,14 @@ impl Content {
     }
 
     /// Says what became of the search for `null`.
-    pub fn warn_of_nulls(&self, volume: &Volume, null: Null) {
+    pub fn warn_of_nulls(volume: &Volume, nulls: &[f32], null: Null) {
         let words = |value: &f32| if value.abs() < 1e9 { value.to_string() } else { format!("{value:e}") };
-        let values = self.nulls.iter().map(words).collect::<Vec<_>>().join(" and ");
+        let values = nulls.iter().map(words).collect::<Vec<_>>().join(" and ");
         match null {
-            Null::Auto if !self.nulls.is_empty() => volume.warn(format!(
+            Null::Auto if !nulls.is_empty() => volume.warn(format!(
                 "samples of {values} are taken as nulls: they enter no estimate, and stay as they are; if they are data, pass --null none"
             )),
-            Null::Value(value) if self.nulls.is_empty() => volume.warn(format!("no sample has the null value {}", words(&value))),
+            Null::Value(value) if nulls.is_empty() => volume.warn(format!("no sample has the null value {}", words(&value))),
             _ => {}
         }
     }
@@ -182,8 +260,14 @@ impl Content {
         let mut monitor = monitor.clone();
         let census = self.find_nulls(null, |content, search| {
             let mut census = Census::new(content);
-            let add = |block: &Region, mut cube: Array3<f32>, _: &Monitor| {
-                census.add(content, search, block, &mut cube);
+            let add = |block: &Region, cube: Array3<f32>, _: &Monitor| {
+                census.add(
+                    content,
+                    &content.nulls,
+                    search,
+                    (block, &cube),
+                    0..block[0].len() * block[1].len(),
+                );
                 Ok(())
             };
             let blocks = source.blocks(&whole(content.shape()), runtime, 2)?;
@@ -191,13 +275,44 @@ impl Content {
             monitor = monitor.part(1.0, 1.0);
             Ok(census)
         })?;
-        self.warn_of_nulls(volume, null);
+        self.warn_of(volume, &census, &self.nulls, null);
+        Ok(census)
+    }
+
+    /// The census of `cube`, which is `region` and has these `nulls`, and a search in it for `null`. All threads take part.
+    pub fn count_up(
+        &self,
+        region: &Region,
+        cube: &Array3<f32>,
+        nulls: &[f32],
+        null: Null,
+    ) -> Result<(Census, NullSearch)> {
+        // Samples in one task: enough that few of its traces are among its loudest.
+        const TASK: usize = 1 << 20;
+        let mut search = NullSearch::new(null)?;
+        let tasks: Vec<_> =
+            pieces(region[0].len() * region[1].len(), TASK.div_ceil(region[2].len())).collect();
+        let count = |rows| {
+            let mut own = (Census::of_nothing(), search.clone());
+            own.0.add(self, nulls, &mut own.1, (region, cube), rows);
+            own
+        };
+        let mut census = Census::of_nothing();
+        for own in tasks.into_par_iter().map(count).collect::<Vec<_>>() {
+            census.merge(own.0);
+            search.merge(&own.1);
+        }
+        Ok((census, search))
+    }
+
+    /// Says what is odd in the `census` of `volume`, in which a search for `null` has found `nulls`.
+    pub fn warn_of(&self, volume: &Volume, census: &Census, nulls: &[f32], null: Null) {
+        Self::warn_of_nulls(volume, nulls, null);
         let aside = self.count(Role::is_aside);
         if census.aside_has_samples && USUAL_ASIDE * aside > self.count(|role| role != Role::Absent) {
             volume.warn(format!(
                 "byte 29 marks as many as {aside} traces as dead or auxiliary, and they are not taken as data"
             ));
         }
-        Ok(census)
     }
 }

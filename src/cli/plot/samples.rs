@@ -52,7 +52,7 @@ pub fn look<T>(
         read(&Window { volume, panel, at }, search)
     })?;
     if !content.nulls.is_empty() {
-        content.warn_of_nulls(volume, volume.told.null);
+        Content::warn_of_nulls(volume, &content.nulls, volume.told.null);
     }
     Ok(result)
 }

@@ -1,0 +1,29 @@
+//! What a worker sends back of one segment. Its label says which segment of which job that is.
+
+use super::bytes::{Reader, Writer};
+use crate::{Error, Result};
+
+const MIXED_UP: &str = "a segment is missing, out of order or of another job; give each of this job's segments once, from the first on";
+
+/// Starts the letter on segment `k` of the job that has this `id`. [`Writer::sealed`] ends it.
+pub(crate) fn start(id: u32, k: usize) -> Writer {
+    Writer(Writer::default().raw(&id.to_le_bytes()).number(k).finish())
+}
+
+/// Gives `read` what follows the label of each of a job's `count` letters.
+pub(crate) fn open_all(
+    id: u32,
+    count: usize,
+    letters: impl IntoIterator<Item = Result<Vec<u8>>>,
+    mut read: impl FnMut(Reader<'_>) -> Result<()>,
+) -> Result<()> {
+    let mixed_up = || Error::InvalidArgument(MIXED_UP.into());
+    let mut opened = 0;
+    for letter in letters {
+        let letter = letter?;
+        let body = Reader::sealed(&letter, "a worker's segment")?.0.strip_prefix(&start(id, opened).0[..]);
+        read(Reader(body.filter(|_| opened < count).ok_or_else(mixed_up)?))?;
+        opened += 1;
+    }
+    if opened == count { Ok(()) } else { Err(mixed_up()) }
+}

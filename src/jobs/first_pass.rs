@@ -1,0 +1,267 @@
+//! The first pass of a compression, on this machine or shared among workers.
+
+use crate::array::nulls::NullSearch;
+use crate::codec::bytes::{Reader, Writer};
+use crate::codec::draft::{Draft, Look};
+use crate::codec::sorting::{Sorting, Tag};
+use crate::codec::{FIRST_PASS, Marked, letter};
+use crate::formats::Source;
+use crate::formats::label::Role;
+use crate::runtime::Monitor;
+use crate::volume::{Census, Content};
+use crate::{CompressionJob, Compressor, Null, Result, Runtime, Target, Volume};
+use ndarray::Array2;
+use std::fmt;
+use std::sync::OnceLock;
+
+/// The pass over a volume that plans its compression, with segments that can be read anywhere and in any order.
+///
+/// [`Compressor::plan`] makes that pass on one machine. With this, the workers that will encode share it.
+///
+/// ```
+/// use wavepackets::{Compressor, FirstPass, Output, Runtime, Target, Volume, ndarray::Array3};
+///
+/// let volume = Volume::from_array(Array3::from_shape_fn([40, 40, 64], |(x, y, t)| ((x + 2 * y + 5 * t) as f32 / 9.0).sin()))?;
+/// let mut pass = Compressor::new(Target::Snr(30.0)).segment([20, 20, 64]).first_pass(&volume)?;
+/// let mut job = loop {
+///     let sent = pass.to_bytes();
+///     let worker = |k| FirstPass::from_bytes(&sent, &Runtime::new())?.read_segment(k, &volume);
+///     if let Some(job) = pass.finish(&volume, (0..pass.segments()).map(worker))? {
+///         break job;
+///     }
+/// };
+/// let folder = tempfile::tempdir()?;
+/// let report = loop {
+///     let segments: Vec<_> = (0..job.segments()).map(|k| job.encode_segment_of(k, &volume)).collect();
+///     if let Some(report) = job.finish(&volume, segments, &Output::new(folder.path().join("cube.wpk")))? {
+///         break report;
+///     }
+/// };
+/// assert!(report.quality.snr() >= 30.0);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct FirstPass {
+    draft: Draft,
+    null: Null,
+    /// Whether the draft has been told the nulls, and which traces hold samples. Until then it assumes that there are none.
+    is_informed: bool,
+    /// The checksum of all that, which labels the segments.
+    id: OnceLock<u32>,
+    content: OnceLock<Content>,
+}
+
+/// What has been found in some segments.
+struct Findings {
+    census: Census,
+    search: NullSearch,
+    looks: Vec<Look>,
+}
+
+impl Findings {
+    fn new(null: Null) -> Result<Self> {
+        Ok(Self { census: Census::of_nothing(), search: NullSearch::new(null)?, looks: Vec::new() })
+    }
+
+    fn add(&mut self, other: Self) {
+        self.census.merge(other.census);
+        self.search.merge(&other.search);
+        self.looks.extend(other.looks);
+    }
+}
+
+/// Each cell's tag, unless the traces can be coded as they lie.
+fn tags(content: &Content, has_aside: bool) -> Option<(u8, Array2<Tag>)> {
+    let components = content.components.len();
+    if !has_aside && components == 1 && content.spread.round() == 0.0 && !content.weights_differ {
+        return None;
+    }
+    let [nx, ny, _] = content.shape();
+    let tag = |cell: (usize, usize)| {
+        let label = content.label(cell.into());
+        match content.components.binary_search(&label.role) {
+            Ok(class) => Tag {
+                class: class as u8,
+                exponent: content.gain(label).log2().round() as i8,
+                shift: content.shift(label.delay, content.usual.delay).round() as u32,
+            },
+            Err(_) => Tag { class: components as u8, ..Tag::default() },
+        }
+    };
+    Some((components as u8, Array2::from_shape_fn([nx, ny], tag)))
+}
+
+impl Compressor {
+    /// Cuts `volume` into segments, from its headers alone, for workers to read.
+    pub fn first_pass(&self, volume: &Volume) -> Result<FirstPass> {
+        let content = Content::of(volume, &self.runtime)?;
+        let mut compressor = self.clone();
+        if volume.told.gathers {
+            let [_, ny, nt] = self.segment.unwrap_or(volume.shape());
+            compressor.segment = Some([1, ny, nt]);
+        }
+        let sorting = Sorting { nulls: Vec::new(), tags: tags(&content, content.count(Role::is_aside) > 0) };
+        let mut draft = Draft::new(&compressor, volume, sorting, volume.held() + content.held())?;
+        // Dead traces are mostly zeros, and need no group then. Auxiliary ones seldom are.
+        if content.count(|role| role.is_aside() && role != Role::Dead) == 0 {
+            draft.sorting.tags = tags(&content, false);
+        }
+        let null = if self.null == Null::Auto { volume.told.null } else { self.null };
+        NullSearch::new(null)?;
+        Ok(FirstPass { draft, null, is_informed: false, id: OnceLock::new(), content: content.into() })
+    }
+}
+
+impl FirstPass {
+    /// The number of segments.
+    pub fn segments(&self) -> usize {
+        self.draft.segments().len()
+    }
+
+    fn content(&self, volume: &Volume) -> Result<&Content> {
+        self.draft.check_source(volume)?;
+        if self.content.get().is_none() {
+            let content = Content::of(volume, &self.draft.runtime)?;
+            self.content.get_or_init(|| content);
+        }
+        Ok(self.content.wait())
+    }
+
+    fn id(&self) -> u32 {
+        *self.id.get_or_init(|| crc32fast::hash(&self.unsealed().0))
+    }
+
+    fn look(&self, k: usize, volume: &Volume, cube: &Marked, monitor: &Monitor) -> Result<Findings> {
+        let region = self.draft.region(k)?;
+        let wanted = if self.is_informed { Null::None } else { self.null };
+        let (census, search) =
+            self.content(volume)?.count_up(&region, &cube.stored, &self.draft.sorting.nulls, wanted)?;
+        Ok(Findings { census, search, looks: vec![self.draft.look(&region, cube, monitor)?] })
+    }
+
+    /// Reads segment `k` of `volume`, and returns a few kilobytes about it.
+    pub fn read_segment(&self, k: usize, volume: &Volume) -> Result<Vec<u8>> {
+        self.draft.check_source(volume)?;
+        let cube = self.draft.mark(Source::read(volume, &self.draft.region(k)?)?);
+        let Findings { census, search, looks } = self.look(k, volume, &cube, &self.draft.runtime.monitor)?;
+        let mut writer = letter::start(self.id(), k);
+        writer.doubles(&census.to_numbers()).doubles(&search.to_numbers());
+        looks.iter().for_each(|look| look.write(&mut writer));
+        Ok(writer.sealed())
+    }
+
+    /// Plans the job from the results of [`FirstPass::read_segment`], in order.
+    ///
+    /// It gives `None`, once at most, if they show nulls or dead traces that hold samples. The pass has
+    /// then changed: send it to the workers again.
+    pub fn finish(
+        &mut self,
+        volume: &Volume,
+        segments: impl IntoIterator<Item = Result<Vec<u8>>>,
+    ) -> Result<Option<CompressionJob>> {
+        let mut all = Findings::new(self.null)?;
+        letter::open_all(self.id(), self.segments(), segments, |mut reader| {
+            let census = Census::from_numbers(&reader.doubles()?, volume.shape());
+            let search = NullSearch::from_numbers(&reader.doubles()?, self.null)?;
+            all.add(Findings { census, search, looks: vec![Look::read(&mut reader, &self.draft)?] });
+            reader.finish()
+        })?;
+        self.conclude(volume, volume, all, &self.draft.runtime.monitor.clone())
+    }
+
+    /// The job for `source`, which is `volume` or a copy of it, unless the draft has assumed too much.
+    fn conclude(
+        &mut self,
+        volume: &Volume,
+        source: &dyn Source,
+        all: Findings,
+        monitor: &Monitor,
+    ) -> Result<Option<CompressionJob>> {
+        let Findings { census, search, looks } = all;
+        let content = self.content(volume)?;
+        if !self.is_informed {
+            let lacks_tags = census.aside_has_samples && self.draft.sorting.tags.is_none();
+            let nulls = search.found();
+            if lacks_tags || !nulls.is_empty() {
+                let tags = tags(content, census.aside_has_samples);
+                self.draft.sorting = Sorting { nulls, tags };
+                self.is_informed = true;
+                self.id = OnceLock::new();
+                return Ok(None);
+            }
+        }
+        content.warn_of(volume, &census, &self.draft.sorting.nulls, self.null);
+        if census.live_samples == 0 {
+            volume.warn(super::panels::NO_DATA.into());
+        } else if !matches!(self.draft.target, Target::MaxError(_))
+            && let Some(concentration) = census.concentration(volume)?
+        {
+            volume.warn(format!(
+                "{concentration}. The other samples will be far below the file's SNR; edit these out, name their value with --null, or use --max-error"
+            ));
+        }
+        CompressionJob::new(self.draft.clone(), &looks, source, monitor).map(Some)
+    }
+
+    /// Makes the pass on this machine. A lone segment is returned, so that it is read only once.
+    pub(super) fn run(
+        mut self,
+        volume: &Volume,
+        source: &dyn Source,
+    ) -> Result<(CompressionJob, Option<Marked>)> {
+        loop {
+            let monitor =
+                self.draft.runtime.monitor.part(if self.is_informed { FIRST_PASS } else { 0.0 }, FIRST_PASS);
+            let mut all = Findings::new(self.null)?;
+            let kept = self.draft.each_segment(source, &monitor, |k, cube, monitor| {
+                self.look(k, volume, cube, monitor).map(|found| all.add(found))
+            })?;
+            if let Some(job) = self.conclude(volume, source, all, &monitor)? {
+                return Ok((job, kept));
+            }
+        }
+    }
+
+    fn unsealed(&self) -> Writer {
+        let mut writer = self.draft.write();
+        writer.number(self.is_informed.into());
+        match self.null {
+            Null::Auto => writer.number(0),
+            Null::None => writer.number(1),
+            Null::Value(value) => writer.number(2).float(value),
+        };
+        writer
+    }
+
+    /// The pass as bytes, for workers that run the same release.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        self.unsealed().sealed()
+    }
+
+    /// Reads [`FirstPass::to_bytes`], to work on `runtime`.
+    pub fn from_bytes(bytes: &[u8], runtime: &Runtime) -> Result<Self> {
+        let mut reader = Reader::sealed(bytes, "the first pass")?;
+        let draft = Draft::read(&mut reader, runtime)?;
+        let is_informed = reader.number(0..=1)? == 1;
+        let null = match reader.number(0..=2)? {
+            0 => Null::Auto,
+            1 => Null::None,
+            _ => Null::Value(reader.float(f32::MIN..=f32::MAX)?),
+        };
+        reader.finish().map(|()| Self {
+            draft,
+            null,
+            is_informed,
+            id: OnceLock::new(),
+            content: OnceLock::new(),
+        })
+    }
+}
+
+impl fmt::Debug for FirstPass {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("FirstPass")
+            .field("target", &self.draft.target)
+            .field("segments", &self.draft.segments())
+            .finish()
+    }
+}
