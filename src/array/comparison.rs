@@ -14,7 +14,8 @@ pub struct Comparison {
     pub error: f64,
     /// The largest difference.
     pub max_error: f64,
-    /// Whether nulls, or dead or auxiliary traces, differ. They count in none of the other figures.
+    /// Whether nulls, or dead or auxiliary traces, differ. They count in none of the other figures. After a
+    /// compression it also tells of any other change of bytes that the figures do not show, such as −0 to 0.
     pub others_changed: bool,
 }
 
@@ -61,6 +62,12 @@ impl Comparison {
         let max_error = largest.to_array().into_iter().fold(0.0, f64::max);
         let [energy, error] = [energy, error].map(|lanes| lanes.to_array().iter().sum());
         Self { energy, error, max_error, others_changed: false }
+    }
+
+    /// Counts one more difference.
+    pub(crate) fn add_error(&mut self, distance: f64) {
+        self.error += distance * distance;
+        self.max_error = self.max_error.max(distance);
     }
 
     pub(crate) fn and(self, other: Self) -> Self {

@@ -12,6 +12,7 @@ pub(crate) mod predict;
 mod ranges;
 mod samples;
 pub(crate) mod shift;
+mod solve;
 pub(crate) mod statistics;
 
 pub use comparison::Comparison;
@@ -19,6 +20,7 @@ pub use nulls::Null;
 pub(crate) use pages::zeros;
 pub(crate) use ranges::*;
 pub(crate) use samples::*;
+pub(crate) use solve::solved;
 
 /// Seeded noise from -1 to 1.
 #[cfg(test)]

@@ -15,6 +15,7 @@ pub(crate) mod search;
 pub(crate) mod segy;
 pub(crate) mod traces;
 pub(crate) mod unpack;
+mod words;
 
 pub use sample::{ByteOrder, SampleFormat};
 

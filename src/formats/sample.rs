@@ -229,20 +229,30 @@ fn power_of_two(exponent: i32) -> f64 {
 }
 
 /// A sign, an exponent of 16 in excess 64, and 24 bits of fraction, normalised or not.
-fn from_ibm(word: u32) -> f32 {
+#[inline]
+pub(super) fn ibm_value(word: u32) -> f64 {
     let magnitude = f64::from(word & 0xff_ffff) * power_of_two(4 * (word >> 24 & 0x7f) as i32 - 280);
-    f32::from_bits((magnitude as f32).to_bits() | word & 1 << 31)
+    f64::from_bits(magnitude.to_bits() | u64::from(word >> 31) << 63)
+}
+
+/// The normalised word of `value`, which has no more bits than an `f32`.
+#[inline]
+pub(super) fn ibm_word(value: f64) -> u32 {
+    let sign = u32::from(value.is_sign_negative()) << 31;
+    if value == 0.0 {
+        return sign;
+    }
+    let exponent = ((((value.abs().to_bits() >> 52) as i32 - 1023) >> 2) + 65).clamp(0, 0x7f);
+    // A fraction that starts with a set bit holds every bit of an f32, so rounding cannot carry out.
+    sign | (exponent as u32) << 24 | (value.abs() * power_of_two(280 - 4 * exponent) + 0.5) as u32
+}
+
+fn from_ibm(word: u32) -> f32 {
+    ibm_value(word) as f32
 }
 
 fn to_ibm(sample: f32) -> u32 {
-    let sign = sample.to_bits() & 1 << 31;
-    let magnitude = f64::from(sample.abs());
-    if sample == 0.0 {
-        return sign;
-    }
-    let exponent = (((magnitude.to_bits() >> 52) as i32 - 1023) >> 2) + 65;
-    // A fraction that starts with a set bit holds every bit of an f32, so rounding cannot carry out.
-    sign | (exponent as u32) << 24 | (magnitude * power_of_two(280 - 4 * exponent) + 0.5) as u32
+    ibm_word(sample.into())
 }
 
 /// An IBM fraction starts with up to three zero bits, and lacks as many at its end.

@@ -8,8 +8,10 @@ use crate::formats::header::*;
 use crate::formats::label::Role;
 use crate::formats::{Headers, Source};
 use crate::runtime::Monitor;
-use ndarray::{Array1, Array2, Axis, s};
+use ndarray::{Array1, Array2, s};
 
+/// A term of a fit that adds less than this share of its own energy to the others gets zero.
+const LEAST_NEWS: f64 = 1e-9;
 const COORDINATES: [Field; 6] = [SOURCE[0], SOURCE[1], RECEIVER[0], RECEIVER[1], MIDPOINT[0], MIDPOINT[1]];
 /// A constant, and a term for each key.
 const TERMS: usize = 4;
@@ -99,7 +101,7 @@ impl<'a> Completion<'a> {
                 *sum += value * value;
             }
         }
-        let solution = eliminate(system.clone());
+        let solution = crate::array::solved(system.clone(), LEAST_NEWS);
         for (n, (field, squares)) in fields.into_iter().zip(squares).enumerate() {
             let mut terms = solution.column(TERMS + n).to_owned();
             let misfit = squares - terms.dot(&system.column(TERMS + n));
@@ -211,17 +213,4 @@ impl<'a> Completion<'a> {
         }
         Ok(sink)
     }
-}
-
-/// Gauss-Jordan elimination on normal equations. A term that adds nothing gets zero.
-fn eliminate(mut system: Array2<f64>) -> Array2<f64> {
-    let scales = system.diag().to_owned();
-    for (n, scale) in scales.iter().enumerate() {
-        let pivot = &system.row(n) * if system[[n, n]] > 1e-9 * scale { 1.0 / system[[n, n]] } else { 0.0 };
-        for mut row in system.axis_iter_mut(Axis(0)) {
-            row -= &(&pivot * row[n]);
-        }
-        system.row_mut(n).assign(&pivot);
-    }
-    system
 }
