@@ -1,0 +1,184 @@
+//! Lossless coding: each word is predicted from those around it, and what is left is range-coded.
+
+mod numbers;
+mod palette;
+mod predictor;
+mod residue;
+mod tile;
+
+use super::bytes::{Reader, Writer, damaged, sound};
+use crate::array::{Region, blocks, cells, meet, overlap, part, relative, sides, whole};
+use crate::runtime::{Monitor, lock};
+use crate::{Error, Result, SampleFormat};
+use ndarray::{Array3, ArrayView3};
+use rayon::prelude::*;
+use std::array::from_fn;
+use std::sync::{Mutex, OnceLock};
+
+/// The samples in a tile, and the fewest traces along its side. A line needs only the tiles that it crosses.
+const TILE: usize = 1 << 19;
+const LEAST_SIDE: usize = 24;
+const MOST_TILES: u64 = 4096;
+/// The format of a palette's ranks.
+const RANKS: SampleFormat = SampleFormat::U32;
+/// Tiles for each thread between two reports of progress.
+const TILES_A_REPORT: usize = 4;
+
+fn tiles(shape: [usize; 3], [x, y]: [usize; 2]) -> Vec<Region> {
+    blocks(&whole(shape), [x, y, shape[2]]).collect()
+}
+
+/// Equal tiles of about [`TILE`] samples, as square as the cube allows.
+fn tile_sides([nx, ny, nt]: [usize; 3]) -> [usize; 2] {
+    let traces = TILE / nt;
+    let side = traces.isqrt().max(LEAST_SIDE);
+    [(nx, ny), (ny, nx)].map(|(own, other)| own.div_ceil(own.div_ceil(side.max(traces / other))))
+}
+
+/// The bytes of `cube`, each of whose samples gives a `word` of this `format`.
+pub(super) fn encode<T: Sync>(
+    cube: ArrayView3<'_, T>,
+    format: SampleFormat,
+    word: impl Fn(&T) -> u64 + Sync,
+    monitor: &Monitor,
+) -> Result<Vec<u8>> {
+    let shape: [usize; 3] = cube.dim().into();
+    let tiles = tiles(shape, tile_sides(shape));
+    let words_of = |tile: &Region| part(cube, tile).iter().map(&word).collect::<Vec<u64>>();
+    let palette = palette_for(&tiles, format, &words_of);
+    let mut writer = Writer::default();
+    writer.numbers(&tile_sides(shape)).number(palette.len());
+    if !palette.is_empty() {
+        writer.blob(&checked([1, 1, palette.len()], format, palette.clone())?);
+    }
+    let ranks = palette::ranks(&palette);
+    let code = |tile: &Region| {
+        let mut words = words_of(tile);
+        words.iter_mut().filter(|_| !palette.is_empty()).for_each(|word| *word = ranks[word]);
+        checked(sides(tile), if palette.is_empty() { format } else { RANKS }, words)
+    };
+    let batches = tiles.chunks(TILES_A_REPORT * rayon::current_num_threads());
+    for (n, batch) in batches.clone().enumerate() {
+        monitor.step(n, batches.len()).report(0.0)?;
+        for bytes in batch.par_iter().with_max_len(1).map(code).collect::<Result<Vec<_>>>()? {
+            writer.blob(&bytes);
+        }
+    }
+    Ok(writer.finish())
+}
+
+/// The bytes of a tile, once they have been seen to decode to its `words`.
+fn checked(shape: [usize; 3], format: SampleFormat, words: Vec<u64>) -> Result<Vec<u8>> {
+    let sum = |words: &[u64]| crc32fast::hash(bytemuck::cast_slice(words));
+    let expected = sum(&words);
+    let bytes = tile::encode(shape, format, words);
+    if sum(&tile::decode(shape, format, &bytes)?) != expected {
+        return Err(Error::Damaged(
+            "samples did not decode as they were coded; check this machine's memory, and report it".into(),
+        ));
+    }
+    Ok(bytes)
+}
+
+/// The values of all `tiles`, if their ranks take fewer bytes in a trial on one.
+fn palette_for(
+    tiles: &[Region],
+    format: SampleFormat,
+    words_of: &(impl Fn(&Region) -> Vec<u64> + Sync),
+) -> Vec<u64> {
+    let trial = &tiles[tiles.len() / 2];
+    let words = words_of(trial);
+    if !palette::is_promising(format, &words) {
+        return Vec::new();
+    }
+    let each = tiles.par_iter().map(|tile| palette::distinct(words_of(tile)));
+    let Some(Some(values)) = each.try_reduce_with(|a, b| palette::distinct(a.into_iter().chain(b))) else {
+        return Vec::new();
+    };
+    let values = palette::in_order(format, values);
+    let ranks = palette::ranks(&values);
+    let ranked = tile::encode(sides(trial), RANKS, words.iter().map(|word| ranks[word]).collect()).len();
+    let listed = tile::encode([1, 1, values.len()], format, values.clone()).len();
+    if ranked + listed / tiles.len() < tile::encode(sides(trial), format, words).len() {
+        values
+    } else {
+        Vec::new()
+    }
+}
+
+struct Tile {
+    region: Region,
+    bytes: Vec<u8>,
+    words: OnceLock<Array3<u64>>,
+}
+
+/// Exact samples as they are read. A tile is decoded when it is first needed.
+pub(super) struct Exact {
+    shape: [usize; 3],
+    pub format: SampleFormat,
+    palette: Vec<u64>,
+    tiles: Vec<Tile>,
+}
+
+impl Exact {
+    pub fn read(reader: &mut Reader<'_>, shape: [usize; 3], format: SampleFormat) -> Result<Self> {
+        let [x, y] = [reader.number(1..=shape[0])?, reader.number(1..=shape[1])?];
+        sound(
+            cells([shape[0].div_ceil(x), shape[1].div_ceil(y), 1]) <= MOST_TILES,
+            "a segment has too many tiles",
+        )?;
+        let palette = match reader.number(0..=palette::MOST_VALUES)? {
+            0 => Vec::new(),
+            len => tile::decode([1, 1, len], format, reader.blob()?)?,
+        };
+        let tile = |region| Ok(Tile { region, bytes: reader.blob()?.to_vec(), words: OnceLock::new() });
+        Ok(Self {
+            shape,
+            format,
+            palette,
+            tiles: tiles(shape, [x, y]).into_iter().map(tile).collect::<Result<_>>()?,
+        })
+    }
+
+    /// The memory that it holds now.
+    pub fn held(&self) -> usize {
+        let of_tile = |tile: &Tile| tile.bytes.len() + tile.words.get().map_or(0, |words| 8 * words.len());
+        8 * self.palette.len() + self.tiles.iter().map(of_tile).sum::<usize>()
+    }
+
+    fn decode(&self, tile: &Tile) -> Result<Array3<u64>> {
+        let shape = sides(&tile.region);
+        let mut words =
+            tile::decode(shape, if self.palette.is_empty() { self.format } else { RANKS }, &tile.bytes)?;
+        for word in words.iter_mut().filter(|_| !self.palette.is_empty()) {
+            *word =
+                *self.palette.get(*word as usize).ok_or_else(|| damaged("a sample is not in its palette"))?;
+        }
+        Ok(Array3::from_shape_vec(shape, words).expect("a word for each sample"))
+    }
+
+    /// What `convert` makes of each word of `window`. Unless that is the whole, its tiles are kept for the next.
+    pub fn window<T: Clone + Default + Send>(
+        &self,
+        window: &Region,
+        convert: impl Fn(u64) -> T + Sync,
+    ) -> Result<Array3<T>> {
+        let cube = Mutex::new(Array3::from_elem(sides(window), T::default()));
+        self.tiles.par_iter().with_max_len(1).filter(|tile| meet(&tile.region, window)).try_for_each(
+            |tile| {
+                let passing = OnceLock::new();
+                let kept = if sides(window) == self.shape { &passing } else { &tile.words };
+                if kept.get().is_none() {
+                    let words = self.decode(tile)?;
+                    kept.get_or_init(|| words);
+                }
+                let shared: Region = from_fn(|c| overlap(&tile.region[c], &window[c]));
+                let words = part(kept.wait().view(), &relative(&shared, &tile.region));
+                part(lock(&cube).view_mut(), &relative(&shared, window))
+                    .zip_mut_with(&words, |to, &word| *to = convert(word));
+                Ok(())
+            },
+        )?;
+        Ok(cube.into_inner().unwrap_or_else(|poisoned| poisoned.into_inner()))
+    }
+}
