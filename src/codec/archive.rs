@@ -6,13 +6,13 @@ use super::headers::{read_chunk, read_description, read_dims};
 use super::recent::Recent;
 use super::segment::{Frame, Segment, has_cosines, has_packets, read_trend};
 use super::spares::traces_in_part;
-use crate::array::{Region, cells, flat, overlap, part, pieces, relative, sides, whole};
+use crate::array::{Region, cells, overlap, part, pieces, relative, sides, whole};
 use crate::formats::disk::Disk;
 use crate::formats::{Headers, Source, Spares, TraceHeaders, one_by_one};
 use crate::runtime::{OVERHEAD, lock};
 use crate::streaming::Segments;
 use crate::streaming::trend::Trend;
-use crate::{Error, Result, Runtime};
+use crate::{Error, Result, Runtime, SampleFormat};
 use ndarray::Array3;
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -24,6 +24,9 @@ const DECODING_MEMORY: u64 = 13;
 const RECENT_PART: u64 = 4;
 const MOST_RECENT: u64 = 512 << 20;
 const COARSE_GRID: &str = "its coarse grid, without which the segments can still be recovered,";
+
+/// Gives a window of a segment, as samples or as words.
+type Reading<T> = fn(&Segment, &Frame<'_>, &Region) -> Result<Array3<T>>;
 
 pub(crate) struct Archive {
     pub disk: Arc<Disk>,
@@ -119,7 +122,7 @@ impl Archive {
     }
 
     /// Decodes `window` of a segment. Unless that is all of it, what has been decoded is kept for the next window.
-    fn decode(&self, number: usize, window: &Region) -> Result<Array3<f32>> {
+    fn decode<T>(&self, number: usize, window: &Region, reading: Reading<T>) -> Result<Array3<T>> {
         let region = self.segments().region(number);
         let frame = Frame::new(&self.header, self.trend.as_ref(), &self.runtime);
         let known = lock(&self.recent).find(number);
@@ -132,7 +135,7 @@ impl Archive {
                 Arc::new(Segment::read(&frame, &region, &bytes)?)
             }
         };
-        let cube = segment.window(&frame, window)?;
+        let cube = reading(&segment, &frame, window)?;
         if sides(window) != sides(&region) {
             // A job holds as much again as decoding does.
             let left = self.runtime.budget().saturating_sub(OVERHEAD + 2 * self.working_memory());
@@ -142,19 +145,50 @@ impl Archive {
     }
 
     /// The samples of `shared`, which lies in one segment.
-    fn segment(&self, segment: usize, shared: &Region) -> Result<Array3<f32>> {
+    fn segment<T: Default>(&self, segment: usize, shared: &Region, reading: Reading<T>) -> Result<Array3<T>> {
         let region = self.segments().region(segment);
-        let decoded = self.decode(segment, &relative(shared, &region));
+        let decoded = self.decode(segment, &relative(shared, &region), reading);
         match (decoded, &self.skipped) {
             (Err(Error::Damaged(_)), Some(skipped)) => {
                 lock(skipped).insert(segment);
-                Ok(Array3::zeros(sides(shared)))
+                Ok(Array3::default(sides(shared)))
             }
             (Err(Error::Damaged(_)), None) if self.segments().len() > 1 => {
                 Err(Error::DamagedSegment { segment, region })
             }
             (decoded, _) => decoded.map_err(|error| self.whole_need(error, &whole(self.shape()))),
         }
+    }
+
+    fn read_as<T: Clone + Default>(&self, region: &Region, reading: Reading<T>) -> Result<Array3<T>> {
+        self.check_budget(region, 0, &self.runtime)?;
+        let touched = self.touching(region);
+        if let [(only, _)] = touched[..] {
+            return self.segment(only, region, reading);
+        }
+        let mut cube = Array3::from_elem(sides(region), T::default());
+        for (k, shared) in touched {
+            part(cube.view_mut(), &relative(&shared, region)).assign(&self.segment(k, &shared, reading)?);
+        }
+        Ok(cube)
+    }
+
+    fn spares_as<T: Clone + 'static>(&self, reading: Reading<T>) -> Spares<'_, T> {
+        let headers = match self.headers() {
+            Ok(Some(headers)) => headers,
+            other => return Box::new(other.err().map(Err).into_iter()),
+        };
+        let nt = headers.records.samples;
+        let parts = pieces(headers.geometry.spares().count(), traces_in_part(nt))
+            .zip(self.first_spare_part(headers)..self.header.source_parts);
+        one_by_one(parts.map(move |(traces, number)| {
+            let shape = [1, traces.len(), nt];
+            self.runtime.check_budget(DECODING_MEMORY * cells(shape))?;
+            let part = self.index.part(&self.disk, number, "a part of its traces off the grid")?;
+            let frame = Frame::new(&self.header, None, &self.runtime);
+            let cube = reading(&Segment::read(&frame, &whole(shape), &part)?, &frame, &whole(shape))?;
+            Ok(cube.rows().into_iter().map(|trace| trace.to_vec()).collect())
+        }))
     }
 
     /// The segments that `region` touches, each with the part of `region` that it holds.
@@ -175,16 +209,19 @@ impl Source for Archive {
     }
 
     fn read(&self, region: &Region) -> Result<Array3<f32>> {
-        self.check_budget(region, 0, &self.runtime)?;
-        let touched = self.touching(region);
-        if let [(only, _)] = touched[..] {
-            return self.segment(only, region);
-        }
-        let mut cube = Array3::zeros(sides(region));
-        for (k, shared) in touched {
-            part(cube.view_mut(), &relative(&shared, region)).assign(&self.segment(k, &shared)?);
-        }
-        Ok(cube)
+        self.read_as(region, Segment::window)
+    }
+
+    fn word_format(&self) -> SampleFormat {
+        self.header.words
+    }
+
+    fn read_words(&self, region: &Region) -> Result<Array3<u64>> {
+        self.read_as(region, Segment::words)
+    }
+
+    fn has_rounded(&self) -> bool {
+        self.header.words.is_wide()
     }
 
     fn headers(&self) -> Result<Option<&Headers>> {
@@ -200,20 +237,11 @@ impl Source for Archive {
     }
 
     fn spares(&self) -> Spares<'_> {
-        let headers = match self.headers() {
-            Ok(Some(headers)) => headers,
-            other => return Box::new(other.err().map(Err).into_iter()),
-        };
-        let nt = headers.records.samples;
-        let parts = pieces(headers.geometry.spares().count(), traces_in_part(nt))
-            .zip(self.first_spare_part(headers)..self.header.source_parts);
-        one_by_one(parts.map(move |(traces, number)| {
-            let shape = [1, traces.len(), nt];
-            self.runtime.check_budget(DECODING_MEMORY * cells(shape))?;
-            let part = self.index.part(&self.disk, number, "a part of its traces off the grid")?;
-            let cube = Frame::new(&self.header, None, &self.runtime).decode(&whole(shape), &part)?;
-            Ok(flat(&cube).chunks(nt).map(<[f32]>::to_vec).collect())
-        }))
+        self.spares_as(Segment::window)
+    }
+
+    fn spare_words(&self) -> Spares<'_, u64> {
+        self.spares_as(Segment::words)
     }
 
     fn trace_headers(&self) -> TraceHeaders<'_> {

@@ -13,6 +13,8 @@ const MAGIC: &[u8; 4] = b"\x89WPK";
 /// The version that is written. Every earlier one is read.
 pub(super) const VERSION: u16 = 2;
 pub(super) const HEADER_LEN: usize = 42;
+/// With this bit, the header's format is that of the words, and not one to round to.
+const WIDE: u8 = 0x80;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Header {
@@ -22,6 +24,8 @@ pub(super) struct Header {
     pub rank: usize,
     /// The format that decoded samples are rounded to: that of a SEG-Y source, if it is not a plain float.
     pub rounding: Option<SampleFormat>,
+    /// The format of the words in exact segments. Unless it is `f32`, all segments are exact.
+    pub words: SampleFormat,
     /// The parts that hold the source's headers. They come first.
     pub source_parts: usize,
 }
@@ -48,7 +52,9 @@ impl Header {
     pub fn write(&self) -> Vec<u8> {
         let mut writer = Writer::default();
         writer.raw(MAGIC).raw(&self.version.to_le_bytes()).raw(&(!self.version).to_le_bytes());
-        writer.raw(&[self.rank as u8, self.rounding.map_or(0, SampleFormat::code)]);
+        let rounding = self.rounding.map_or(0, SampleFormat::code);
+        writer
+            .raw(&[self.rank as u8, if self.words.is_wide() { WIDE | self.words.code() } else { rounding }]);
         for number in self.segments.shape.into_iter().chain(self.segments.counts).chain([self.source_parts]) {
             writer.raw(&(number as u32).to_le_bytes());
         }
@@ -78,11 +84,13 @@ impl Header {
         let counts = [word()?, word()?, word()?];
         let source_parts = word()?;
         let rounding = SampleFormat::from_code(code.into()).filter(|format| format.rounds());
+        let wide =
+            SampleFormat::from_code((code ^ WIDE).into()).filter(|format| version > 1 && format.is_wide());
         let is_series = version > 1 && (4..=MOST_AXES).contains(&rank.into()) && source_parts == 1;
         let valid = (1..=VERSION).contains(&version)
             && complement == [!low, !high]
             && (rank == 3 || rank == 2 && shape[0] == 1 || is_series)
-            && (code == 0 || rounding.is_some());
+            && (code == 0 || rounding.or(wide).is_some());
         sound(valid && (0..3).all(|c| (1..=shape[c]).contains(&counts[c])), "its header contradicts itself")?;
         let segments = Segments { shape, counts, halo: 0 };
         let sides = segments.sides();
@@ -94,7 +102,14 @@ impl Header {
                 "the .wpk header claims shape {shape:?} in {counts:?} segments, which is past the format's limits; restore the file from a copy"
             )));
         }
-        Ok(Self { version, segments, rank: rank.into(), rounding, source_parts })
+        Ok(Self {
+            version,
+            segments,
+            rank: rank.into(),
+            rounding,
+            words: wide.unwrap_or(SampleFormat::F32),
+            source_parts,
+        })
     }
 }
 

@@ -17,11 +17,13 @@ use crate::formats::Source;
 use crate::runtime::Monitor;
 use crate::sparse::fit_memory;
 use crate::streaming::Segments;
-use crate::{Result, Runtime};
+use crate::{Result, Runtime, SampleFormat};
 use ndarray::Array3;
 
 /// Bytes that encoding holds for each sample of a segment, the next one's reading included.
 const CODEC_MEMORY: u64 = 34;
+/// The same without loss, for words of eight bytes.
+const LOSSLESS_MEMORY: u64 = 60;
 /// What a segment holds besides for each sample while one of its groups is encoded.
 const GROUPED_MEMORY: u64 = 12;
 
@@ -32,6 +34,8 @@ pub(crate) struct Draft {
     pub target: Target,
     pub(super) effort: Effort,
     pub(super) samples: u64,
+    /// The most by which reading as `f32` has changed a sample, once the first pass has shown that.
+    pub(super) rounding: f64,
     pub sorting: Sorting,
     pub runtime: Runtime,
 }
@@ -43,6 +47,8 @@ pub(crate) struct Look {
     /// The most bytes that it takes with no layers.
     pub(super) floor: usize,
     pub(super) fingerprint: u32,
+    /// Whether reading as `f32` has changed any sample, of this segment or of one read before it.
+    pub(super) is_rounded: bool,
 }
 
 /// What tells a segment's samples from others.
@@ -58,6 +64,8 @@ impl Compressor {
             let aligned = [nx, ny, (nt + latest.unwrap_or(0)).min(MOST_GROWTH * nt)];
             let work = if let Target::Keep(share) = self.target {
                 fit_memory(aligned, share)
+            } else if self.target.is_lossless() {
+                LOSSLESS_MEMORY * cells(sides)
             } else {
                 CODEC_MEMORY * cells(aligned)
             };
@@ -85,11 +93,13 @@ impl Draft {
                 segments,
                 rank: source.dims().len(),
                 rounding,
+                words: SampleFormat::F32,
                 source_parts: 0,
             },
             target,
             effort,
             samples: traces.map_or(cells(segments.shape), |traces| traces * segments.shape[2] as u64),
+            rounding: 0.0,
             sorting,
             runtime: runtime.clone(),
         })
@@ -124,7 +134,13 @@ impl Draft {
     }
 
     /// Looks at the segment at `region`. A lone one gets the whole target, and needs no model.
-    pub fn look(&self, region: &Region, cube: &Marked, monitor: &Monitor) -> Result<Look> {
+    pub fn look(
+        &self,
+        source: &dyn Source,
+        region: &Region,
+        cube: &Marked,
+        monitor: &Monitor,
+    ) -> Result<Look> {
         let has_shares = self.segments().len() > 1 && !matches!(self.target, Target::MaxError(_));
         let split = self.split(region, cube);
         let mut classes = vec![Class::default(); self.sorting.classes()];
@@ -139,6 +155,7 @@ impl Draft {
             peak: cube.peak,
             floor: bare.len() + split.slack(),
             fingerprint: fingerprint(&cube.stored),
+            is_rounded: source.has_rounded(),
         })
     }
 
@@ -150,7 +167,11 @@ impl Draft {
             Target::Keep(value) => (3, value),
         };
         let mut writer = Writer(self.header.write());
-        writer.number(kind).double(value).numbers(&[self.effort as usize, self.samples as usize]);
+        writer
+            .number(kind)
+            .double(value)
+            .numbers(&[self.effort as usize, self.samples as usize])
+            .double(self.rounding);
         self.sorting.write(&mut writer);
         writer
     }
@@ -163,6 +184,7 @@ impl Draft {
             target: kind(reader.double()?),
             effort: EFFORTS[reader.number(0..=2)?].0,
             samples: reader.number(1..=usize::MAX)? as u64,
+            rounding: reader.double()?,
             sorting: Sorting::read(reader, header.segments.shape)?,
             runtime: runtime.clone(),
         })
@@ -174,7 +196,7 @@ pub(super) const OTHER_VOLUME: &str =
 
 impl Look {
     pub fn write(&self, writer: &mut Writer) {
-        writer.float(self.peak).numbers(&[self.floor, self.fingerprint as usize]);
+        writer.float(self.peak).numbers(&[self.floor, self.fingerprint as usize, self.is_rounded.into()]);
         for class in &self.classes {
             class.magnitudes.write(writer.double(class.energy).double(class.samples));
         }
@@ -184,6 +206,7 @@ impl Look {
         let peak = reader.float(0.0..=f32::MAX)?;
         let floor = reader.number(0..=u32::MAX as usize)?;
         let fingerprint = reader.number(0..=u32::MAX as usize)? as u32;
+        let is_rounded = reader.number(0..=1)? == 1;
         let mut class = || {
             Ok(Class {
                 energy: reader.double()?,
@@ -192,6 +215,6 @@ impl Look {
             })
         };
         let classes = (0..draft.sorting.classes()).map(|_| class()).collect::<Result<_>>()?;
-        Ok(Self { classes, peak, floor, fingerprint })
+        Ok(Self { classes, peak, floor, fingerprint, is_rounded })
     }
 }

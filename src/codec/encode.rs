@@ -8,7 +8,7 @@ use super::model::Kind;
 use super::quantise::{Coded, PRICE, Quantiser, code_samples};
 use super::rate::{Magnitudes, Measure, Search};
 use super::rest::Rest;
-use super::segment::{Frame, Layers, Preamble, Segment};
+use super::segment::{Frame, Layers, Preamble, Segment, exact_samples};
 use super::{Effort, packets};
 use crate::Result;
 use crate::array::live::live_peak;
@@ -19,11 +19,15 @@ use crate::backend::AnyEngine;
 use crate::runtime::Monitor;
 use ndarray::Array3;
 use rayon::prelude::*;
+use std::cell::Cell;
 
 /// The share of the peak by which two machines' decoding may differ, or storing as IBM may round.
 const ROUNDING: f64 = 1.0 / (1 << 18) as f64;
 /// In a segment this small, trials cost nothing and outcomes jump about.
 const SMALL: usize = 1 << 16;
+/// The exact segment is tried if it is this tiny, or has this many bits for each sample that differs from the one before.
+const TINY: usize = 1 << 12;
+const HOPEFUL_BITS: f64 = 4.0;
 /// By effort, how far under its size or its error a search may stop, as a natural logarithm. All
 /// lie within the promised 3% and 0.5 dB.
 const SIZE_SLACK: [f64; 3] = [0.024, 0.012, 0.004];
@@ -55,6 +59,8 @@ pub(super) struct SegmentEncoder<'a> {
     rest: Rest,
     effort: Effort,
     monitor: &'a Monitor,
+    /// The progress that the next trial starts from, once the blocks are chosen.
+    reported: Cell<f64>,
 }
 
 impl<'a> SegmentEncoder<'a> {
@@ -69,7 +75,7 @@ impl<'a> SegmentEncoder<'a> {
     ) -> Self {
         let rest = Rest::new(cube, preamble.live.contains(&false));
         let preamble = Preamble { offset: rest.offset, exponent: rest.exponent, ..preamble };
-        Self { frame, region, stored, cube, preamble, rest, effort, monitor }
+        Self { frame, region, stored, cube, preamble, rest, effort, monitor, reported: Cell::new(0.0) }
     }
 
     fn shape(&self) -> [usize; 3] {
@@ -108,20 +114,25 @@ impl<'a> SegmentEncoder<'a> {
         self.preamble.bare()
     }
 
-    pub fn exact(&self) -> Encoded {
-        (self.preamble.exact(self.stored), Comparison::of(flat(self.cube), flat(self.stored)))
+    pub fn exact(&self) -> Result<Encoded> {
+        let bytes = exact_samples(self.stored, &self.monitor.part(self.reported.get(), self.reported.get()))?;
+        Ok((bytes, Comparison::of(flat(self.cube), flat(self.stored))))
     }
 
     /// The exact segment if it takes at most `bytes`. It is tried only where it has a chance.
-    fn exact_within(&self, bytes: usize) -> Option<Encoded> {
-        let hopeful = self.cube.len() <= SMALL
-            || flat(self.cube).iter().filter(|x| x.abs() > 0.0).count() <= bytes + bytes / 2;
-        hopeful.then(|| self.exact()).filter(|exact| exact.0.len() <= bytes)
+    fn exact_within(&self, bytes: usize) -> Result<Option<Encoded>> {
+        let samples = flat(self.cube).par_chunks(SMALL);
+        let changing =
+            samples.map(|piece| piece.iter().zip(&piece[1..]).filter(|(a, b)| (*a - *b).abs() > 0.0).count());
+        let is_hopeful =
+            self.cube.len() <= TINY || changing.sum::<usize>() as f64 * HOPEFUL_BITS <= 8.0 * bytes as f64;
+        Ok(is_hopeful.then(|| self.exact()).transpose()?.filter(|exact| exact.0.len() <= bytes))
     }
 
     /// `found`, unless it is missing or the exact segment is no larger.
-    fn or_exact(&self, found: Option<Encoded>) -> Encoded {
-        found.map_or_else(|| self.exact(), |found| self.exact_within(found.0.len()).unwrap_or(found))
+    fn or_exact(&self, found: Option<Encoded>) -> Result<Encoded> {
+        let Some(found) = found else { return self.exact() };
+        Ok(self.exact_within(found.0.len())?.unwrap_or(found))
     }
 
     /// Turns the rest into coefficients, in the blocks that suit the step that `step_for` gives.
@@ -163,16 +174,15 @@ impl<'a> SegmentEncoder<'a> {
         measure: Measure,
         search: &Search,
         price: f32,
-        trials: &mut i32,
     ) -> Result<Option<(f64, Coded)>> {
         let start = measure.step_for(&quantiser.magnitudes(), search.limit);
         if price == PRICE
-            && let Some(found) = quantiser.steered(measure, search, start, &self.next_trial(trials)?)?
+            && let Some(found) = quantiser.steered(measure, search, start, &self.next_trial()?)?
         {
             return Ok(Some(found));
         }
         search.run(start, |step| {
-            self.next_trial(trials)?;
+            self.next_trial()?;
             let layer = quantiser.at_step(step, price);
             Ok((layer.measure(measure), layer))
         })
@@ -185,10 +195,10 @@ impl<'a> SegmentEncoder<'a> {
     }
 
     /// The monitor of the next of an unknown number of trials.
-    fn next_trial(&self, trials: &mut i32) -> Result<Monitor> {
-        let done = |trials: i32| 1.0 - 0.5 * 0.7f64.powi(trials);
-        let monitor = self.monitor.part(done(*trials), done(*trials + 1));
-        *trials += 1;
+    fn next_trial(&self) -> Result<Monitor> {
+        let start = self.reported.get().max(0.5);
+        self.reported.set(start + 0.3 * (1.0 - start));
+        let monitor = self.monitor.part(start, self.reported.get());
         monitor.report(0.0).map(|()| monitor)
     }
 
@@ -200,17 +210,16 @@ impl<'a> SegmentEncoder<'a> {
         {
             return Ok(bare);
         }
-        if let Some(exact) = self.exact_within(budget) {
+        if let Some(exact) = self.exact_within(budget)? {
             return Ok(exact);
         }
         let room = budget.saturating_sub(self.bare().len()) as f64;
         let quantiser = self.transform(|all| Measure::Bytes.step_for(all, room))?;
         let slope = -1.0 / (1.0 + 0.7 * 8.0 * room / quantiser.len() as f64);
         let search = self.search(&quantiser, room, slope, SIZE_SLACK[self.effort as usize]);
-        let mut trials = 0;
         let mut best = None::<Coded>;
         for &price in self.prices() {
-            let found = self.layer_within(&quantiser, Measure::Bytes, &search, price, &mut trials)?;
+            let found = self.layer_within(&quantiser, Measure::Bytes, &search, price)?;
             best = best.into_iter().chain(found.map(|found| found.1)).max_by_key(|layer| layer.bytes.len());
             if best.as_ref().is_none_or(|best| best.bytes.len() as f64 + 4.0 > 0.975 * room) {
                 break;
@@ -230,17 +239,16 @@ impl<'a> SegmentEncoder<'a> {
             return Ok(bare);
         }
         let quantiser = self.transform(|all| Measure::Error.step_for(all, scaled))?;
-        let mut trials = 0;
         let mut best = None::<Encoded>;
         for &price in self.prices() {
-            let found = self.within_error(&quantiser, [allowed, scaled], price, &mut trials)?;
+            let found = self.within_error(&quantiser, [allowed, scaled], price)?;
             best = best.into_iter().chain(found).max_by(|a, b| a.1.error.total_cmp(&b.1.error));
             if best.as_ref().is_none_or(|best| best.1.error >= 0.9 * allowed) {
                 break;
             }
         }
         drop(quantiser);
-        Ok(self.or_exact(best))
+        self.or_exact(best)
     }
 
     /// The segment whose error is just within what is `allowed`, which is `scaled` in the layer's unit.
@@ -249,7 +257,6 @@ impl<'a> SegmentEncoder<'a> {
         quantiser: &Quantiser,
         [allowed, mut scaled]: [f64; 2],
         price: f32,
-        trials: &mut i32,
     ) -> Result<Option<Encoded>> {
         let slack = ERROR_SLACK[self.effort as usize];
         let real = self.search(quantiser, allowed, ERROR_SLOPE, 2.0 * slack);
@@ -258,7 +265,7 @@ impl<'a> SegmentEncoder<'a> {
         // change it, by a ratio that the first try shows.
         for _ in 0..2 {
             let search = self.search(quantiser, scaled, ERROR_SLOPE, slack);
-            let Some(found) = self.layer_within(quantiser, Measure::Error, &search, price, trials)? else {
+            let Some(found) = self.layer_within(quantiser, Measure::Error, &search, price)? else {
                 break;
             };
             let own = found.1.error;
@@ -270,7 +277,7 @@ impl<'a> SegmentEncoder<'a> {
             scaled = own * (allowed / encoded.1.error).clamp(0.1, 10.0) * (-slack / 2.0).exp();
         }
         let found = real.run(step, |step| {
-            self.next_trial(trials)?;
+            self.next_trial()?;
             self.with_cosines(quantiser.at_step(step, price)).map(|encoded| (encoded.1.error, encoded))
         })?;
         Ok(found.map(|found| found.1))
@@ -290,15 +297,14 @@ impl<'a> SegmentEncoder<'a> {
             return Ok(bare);
         }
         if reach * unit < rounding {
-            return Ok(self.exact());
+            return self.exact();
         }
         let rest = copy_of(&self.rest.values);
         let quantiser = self.transform(|_| FIRST_FACTOR * reach)?;
         let finest = quantiser.magnitudes().finest_step();
-        let mut trials = 0;
         // A coarser step saves on coefficients and leaves more samples to correct.
-        let mut attempt = |factor: f64| {
-            self.next_trial(&mut trials)?;
+        let attempt = |factor: f64| {
+            self.next_trial()?;
             self.corrected(&rest, quantiser.at_step((factor * reach).max(finest), PRICE), reach)
         };
         let mut factor = FIRST_FACTOR;
@@ -314,7 +320,7 @@ impl<'a> SegmentEncoder<'a> {
             }
         }
         drop((quantiser, rest));
-        Ok(self.or_exact(Some(self.measured(best, Vec::new())?).filter(|found| found.1.max_error <= bound)))
+        self.or_exact(Some(self.measured(best, Vec::new())?).filter(|found| found.1.max_error <= bound))
     }
 
     /// The segment of these `cosines`, with the corrections that bring them within `reach` of `rest`.

@@ -82,15 +82,14 @@ pub(crate) struct Written {
 
 impl CompressionJob {
     /// The job that follows from a look at each segment of `source`.
-    pub(crate) fn new(draft: Draft, looks: &[Look], source: &dyn Source, monitor: &Monitor) -> Result<Self> {
-        // Half a unit in the last place of an `f32`, with a margin.
-        let rounding = 2e-7 * f64::from(looks.iter().map(|look| look.peak).fold(0.0, f32::max));
-        if matches!(draft.target, Target::MaxError(bound) if bound < rounding) && source.is_rounded()? {
-            return Err(Error::TargetOutOfReach(format!(
-                "samples are read as 32-bit floats, which changes these by up to {:.1e}; ask for that error or more",
-                1.05 * rounding
-            )));
-        }
+    pub(crate) fn new(
+        mut draft: Draft,
+        looks: &[Look],
+        source: &dyn Source,
+        monitor: &Monitor,
+    ) -> Result<Self> {
+        let peak = looks.iter().map(|look| look.peak).fold(0.0, f32::max);
+        draft.allow_for_rounding(peak, looks.iter().any(|look| look.is_rounded), source)?;
         let mut job = Self {
             draft,
             goals: Vec::new(),
@@ -116,7 +115,7 @@ impl CompressionJob {
             + bytes
             + looks.iter().map(|look| look.floor).sum::<usize>();
         let classes: Vec<_> = looks.iter().map(|look| &look.classes[..]).collect();
-        job.goals = share_out(job.draft.target, &classes, job.draft.samples as f64, least as f64)?;
+        job.goals = share_out(job.draft.target_as_read(), &classes, job.draft.samples as f64, least as f64)?;
         Ok(job)
     }
 
@@ -146,12 +145,36 @@ impl CompressionJob {
         *self.id.get_or_init(|| crc32fast::hash(&self.unsealed().0))
     }
 
-    fn encode(&self, k: usize, cube: &Marked, monitor: &Monitor) -> Result<Outcome> {
-        let sorting = &self.draft.sorting;
-        let goals = &self.goals[k * sorting.classes()..][..sorting.classes()];
-        let (bytes, used) = self.draft.split(&self.region(k)?, cube).encode(goals, &self.engine, monitor)?;
-        let data = used.iter().enumerate().filter(|(class, _)| !sorting.is_aside(*class));
-        let quality = data.map(|(_, used)| used.quality).fold(Comparison::default(), Comparison::and);
+    /// The `source` is asked only for samples that `f32` has rounded.
+    fn encode(
+        &self,
+        k: usize,
+        cube: &Marked,
+        source: Option<&dyn Source>,
+        monitor: &Monitor,
+    ) -> Result<Outcome> {
+        let draft = &self.draft;
+        let region = self.region(k)?;
+        let classes = draft.sorting.classes();
+        if draft.target.is_lossless() {
+            let bytes = draft.exact(&region, cube, source, monitor)?;
+            let quality = Comparison::of(flat(cube.marked()), flat(&cube.stored));
+            return Ok(Outcome { bytes, quality, used: vec![Used::default(); classes] });
+        }
+        let (bytes, used) = draft.split(&region, cube).encode(
+            &self.goals[k * classes..][..classes],
+            &self.engine,
+            monitor,
+        )?;
+        let mut quality = Comparison::default();
+        for (class, used) in used.iter().enumerate() {
+            if draft.sorting.is_aside(class) {
+                quality.others_changed |= used.quality.max_error > 0.0;
+            } else {
+                quality = quality.and(used.quality);
+            }
+        }
+        draft.as_stored(&region, cube, source, &bytes, &mut quality)?;
         Ok(Outcome { bytes, quality, used })
     }
 
@@ -172,15 +195,19 @@ impl CompressionJob {
         }
         let cube = samples.as_standard_layout().into_owned();
         finite_peak(flat(&cube), &region)?;
-        self.letter(k, cube)
+        self.letter(k, cube, None)
     }
 
     /// Encodes segment `k` from its samples, for [`CompressionJob::assemble_on`].
-    pub(crate) fn letter(&self, k: usize, cube: Array3<f32>) -> Result<Vec<u8>> {
+    pub(crate) fn letter(&self, k: usize, cube: Array3<f32>, source: Option<&dyn Source>) -> Result<Vec<u8>> {
         let Outcome { bytes, quality, used } =
-            self.encode(k, &self.mark(k, cube)?, &self.draft.runtime.monitor)?;
+            self.encode(k, &self.mark(k, cube)?, source, &self.draft.runtime.monitor)?;
         let mut writer = letter::start(self.id(), k);
-        writer.double(quality.energy).double(quality.error).double(quality.max_error);
+        writer
+            .double(quality.energy)
+            .double(quality.error)
+            .double(quality.max_error)
+            .number(quality.others_changed.into());
         for Used { bytes, quality } in used {
             writer.double(bytes).double(quality.energy).double(quality.error);
         }
@@ -196,7 +223,8 @@ impl CompressionJob {
         self.write(source, None, disk, |push| {
             letter::open_all(self.id(), self.segments(), segments, |mut reader| {
                 let [energy, error, max_error] = [reader.double()?, reader.double()?, reader.double()?];
-                let quality = Comparison { energy, error, max_error, others_changed: false };
+                let quality =
+                    Comparison { energy, error, max_error, others_changed: reader.number(0..=1)? == 1 };
                 let mut used = vec![Used::default(); self.draft.sorting.classes()];
                 for used in &mut used {
                     [used.bytes, used.quality.energy, used.quality.error] =
@@ -235,6 +263,9 @@ impl CompressionJob {
             used.extend(outcome.used);
             writer.push(&outcome.bytes)
         })?;
+        self.draft.check_quality(&quality)?;
+        let has_spares = source.headers()?.is_some_and(|headers| headers.geometry.spares().next().is_some());
+        quality.others_changed |= has_spares && !target.is_lossless();
         let backend =
             if matches!(target, Target::Keep(_)) { runtime.chosen_adapter()?.backend } else { Backend::Cpu };
         Ok(Written {
@@ -263,11 +294,13 @@ impl CompressionJob {
                 self.draft.runtime.monitor.part(if self.revisions == 0 { FIRST_PASS } else { 1.0 }, 1.0);
             let written = self.write(source, self.source_parts.as_deref(), disk, |push| {
                 if let Some(cube) = &kept {
-                    return push(self.encode(0, cube, &monitor)?).and_then(|()| monitor.report(1.0));
+                    return push(self.encode(0, cube, Some(source), &monitor)?)
+                        .and_then(|()| monitor.report(1.0));
                 }
                 let read = |&k: &usize| source.read(&self.region(k)?);
-                let encode =
-                    |&k: &usize, cube, monitor: &Monitor| self.encode(k, &self.mark(k, cube)?, monitor);
+                let encode = |&k: &usize, cube, monitor: &Monitor| {
+                    self.encode(k, &self.mark(k, cube)?, Some(source), monitor)
+                };
                 pipeline(0..self.segments(), &monitor, read, encode, |_, outcome| push(outcome))
             })?;
             if !self.revise(&written) {
@@ -357,8 +390,8 @@ impl Compressor {
         let draft = Draft::new(self, &cube, Sorting { nulls: search.found(), tags: None }, 0)?;
         let monitor = self.runtime.monitor.part(0.0, FIRST_PASS);
         let mut looks = Vec::new();
-        let kept = draft.each_segment(&cube, &monitor, |k, cube, monitor| {
-            looks.push(draft.look(&draft.region(k)?, cube, monitor)?);
+        let kept = draft.each_segment(&cube, &monitor, |k, marked, monitor| {
+            looks.push(draft.look(&cube, &draft.region(k)?, marked, monitor)?);
             Ok(())
         })?;
         let disk = Disk::memory(Path::new("the encoded bytes"), Vec::new());

@@ -4,13 +4,16 @@ use super::bytes::{Reader, Writer, sound};
 use super::container::Header;
 use super::group::Group;
 use super::layer::Layer;
+use super::lossless::{self, Exact};
 use super::mask::Mask;
 use super::packets;
 use super::stream::Levels;
 use crate::array::{Region, cropped, flat, flat_mut, magnitude, part, sides, to_cube, whole};
+use crate::formats::words_of;
+use crate::runtime::Monitor;
 use crate::streaming::trend::Trend;
 use crate::{Error, Result, Runtime, SampleFormat};
-use ndarray::Array3;
+use ndarray::{Array3, ArrayView3};
 use rayon::prelude::*;
 use std::array::from_fn;
 
@@ -97,18 +100,26 @@ impl Preamble {
         }
         writer.finish()
     }
+}
 
-    /// The live traces' own bits, deflated by byte planes.
-    pub fn exact(&self, cube: &Array3<f32>) -> Vec<u8> {
-        let plane = |byte: usize| {
-            let traces = flat(cube).chunks(cube.dim().2).zip(&self.live).filter(|(_, live)| **live);
-            let plane: Vec<u8> =
-                traces.flat_map(|(trace, _)| trace).map(|sample| sample.to_le_bytes()[byte]).collect();
-            Writer::default().deflated(&plane).finish()
-        };
-        let planes: Vec<Vec<u8>> = (0..4).into_par_iter().map(plane).collect();
-        self.start(EXACT).raw(&planes.concat()).finish()
+/// An exact segment of `cube`, each of whose samples gives a `word` of this `format`.
+pub(super) fn exact<T: Sync>(
+    cube: ArrayView3<'_, T>,
+    format: SampleFormat,
+    word: impl Fn(&T) -> u64 + Sync,
+    monitor: &Monitor,
+) -> Result<Vec<u8>> {
+    if cube.iter().all(|sample| word(sample) == 0) {
+        return Ok(Vec::new());
     }
+    let mut bytes = lossless::encode(cube, format, word, monitor)?;
+    bytes.insert(0, EXACT);
+    Ok(bytes)
+}
+
+/// [`exact`] of `f32`.
+pub(super) fn exact_samples(cube: &Array3<f32>, monitor: &Monitor) -> Result<Vec<u8>> {
+    exact(cube.view(), SampleFormat::F32, |sample| sample.to_bits().into(), monitor)
 }
 
 /// Whether decoding these bytes takes the wave-packet transform.
@@ -130,6 +141,7 @@ pub(super) struct Frame<'a> {
     pub room: [usize; 3],
     /// The format that samples are rounded to.
     pub rounding: Option<SampleFormat>,
+    pub words: SampleFormat,
     /// Of a group: what each trace has been multiplied by.
     gains: &'a [f32],
     trend: Option<&'a Trend>,
@@ -138,9 +150,9 @@ pub(super) struct Frame<'a> {
 
 impl<'a> Frame<'a> {
     pub fn new(header: &Header, trend: Option<&'a Trend>, runtime: &'a Runtime) -> Self {
-        let Header { version, segments, rounding, .. } = *header;
+        let Header { version, segments, rounding, words, .. } = *header;
         let known = if version == 1 { MASKED - 1 } else { 2 * GROUPS - 1 };
-        Self { version, known, room: segments.sides(), rounding, gains: &[], trend, runtime }
+        Self { version, known, room: segments.sides(), rounding, words, gains: &[], trend, runtime }
     }
 
     /// The frame of one of a segment's groups, whose traces have these `gains`.
@@ -168,7 +180,9 @@ struct Sum {
 
 enum Body {
     Zeros,
+    /// The exact samples of version 1.
     Samples(Array3<f32>),
+    Exact(Exact),
     Sum(Sum),
     /// Each with its traces' gains.
     Groups(Vec<(Group, Vec<f32>, Segment)>),
@@ -192,7 +206,8 @@ impl Segment {
         let Ok(flags) = reader.byte() else { return Ok(segment) };
         sound(
             flags & !frame.known == 0
-                && (flags & EXACT == 0 || flags < PACKETS)
+                && (flags & EXACT == 0 || flags == EXACT || flags == EXACT | SOME_DEAD && frame.version == 1)
+                && (flags == EXACT || !frame.words.is_wide())
                 && (flags & GROUPS == 0 || flags & (COSINES | CORRECTIONS) == 0),
             "a segment has unknown layers",
         )?;
@@ -204,8 +219,10 @@ impl Segment {
         if flags & MASKED != 0 {
             segment.mask = Some(Mask::read(&mut reader, shape)?);
         }
-        segment.body = if flags & EXACT != 0 {
+        segment.body = if flags & EXACT != 0 && frame.version == 1 {
             Body::Samples(segment.read_planes(&mut reader)?)
+        } else if flags & EXACT != 0 {
+            Body::Exact(Exact::read(&mut reader, shape, frame.words)?)
         } else if flags & GROUPS != 0 {
             read_groups(frame, &mut reader, shape)?
         } else {
@@ -244,6 +261,7 @@ impl Segment {
         let body = match &self.body {
             Body::Zeros => 0,
             Body::Samples(cube) => 4 * cube.len(),
+            Body::Exact(exact) => exact.held(),
             Body::Sum(sum) => {
                 sum.packets.as_ref().map_or(0, |cube| 4 * cube.len())
                     + sum.layers.iter().map(Layer::held).sum::<usize>()
@@ -260,6 +278,7 @@ impl Segment {
         let mut cube = match &self.body {
             Body::Zeros => Array3::zeros(sides(window)),
             Body::Samples(cube) => part(cube.view(), window).as_standard_layout().into_owned(),
+            Body::Exact(exact) => exact.window(window, |word| exact.format.sample(word))?,
             Body::Sum(sum) => self.summed(frame, sum, window)?,
             Body::Groups(groups) => {
                 let mut cube = Array3::zeros(sides(window));
@@ -285,6 +304,14 @@ impl Segment {
         });
         sound(magnitude(flat(&cube)).is_finite(), "a segment decodes to samples that are not finite")
             .map(|()| cube)
+    }
+
+    /// The same, as words of the frame's format.
+    pub fn words(&self, frame: &Frame<'_>, window: &Region) -> Result<Array3<u64>> {
+        match &self.body {
+            Body::Exact(exact) => exact.window(window, |word| word),
+            _ => Ok(words_of(&self.window(frame, window)?)),
+        }
     }
 
     /// Gives `edit` each trace of `cube`, which is `window`, with its number in the segment.

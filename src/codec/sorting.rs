@@ -1,5 +1,6 @@
 //! What the encoder is told of a volume's traces: its nulls, and which traces are coded together.
 
+use super::Target;
 use super::bytes::{Reader, Writer, sound};
 use super::group::{Group, MOST_EXPONENT, MOST_GROWTH, Member};
 use crate::Result;
@@ -35,6 +36,13 @@ impl Sorting {
 
     pub(super) fn is_aside(&self, class: usize) -> bool {
         self.tags.as_ref().is_some_and(|(components, _)| class == usize::from(*components))
+    }
+
+    /// What the trace at `cell` is multiplied by when it is held to `target`, unless it is not data.
+    pub(super) fn gain(&self, cell: [usize; 2], target: Target) -> Option<f64> {
+        let tag = self.tags.as_ref().map_or_else(Tag::default, |(_, tags)| tags[cell]);
+        let exponent = if matches!(target, Target::MaxError(_)) { 0 } else { tag.exponent };
+        (!self.is_aside(tag.class.into())).then(|| f64::from(exponent).exp2())
     }
 
     pub(super) fn held(&self) -> u64 {

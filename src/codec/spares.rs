@@ -1,6 +1,6 @@
 //! The parts that keep the traces which have no cell. Each is a segment of one line.
 
-use super::segment::Frame;
+use super::segment::{Frame, exact};
 use super::sorting::{Sorting, Tag};
 use super::split::{Marked, Split};
 use super::{Effort, Target};
@@ -8,7 +8,7 @@ use crate::Result;
 use crate::array::{to_cube, whole};
 use crate::formats::Source;
 use crate::runtime::Monitor;
-use ndarray::Array2;
+use ndarray::{Array2, Array3};
 use std::sync::OnceLock;
 
 /// The samples in a part, unless one trace has more.
@@ -28,6 +28,9 @@ pub(super) fn write_parts(
     push: &mut dyn FnMut(&[u8]) -> Result<()>,
 ) -> Result<()> {
     let nt = source.shape()[2];
+    if target.is_lossless() {
+        return write_exact_parts(source, frame, push);
+    }
     let mut spares = source.spares().peekable();
     while spares.peek().is_some() {
         let traces: Vec<Vec<f32>> = spares.by_ref().take(traces_in_part(nt)).collect::<Result<_>>()?;
@@ -44,6 +47,21 @@ pub(super) fn write_parts(
         let cube = Marked::new(cube, &sorting, target);
         let split = Split::new(frame, &region, &cube, &sorting, target, Effort::Fast);
         push(&split.encode(&[0.0, goal], &OnceLock::new(), &Monitor::default())?.0)?;
+    }
+    Ok(())
+}
+
+fn write_exact_parts(
+    source: &dyn Source,
+    frame: Frame<'_>,
+    push: &mut dyn FnMut(&[u8]) -> Result<()>,
+) -> Result<()> {
+    let nt = source.shape()[2];
+    let mut spares = source.spare_words().peekable();
+    while spares.peek().is_some() {
+        let traces: Vec<Vec<u64>> = spares.by_ref().take(traces_in_part(nt)).collect::<Result<_>>()?;
+        let words = Array3::from_shape_fn([1, traces.len(), nt], |(_, y, t)| traces[y][t]);
+        push(&exact(words.view(), frame.words, |&word| word, &Monitor::default())?)?;
     }
     Ok(())
 }

@@ -140,7 +140,7 @@ impl Piece<'_> {
             // A little further than the miss asks, since the errors move from trace to trace.
             allowed *= 0.8 * share / worst;
         }
-        Ok(self.encoder().exact())
+        self.encoder().exact()
     }
 }
 

@@ -24,6 +24,10 @@ pub enum Target {
 }
 
 impl Target {
+    pub(super) fn is_lossless(self) -> bool {
+        self == Self::MaxError(0.0)
+    }
+
     pub(super) fn check(self) -> Result<()> {
         match self {
             Self::Bits(bits) => {

@@ -23,14 +23,14 @@ use crate::Result;
 use crate::array::Region;
 use geometry::Geometry;
 use label::Dialect;
-use ndarray::{Array3, ArrayView3};
+use ndarray::{Array, Array3, ArrayView3, Dimension};
 use traces::Records;
 
 /// Each trace's headers, in file order.
 pub(crate) type TraceHeaders<'a> = Box<dyn Iterator<Item = Result<Vec<u8>>> + 'a>;
 
 /// Each spare trace's samples, in file order.
-pub(crate) type Spares<'a> = Box<dyn Iterator<Item = Result<Vec<f32>>> + 'a>;
+pub(crate) type Spares<'a, T = f32> = Box<dyn Iterator<Item = Result<Vec<T>>> + 'a>;
 
 /// The items in `chunks`, each of which was read at once.
 pub(crate) fn one_by_one<'a, T: 'a>(
@@ -61,6 +61,11 @@ impl Headers {
     }
 }
 
+/// The bits of each sample.
+pub(crate) fn words_of<D: Dimension>(samples: &Array<f32, D>) -> Array<u64, D> {
+    samples.map(|sample| sample.to_bits().into())
+}
+
 /// Samples that can be read a region at a time.
 pub(crate) trait Source: Sync {
     fn shape(&self) -> [usize; 3];
@@ -78,9 +83,24 @@ pub(crate) trait Source: Sync {
         Box::new(std::iter::empty())
     }
 
-    /// Whether reading as `f32` changes any stored number.
-    fn is_rounded(&self) -> Result<bool> {
-        Ok(false)
+    /// The format of [`Source::read_words`]: that of the stored samples, unless `f32` holds all that it can.
+    fn word_format(&self) -> SampleFormat {
+        SampleFormat::F32
+    }
+
+    /// The samples of `region`, as the bits that they have in the [`Source::word_format`].
+    fn read_words(&self, region: &Region) -> Result<Array3<u64>> {
+        Ok(words_of(&self.read(region)?))
+    }
+
+    /// The same of [`Source::spares`].
+    fn spare_words(&self) -> Spares<'_, u64> {
+        Box::new(std::iter::empty())
+    }
+
+    /// Whether `f32` has changed any of the samples that have been read so far.
+    fn has_rounded(&self) -> bool {
+        false
     }
 
     fn headers(&self) -> Result<Option<&Headers>> {

@@ -3,14 +3,14 @@
 use super::disk::Disk;
 use super::runs::{Run, Runs};
 use super::sample::{ByteOrder, SampleFormat};
-use super::{Source, TraceHeaders, one_by_one};
+use super::{Source, TraceHeaders, one_by_one, words_of};
 use crate::Result;
 use crate::array::{Region, cells, pieces, sides};
 use crate::array::{flat, flat_mut, zeros};
 use ndarray::Array3;
 use std::ops::Range;
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 /// Bytes in one transfer, unless a trace is longer.
@@ -55,6 +55,7 @@ pub(crate) struct TraceFile {
     lines: OnceLock<Vec<Range<i64>>>,
     /// The samples written that lay beyond an integer format's range.
     pub clipped: Arc<AtomicU64>,
+    has_rounded: AtomicBool,
 }
 
 /// Consecutive records, and the rows of a region that they hold.
@@ -76,6 +77,7 @@ impl TraceFile {
             offsets: None,
             lines: OnceLock::new(),
             clipped: Arc::default(),
+            has_rounded: false.into(),
         }
     }
 
@@ -124,6 +126,28 @@ impl TraceFile {
         let mut values = vec![0.0; samples];
         format.decode(order, &self.disk.bytes(start, len * format.size())?, &mut values);
         Ok(values)
+    }
+
+    /// The same, as [`Source::read_words`] gives them.
+    pub fn read_trace_words(&self, trace: u64) -> Result<Vec<u64>> {
+        let Records { format, order, samples, .. } = self.records;
+        if !format.is_wide() {
+            return Ok(self.read_trace(trace)?.into_iter().map(|sample| sample.to_bits().into()).collect());
+        }
+        let (start, len) = self.samples_of(trace);
+        let mut words: Vec<u64> =
+            format.words(order, &self.disk.bytes(start, len * format.size())?).collect();
+        words.resize(samples, 0);
+        Ok(words)
+    }
+
+    /// Stores `words`, which have the file's own format.
+    pub fn write_trace_words(&self, trace: u64, words: &[u64]) -> Result<()> {
+        let Records { format, order, .. } = self.records;
+        let (start, len) = self.samples_of(trace);
+        let mut bytes = vec![0; len * format.size()];
+        format.store(order, words, &mut bytes);
+        self.disk.write(start, &bytes)
     }
 
     pub fn write_trace(&self, trace: u64, samples: &[f32]) -> Result<()> {
@@ -213,8 +237,19 @@ impl TraceFile {
 
     /// Stores the samples of `region`. Those of absent traces are dropped.
     pub fn write(&self, region: &Region, cube: &Array3<f32>) -> Result<()> {
+        self.write_with(region, flat(cube), |samples, bytes| self.encode(samples, bytes))
+    }
+
+    /// The same for `words` in C order, which have the file's own format.
+    pub fn write_words(&self, region: &Region, words: &Array3<u64>) -> Result<()> {
+        let Records { format, order, .. } = self.records;
+        self.write_with(region, words.as_slice().unwrap_or_default(), |words, bytes| {
+            format.store(order, words, bytes)
+        })
+    }
+
+    fn write_with<T>(&self, region: &Region, samples: &[T], encode: impl Fn(&[T], &mut [u8])) -> Result<()> {
         let format = self.records.format;
-        let samples = flat(cube);
         let nt = region[2].len();
         let len = self.records.len();
         let used = nt * format.size();
@@ -223,9 +258,25 @@ impl TraceFile {
                 self.disk.read(at, bytes)?;
             }
             for (bytes, row) in bytes.chunks_mut(len).zip(rows) {
-                self.encode(&samples[row..][..nt], bytes);
+                encode(&samples[row..][..nt], bytes);
             }
             self.disk.write(at, bytes)
+        })
+    }
+
+    /// Has `decode` fill each trace of `samples`, which are `region`, from its bytes.
+    fn read_with<T>(
+        &self,
+        region: &Region,
+        samples: &mut [T],
+        decode: impl Fn(&[u8], &mut [T]),
+    ) -> Result<()> {
+        self.each_span(region, |at, bytes, rows| {
+            self.disk.read(at, bytes)?;
+            for (bytes, row) in bytes.chunks(self.records.len()).zip(rows) {
+                decode(bytes, &mut samples[row..][..region[2].len()]);
+            }
+            Ok(())
         })
     }
 }
@@ -237,41 +288,34 @@ impl Source for TraceFile {
 
     fn read(&self, region: &Region) -> Result<Array3<f32>> {
         let Records { format, order, .. } = self.records;
-        let nt = region[2].len();
         let mut cube = zeros(sides(region));
-        let samples = flat_mut(&mut cube);
-        self.each_span(region, |at, bytes, rows| {
-            self.disk.read(at, bytes)?;
-            let traces = bytes.chunks(self.records.len()).zip(rows);
-            for (bytes, row) in traces {
-                format.decode(order, bytes, &mut samples[row..][..nt]);
+        self.read_with(region, flat_mut(&mut cube), |bytes, samples| {
+            format.decode(order, bytes, samples);
+            if !self.has_rounded() && format.has_rounded(order, bytes, samples) {
+                self.has_rounded.store(true, Relaxed);
             }
-            Ok(())
         })?;
         Ok(cube)
     }
 
-    fn is_rounded(&self) -> Result<bool> {
+    fn word_format(&self) -> SampleFormat {
+        self.records.format.of_words()
+    }
+
+    fn read_words(&self, region: &Region) -> Result<Array3<u64>> {
         let Records { format, order, .. } = self.records;
-        if format.size() < 4 || matches!(format, SampleFormat::Ibm | SampleFormat::F32) {
-            return Ok(false);
+        if !format.is_wide() {
+            return Ok(words_of(&self.read(region)?));
         }
-        for trace in 0..self.traces() {
-            let (start, samples) = self.samples_of(trace);
-            for piece in pieces(samples, PAGE) {
-                let stored = self
-                    .disk
-                    .bytes(start + (piece.start * format.size()) as u64, piece.len() * format.size())?;
-                let mut values = vec![0.0; piece.len()];
-                let mut again = vec![0; stored.len()];
-                format.decode(order, &stored, &mut values);
-                format.encode(order, &values, &mut again);
-                if again != stored {
-                    return Ok(true);
-                }
-            }
-        }
-        Ok(false)
+        let mut cube = Array3::zeros(sides(region));
+        self.read_with(region, cube.as_slice_mut().unwrap_or_default(), |bytes, words| {
+            words.iter_mut().zip(format.words(order, bytes)).for_each(|(to, word)| *to = word);
+        })?;
+        Ok(cube)
+    }
+
+    fn has_rounded(&self) -> bool {
+        self.has_rounded.load(Relaxed)
     }
 
     fn trace_headers(&self) -> TraceHeaders<'_> {

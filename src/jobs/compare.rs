@@ -123,7 +123,7 @@ impl Volume {
         // A .wpk file is read in its own segments.
         let leader = if other.is_compressed() && !matched.source.is_copy() { &matched.source } else { &ours };
         let mut monitor = self.runtime.monitor.clone();
-        let all = content.find_nulls(self.told.null, |content, search| {
+        let mut all = content.find_nulls(self.told.null, |content, search| {
             let sides = Sides {
                 contents: [content, &theirs],
                 matched: &matched,
@@ -145,6 +145,16 @@ impl Volume {
             monitor = monitor.part(1.0, 1.0);
             Ok(all)
         })?;
+        let format = self.word_format();
+        let may_hide = all.max_error == 0.0 && (self.has_rounded() || other.has_rounded());
+        if may_hide && format == other.word_format() && matched.places.is_none() {
+            for block in leader.blocks(&whole(self.shape()), &self.runtime, 6)? {
+                monitor.report(1.0)?;
+                for (&a, b) in self.read_words(&block)?.iter().zip(other.read_words(&block)?) {
+                    all.add_error(format.distance(a, b));
+                }
+            }
+        }
         Content::warn_of_nulls(self, &content.nulls, self.told.null);
         if all.others_changed {
             self.warn("dead or auxiliary traces, or nulls, differ between the two; they are left out of the figures".into());

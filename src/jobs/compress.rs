@@ -30,7 +30,7 @@ impl CompressionJob {
     /// [`CompressionJob::encode_segment`], with the samples read from `volume`.
     pub fn encode_segment_of(&self, k: usize, volume: &Volume) -> Result<Vec<u8>> {
         self.draft.check_source(volume)?;
-        self.letter(k, Source::read(volume, &self.region(k)?)?)
+        self.letter(k, Source::read(volume, &self.region(k)?)?, Some(volume))
     }
 
     /// Writes the .wpk file from the results of [`CompressionJob::encode_segment`], in order, and

@@ -24,16 +24,25 @@ impl Volume {
         self.extract(whole(self.shape()), output)
     }
 
-    /// Writes a block of the volume. Of a .wpk file it reads only the segments that the block touches.
+    /// Writes a block of the volume. Of a .wpk file it decodes only what the block needs.
     pub fn extract(&self, region: [Range<usize>; 3], output: &Output) -> Result<()> {
         self.check_region(&region)?;
-        self.unstaged().blocks(&region, &self.runtime, 3).map(drop)?;
-        let sink = output.like(self, &region, false, &self.runtime.monitor.part(0.0, HEADERS))?;
+        // Words are twice as large as samples.
+        let arrays = if self.word_format().is_wide() { 6 } else { 3 };
+        let blocks = self.unstaged().blocks(&region, &self.runtime, arrays)?;
+        let sink =
+            output.for_copy_of(self)?.like(self, &region, false, &self.runtime.monitor.part(0.0, HEADERS))?;
         // The headers of a .wpk file may be larger than the region, and are not read for it.
         if sink.file.records.header == 0 && (!self.is_compressed() || region == whole(self.shape())) {
             self.warn_of_lost_headers()?;
         }
-        self.copy(&region, &sink, |block, cube| sink.file.write(&relative(block, &region), &cube))?;
+        if sink.takes_words_of(self) {
+            let write = |block: &Region, words| sink.file.write_words(&relative(block, &region), &words);
+            let monitor = self.runtime.monitor.part(HEADERS, 1.0);
+            pipeline(blocks, &monitor, |block| self.read_words(block), |_, words, _| Ok(words), write)?;
+        } else {
+            self.copy(&region, &sink, |block, cube| sink.file.write(&relative(block, &region), &cube))?;
+        }
         sink.carry_over(self, |_| false)?;
         self.commit_unclipped(sink)
     }

@@ -135,7 +135,7 @@ impl FirstPass {
         let wanted = if self.is_informed { Null::None } else { self.null };
         let (census, search) =
             self.content(volume)?.count_up(&region, &cube.stored, &self.draft.sorting.nulls, wanted)?;
-        Ok(Findings { census, search, looks: vec![self.draft.look(&region, cube, monitor)?] })
+        Ok(Findings { census, search, looks: vec![self.draft.look(volume, &region, cube, monitor)?] })
     }
 
     /// Reads segment `k` of `volume`, and returns a few kilobytes about it.

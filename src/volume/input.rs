@@ -321,7 +321,7 @@ impl Volume {
     }
 
     fn finite_trace(&self, mut samples: Vec<f32>, number: u64) -> Result<Vec<f32>> {
-        let region = [0..1, number as usize..number as usize + 1, 0..samples.len()];
+        let region = of_trace(number, samples.len());
         self.make_finite(&mut samples, &region)?;
         Ok(samples)
     }
@@ -338,6 +338,27 @@ impl Volume {
             checked => checked.map(drop),
         }
     }
+
+    /// The same for words.
+    fn make_words_finite(&self, words: &mut [u64], region: &Region) -> Result<()> {
+        let format = self.word_format();
+        if words.iter().all(|&word| format.sample(word).is_finite()) {
+            return Ok(());
+        }
+        self.make_finite(&mut words.iter().map(|&word| format.sample(word)).collect::<Vec<_>>(), region)?;
+        words.iter_mut().filter(|word| !format.sample(**word).is_finite()).for_each(|word| *word = 0);
+        Ok(())
+    }
+
+    /// The places in the file of the traces that have no cell.
+    fn spare_numbers(&self) -> impl Iterator<Item = u64> {
+        self.headers().ok().flatten().into_iter().flat_map(|headers| headers.geometry.spares())
+    }
+}
+
+/// The trace of this `number` in file order, as errors name it.
+fn of_trace(number: u64, samples: usize) -> Region {
+    [0..1, number as usize..number as usize + 1, 0..samples]
 }
 
 impl Source for Volume {
@@ -349,8 +370,27 @@ impl Source for Volume {
         self.dims.clone()
     }
 
-    fn is_rounded(&self) -> Result<bool> {
-        self.store.is_rounded()
+    fn word_format(&self) -> SampleFormat {
+        self.store.word_format()
+    }
+
+    fn read_words(&self, region: &Region) -> Result<Array3<u64>> {
+        let mut words = self.store.read_words(region)?;
+        self.make_words_finite(words.as_slice_mut().unwrap_or_default(), region)?;
+        Ok(words)
+    }
+
+    fn spare_words(&self) -> Spares<'_, u64> {
+        let finite = |(words, number): (Result<Vec<u64>>, u64)| {
+            let mut words = words?;
+            let region = of_trace(number, words.len());
+            self.make_words_finite(&mut words, &region).map(|()| words)
+        };
+        Box::new(self.store.spare_words().zip(self.spare_numbers()).map(finite))
+    }
+
+    fn has_rounded(&self) -> bool {
+        self.store.has_rounded()
     }
 
     fn read(&self, region: &Region) -> Result<Array3<f32>> {
@@ -368,9 +408,11 @@ impl Source for Volume {
     }
 
     fn spares(&self) -> Spares<'_> {
-        let numbers = self.headers().ok().flatten().into_iter().flat_map(|headers| headers.geometry.spares());
         Box::new(
-            self.store.spares().zip(numbers).map(|(samples, number)| self.finite_trace(samples?, number)),
+            self.store
+                .spares()
+                .zip(self.spare_numbers())
+                .map(|(samples, number)| self.finite_trace(samples?, number)),
         )
     }
 }

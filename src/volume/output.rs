@@ -20,7 +20,7 @@ const USUAL_INTERVAL: f64 = 4000.0;
 /// Where a job writes. The extension gives the kind: .sgy or .segy, .su, .npy, .raw or .bin, .wpk.
 ///
 /// SEG-Y and SU keep the source's headers and sample format, or get new headers if it has none.
-/// The others hold little-endian `f32`. Scratch files go in the same folder.
+/// The others hold little-endian `f32`, unless that would change an array that was compressed exactly. Scratch files go in the same folder.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Output {
@@ -90,6 +90,16 @@ impl Output {
                 self.path.display()
             ))
         })
+    }
+
+    /// The output for a copy of `volume`. An array that was compressed exactly, and that `f32` would
+    /// change, comes back in its own format.
+    pub(crate) fn for_copy_of(&self, volume: &Volume) -> Result<Self> {
+        let own = volume.word_format();
+        let kind = Kind::of(&self.path);
+        let fits = kind == Some(Kind::Raw) || kind == Some(Kind::Npy) && own != SampleFormat::Ibm;
+        let is_kept = volume.is_compressed() && own.is_wide() && fits && volume.headers()?.is_none();
+        Ok(Self { format: self.format.or(is_kept.then_some(own)), ..self.clone() })
     }
 
     pub(crate) fn folder(&self) -> &Path {

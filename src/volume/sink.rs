@@ -1,6 +1,7 @@
 //! An output on its way: its headers are written, and its samples are to come.
 
 use super::{Store, Style, Volume};
+use crate::Result;
 use crate::formats::Source;
 use crate::formats::disk::Pending;
 use crate::formats::geometry::SPARE;
@@ -8,7 +9,6 @@ use crate::formats::header::SAMPLES;
 use crate::formats::runs::Runs;
 use crate::formats::traces::{Records, TraceFile};
 use crate::runtime::Monitor;
-use crate::{Result, SampleFormat};
 use ndarray::Array2;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -98,6 +98,11 @@ impl Sink {
         ))
     }
 
+    /// Whether it stores the very words of `volume`, which `f32` could round.
+    pub fn takes_words_of(&self, volume: &Volume) -> bool {
+        self.file.records.format.is_wide() && self.file.records.format == volume.word_format()
+    }
+
     /// Brings over the traces of `volume` that have no cell. Those, and the cells that are
     /// `untouched`, get their very bytes where `f32` may have rounded them.
     pub fn carry_over(&self, volume: &Volume, untouched: impl Fn([usize; 2]) -> bool) -> Result<()> {
@@ -105,21 +110,23 @@ impl Sink {
             return Ok(());
         }
         let spares = self.destinations(volume)?.filter(|(place, _)| place.is_none());
-        for ((_, destination), samples) in spares.zip(volume.spares()) {
-            self.file.write_trace(destination, &samples?)?;
+        if self.takes_words_of(volume) {
+            for ((_, destination), words) in spares.zip(volume.spare_words()) {
+                self.file.write_trace_words(destination, &words?)?;
+            }
+        } else {
+            for ((_, destination), samples) in spares.zip(volume.spares()) {
+                self.file.write_trace(destination, &samples?)?;
+            }
         }
         let ours = self.file.records;
         let Store::Traces { file: original, .. } = &volume.store else { return Ok(()) };
         let is_alike = (original.records.format, original.records.order) == (ours.format, ours.order);
-        if !is_alike
-            || ours.format.size() < 4
-            || ours.format == SampleFormat::F32
-            || volume.told.zero_non_finite
-        {
+        if !is_alike || !ours.format.is_wide() || volume.told.zero_non_finite {
             return Ok(());
         }
         for ((place, destination), trace) in self.destinations(volume)?.zip(0..) {
-            if place.is_none_or(&untouched) {
+            if place.is_some_and(&untouched) {
                 let (from, samples) = original.samples_of(trace);
                 let bytes = original.disk.bytes(from, samples * ours.format.size())?;
                 self.file.disk.write(self.file.samples_of(destination).0, &bytes)?;

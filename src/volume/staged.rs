@@ -3,11 +3,11 @@
 use super::{Store, Volume};
 use crate::array::{Region, blocks, cells, flat_mut, relative, sides, slab, whole};
 use crate::formats::traces::TraceFile;
-use crate::formats::{Headers, Source, Spares, TraceHeaders};
+use crate::formats::{Headers, Source, Spares, TraceHeaders, words_of};
 use crate::runtime::{Monitor, OVERHEAD};
 use crate::streaming::pipeline;
 use crate::streaming::reorder::{BLOCK, Reorder};
-use crate::{Result, Runtime};
+use crate::{Result, Runtime, SampleFormat};
 use ndarray::Array3;
 use std::path::Path;
 
@@ -38,8 +38,24 @@ impl Source for Staged<'_> {
         self.volume.dims()
     }
 
-    fn is_rounded(&self) -> Result<bool> {
-        self.volume.is_rounded()
+    fn word_format(&self) -> SampleFormat {
+        self.volume.word_format()
+    }
+
+    fn read_words(&self, region: &Region) -> Result<Array3<u64>> {
+        if self.word_format().is_wide() {
+            self.volume.read_words(region)
+        } else {
+            Ok(words_of(&self.read(region)?))
+        }
+    }
+
+    fn spare_words(&self) -> Spares<'_, u64> {
+        self.volume.spare_words()
+    }
+
+    fn has_rounded(&self) -> bool {
+        self.volume.has_rounded()
     }
 
     fn headers(&self) -> Result<Option<&Headers>> {

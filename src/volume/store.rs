@@ -1,11 +1,11 @@
 //! Where a volume's samples are.
 
-use crate::Result;
 use crate::array::Region;
 use crate::codec::archive::Archive;
 use crate::formats::traces::TraceFile;
 use crate::formats::{Headers, Source, Spares, TraceHeaders};
 use crate::streaming::reorder::permute;
+use crate::{Result, SampleFormat};
 use ndarray::Array3;
 
 pub(crate) enum Store {
@@ -40,8 +40,42 @@ impl Source for Store {
         }
     }
 
-    fn is_rounded(&self) -> Result<bool> {
-        if let Self::Traces { file, .. } = self { file.is_rounded() } else { Ok(false) }
+    fn word_format(&self) -> SampleFormat {
+        match self {
+            Self::Traces { file, .. } => file.word_format(),
+            Self::Archive(archive) => archive.word_format(),
+            Self::Array(_) => SampleFormat::F32,
+        }
+    }
+
+    fn read_words(&self, region: &Region) -> Result<Array3<u64>> {
+        match self {
+            Self::Traces { file, fortran: true, .. } => {
+                let stored = file.read_words(&[2, 1, 0].map(|c| region[c].clone()))?;
+                Ok(stored.t().as_standard_layout().into_owned())
+            }
+            Self::Traces { file, .. } => file.read_words(region),
+            Self::Archive(archive) => archive.read_words(region),
+            Self::Array(cube) => cube.view().read_words(region),
+        }
+    }
+
+    fn spare_words(&self) -> Spares<'_, u64> {
+        match self {
+            Self::Traces { file, headers: Some(headers), .. } => {
+                Box::new(headers.geometry.spares().map(|trace| file.read_trace_words(trace)))
+            }
+            Self::Archive(archive) => archive.spare_words(),
+            _ => Box::new(std::iter::empty()),
+        }
+    }
+
+    fn has_rounded(&self) -> bool {
+        match self {
+            Self::Traces { file, .. } => file.has_rounded(),
+            Self::Archive(archive) => archive.has_rounded(),
+            Self::Array(_) => false,
+        }
     }
 
     fn headers(&self) -> Result<Option<&Headers>> {
