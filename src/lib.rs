@@ -49,7 +49,7 @@ mod usfft;
 mod volume;
 
 pub use array::{Comparison, Null};
-pub use codec::{CompressionJob, Compressor, Effort, Report, Target, decode};
+pub use codec::{CompressionJob, Compressor, Effort, Report, Target, TimeWindow, decode};
 pub use error::{Error, Result};
 pub use formats::{ByteOrder, SampleFormat};
 pub use jobs::{DipFilter, FirstPass, Regularized, Statistics};

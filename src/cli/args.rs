@@ -119,7 +119,7 @@ pub struct Targets {
     /// The signal-to-noise ratio to reach
     #[arg(long, value_name = "DB", allow_negative_numbers = true)]
     pub snr: Option<f64>,
-    /// The most by which any sample may change
+    /// The most by which any sample may change; 0 keeps every byte
     #[arg(long, value_name = "E", allow_negative_numbers = true)]
     pub max_error: Option<f64>,
     /// Wave-packet coefficients to keep for each sample, as in 0.02
@@ -206,17 +206,21 @@ pub enum Norm {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Compress a file. This is lossy, but every header is kept exactly
+    /// Compress a file. This is lossy unless --max-error is 0, but every header is kept exactly
     #[command(after_help = "Examples:
   wavepackets compress survey.sgy survey.wpk --bits 0.5
+  wavepackets compress shots.sgy shots.wpk --snr 30 --balance
   wavepackets compress cube.npy cube.wpk --max-error 0.01 --effort best")]
     Compress {
         #[command(flatten)]
         target: Targets,
+        /// Make the error follow the local amplitude, so that weak data survives; with --snr or --bits
+        #[arg(long, conflicts_with_all = ["max_error", "keep"])]
+        balance: bool,
         /// How long to search: fast, default or best
         #[arg(long, default_value = "default")]
         effort: Effort,
-        /// The longest sides of a segment; smaller ones make regions quicker to decode
+        /// The longest sides of a segment; damage costs a whole one
         #[arg(long, value_name = "X,Y,T", value_parser = numbers)]
         segment: Option<Numbers>,
         #[command(flatten)]

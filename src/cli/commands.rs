@@ -7,7 +7,7 @@ use super::values::Numbers;
 use super::{bench, inspect, plot};
 use crate::{
     Backend, Comparison, Compressor, Denoiser, Effort, Error, Interpolator, Output, Regularized, Regularizer,
-    Result, Sampling, Target,
+    Result, Sampling, Target, TimeWindow,
 };
 use ndarray::Array2;
 use serde_json::{Value, json};
@@ -51,6 +51,7 @@ fn compress(
     files: &Files,
     targets: &Targets,
     effort: Effort,
+    balance: bool,
     segment: Option<&Numbers>,
 ) -> Result<Report> {
     context.job(files, |volume, output| {
@@ -60,12 +61,18 @@ fn compress(
             targets.max_error.map(Target::MaxError),
         ];
         let target = given.into_iter().flatten().next().unwrap_or(Target::Keep(targets.keep.unwrap_or(0.0)));
-        let mut compressor = Compressor::new(target).effort(effort).runtime(context.runtime.clone());
+        let mut compressor =
+            Compressor::new(target).effort(effort).balance(balance).runtime(context.runtime.clone());
         if let Some(Numbers(sides)) = segment {
             compressor = compressor.segment(per_axis(sides, 1, volume, "--segment")?);
         }
         let report = compressor.encode_file(volume, output)?;
-        let (mut json, words) = quality(&report.quality);
+        let (mut json, mut words) = quality(&report.quality);
+        json["worst_window"] = Value::Null;
+        if let Some(TimeWindow { start, end, snr }) = report.worst_window {
+            json["worst_window"] = json!({"start": start, "end": end, "snr_db": snr});
+            words += &format!(", {snr:.1} dB at worst in samples {start} to {end}");
+        }
         let ratio = volume.info()?.bytes as f64 / report.bytes as f64;
         json["ratio"] = ratio.into();
         json["bits_per_sample"] = report.bits().into();
@@ -175,8 +182,8 @@ pub fn run(command: &Command, common: &Common, terminal: &Terminal) -> Result<Re
     let context = &Context::new(common, terminal)?;
     let runtime = context.runtime.clone();
     let report = match command {
-        Command::Compress { target, effort, segment, files } => {
-            compress(context, files, target, *effort, segment.as_ref())
+        Command::Compress { target, balance, effort, segment, files } => {
+            compress(context, files, target, *effort, *balance, segment.as_ref())
         }
         Command::Decompress { part, files } => decompress(context, files, part),
         Command::Denoise { strength, mute, removed: noise, files } => context.job(files, |volume, output| {

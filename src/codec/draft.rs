@@ -3,13 +3,14 @@
 use super::bytes::{Reader, Writer};
 use super::container::{HEADER_LEN, Header, VERSION};
 use super::group::MOST_GROWTH;
+use super::quality::Times;
 use super::rate::Magnitudes;
 use super::segment::Frame;
 use super::shares::Class;
 use super::sorting::Sorting;
 use super::split::{Marked, Split};
-use super::target::EFFORTS;
-use super::{Compressor, Effort, Target};
+use super::target::{EFFORTS, Wish};
+use super::{Compressor, Target};
 use crate::array::live::live_sums;
 use crate::array::{Region, cells, flat};
 use crate::error::require;
@@ -31,8 +32,7 @@ const GROUPED_MEMORY: u64 = 12;
 #[derive(Clone)]
 pub(crate) struct Draft {
     pub(super) header: Header,
-    pub target: Target,
-    pub(super) effort: Effort,
+    pub wish: Wish,
     pub(super) samples: u64,
     /// The most by which reading as `f32` has changed a sample, once the first pass has shown that.
     pub(super) rounding: f64,
@@ -80,8 +80,12 @@ impl Compressor {
 impl Draft {
     /// For `source`, which itself takes `held` bytes of the budget. Its segments have room for this `sorting`.
     pub fn new(compressor: &Compressor, source: &dyn Source, sorting: Sorting, held: u64) -> Result<Self> {
-        let Compressor { target, effort, ref runtime, .. } = *compressor;
+        let Compressor { target, effort, balance, ref runtime, .. } = *compressor;
         target.check()?;
+        require(
+            !balance || matches!(target, Target::Snr(_) | Target::Bits(_)),
+            "balancing goes with a target of an SNR or of a size; choose one of those, or leave it out",
+        )?;
         runtime.check_backend()?;
         let segments = compressor.segments(source.shape(), &sorting, held)?;
         let headers = source.headers()?;
@@ -96,8 +100,7 @@ impl Draft {
                 words: SampleFormat::F32,
                 source_parts: 0,
             },
-            target,
-            effort,
+            wish: Wish { target, effort, balance },
             samples: traces.map_or(cells(segments.shape), |traces| traces * segments.shape[2] as u64),
             rounding: 0.0,
             sorting,
@@ -122,7 +125,11 @@ impl Draft {
     }
 
     pub fn mark(&self, cube: Array3<f32>) -> Marked {
-        Marked::new(cube, &self.sorting, self.target)
+        Marked::new(cube, &self.sorting, self.wish.target)
+    }
+
+    pub(super) fn times(&self, region: &Region) -> Times {
+        Times { first: region[2].start, len: self.segments().shape[2] }
     }
 
     pub(super) fn frame(&self) -> Frame<'_> {
@@ -130,7 +137,7 @@ impl Draft {
     }
 
     pub(super) fn split<'a>(&'a self, region: &'a Region, cube: &'a Marked) -> Split<'a> {
-        Split::new(self.frame(), region, cube, &self.sorting, self.target, self.effort)
+        Split::new(self.frame(), region, cube, &self.sorting, self.wish, self.times(region))
     }
 
     /// Looks at the segment at `region`. A lone one gets the whole target, and needs no model.
@@ -141,7 +148,7 @@ impl Draft {
         cube: &Marked,
         monitor: &Monitor,
     ) -> Result<Look> {
-        let has_shares = self.segments().len() > 1 && !matches!(self.target, Target::MaxError(_));
+        let has_shares = self.segments().len() > 1 && !matches!(self.wish.target, Target::MaxError(_));
         let split = self.split(region, cube);
         let mut classes = vec![Class::default(); self.sorting.classes()];
         let bare = split.assemble(monitor, |piece| {
@@ -160,7 +167,7 @@ impl Draft {
     }
 
     pub fn write(&self) -> Writer {
-        let (kind, value) = match self.target {
+        let (kind, value) = match self.wish.target {
             Target::Bits(value) => (0, value),
             Target::Snr(value) => (1, value),
             Target::MaxError(value) => (2, value),
@@ -170,7 +177,7 @@ impl Draft {
         writer
             .number(kind)
             .double(value)
-            .numbers(&[self.effort as usize, self.samples as usize])
+            .numbers(&[self.wish.effort as usize, self.wish.balance.into(), self.samples as usize])
             .double(self.rounding);
         self.sorting.write(&mut writer);
         writer
@@ -181,8 +188,11 @@ impl Draft {
         let kind = [Target::Bits, Target::Snr, Target::MaxError, Target::Keep][reader.number(0..=3)?];
         Ok(Self {
             header,
-            target: kind(reader.double()?),
-            effort: EFFORTS[reader.number(0..=2)?].0,
+            wish: Wish {
+                target: kind(reader.double()?),
+                effort: EFFORTS[reader.number(0..=2)?].0,
+                balance: reader.number(0..=1)? == 1,
+            },
             samples: reader.number(1..=usize::MAX)? as u64,
             rounding: reader.double()?,
             sorting: Sorting::read(reader, header.segments.shape)?,

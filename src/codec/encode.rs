@@ -5,16 +5,16 @@ use super::bytes::Reader;
 use super::container::VERSION;
 use super::layer::Layer;
 use super::model::Kind;
+use super::quality::{Quality, Times};
 use super::quantise::{Coded, PRICE, Quantiser, code_samples};
 use super::rate::{Magnitudes, Measure, Search};
 use super::rest::Rest;
 use super::segment::{Frame, Layers, Preamble, Segment, exact_samples};
+use super::target::Wish;
 use super::{Effort, packets};
 use crate::Result;
 use crate::array::live::live_peak;
-use crate::array::{
-    Comparison, Region, copy_of, energy, flat, flat_mut, is_live, magnitude, part, sides, whole,
-};
+use crate::array::{Region, copy_of, energy, flat, flat_mut, is_live, magnitude, part, sides, whole};
 use crate::backend::AnyEngine;
 use crate::runtime::Monitor;
 use ndarray::Array3;
@@ -41,49 +41,66 @@ const FIRST_FACTOR: f64 = 1.5;
 const RATIOS: [&[f64]; 3] = [&[], &[1.3, 0.8], &[1.3, 0.8, 1.1, 0.92]];
 /// Beyond this factor the corrections hold everything.
 const LAST_FACTOR: f64 = 50.0;
+/// Gains take at most one part in this many of a size.
+const GAINS_PART: usize = 5;
 /// By effort, the rounds in which free samples are filled.
 const FILLING_ROUNDS: [u32; 3] = [0, 12, 32];
 /// By effort, the rounds of the sparse fit.
 const FIT_ROUNDS: [usize; 3] = [8, 24, 60];
 
 /// A segment's bytes, and how near they come to it.
-pub(super) type Encoded = (Vec<u8>, Comparison);
+pub(super) type Encoded = (Vec<u8>, Quality);
+
+/// One class of a segment, as a cube of its own.
+pub(super) struct Piece<'a> {
+    pub class: usize,
+    pub frame: Frame<'a>,
+    pub region: &'a Region,
+    /// The samples as they are stored, and with their marks.
+    pub stored: &'a Array3<f32>,
+    pub marked: &'a Array3<f32>,
+    /// Its live traces and its mask.
+    pub preamble: &'a Preamble,
+    pub wish: Wish,
+    pub times: Times,
+    pub monitor: &'a Monitor,
+}
+
+impl Piece<'_> {
+    pub fn encoder(&self) -> SegmentEncoder<'_> {
+        let rest = Rest::new(self.marked, self.preamble.live.contains(&false));
+        let preamble = Preamble { offset: rest.offset, exponent: rest.exponent, ..self.preamble.clone() };
+        SegmentEncoder { piece: self, effort: self.wish.effort, preamble, rest, reported: Cell::new(0.0) }
+    }
+}
 
 pub(super) struct SegmentEncoder<'a> {
-    frame: Frame<'a>,
-    region: &'a Region,
-    /// The samples as they are stored, and with their marks.
-    stored: &'a Array3<f32>,
-    cube: &'a Array3<f32>,
+    piece: &'a Piece<'a>,
+    effort: Effort,
     preamble: Preamble,
     rest: Rest,
-    effort: Effort,
-    monitor: &'a Monitor,
     /// The progress that the next trial starts from, once the blocks are chosen.
     reported: Cell<f64>,
 }
 
-impl<'a> SegmentEncoder<'a> {
-    /// `cube` is `stored` with its marks. Of `preamble`, the live traces and the mask are kept.
-    pub fn new(
-        frame: Frame<'a>,
-        region: &'a Region,
-        [stored, cube]: [&'a Array3<f32>; 2],
-        preamble: Preamble,
-        effort: Effort,
-        monitor: &'a Monitor,
-    ) -> Self {
-        let rest = Rest::new(cube, preamble.live.contains(&false));
-        let preamble = Preamble { offset: rest.offset, exponent: rest.exponent, ..preamble };
-        Self { frame, region, stored, cube, preamble, rest, effort, monitor, reported: Cell::new(0.0) }
-    }
-
+impl SegmentEncoder<'_> {
     fn shape(&self) -> [usize; 3] {
-        sides(self.region)
+        sides(self.piece.region)
     }
 
-    pub fn magnitudes(&self) -> Magnitudes {
-        magnitudes(self.rest.values.view()).scaled(1.0, self.rest.exponent)
+    /// Balanced coefficients are on one scale in all segments, and others are in the samples' unit.
+    pub fn magnitudes(mut self) -> Magnitudes {
+        self.balance(usize::MAX);
+        magnitudes(self.rest.values.view())
+            .scaled(1.0, if self.piece.wish.balance { 0 } else { self.rest.exponent })
+    }
+
+    /// Balances the rest, if that is wished for, with gains of at most `most` bytes. Returns their bytes.
+    fn balance(&mut self, most: usize) -> usize {
+        if self.piece.wish.balance {
+            self.rest.balance(most);
+        }
+        self.rest.gains.as_ref().map_or(0, Vec::len)
     }
 
     fn kind(&self) -> Kind {
@@ -92,17 +109,16 @@ impl<'a> SegmentEncoder<'a> {
 
     /// Decodes `bytes` as a reader will, to see what they really give. Its `layers` have their levels already.
     fn measured(&self, bytes: Vec<u8>, layers: Vec<Coded>) -> Result<Encoded> {
-        let mut segment = Segment::read(&self.frame, self.region, &bytes)?;
+        let mut segment = Segment::read(&self.piece.frame, self.piece.region, &bytes)?;
         segment.know(layers.into_iter().map(|layer| layer.levels).collect());
-        let decoded = segment.window(&self.frame, &whole(self.shape()))?;
-        Ok((bytes, Comparison::of(flat(self.cube), flat(&decoded))))
+        let decoded = segment.window(&self.piece.frame, &whole(self.shape()))?;
+        Ok((bytes, Quality::of(self.piece.marked, &decoded, self.piece.times)))
     }
 
     fn with_cosines(&self, cosines: Coded) -> Result<Encoded> {
-        self.measured(
-            self.preamble.lossy(Layers { cosines: Some(&cosines.bytes), ..Layers::default() }),
-            vec![cosines],
-        )
+        let layers =
+            Layers { gains: self.rest.gains.as_deref(), cosines: Some(&cosines.bytes), ..Layers::default() };
+        self.measured(self.preamble.lossy(layers), vec![cosines])
     }
 
     fn without_layers(&self) -> Result<Encoded> {
@@ -115,17 +131,20 @@ impl<'a> SegmentEncoder<'a> {
     }
 
     pub fn exact(&self) -> Result<Encoded> {
-        let bytes = exact_samples(self.stored, &self.monitor.part(self.reported.get(), self.reported.get()))?;
-        Ok((bytes, Comparison::of(flat(self.cube), flat(self.stored))))
+        let bytes = exact_samples(
+            self.piece.stored,
+            &self.piece.monitor.part(self.reported.get(), self.reported.get()),
+        )?;
+        Ok((bytes, Quality::of(self.piece.marked, self.piece.stored, self.piece.times)))
     }
 
     /// The exact segment if it takes at most `bytes`. It is tried only where it has a chance.
     fn exact_within(&self, bytes: usize) -> Result<Option<Encoded>> {
-        let samples = flat(self.cube).par_chunks(SMALL);
+        let samples = flat(self.piece.marked).par_chunks(SMALL);
         let changing =
             samples.map(|piece| piece.iter().zip(&piece[1..]).filter(|(a, b)| (*a - *b).abs() > 0.0).count());
-        let is_hopeful =
-            self.cube.len() <= TINY || changing.sum::<usize>() as f64 * HOPEFUL_BITS <= 8.0 * bytes as f64;
+        let is_hopeful = self.piece.marked.len() <= TINY
+            || changing.sum::<usize>() as f64 * HOPEFUL_BITS <= 8.0 * bytes as f64;
         Ok(is_hopeful.then(|| self.exact()).transpose()?.filter(|exact| exact.0.len() <= bytes))
     }
 
@@ -146,7 +165,7 @@ impl<'a> SegmentEncoder<'a> {
             let mut step = step_of(&self.rest);
             if !self.rest.free.is_empty() {
                 let rounds = FILLING_ROUNDS[self.effort as usize];
-                self.rest.fill_free_samples(&lapped, step, rounds, &self.monitor.part(0.0, 0.1))?;
+                self.rest.fill_free_samples(&lapped, step, rounds, &self.piece.monitor.part(0.0, 0.1))?;
                 step = step_of(&self.rest);
             }
             lapped = choose_blocks(
@@ -154,7 +173,7 @@ impl<'a> SegmentEncoder<'a> {
                 lapped,
                 step,
                 self.effort,
-                &self.monitor.part(0.1, 0.5),
+                &self.piece.monitor.part(0.1, 0.5),
             )?;
         }
         self.rest.free = Vec::new();
@@ -191,14 +210,15 @@ impl<'a> SegmentEncoder<'a> {
     /// Where few coefficients count, size and error jump as the step changes, and may jump over
     /// the goal. Another price moves the jumps.
     fn prices(&self) -> &'static [f32] {
-        &[PRICE, 0.06, 0.18, 0.02, 0.3, 0.0, 0.14, 0.09][..if self.cube.len() <= 16 * SMALL { 8 } else { 2 }]
+        &[PRICE, 0.06, 0.18, 0.02, 0.3, 0.0, 0.14, 0.09]
+            [..if self.piece.marked.len() <= 16 * SMALL { 8 } else { 2 }]
     }
 
     /// The monitor of the next of an unknown number of trials.
     fn next_trial(&self) -> Result<Monitor> {
         let start = self.reported.get().max(0.5);
         self.reported.set(start + 0.3 * (1.0 - start));
-        let monitor = self.monitor.part(start, self.reported.get());
+        let monitor = self.piece.monitor.part(start, self.reported.get());
         monitor.report(0.0).map(|()| monitor)
     }
 
@@ -206,14 +226,15 @@ impl<'a> SegmentEncoder<'a> {
     pub fn into_size(mut self, budget: usize) -> Result<Encoded> {
         if !is_live(flat(&self.rest.values))
             && let bare = self.without_layers()?
-            && bare.1.error == 0.0
+            && bare.1.all.error == 0.0
         {
             return Ok(bare);
         }
         if let Some(exact) = self.exact_within(budget)? {
             return Ok(exact);
         }
-        let room = budget.saturating_sub(self.bare().len()) as f64;
+        let room = budget.saturating_sub(self.bare().len());
+        let room = (room - self.balance(room / GAINS_PART)) as f64;
         let quantiser = self.transform(|all| Measure::Bytes.step_for(all, room))?;
         let slope = -1.0 / (1.0 + 0.7 * 8.0 * room / quantiser.len() as f64);
         let search = self.search(&quantiser, room, slope, SIZE_SLACK[self.effort as usize]);
@@ -231,19 +252,23 @@ impl<'a> SegmentEncoder<'a> {
 
     /// The fewest bytes whose squared errors sum to at most `allowed`.
     pub fn into_error(mut self, allowed: f64) -> Result<Encoded> {
-        let scaled = allowed / self.rest.unit().powi(2);
-        if energy(flat(&self.rest.values)) <= scaled
+        let mut scaled = allowed / self.rest.unit().powi(2);
+        let unbalanced = energy(flat(&self.rest.values));
+        if unbalanced <= scaled
             && let bare = self.without_layers()?
-            && bare.1.error <= allowed
+            && bare.1.all.error <= allowed
         {
             return Ok(bare);
+        }
+        if self.balance(usize::MAX) > 0 && unbalanced > 0.0 {
+            scaled *= energy(flat(&self.rest.values)) / unbalanced;
         }
         let quantiser = self.transform(|all| Measure::Error.step_for(all, scaled))?;
         let mut best = None::<Encoded>;
         for &price in self.prices() {
             let found = self.within_error(&quantiser, [allowed, scaled], price)?;
-            best = best.into_iter().chain(found).max_by(|a, b| a.1.error.total_cmp(&b.1.error));
-            if best.as_ref().is_none_or(|best| best.1.error >= 0.9 * allowed) {
+            best = best.into_iter().chain(found).max_by(|a, b| a.1.all.error.total_cmp(&b.1.all.error));
+            if best.as_ref().is_none_or(|best| best.1.all.error >= 0.9 * allowed || self.piece.wish.balance) {
                 break;
             }
         }
@@ -270,15 +295,17 @@ impl<'a> SegmentEncoder<'a> {
             };
             let own = found.1.error;
             let encoded = self.with_cosines(found.1)?;
-            if real.accepts(encoded.1.error) {
+            // A balanced layer has met the SNR itself, and weak parts would miss it at a coarser step.
+            if real.accepts(encoded.1.all.error) || self.piece.wish.balance && encoded.1.all.error <= allowed
+            {
                 return Ok(Some(encoded));
             }
             step = found.0;
-            scaled = own * (allowed / encoded.1.error).clamp(0.1, 10.0) * (-slack / 2.0).exp();
+            scaled = own * (allowed / encoded.1.all.error).clamp(0.1, 10.0) * (-slack / 2.0).exp();
         }
         let found = real.run(step, |step| {
             self.next_trial()?;
-            self.with_cosines(quantiser.at_step(step, price)).map(|encoded| (encoded.1.error, encoded))
+            self.with_cosines(quantiser.at_step(step, price)).map(|encoded| (encoded.1.all.error, encoded))
         })?;
         Ok(found.map(|found| found.1))
     }
@@ -286,13 +313,13 @@ impl<'a> SegmentEncoder<'a> {
     /// Few bytes that keep every sample within `bound`, on any machine.
     pub fn into_bound(mut self, bound: f64) -> Result<Encoded> {
         let unit = self.rest.unit();
-        let rounding = ROUNDING * f64::from(live_peak(flat(self.cube))).max(unit);
+        let rounding = ROUNDING * f64::from(live_peak(flat(self.piece.marked))).max(unit);
         // Rounding to integers forgives up to half a unit, and adds as much.
-        let integers = self.frame.rounding.is_some_and(|format| format.range().is_some());
+        let integers = self.piece.frame.rounding.is_some_and(|format| format.range().is_some());
         let reach = (if integers { bound.floor() + 0.5 } else { bound } - 2.0 * rounding) / unit;
         if f64::from(magnitude(flat(&self.rest.values))) <= reach.max(0.0)
             && let bare = self.without_layers()?
-            && bare.1.max_error <= bound
+            && bare.1.all.max_error <= bound
         {
             return Ok(bare);
         }
@@ -320,7 +347,7 @@ impl<'a> SegmentEncoder<'a> {
             }
         }
         drop((quantiser, rest));
-        self.or_exact(Some(self.measured(best, Vec::new())?).filter(|found| found.1.max_error <= bound))
+        self.or_exact(Some(self.measured(best, Vec::new())?).filter(|found| found.1.all.max_error <= bound))
     }
 
     /// The segment of these `cosines`, with the corrections that bring them within `reach` of `rest`.
@@ -329,15 +356,15 @@ impl<'a> SegmentEncoder<'a> {
         layer.know(cosines.levels);
         let mut misses = layer.window(&whole(self.shape()))?;
         drop(layer);
-        let samples = flat_mut(&mut misses).par_iter_mut().zip(flat(rest)).zip(flat(self.cube));
+        let samples = flat_mut(&mut misses).par_iter_mut().zip(flat(rest)).zip(flat(self.piece.marked));
         samples
             .with_min_len(SMALL)
             .for_each(|((miss, rest), sample)| *miss = if sample.is_nan() { 0.0 } else { rest - *miss });
         let corrections = code_samples(misses, 2.0 * reach, self.kind()).bytes;
         Ok(self.preamble.lossy(Layers {
-            packets: None,
             cosines: Some(&cosines.bytes),
             corrections: Some(&corrections),
+            ..Layers::default()
         }))
     }
 
@@ -346,14 +373,14 @@ impl<'a> SegmentEncoder<'a> {
         if count == 0 || !is_live(flat(&self.rest.values)) {
             return self.without_layers();
         }
-        let mut padded = Array3::zeros(self.frame.room);
+        let mut padded = Array3::zeros(self.piece.frame.room);
         part(padded.view_mut(), &whole(self.shape())).assign(&self.rest.values);
         let packets = packets::encode(
             engine,
             flat(&padded),
             count,
             FIT_ROUNDS[self.effort as usize],
-            &self.monitor.part(0.0, 0.9),
+            &self.piece.monitor.part(0.0, 0.9),
         )?;
         drop(padded);
         self.measured(

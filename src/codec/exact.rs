@@ -27,16 +27,16 @@ impl Draft {
         is_rounded: bool,
         source: &dyn Source,
     ) -> Result<()> {
-        let is_too_fine = match self.target {
+        let is_too_fine = match self.wish.target {
             Target::MaxError(bound) => bound <= FINEST_BOUND * f64::from(peak.max(FAINT)),
             Target::Snr(snr) => snr > FINEST_SNR || peak < FAINT,
             _ => false,
         };
         if is_rounded && is_too_fine {
-            self.target = Target::MaxError(0.0);
+            self.wish.target = Target::MaxError(0.0);
         }
         // The traces off the grid have not been looked at.
-        if self.target.is_lossless() && (is_rounded || source.headers()?.is_some()) {
+        if self.wish.target.is_lossless() && (is_rounded || source.headers()?.is_some()) {
             self.header.words = source.word_format();
         }
         self.rounding = if is_rounded { ROUNDING * f64::from(peak.max(FAINT)) } else { 0.0 };
@@ -45,8 +45,8 @@ impl Draft {
 
     /// The target that the samples must meet as they are read, so that they meet the job's as they are stored.
     pub(super) fn target_as_read(&self) -> Target {
-        match self.target {
-            _ if self.rounding == 0.0 => self.target,
+        match self.wish.target {
+            _ if self.rounding == 0.0 => self.wish.target,
             Target::MaxError(bound) => Target::MaxError((bound - self.rounding).max(0.0)),
             Target::Snr(snr) => Target::Snr(-10.0 * (10f64.powf(-snr / 10.0) - ROUNDING * ROUNDING).log10()),
             other => other,
@@ -110,7 +110,7 @@ impl Draft {
             let trace = n / region[2].len();
             let cell = [region[0].start + trace / region[1].len(), region[1].start + trace % region[1].len()];
             is_changed |= written != word;
-            let Some(gain) = self.sorting.gain(cell, self.target) else { continue };
+            let Some(gain) = self.sorting.gain(cell, self.wish.target) else { continue };
             // A mute may be a number that is too small for `f32`.
             if !flat(cube.marked())[n].is_nan() || flat(&cube.stored)[n] == 0.0 {
                 quality.energy += (gain * format.value(word)).powi(2);
@@ -123,7 +123,7 @@ impl Draft {
 
     /// Fails unless a file of this `quality` meets the target. Only the rounding of its source can keep it from that.
     pub(super) fn check_quality(&self, quality: &Comparison) -> Result<()> {
-        let is_short = match self.target {
+        let is_short = match self.wish.target {
             Target::Snr(snr) => quality.snr() < snr,
             Target::MaxError(bound) => quality.max_error > bound,
             _ => false,

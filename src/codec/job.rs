@@ -3,12 +3,14 @@
 use super::bytes::{Reader, Writer};
 use super::container::PartWriter;
 use super::draft::{Draft, Look, OTHER_VOLUME, fingerprint};
+use super::quality::Quality;
 use super::shares::{share_again, share_out};
 use super::sorting::Sorting;
 use super::split::{Marked, Used};
+use super::target::Wish;
 use super::{Compressor, Report, Target, headers, letter, spares};
 use crate::array::nulls::{NullSearch, extremes};
-use crate::array::{Comparison, finite_peak, flat, sides};
+use crate::array::{finite_peak, flat, sides};
 use crate::backend::AnyEngine;
 use crate::error::require;
 use crate::formats::Source;
@@ -69,7 +71,7 @@ pub struct CompressionJob {
 struct Outcome {
     bytes: Vec<u8>,
     /// Of its data.
-    quality: Comparison,
+    quality: Quality,
     /// What each of its classes used.
     used: Vec<Used>,
 }
@@ -115,7 +117,8 @@ impl CompressionJob {
             + bytes
             + looks.iter().map(|look| look.floor).sum::<usize>();
         let classes: Vec<_> = looks.iter().map(|look| &look.classes[..]).collect();
-        job.goals = share_out(job.draft.target_as_read(), &classes, job.draft.samples as f64, least as f64)?;
+        let wish = Wish { target: job.draft.target_as_read(), ..job.draft.wish };
+        job.goals = share_out(wish, &classes, job.draft.samples as f64, least as f64)?;
         Ok(job)
     }
 
@@ -127,7 +130,13 @@ impl CompressionJob {
             push(part)
         };
         headers::write_parts(source, push)?;
-        spares::write_parts(source, self.draft.frame(), &self.draft.sorting.nulls, self.draft.target, push)?;
+        spares::write_parts(
+            source,
+            self.draft.frame(),
+            &self.draft.sorting.nulls,
+            self.draft.wish.target,
+            push,
+        )?;
         Ok(sum.finalize())
     }
 
@@ -156,9 +165,9 @@ impl CompressionJob {
         let draft = &self.draft;
         let region = self.region(k)?;
         let classes = draft.sorting.classes();
-        if draft.target.is_lossless() {
+        if draft.wish.target.is_lossless() {
             let bytes = draft.exact(&region, cube, source, monitor)?;
-            let quality = Comparison::of(flat(cube.marked()), flat(&cube.stored));
+            let quality = Quality::of(cube.marked(), &cube.stored, draft.times(&region));
             return Ok(Outcome { bytes, quality, used: vec![Used::default(); classes] });
         }
         let (bytes, used) = draft.split(&region, cube).encode(
@@ -166,15 +175,15 @@ impl CompressionJob {
             &self.engine,
             monitor,
         )?;
-        let mut quality = Comparison::default();
+        let mut quality = Quality::default();
         for (class, used) in used.iter().enumerate() {
             if draft.sorting.is_aside(class) {
-                quality.others_changed |= used.quality.max_error > 0.0;
+                quality.all.others_changed |= used.quality.all.max_error > 0.0;
             } else {
                 quality = quality.and(used.quality);
             }
         }
-        draft.as_stored(&region, cube, source, &bytes, &mut quality)?;
+        draft.as_stored(&region, cube, source, &bytes, &mut quality.all)?;
         Ok(Outcome { bytes, quality, used })
     }
 
@@ -203,13 +212,9 @@ impl CompressionJob {
         let Outcome { bytes, quality, used } =
             self.encode(k, &self.mark(k, cube)?, source, &self.draft.runtime.monitor)?;
         let mut writer = letter::start(self.id(), k);
-        writer
-            .double(quality.energy)
-            .double(quality.error)
-            .double(quality.max_error)
-            .number(quality.others_changed.into());
+        quality.write(&mut writer);
         for Used { bytes, quality } in used {
-            writer.double(bytes).double(quality.energy).double(quality.error);
+            quality.write(writer.double(bytes));
         }
         Ok(writer.raw(&bytes).sealed())
     }
@@ -222,14 +227,9 @@ impl CompressionJob {
     ) -> Result<Written> {
         self.write(source, None, disk, |push| {
             letter::open_all(self.id(), self.segments(), segments, |mut reader| {
-                let [energy, error, max_error] = [reader.double()?, reader.double()?, reader.double()?];
-                let quality =
-                    Comparison { energy, error, max_error, others_changed: reader.number(0..=1)? == 1 };
-                let mut used = vec![Used::default(); self.draft.sorting.classes()];
-                for used in &mut used {
-                    [used.bytes, used.quality.energy, used.quality.error] =
-                        [reader.double()?, reader.double()?, reader.double()?];
-                }
+                let quality = Quality::read(&mut reader)?;
+                let mut class = || Ok(Used { bytes: reader.double()?, quality: Quality::read(&mut reader)? });
+                let used = (0..self.draft.sorting.classes()).map(|_| class()).collect::<Result<_>>()?;
                 push(Outcome { bytes: reader.0.to_vec(), quality, used })
             })
         })
@@ -243,7 +243,7 @@ impl CompressionJob {
         disk: &Disk,
         produce: impl FnOnce(&mut (dyn FnMut(Outcome) -> Result<()> + Send)) -> Result<()>,
     ) -> Result<Written> {
-        let Draft { header, target, samples, ref runtime, .. } = self.draft;
+        let Draft { header, wish: Wish { target, .. }, samples, ref runtime, .. } = self.draft;
         self.draft.check_source(source)?;
         let mut writer = PartWriter::new(disk, header);
         match known {
@@ -256,30 +256,35 @@ impl CompressionJob {
         if header.trend_part().is_some() {
             writer.push(&[])?;
         }
-        let mut quality = Comparison::default();
+        let mut quality = Quality::default();
         let mut used = Vec::new();
         produce(&mut |outcome| {
             quality = quality.and(outcome.quality);
             used.extend(outcome.used);
             writer.push(&outcome.bytes)
         })?;
-        self.draft.check_quality(&quality)?;
+        self.draft.check_quality(&quality.all)?;
         let has_spares = source.headers()?.is_some_and(|headers| headers.geometry.spares().next().is_some());
-        quality.others_changed |= has_spares && !target.is_lossless();
+        quality.all.others_changed |= has_spares && !target.is_lossless();
         let backend =
             if matches!(target, Target::Keep(_)) { runtime.chosen_adapter()?.backend } else { Backend::Cpu };
-        Ok(Written {
-            report: Report { bytes: writer.finish()?, samples, quality, segments: self.segments(), backend },
-            used,
-        })
+        let report = Report {
+            bytes: writer.finish()?,
+            samples,
+            quality: quality.all,
+            segments: self.segments(),
+            backend,
+            worst_window: quality.worst_window(header.segments.shape[2]),
+        };
+        Ok(Written { report, used })
     }
 
     /// If the file that was `written` fell short because some segments could not use their shares, gives
     /// what they left to the others. Returns whether it did, and so whether to encode again.
     pub(crate) fn revise(&mut self, written: &Written) -> bool {
-        let Draft { target, sorting, .. } = &self.draft;
+        let Draft { wish, sorting, .. } = &self.draft;
         let is_revised = self.revisions + 1 < MOST_ATTEMPTS
-            && share_again(*target, sorting, written.report.bits(), &mut self.goals, &written.used);
+            && share_again(*wish, sorting, written.report.bits(), &mut self.goals, &written.used);
         if is_revised {
             self.revisions += 1;
             self.id = OnceLock::new();
@@ -350,7 +355,7 @@ impl CompressionJob {
 impl fmt::Debug for CompressionJob {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("CompressionJob")
-            .field("target", &self.draft.target)
+            .field("target", &self.draft.wish.target)
             .field("segments", &self.draft.segments())
             .finish()
     }

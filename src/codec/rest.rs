@@ -1,5 +1,6 @@
 //! What the layers of a segment have to hold: its samples less a constant, in a unit near their peak.
 
+use super::gains::Gains;
 use super::lapped::Lapped;
 use crate::Result;
 use crate::array::live::{LiveSums, live_sums, settle_all, unmark};
@@ -20,6 +21,8 @@ pub(super) struct Rest {
     pub offset: f32,
     /// The unit, as a power of two.
     pub exponent: i32,
+    /// The bytes of the gains that it has been divided by, if it has.
+    pub gains: Option<Vec<u8>>,
 }
 
 impl Rest {
@@ -44,11 +47,29 @@ impl Rest {
             }
             unmark(samples, 0.0);
         });
-        Self { values, free, offset, exponent: unit.log2().round() as i32 }
+        Self { values, free, offset, exponent: unit.log2().round() as i32, gains: None }
     }
 
     pub fn unit(&self) -> f64 {
         f64::from(self.exponent).exp2()
+    }
+
+    /// Divides it by its local amplitude, if that can be told in at most `most` bytes.
+    pub fn balance(&mut self, most: usize) {
+        let (_, ny, nt) = self.values.dim();
+        for (sample, _) in flat_mut(&mut self.values).iter_mut().zip(&self.free).filter(|(_, free)| **free) {
+            *sample = f32::NAN;
+        }
+        let found = Gains::of(&self.values, most);
+        flat_mut(&mut self.values).par_chunks_mut(nt).enumerate().with_min_len(TASK / nt + 1).for_each(
+            |(n, trace)| {
+                unmark(trace, 0.0);
+                if let Some((gains, _)) = &found {
+                    gains.apply([n / ny, n % ny], &(0..nt), -1.0, trace);
+                }
+            },
+        );
+        self.gains = found.map(|found| found.1);
     }
 
     /// Dead traces, mutes and nulls are put in after decoding, so the layers may hold there whatever is

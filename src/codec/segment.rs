@@ -2,6 +2,7 @@
 
 use super::bytes::{Reader, Writer, sound};
 use super::container::Header;
+use super::gains::Gains;
 use super::group::Group;
 use super::layer::Layer;
 use super::lossless::{self, Exact};
@@ -26,6 +27,7 @@ const CORRECTIONS: u8 = 16;
 // From version 2.
 const MASKED: u8 = 32;
 const GROUPS: u8 = 64;
+const BALANCED: u8 = 128;
 /// One for each component that SEG-Y has a code for and one for the other traces, with room to spare.
 const MOST_GROUPS: usize = 32;
 /// Traces in one task: enough to pay for handing it to a thread.
@@ -47,6 +49,8 @@ pub(super) struct Preamble {
 /// The coded layers of a segment, which add up.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Layers<'a> {
+    /// What the sum of the others is multiplied by.
+    pub gains: Option<&'a [u8]>,
     pub packets: Option<&'a [u8]>,
     pub cosines: Option<&'a [u8]>,
     pub corrections: Option<&'a [u8]>,
@@ -90,8 +94,8 @@ impl Preamble {
         if self.live.contains(&true) { self.lossy(Layers::default()) } else { Vec::new() }
     }
 
-    pub fn lossy(&self, Layers { packets, cosines, corrections }: Layers<'_>) -> Vec<u8> {
-        let layers = [(PACKETS, packets), (COSINES, cosines), (CORRECTIONS, corrections)];
+    pub fn lossy(&self, Layers { gains, packets, cosines, corrections }: Layers<'_>) -> Vec<u8> {
+        let layers = [(BALANCED, gains), (PACKETS, packets), (COSINES, cosines), (CORRECTIONS, corrections)];
         let mut writer =
             self.masked(layers.iter().filter(|layer| layer.1.is_some()).map(|layer| layer.0).sum());
         writer.float(self.offset).signed(self.exponent.into());
@@ -151,7 +155,7 @@ pub(super) struct Frame<'a> {
 impl<'a> Frame<'a> {
     pub fn new(header: &Header, trend: Option<&'a Trend>, runtime: &'a Runtime) -> Self {
         let Header { version, segments, rounding, words, .. } = *header;
-        let known = if version == 1 { MASKED - 1 } else { 2 * GROUPS - 1 };
+        let known = if version == 1 { MASKED - 1 } else { u8::MAX };
         Self { version, known, room: segments.sides(), rounding, words, gains: &[], trend, runtime }
     }
 
@@ -173,6 +177,7 @@ impl<'a> Frame<'a> {
 struct Sum {
     offset: f64,
     unit: f64,
+    gains: Option<Gains>,
     packets: Option<Array3<f32>>,
     /// The cosines and the corrections.
     layers: Vec<Layer>,
@@ -208,7 +213,7 @@ impl Segment {
             flags & !frame.known == 0
                 && (flags & EXACT == 0 || flags == EXACT || flags == EXACT | SOME_DEAD && frame.version == 1)
                 && (flags == EXACT || !frame.words.is_wide())
-                && (flags & GROUPS == 0 || flags & (COSINES | CORRECTIONS) == 0),
+                && (flags & GROUPS == 0 || flags & (COSINES | CORRECTIONS | BALANCED) == 0),
             "a segment has unknown layers",
         )?;
         if flags & SOME_DEAD != 0 {
@@ -263,7 +268,8 @@ impl Segment {
             Body::Samples(cube) => 4 * cube.len(),
             Body::Exact(exact) => exact.held(),
             Body::Sum(sum) => {
-                sum.packets.as_ref().map_or(0, |cube| 4 * cube.len())
+                sum.gains.as_ref().map_or(0, Gains::held)
+                    + sum.packets.as_ref().map_or(0, |cube| 4 * cube.len())
                     + sum.layers.iter().map(Layer::held).sum::<usize>()
             }
             Body::Groups(groups) => {
@@ -337,7 +343,11 @@ impl Segment {
             });
         }
         let mut cube = total.unwrap_or_else(|| Array3::zeros(sides(window)));
-        self.each_trace(&mut cube, window, |_, trace| {
+        self.each_trace(&mut cube, window, |number, trace| {
+            if let Some(gains) = &sum.gains {
+                let ny = self.region[1].len();
+                gains.apply([number / ny, number % ny], &window[2], 1.0, trace);
+            }
             for sample in trace {
                 *sample = ((f64::from(*sample) * sum.unit + sum.offset) as f32).clamp(f32::MIN, f32::MAX);
             }
@@ -359,7 +369,8 @@ impl Sum {
     fn read(frame: &Frame<'_>, reader: &mut Reader<'_>, flags: u8, shape: [usize; 3]) -> Result<Self> {
         let offset = f64::from(reader.float(f32::MIN..=f32::MAX)?);
         let unit = (reader.signed(160)? as f64).exp2();
-        let mut sum = Self { offset, unit, packets: None, layers: Vec::new() };
+        let gains = (flags & BALANCED != 0).then(|| Gains::read(reader, shape)).transpose()?;
+        let mut sum = Self { offset, unit, gains, packets: None, layers: Vec::new() };
         if flags & PACKETS != 0 {
             let values = packets::decode(reader, frame.room, frame.runtime)?;
             sum.packets = Some(cropped(to_cube(frame.room, values, 1.0), &whole(shape)));

@@ -4,6 +4,7 @@ use super::Target;
 use super::rate::{Magnitudes, Measure};
 use super::sorting::Sorting;
 use super::split::Used;
+use super::target::Wish;
 use crate::{Error, Result};
 
 /// What is promised of a size, and of an SNR in dB.
@@ -36,13 +37,13 @@ fn shares(parts: &[&Class], measure: Measure, total: f64) -> Vec<f64> {
 
 /// The goal of each class in each of the `segments` in turn: its bytes of layers, its squared error, its
 /// largest error or its coefficients. The file has `samples`, and takes `least` bytes with no layers.
-pub(super) fn share_out(target: Target, segments: &[&[Class]], samples: f64, least: f64) -> Result<Vec<f64>> {
+pub(super) fn share_out(wish: Wish, segments: &[&[Class]], samples: f64, least: f64) -> Result<Vec<f64>> {
     let live: f64 = segments.iter().copied().flatten().map(|class| class.samples).sum();
     let goals = |class: usize| {
         let parts: Vec<&Class> = segments.iter().map(|classes| &classes[class]).collect();
         let part = parts.iter().map(|part| part.samples).sum::<f64>() / live.max(1.0);
         let energy: f64 = parts.iter().map(|part| part.energy).sum();
-        Ok(match target {
+        Ok(match wish.target {
             Target::Bits(bits) => {
                 let room = (bits.min(1e6) * samples / 8.0).floor() - least;
                 if room < 0.0 {
@@ -56,7 +57,12 @@ pub(super) fn share_out(target: Target, segments: &[&[Class]], samples: f64, lea
             }
             // A hair less, so that the rounding of the sums cannot leave the SNR short.
             Target::Snr(snr) => {
-                shares(&parts, Measure::Error, energy * 10f64.powf(-snr / 10.0) * (1.0 - 1e-5))
+                let share = 10f64.powf(-snr / 10.0) * (1.0 - 1e-5);
+                if wish.balance {
+                    parts.iter().map(|part| share * part.energy).collect()
+                } else {
+                    shares(&parts, Measure::Error, share * energy)
+                }
             }
             Target::MaxError(bound) => vec![bound; parts.len()],
             Target::Keep(share) => {
@@ -72,23 +78,23 @@ pub(super) fn share_out(target: Target, segments: &[&[Class]], samples: f64, lea
 /// If the file, which has `bits` a sample, fell short of its target because some segments could
 /// not use their `goals`, gives what they left to the others and returns true.
 pub(super) fn share_again(
-    target: Target,
+    wish: Wish,
     sorting: &Sorting,
     bits: f64,
     goals: &mut [f64],
     used: &[Used],
 ) -> bool {
     let classes = sorting.classes();
-    match target {
+    match wish.target {
         Target::Bits(wanted)
-            if bits < SIZE_WINDOW * wanted && used.iter().any(|used| used.quality.error > 0.0) =>
+            if bits < SIZE_WINDOW * wanted && used.iter().any(|used| used.quality.all.error > 0.0) =>
         {
             pass_on(goals.iter_mut().zip(used.iter().map(|used| used.bytes)).collect())
         }
-        Target::Snr(snr) => {
+        Target::Snr(snr) if !wish.balance => {
             let mut changed = false;
             for class in (0..classes).filter(|&class| !sorting.is_aside(class)) {
-                let own = || used[class..].iter().step_by(classes).map(|used| used.quality);
+                let own = || used[class..].iter().step_by(classes).map(|used| used.quality.all);
                 if own().reduce(crate::Comparison::and).is_some_and(|all| all.snr() > snr + SNR_WINDOW) {
                     changed |= pass_on(
                         goals[class..]

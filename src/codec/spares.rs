@@ -1,8 +1,10 @@
 //! The parts that keep the traces which have no cell. Each is a segment of one line.
 
+use super::quality::Times;
 use super::segment::{Frame, exact};
 use super::sorting::{Sorting, Tag};
 use super::split::{Marked, Split};
+use super::target::Wish;
 use super::{Effort, Target};
 use crate::Result;
 use crate::array::{to_cube, whole};
@@ -44,8 +46,9 @@ pub(super) fn write_parts(
             Target::Snr(_) | Target::Keep(_) => 0.0,
         };
         let region = whole(shape);
+        let wish = Wish { target, effort: Effort::Fast, balance: false };
         let cube = Marked::new(cube, &sorting, target);
-        let split = Split::new(frame, &region, &cube, &sorting, target, Effort::Fast);
+        let split = Split::new(frame, &region, &cube, &sorting, wish, Times { first: 0, len: nt });
         push(&split.encode(&[0.0, goal], &OnceLock::new(), &Monitor::default())?.0)?;
     }
     Ok(())

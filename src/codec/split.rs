@@ -1,11 +1,13 @@
 //! A segment on its way to the encoder: its mask taken out, and its traces sorted into groups.
 
-use super::encode::{Encoded, SegmentEncoder};
+use super::Target;
+use super::encode::{Encoded, Piece};
 use super::group::Group;
 use super::mask::Mask;
+use super::quality::{Quality, Times};
 use super::segment::{Frame, Preamble};
 use super::sorting::Sorting;
-use super::{Effort, Target};
+use super::target::Wish;
 use crate::Result;
 use crate::array::live::{live_energy, live_sums, unmark, with_marks};
 use crate::array::{Comparison, Region, flat, flat_mut, is_live, whole};
@@ -62,6 +64,7 @@ impl Marked {
         };
         let mask = marked
             .as_ref()
+            .filter(|_| !target.is_lossless())
             .and_then(|marked| Mask::new(shape, flat(&stored), flat(marked), &live, negligible));
         let mask = mask.map(|mask| mask.write()).unwrap_or_default();
         Self { stored, marked, peak: sums.peak, preamble: Preamble { live, mask, ..Preamble::default() } }
@@ -77,44 +80,21 @@ impl Marked {
 pub(super) struct Used {
     /// Beyond those of the class with no layers.
     pub bytes: f64,
-    pub quality: Comparison,
+    pub quality: Quality,
 }
 
 pub(super) struct Split<'a> {
     frame: Frame<'a>,
     region: &'a Region,
     sorting: &'a Sorting,
-    target: Target,
-    effort: Effort,
+    wish: Wish,
+    times: Times,
     cube: &'a Marked,
     /// Each with its class.
     groups: Vec<(usize, Group)>,
 }
 
-/// One class of a segment, as a cube of its own.
-pub(super) struct Piece<'a> {
-    pub class: usize,
-    frame: Frame<'a>,
-    region: &'a Region,
-    stored: &'a Array3<f32>,
-    pub marked: &'a Array3<f32>,
-    preamble: &'a Preamble,
-    effort: Effort,
-    monitor: &'a Monitor,
-}
-
 impl Piece<'_> {
-    pub fn encoder(&self) -> SegmentEncoder<'_> {
-        SegmentEncoder::new(
-            self.frame,
-            self.region,
-            [self.stored, self.marked],
-            self.preamble.clone(),
-            self.effort,
-            self.monitor,
-        )
-    }
-
     /// Bytes that are no fewer than those of the piece with no layers.
     pub fn longest_bare(&self) -> Vec<u8> {
         Preamble { exponent: f32::MAX_EXP, ..self.preamble.clone() }.bare()
@@ -150,12 +130,12 @@ impl<'a> Split<'a> {
         region: &'a Region,
         cube: &'a Marked,
         sorting: &'a Sorting,
-        target: Target,
-        effort: Effort,
+        wish: Wish,
+        times: Times,
     ) -> Self {
         // A bound holds for the samples as they are stored.
-        let groups = sorting.groups(region, cube.marked(), !matches!(target, Target::MaxError(_)));
-        Self { frame, region, sorting, target, effort, cube, groups }
+        let groups = sorting.groups(region, cube.marked(), !matches!(wish.target, Target::MaxError(_)));
+        Self { frame, region, sorting, wish, times, cube, groups }
     }
 
     /// The segment's bytes, from what `encode` makes of each of its classes.
@@ -164,7 +144,7 @@ impl<'a> Split<'a> {
         monitor: &Monitor,
         mut encode: impl FnMut(&Piece<'_>) -> Result<Vec<u8>>,
     ) -> Result<Vec<u8>> {
-        let Self { frame, region, cube, effort, .. } = *self;
+        let Self { frame, region, cube, wish, times, .. } = *self;
         let Marked { stored, preamble, .. } = cube;
         if self.sorting.tags.is_none() {
             return encode(&Piece {
@@ -174,7 +154,8 @@ impl<'a> Split<'a> {
                 stored,
                 marked: cube.marked(),
                 preamble,
-                effort,
+                wish,
+                times,
                 monitor,
             });
         }
@@ -193,7 +174,9 @@ impl<'a> Split<'a> {
                 stored: &stored,
                 marked: &marked,
                 preamble: &bare,
-                effort,
+                // Each of those is on its own scale already.
+                wish: Wish { balance: wish.balance && !self.sorting.is_aside(*class), ..wish },
+                times,
                 monitor: &monitor.step(n, self.groups.len()),
             };
             encoded.push((group, encode(&piece)?));
@@ -217,7 +200,7 @@ impl<'a> Split<'a> {
         let bytes = self.assemble(monitor, |piece| {
             let goal = goals[piece.class];
             let mut bare = 0;
-            let (bytes, quality) = match self.target {
+            let (bytes, quality) = match self.wish.target {
                 Target::Snr(snr) if self.sorting.is_aside(piece.class) => piece.each_trace_to(snr)?,
                 Target::Keep(_) if self.sorting.is_aside(piece.class) => piece.each_trace_to(ASIDE_SNR)?,
                 Target::Bits(_) => {

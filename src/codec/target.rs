@@ -1,5 +1,6 @@
 //! What a user asks of compression, and what they are told of it.
 
+use super::quality::TimeWindow;
 use crate::error::require;
 use crate::{Backend, Comparison, Error, Null, Result, Runtime};
 use std::{fmt, str::FromStr};
@@ -16,8 +17,9 @@ pub enum Target {
     Bits(f64),
     /// A signal-to-noise ratio in dB. It is met, and passed by at most 0.5 dB unless the result is
     /// exact. A file of a few hundred bytes has too few sizes to choose from, and may be closer.
+    /// With [`Compressor::balance`], it may be passed by more.
     Snr(f64),
-    /// The most by which any sample may change, wherever it is decoded. 0 is lossless.
+    /// The most by which any sample may change, wherever it is decoded. 0 is lossless: every sample keeps its bytes.
     MaxError(f64),
     /// Wave-packet coefficients to keep for each sample, up to 1: the CR of Nikitin et al.
     Keep(f64),
@@ -47,11 +49,11 @@ impl Target {
     }
 }
 
-/// How long the encoder searches. Decoding takes the same time for all.
+/// How long the encoder searches. Files of the first also decode faster.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Effort {
-    /// Fixed blocks, or 8 rounds of the sparse fit.
+    /// Fixed blocks and a quicker entropy coder, or 8 rounds of the sparse fit.
     Fast,
     /// Blocks chosen on a part of the data, or 24 rounds.
     #[default]
@@ -80,6 +82,14 @@ impl FromStr for Effort {
     }
 }
 
+/// What a compression has been asked for.
+#[derive(Clone, Copy)]
+pub(crate) struct Wish {
+    pub target: Target,
+    pub effort: Effort,
+    pub balance: bool,
+}
+
 /// What compression reached, measured by decoding what was written.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
@@ -94,6 +104,8 @@ pub struct Report {
     pub segments: usize,
     /// What did the transforms. Only wave packets use a GPU.
     pub backend: Backend,
+    /// The fifth of the traces' length with the lowest SNR, unless there is no error. Silent ones do not count.
+    pub worst_window: Option<TimeWindow>,
 }
 
 impl Report {
@@ -121,6 +133,7 @@ impl Report {
 pub struct Compressor {
     pub(crate) target: Target,
     pub(super) effort: Effort,
+    pub(super) balance: bool,
     pub(crate) segment: Option<[usize; 3]>,
     pub(crate) null: Null,
     pub(crate) runtime: Runtime,
@@ -129,7 +142,14 @@ pub struct Compressor {
 impl Compressor {
     /// Default effort, the largest segments that fit in memory, and the default [`Runtime`].
     pub fn new(target: Target) -> Self {
-        Self { target, effort: Effort::Default, segment: None, null: Null::Auto, runtime: Runtime::new() }
+        Self {
+            target,
+            effort: Effort::Default,
+            balance: false,
+            segment: None,
+            null: Null::Auto,
+            runtime: Runtime::new(),
+        }
     }
 
     /// How long to search.
@@ -137,7 +157,13 @@ impl Compressor {
         Self { effort, ..self }
     }
 
-    /// The longest sides of a segment. Smaller segments make regions quicker to decode.
+    /// Makes the error follow the local amplitude, in time and from trace to trace, so that weak data
+    /// survives. It goes with [`Target::Snr`], which weak and strong parts then reach alike, or with [`Target::Bits`].
+    pub fn balance(self, balance: bool) -> Self {
+        Self { balance, ..self }
+    }
+
+    /// The longest sides of a segment. Workers share a file by its segments, and damage costs a whole one.
     pub fn segment(self, sides: [usize; 3]) -> Self {
         Self { segment: Some(sides), ..self }
     }

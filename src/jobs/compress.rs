@@ -1,7 +1,11 @@
 //! Compression of files.
 
+use crate::codec::Wish;
 use crate::formats::Source;
-use crate::{CompressionJob, Compressor, Output, Report, Result, Target, Volume};
+use crate::{CompressionJob, Compressor, Output, Report, Result, Target, TimeWindow, Volume};
+
+/// A window that is this many decibels below the whole has a quarter of its amplitude. A stack with a gain has no such.
+const FAR_BELOW: f64 = 12.0;
 
 impl Compressor {
     /// Compresses `volume`, with its headers, to a .wpk file.
@@ -15,7 +19,9 @@ impl Compressor {
         let pending = output.pending(room)?;
         let source = volume.staged(output.folder(), &self.runtime)?;
         let (job, kept) = pass.run(volume, &source)?;
+        let wish = job.draft.wish;
         let report = job.run(&source, kept, &pending.disk)?;
+        warn_of_weak_window(volume, wish, &report);
         pending.commit().map(|()| report)
     }
 
@@ -44,6 +50,7 @@ impl CompressionJob {
         output.kind(&[volume], true)?;
         let pending = output.pending(0)?;
         let written = self.assemble_on(volume, segments, &pending.disk)?;
+        warn_of_weak_window(volume, self.draft.wish, &written.report);
         pending.commit().map(|()| written.report)
     }
 
@@ -60,6 +67,22 @@ impl CompressionJob {
         output.kind(&[volume], true)?;
         let pending = output.pending(0)?;
         let written = self.assemble_on(volume, segments, &pending.disk)?;
-        if self.revise(&written) { Ok(None) } else { pending.commit().map(|()| Some(written.report)) }
+        if self.revise(&written) {
+            return Ok(None);
+        }
+        warn_of_weak_window(volume, self.draft.wish, &written.report);
+        pending.commit().map(|()| Some(written.report))
+    }
+}
+
+fn warn_of_weak_window(volume: &Volume, wish: Wish, report: &Report) {
+    let snr = report.quality.snr();
+    let can_help = !wish.balance && matches!(wish.target, Target::Snr(_) | Target::Bits(_));
+    if let Some(TimeWindow { start, end, snr: own }) =
+        report.worst_window.filter(|window| can_help && window.snr < snr - FAR_BELOW)
+    {
+        volume.warn(format!(
+            "samples {start} to {end} of the traces are weak, and reach {own:.1} dB where the whole has {snr:.1}; pass --balance to make the error follow the amplitude"
+        ));
     }
 }

@@ -192,7 +192,7 @@ impl FirstPass {
         content.warn_of(volume, &census, &self.draft.sorting.nulls, self.null);
         if census.live_samples == 0 {
             volume.warn(super::panels::NO_DATA.into());
-        } else if !matches!(self.draft.target, Target::MaxError(_))
+        } else if !matches!(self.draft.wish.target, Target::MaxError(_))
             && let Some(concentration) = census.concentration(volume)?
         {
             volume.warn(format!(
@@ -260,7 +260,7 @@ impl FirstPass {
 impl fmt::Debug for FirstPass {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("FirstPass")
-            .field("target", &self.draft.target)
+            .field("target", &self.draft.wish.target)
             .field("segments", &self.draft.segments())
             .finish()
     }
