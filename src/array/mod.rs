@@ -6,7 +6,6 @@ pub(crate) mod gaps;
 pub(crate) mod live;
 pub(crate) mod nulls;
 pub(crate) mod outline;
-mod pages;
 pub(crate) mod power;
 pub(crate) mod predict;
 mod ranges;
@@ -17,7 +16,6 @@ pub(crate) mod statistics;
 
 pub use comparison::Comparison;
 pub use nulls::Null;
-pub(crate) use pages::zeros;
 pub(crate) use ranges::*;
 pub(crate) use samples::*;
 pub(crate) use solve::solved;

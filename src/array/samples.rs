@@ -1,6 +1,5 @@
 //! Checks and norms of cubes in host memory.
 
-use super::pages::zeros;
 use super::ranges::{Region, check_shape, part, sides, unravel, whole};
 use crate::{Error, Result};
 use fearless_simd::{Level, dispatch};
@@ -69,7 +68,7 @@ pub(crate) fn to_cube(shape: [usize; 3], mut values: Vec<f32>, gain: f64) -> Arr
 
 /// A copy of a cube in C order. All threads make it, which also spreads its page faults.
 pub(crate) fn copy_of(cube: &Array3<f32>) -> Array3<f32> {
-    let mut copy = zeros(cube.dim().into());
+    let mut copy = Array3::zeros(cube.dim());
     let pieces = flat_mut(&mut copy).par_chunks_mut(PIECE).zip(flat(cube).par_chunks(PIECE));
     pieces.for_each(|(to, from)| to.copy_from_slice(from));
     copy

@@ -6,7 +6,7 @@ use super::model::Kind;
 use super::range::Decoder;
 use super::stream::{Learnt, Levels, Sharing};
 use crate::Result;
-use crate::array::{Region, cropped, relative, sides, zeros};
+use crate::array::{Region, cropped, relative, sides};
 use ndarray::{Array3, indices};
 use rayon::prelude::*;
 use std::collections::BTreeSet;
@@ -172,7 +172,7 @@ impl Layer {
         self.load(&blocks)?;
         let samples = lapped.samples(&blocks);
         let cosines = self.is_cosines.then(|| Cosines::new(lapped, true));
-        let mut cube = zeros(sides(&samples));
+        let mut cube = Array3::zeros(sides(&samples));
         lapped.edit(&mut cube, &blocks, false, |place, block, spare| {
             let (stream, turn) = sharing.find(lapped, place);
             if self.streams[stream].levels.wait().restore(turn, lapped.room[2], block)

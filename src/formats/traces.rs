@@ -6,7 +6,7 @@ use super::sample::{ByteOrder, SampleFormat};
 use super::{Source, TraceHeaders, one_by_one, words_of};
 use crate::Result;
 use crate::array::{Region, cells, pieces, sides};
-use crate::array::{flat, flat_mut, zeros};
+use crate::array::{flat, flat_mut};
 use ndarray::Array3;
 use std::ops::Range;
 use std::path::Path;
@@ -288,7 +288,7 @@ impl Source for TraceFile {
 
     fn read(&self, region: &Region) -> Result<Array3<f32>> {
         let Records { format, order, .. } = self.records;
-        let mut cube = zeros(sides(region));
+        let mut cube = Array3::zeros(sides(region));
         self.read_with(region, flat_mut(&mut cube), |bytes, samples| {
             format.decode(order, bytes, samples);
             if !self.has_rounded() && format.has_rounded(order, bytes, samples) {
