@@ -7,7 +7,7 @@ use super::layer::Layer;
 use super::model::Kind;
 use super::quality::{Quality, Times};
 use super::quantise::{Coded, PRICE, Quantiser, code_samples};
-use super::rate::{Magnitudes, Measure, Search};
+use super::rate::{Magnitudes, Measure, Search, Slope};
 use super::rest::Rest;
 use super::segment::{Frame, Layers, Preamble, Segment, exact_samples};
 use super::target::Wish;
@@ -30,7 +30,7 @@ const TINY: usize = 1 << 12;
 const HOPEFUL_BITS: f64 = 4.0;
 /// By effort, how far under its size or its error a search may stop, as a natural logarithm. All
 /// lie within the promised 3% and 0.5 dB.
-const SIZE_SLACK: [f64; 3] = [0.024, 0.012, 0.004];
+const SIZE_SLACK: [f64; 3] = [0.02, 0.006, 0.003];
 const ERROR_SLACK: [f64; 3] = [0.04, 0.02, 0.01];
 /// The slope of the squared error against the step, in logarithms: 2 if every coefficient were
 /// coded, and less since most are zero.
@@ -49,7 +49,12 @@ const FILLING_ROUNDS: [u32; 3] = [0, 12, 32];
 const FIT_ROUNDS: [usize; 3] = [8, 24, 60];
 
 /// A segment's bytes, and how near they come to it.
-pub(super) type Encoded = (Vec<u8>, Quality);
+pub(super) struct Encoded {
+    pub bytes: Vec<u8>,
+    pub quality: Quality,
+    /// Of the measure that it was coded to.
+    pub slope: Slope,
+}
 
 /// One class of a segment, as a cube of its own.
 pub(super) struct Piece<'a> {
@@ -112,13 +117,24 @@ impl SegmentEncoder<'_> {
         let mut segment = Segment::read(&self.piece.frame, self.piece.region, &bytes)?;
         segment.know(layers.into_iter().map(|layer| layer.levels).collect());
         let decoded = segment.window(&self.piece.frame, &whole(self.shape()))?;
-        Ok((bytes, Quality::of(self.piece.marked, &decoded, self.piece.times)))
+        Ok(Encoded {
+            bytes,
+            quality: Quality::of(self.piece.marked, &decoded, self.piece.times),
+            slope: Slope::default(),
+        })
     }
 
     fn with_cosines(&self, cosines: Coded) -> Result<Encoded> {
         let layers =
             Layers { gains: self.rest.gains.as_deref(), cosines: Some(&cosines.bytes), ..Layers::default() };
         self.measured(self.preamble.lossy(layers), vec![cosines])
+    }
+
+    /// That of `measure` at `step`, with the step on a scale that all segments share.
+    fn slope(&self, quantiser: &Quantiser, measure: Measure, step: f64) -> Slope {
+        let slope = measure.slope(&quantiser.magnitudes(), step);
+        let unit = if self.rest.gains.is_some() { 1.0 } else { self.rest.unit() };
+        Slope { log_step: slope.log_step + unit.ln(), ..slope }
     }
 
     fn without_layers(&self) -> Result<Encoded> {
@@ -135,7 +151,11 @@ impl SegmentEncoder<'_> {
             self.piece.stored,
             &self.piece.monitor.part(self.reported.get(), self.reported.get()),
         )?;
-        Ok((bytes, Quality::of(self.piece.marked, self.piece.stored, self.piece.times)))
+        Ok(Encoded {
+            bytes,
+            quality: Quality::of(self.piece.marked, self.piece.stored, self.piece.times),
+            slope: Slope::default(),
+        })
     }
 
     /// The exact segment if it takes at most `bytes`. It is tried only where it has a chance.
@@ -145,13 +165,13 @@ impl SegmentEncoder<'_> {
             samples.map(|piece| piece.iter().zip(&piece[1..]).filter(|(a, b)| (*a - *b).abs() > 0.0).count());
         let is_hopeful = self.piece.marked.len() <= TINY
             || changing.sum::<usize>() as f64 * HOPEFUL_BITS <= 8.0 * bytes as f64;
-        Ok(is_hopeful.then(|| self.exact()).transpose()?.filter(|exact| exact.0.len() <= bytes))
+        Ok(is_hopeful.then(|| self.exact()).transpose()?.filter(|exact| exact.bytes.len() <= bytes))
     }
 
     /// `found`, unless it is missing or the exact segment is no larger.
     fn or_exact(&self, found: Option<Encoded>) -> Result<Encoded> {
         let Some(found) = found else { return self.exact() };
-        Ok(self.exact_within(found.0.len())?.unwrap_or(found))
+        Ok(self.exact_within(found.bytes.len())?.unwrap_or(found))
     }
 
     /// Turns the rest into coefficients, in the blocks that suit the step that `step_for` gives.
@@ -226,7 +246,7 @@ impl SegmentEncoder<'_> {
     pub fn into_size(mut self, budget: usize) -> Result<Encoded> {
         if !is_live(flat(&self.rest.values))
             && let bare = self.without_layers()?
-            && bare.1.all.error == 0.0
+            && bare.quality.all.error == 0.0
         {
             return Ok(bare);
         }
@@ -238,16 +258,18 @@ impl SegmentEncoder<'_> {
         let quantiser = self.transform(|all| Measure::Bytes.step_for(all, room))?;
         let slope = -1.0 / (1.0 + 0.7 * 8.0 * room / quantiser.len() as f64);
         let search = self.search(&quantiser, room, slope, SIZE_SLACK[self.effort as usize]);
-        let mut best = None::<Coded>;
+        let mut best = None::<(f64, Coded)>;
         for &price in self.prices() {
             let found = self.layer_within(&quantiser, Measure::Bytes, &search, price)?;
-            best = best.into_iter().chain(found.map(|found| found.1)).max_by_key(|layer| layer.bytes.len());
-            if best.as_ref().is_none_or(|best| best.bytes.len() as f64 + 4.0 > 0.975 * room) {
+            best = best.into_iter().chain(found).max_by_key(|(_, layer)| layer.bytes.len());
+            if best.as_ref().is_none_or(|(_, best)| best.bytes.len() as f64 + 4.0 > 0.975 * room) {
                 break;
             }
         }
+        let Some((step, cosines)) = best else { return self.without_layers() };
+        let slope = self.slope(&quantiser, Measure::Bytes, step);
         drop(quantiser);
-        best.map_or_else(|| self.without_layers(), |cosines| self.with_cosines(cosines))
+        Ok(Encoded { slope, ..self.with_cosines(cosines)? })
     }
 
     /// The fewest bytes whose squared errors sum to at most `allowed`.
@@ -256,7 +278,7 @@ impl SegmentEncoder<'_> {
         let unbalanced = energy(flat(&self.rest.values));
         if unbalanced <= scaled
             && let bare = self.without_layers()?
-            && bare.1.all.error <= allowed
+            && bare.quality.all.error <= allowed
         {
             return Ok(bare);
         }
@@ -267,8 +289,14 @@ impl SegmentEncoder<'_> {
         let mut best = None::<Encoded>;
         for &price in self.prices() {
             let found = self.within_error(&quantiser, [allowed, scaled], price)?;
-            best = best.into_iter().chain(found).max_by(|a, b| a.1.all.error.total_cmp(&b.1.all.error));
-            if best.as_ref().is_none_or(|best| best.1.all.error >= 0.9 * allowed || self.piece.wish.balance) {
+            best = best
+                .into_iter()
+                .chain(found)
+                .max_by(|a, b| a.quality.all.error.total_cmp(&b.quality.all.error));
+            if best
+                .as_ref()
+                .is_none_or(|best| best.quality.all.error >= 0.9 * allowed || self.piece.wish.balance)
+            {
                 break;
             }
         }
@@ -293,21 +321,24 @@ impl SegmentEncoder<'_> {
             let Some(found) = self.layer_within(quantiser, Measure::Error, &search, price)? else {
                 break;
             };
+            step = found.0;
             let own = found.1.error;
             let encoded = self.with_cosines(found.1)?;
             // A balanced layer has met the SNR itself, and weak parts would miss it at a coarser step.
-            if real.accepts(encoded.1.all.error) || self.piece.wish.balance && encoded.1.all.error <= allowed
+            if real.accepts(encoded.quality.all.error)
+                || self.piece.wish.balance && encoded.quality.all.error <= allowed
             {
-                return Ok(Some(encoded));
+                return Ok(Some(Encoded { slope: self.slope(quantiser, Measure::Error, step), ..encoded }));
             }
-            step = found.0;
-            scaled = own * (allowed / encoded.1.all.error).clamp(0.1, 10.0) * (-slack / 2.0).exp();
+            scaled = own * (allowed / encoded.quality.all.error).clamp(0.1, 10.0) * (-slack / 2.0).exp();
         }
         let found = real.run(step, |step| {
             self.next_trial()?;
-            self.with_cosines(quantiser.at_step(step, price)).map(|encoded| (encoded.1.all.error, encoded))
+            self.with_cosines(quantiser.at_step(step, price))
+                .map(|encoded| (encoded.quality.all.error, encoded))
         })?;
-        Ok(found.map(|found| found.1))
+        Ok(found
+            .map(|(step, encoded)| Encoded { slope: self.slope(quantiser, Measure::Error, step), ..encoded }))
     }
 
     /// Few bytes that keep every sample within `bound`, on any machine.
@@ -319,7 +350,7 @@ impl SegmentEncoder<'_> {
         let reach = (if integers { bound.floor() + 0.5 } else { bound } - 2.0 * rounding) / unit;
         if f64::from(magnitude(flat(&self.rest.values))) <= reach.max(0.0)
             && let bare = self.without_layers()?
-            && bare.1.all.max_error <= bound
+            && bare.quality.all.max_error <= bound
         {
             return Ok(bare);
         }
@@ -347,7 +378,9 @@ impl SegmentEncoder<'_> {
             }
         }
         drop((quantiser, rest));
-        self.or_exact(Some(self.measured(best, Vec::new())?).filter(|found| found.1.all.max_error <= bound))
+        self.or_exact(
+            Some(self.measured(best, Vec::new())?).filter(|found| found.quality.all.max_error <= bound),
+        )
     }
 
     /// The segment of these `cosines`, with the corrections that bring them within `reach` of `rest`.

@@ -4,7 +4,8 @@ use super::bytes::{Reader, Writer};
 use super::container::PartWriter;
 use super::draft::{Draft, Look, OTHER_VOLUME, fingerprint};
 use super::quality::Quality;
-use super::shares::{share_again, share_out};
+use super::rate::Slope;
+use super::shares::{even_out, share_again, share_out};
 use super::sorting::Sorting;
 use super::split::{Marked, Used};
 use super::target::Wish;
@@ -213,8 +214,8 @@ impl CompressionJob {
             self.encode(k, &self.mark(k, cube)?, source, &self.draft.runtime.monitor)?;
         let mut writer = letter::start(self.id(), k);
         quality.write(&mut writer);
-        for Used { bytes, quality } in used {
-            quality.write(writer.double(bytes));
+        for Used { bytes, quality, slope } in used {
+            quality.write(writer.double(bytes).double(slope.log_step).double(slope.rise));
         }
         Ok(writer.raw(&bytes).sealed())
     }
@@ -228,7 +229,11 @@ impl CompressionJob {
         self.write(source, None, disk, |push| {
             letter::open_all(self.id(), self.segments(), segments, |mut reader| {
                 let quality = Quality::read(&mut reader)?;
-                let mut class = || Ok(Used { bytes: reader.double()?, quality: Quality::read(&mut reader)? });
+                let mut class = || {
+                    let bytes = reader.double()?;
+                    let slope = Slope { log_step: reader.double()?, rise: reader.double()? };
+                    Ok(Used { bytes, slope, quality: Quality::read(&mut reader)? })
+                };
                 let used = (0..self.draft.sorting.classes()).map(|_| class()).collect::<Result<_>>()?;
                 push(Outcome { bytes: reader.0.to_vec(), quality, used })
             })
@@ -279,12 +284,13 @@ impl CompressionJob {
         Ok(Written { report, used })
     }
 
-    /// If the file that was `written` fell short because some segments could not use their shares, gives
-    /// what they left to the others. Returns whether it did, and so whether to encode again.
+    /// If the file that was `written` shows that its segments had the wrong shares, mends
+    /// those. Returns whether it did, and so whether to encode again.
     pub(crate) fn revise(&mut self, written: &Written) -> bool {
         let Draft { wish, sorting, .. } = &self.draft;
-        let is_revised = self.revisions + 1 < MOST_ATTEMPTS
-            && share_again(*wish, sorting, written.report.bits(), &mut self.goals, &written.used);
+        let is_revised = self.revisions == 0 && even_out(*wish, sorting, &mut self.goals, &written.used)
+            || self.revisions + 1 < MOST_ATTEMPTS
+                && share_again(*wish, sorting, written.report.bits(), &mut self.goals, &written.used);
         if is_revised {
             self.revisions += 1;
             self.id = OnceLock::new();

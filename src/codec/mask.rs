@@ -1,18 +1,15 @@
 //! The mutes and nulls of a segment. They are stored exactly, and the layers need not hold them.
 
-use super::bytes::{Reader, Writer, sound};
-use super::container::VERSION;
-use super::layer::Layer;
-use super::model::Kind;
-use super::quantise::code_samples;
+use super::bytes::{Reader, Writer};
+use super::edges::{self, predicted};
 use crate::Result;
 use crate::array::live::{FADED, has_marks, live_peak, next_run};
-use crate::array::{overlap, to_cube, whole};
+use crate::array::overlap;
 use rayon::prelude::*;
 use std::ops::Range;
 
 /// A mute may take in this many samples that have faded out beside it.
-const MOST_FADED: usize = 16;
+const MOST_FADED: usize = 32;
 
 /// Consecutive samples, counted in C order over the segment, that have one value.
 struct Stretch {
@@ -28,20 +25,6 @@ pub(super) struct Mask {
     stretches: Vec<Stretch>,
 }
 
-/// The edge of trace `n` that its neighbours suggest: the median of the two before it and of the
-/// plane through three, as in JPEG-LS.
-fn predicted(edges: &[i32], n: usize, ny: usize) -> i32 {
-    match (n >= ny, !n.is_multiple_of(ny)) {
-        (true, true) => {
-            let [left, above, corner] = [n - 1, n - ny, n - ny - 1].map(|at| edges[at]);
-            (left + above - corner).clamp(left.min(above), left.max(above))
-        }
-        (true, false) => edges[n - ny],
-        (false, true) => edges[n - 1],
-        (false, false) => 0,
-    }
-}
-
 /// What a trace has at its start and at its end.
 struct Ends {
     zeros: [usize; 2],
@@ -52,7 +35,8 @@ struct Ends {
 }
 
 impl Ends {
-    fn of(stored: &[f32], marked: &[f32], negligible: f32) -> Self {
+    /// Samples of at most `negligible` have faded out if they are far below the trace's peak, or below `faint`.
+    fn of(stored: &[f32], marked: &[f32], negligible: f32, faint: f32) -> Self {
         let within = |limit: f32| {
             let is_within = |sample: &&f32| sample.abs() <= limit;
             [stored.iter().take_while(is_within).count(), stored.iter().rev().take_while(is_within).count()]
@@ -61,7 +45,11 @@ impl Ends {
         let may_fade = has_marks(marked) && within(negligible) != zeros;
         Self {
             zeros,
-            faded: if may_fade { within(negligible.min(FADED * live_peak(marked))) } else { zeros },
+            faded: if may_fade {
+                within(negligible.min(faint.max(FADED * live_peak(marked))))
+            } else {
+                zeros
+            },
             has_inner_marks: has_marks(marked.get(zeros[0]..marked.len() - zeros[1]).unwrap_or_default()),
         }
     }
@@ -78,11 +66,15 @@ impl Mask {
         marked: &[f32],
         live: &[bool],
         negligible: f32,
+        peak: f32,
     ) -> Option<Self> {
         let [_, ny, nt] = shape;
         let mut mask = Self { shape, edges: Default::default(), stretches: Vec::new() };
+        // A segment may end before a trace has reached its peak.
+        let faint = FADED * FADED * peak;
         let traces = stored.par_chunks(nt).zip(marked.par_chunks(nt));
-        let ends: Vec<Ends> = traces.map(|(stored, marked)| Ends::of(stored, marked, negligible)).collect();
+        let ends: Vec<Ends> =
+            traces.map(|(stored, marked)| Ends::of(stored, marked, negligible, faint)).collect();
         for (n, Ends { zeros, faded, has_inner_marks }) in ends.into_iter().enumerate() {
             for ((edges, own), faded) in mask.edges.iter_mut().zip(zeros).zip(faded) {
                 let cheapest = predicted(edges, n, ny);
@@ -125,18 +117,9 @@ impl Mask {
     }
 
     pub fn write(&self) -> Vec<u8> {
-        let [nx, ny, _] = self.shape;
         let mut writer = Writer::default();
         for edges in &self.edges {
-            if edges.iter().all(|&edge| edge == edges[0]) {
-                writer.number(1 + edges[0] as usize);
-            } else {
-                let misses: Vec<f32> =
-                    (0..edges.len()).map(|n| (edges[n] - predicted(edges, n, ny)) as f32).collect();
-                writer
-                    .number(0)
-                    .raw(&code_samples(to_cube([1, nx, ny], misses, 1.0), 1.0, Kind::Trained).bytes);
-            }
+            edges::write(&mut writer, edges, self.shape);
         }
         let mut list = Writer::default();
         let mut end = 0;
@@ -155,19 +138,11 @@ impl Mask {
         // A stretch of one sample takes six bytes, and any other fewer for each.
         const MOST_BYTES: usize = 6;
         let [nx, ny, nt] = shape;
-        let mut mask = Self { shape, edges: Default::default(), stretches: Vec::new() };
-        for edges in &mut mask.edges {
-            if let Some(all) = reader.number(0..=nt + 1)?.checked_sub(1) {
-                edges.resize(nx * ny, all as i32);
-                continue;
-            }
-            let misses = Layer::read(reader, [1, nx, ny], false, VERSION)?.window(&whole([1, nx, ny]))?;
-            for (n, miss) in misses.into_iter().enumerate() {
-                let edge = predicted(edges, n, ny).saturating_add(miss as i32);
-                sound((0..=nt as i32).contains(&edge), "a mute is longer than its trace")?;
-                edges.push(edge);
-            }
-        }
+        let mut mask = Self {
+            shape,
+            edges: [edges::read(reader, shape)?, edges::read(reader, shape)?],
+            stretches: Vec::new(),
+        };
         let cells = nx * ny * nt;
         let len = reader.number(0..=MOST_BYTES * cells)?;
         let list = if len == 0 { Vec::new() } else { reader.deflated(len)? };

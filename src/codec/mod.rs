@@ -5,6 +5,7 @@ mod blocks;
 pub(crate) mod bytes;
 mod container;
 pub(crate) mod draft;
+mod edges;
 mod encode;
 mod entropy;
 mod exact;

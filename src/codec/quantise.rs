@@ -14,8 +14,9 @@ use rayon::prelude::*;
 
 /// The squared error, in steps, that one bit is worth when coefficients are quantised.
 pub(super) const PRICE: f32 = 0.11;
-/// A cube of up to this many samples is one tile. It decodes in a moment.
-const UNTILED: u64 = 1 << 20;
+/// A cube of up to this many samples is one tile, which decodes in a moment. The quick model wants all threads sooner.
+const UNTILED: u64 = 1 << 22;
+const UNTILED_QUICK: u64 = 1 << 20;
 /// The samples in a tile, and the fewest traces along its side. Smaller tiles make a line quicker to
 /// read, but the blocks at their edges lack neighbours, which costs bytes.
 const TILE: usize = 1 << 18;
@@ -108,9 +109,9 @@ impl Residues {
 }
 
 /// Tiles of about [`TILE`] samples, as square as the cube allows.
-fn tiles(lapped: &Lapped) -> [usize; 2] {
+fn tiles(lapped: &Lapped, kind: Kind) -> [usize; 2] {
     let [nx, ny, nt] = lapped.shape;
-    if cells(lapped.shape) <= UNTILED {
+    if cells(lapped.shape) <= if kind == Kind::Quick { UNTILED_QUICK } else { UNTILED } {
         return [lapped.counts[0], lapped.counts[1]];
     }
     let traces = TILE / nt;
@@ -129,7 +130,7 @@ pub(super) struct Quantiser {
 
 impl Quantiser {
     fn new(lapped: Lapped, numbers: Array3<f32>, kind: Kind) -> Self {
-        let form = Form { lapped, kind, sharing: Sharing::Tiles(tiles(&lapped)) };
+        let form = Form { lapped, kind, sharing: Sharing::Tiles(tiles(&lapped, kind)) };
         let of_tile = |tile: usize| {
             Magnitudes::of(part(numbers.view(), &lapped.samples(&form.sharing.walk(&lapped, tile).blocks)))
         };

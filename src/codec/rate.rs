@@ -102,6 +102,13 @@ impl Magnitudes {
     }
 }
 
+/// The step of a layer, and how a measure rises with it, both in logarithms. It does not, if there is no layer.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Slope {
+    pub log_step: f64,
+    pub rise: f64,
+}
+
 /// A sum over segments that a target bounds.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Measure {
@@ -113,6 +120,15 @@ impl Measure {
     pub fn of(self, magnitudes: &Magnitudes, step: f64) -> f64 {
         let (bytes, error) = magnitudes.cost(step);
         if self == Self::Bytes { bytes } else { error }
+    }
+
+    /// How it changes with the step around `step`.
+    pub fn slope(self, magnitudes: &Magnitudes, step: f64) -> Slope {
+        // Wide enough to span several bins.
+        const RATIO: f64 = 1.5;
+        let rise =
+            (self.of(magnitudes, step * RATIO) / self.of(magnitudes, step / RATIO)).ln() / (2.0 * RATIO.ln());
+        Slope { log_step: step.ln(), rise: if rise.is_finite() { rise } else { 0.0 } }
     }
 
     /// The step at which the model gives `total`.

@@ -1,10 +1,10 @@
 //! Divides a target among the segments of a volume, and among the classes of their traces.
 
-use super::Target;
-use super::rate::{Magnitudes, Measure};
+use super::rate::{Magnitudes, Measure, Slope};
 use super::sorting::Sorting;
 use super::split::Used;
 use super::target::Wish;
+use super::{Effort, Target};
 use crate::{Error, Result};
 
 /// What is promised of a size, and of an SNR in dB.
@@ -14,6 +14,8 @@ const SNR_WINDOW: f64 = 0.5;
 const FILLED: f64 = 0.9;
 /// Encoding everything again is worth no smaller gain.
 const LEAST_GAIN: f64 = 1.005;
+/// Steps whose logarithms have this variance cost about a quarter of a decibel, which is worth encoding again.
+const UNEVEN: f64 = 0.08;
 /// What a kept wave packet takes, about.
 const PACKET_BYTES: f64 = 2.0;
 
@@ -73,6 +75,44 @@ pub(super) fn share_out(wish: Wish, segments: &[&[Class]], samples: f64, least: 
     };
     let goals: Vec<Vec<f64>> = (0..segments[0].len()).map(goals).collect::<Result<_>>()?;
     Ok((0..segments.len()).flat_map(|segment| goals.iter().map(move |class| class[segment])).collect())
+}
+
+/// If the segments came to steps that lie far apart, moves their `goals` to one step and returns true. The
+/// first pass cannot know how much each will gain from its own blocks.
+pub(super) fn even_out(wish: Wish, sorting: &Sorting, goals: &mut [f64], used: &[Used]) -> bool {
+    let is_worth_it =
+        matches!(wish.target, Target::Bits(_)) || matches!(wish.target, Target::Snr(_)) && !wish.balance;
+    if wish.effort == Effort::Fast || !is_worth_it {
+        return false;
+    }
+    let classes = sorting.classes();
+    let mut changed = false;
+    for class in (0..classes).filter(|&class| !sorting.is_aside(class)) {
+        let slopes = used[class..].iter().step_by(classes).map(|used| used.slope);
+        let mut parts: Vec<(&mut f64, Slope)> = goals[class..]
+            .iter_mut()
+            .step_by(classes)
+            .zip(slopes)
+            .filter(|(_, slope)| slope.rise != 0.0)
+            .collect();
+        let mean_of = |value: &dyn Fn(&Slope) -> f64| {
+            let weighted = |value: &dyn Fn(&Slope) -> f64| {
+                parts.iter().map(|(goal, slope)| **goal * slope.rise * value(slope)).sum::<f64>()
+            };
+            weighted(value) / weighted(&|_| 1.0)
+        };
+        let common = mean_of(&|slope| slope.log_step);
+        if mean_of(&|slope| (slope.log_step - common).powi(2)) > UNEVEN {
+            let total: f64 = parts.iter().map(|(goal, _)| **goal).sum();
+            for (goal, slope) in &mut parts {
+                **goal *= (slope.rise * (common - slope.log_step)).exp();
+            }
+            let gain = total / parts.iter().map(|(goal, _)| **goal).sum::<f64>();
+            parts.iter_mut().for_each(|(goal, _)| **goal *= gain);
+            changed = true;
+        }
+    }
+    changed
 }
 
 /// If the file, which has `bits` a sample, fell short of its target because some segments could

@@ -5,6 +5,7 @@ use super::encode::{Encoded, Piece};
 use super::group::Group;
 use super::mask::Mask;
 use super::quality::{Quality, Times};
+use super::rate::Slope;
 use super::segment::{Frame, Preamble};
 use super::sorting::Sorting;
 use super::target::Wish;
@@ -65,7 +66,7 @@ impl Marked {
         let mask = marked
             .as_ref()
             .filter(|_| !target.is_lossless())
-            .and_then(|marked| Mask::new(shape, flat(&stored), flat(marked), &live, negligible));
+            .and_then(|marked| Mask::new(shape, flat(&stored), flat(marked), &live, negligible, sums.peak));
         let mask = mask.map(|mask| mask.write()).unwrap_or_default();
         Self { stored, marked, peak: sums.peak, preamble: Preamble { live, mask, ..Preamble::default() } }
     }
@@ -81,6 +82,7 @@ pub(super) struct Used {
     /// Beyond those of the class with no layers.
     pub bytes: f64,
     pub quality: Quality,
+    pub slope: Slope,
 }
 
 pub(super) struct Split<'a> {
@@ -108,7 +110,7 @@ impl Piece<'_> {
         let mut allowed = share * least * traces().len() as f64;
         for _ in 0..ASIDE_TRIES {
             let encoded = self.encoder().into_error(allowed)?;
-            let decoded = self.frame.decode(self.region, &encoded.0)?;
+            let decoded = self.frame.decode(self.region, &encoded.bytes)?;
             let pairs = traces().zip(flat(&decoded).chunks(self.region[2].len()));
             let worst = pairs
                 .map(|(a, b)| Comparison::of(a, b))
@@ -200,7 +202,7 @@ impl<'a> Split<'a> {
         let bytes = self.assemble(monitor, |piece| {
             let goal = goals[piece.class];
             let mut bare = 0;
-            let (bytes, quality) = match self.wish.target {
+            let Encoded { bytes, quality, slope } = match self.wish.target {
                 Target::Snr(snr) if self.sorting.is_aside(piece.class) => piece.each_trace_to(snr)?,
                 Target::Keep(_) if self.sorting.is_aside(piece.class) => piece.each_trace_to(ASIDE_SNR)?,
                 Target::Bits(_) => {
@@ -224,7 +226,7 @@ impl<'a> Split<'a> {
                     piece.encoder().into_count(goal as usize, engine.wait())?
                 }
             };
-            used[piece.class] = Used { bytes: bytes.len().saturating_sub(bare) as f64, quality };
+            used[piece.class] = Used { bytes: bytes.len().saturating_sub(bare) as f64, quality, slope };
             Ok(bytes)
         })?;
         Ok((bytes, used))

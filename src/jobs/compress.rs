@@ -56,7 +56,7 @@ impl CompressionJob {
 
     /// [`CompressionJob::assemble`], to the very file that one machine writes.
     ///
-    /// If some segments could not use their shares, it gives the rest to the others, writes nothing, and
+    /// If the segments show that their shares were far off, it mends those, writes nothing, and
     /// returns `None`. The job has then changed: send it to the workers again. That happens three times at most.
     pub fn finish(
         &mut self,
