@@ -26,6 +26,7 @@ fn hint(error: &Error) -> String {
         Error::NotFinite { .. } => " (--zero-nan does so)".into(),
         Error::OutputExists(_) => " with --force".into(),
         Error::DamagedSegment { .. } => " with --skip-damaged".into(),
+        Error::Damaged(message) if message.ends_with("can be recovered") => " with --skip-damaged".into(),
         Error::OverBudget { needed, .. } => format!(": pass --memory {}M", needed.div_ceil(1 << 20)),
         _ => String::new(),
     }

@@ -23,7 +23,7 @@ const DECODING_MEMORY: u64 = 13;
 /// Recent segments take one part in this many of what decoding leaves of the budget, up to the most.
 const RECENT_PART: u64 = 4;
 const MOST_RECENT: u64 = 512 << 20;
-const COARSE_GRID: &str = "its coarse grid, without which the segments can still be recovered,";
+const DAMAGED_GRID: &str = "the coarse grid of the .wpk data is damaged; the segments can be recovered";
 
 /// Gives a window of a segment, as samples or as words.
 type Reading<T> = fn(&Segment, &Frame<'_>, &Region) -> Result<Array3<T>>;
@@ -52,10 +52,14 @@ impl Archive {
         let index = Index::read(&disk, &header, skip_damaged)?;
         // The coarse grid of a few segments is too small to matter.
         runtime.check_budget(512 * (header.segments.len() as u64).saturating_sub(1024))?;
-        let trend =
-            header.trend_part().map(|number| read_trend(&index.part(&disk, number, COARSE_GRID)?, &header));
+        let trend = header
+            .trend_part()
+            .map(|number| read_trend(&index.part(&disk, number, "its coarse grid")?, &header));
         let lacks_trend = skip_damaged && matches!(trend, Some(Err(Error::Damaged(_))));
-        let trend = trend.filter(|_| !lacks_trend).transpose()?.flatten();
+        let trend = match trend.filter(|_| !lacks_trend) {
+            Some(Err(Error::Damaged(_))) => return Err(Error::Damaged(DAMAGED_GRID.into())),
+            other => other.transpose()?.flatten(),
+        };
         let skipped = skip_damaged.then(Mutex::default);
         let dims = if header.rank > 3 {
             read_dims(&index.part(&disk, 0, "its shape")?, &header)?

@@ -152,14 +152,14 @@ impl Draft {
         let split = self.split(region, cube);
         let mut classes = vec![Class::default(); self.sorting.classes()];
         let bare = split.assemble(monitor, |piece| {
-            let sums = live_sums(flat(piece.marked));
+            let sums = if self.sorting.tags.is_none() { cube.sums } else { live_sums(flat(piece.marked)) };
             let magnitudes = if has_shares { piece.encoder().magnitudes() } else { Magnitudes::default() };
             classes[piece.class] = Class { energy: sums.energy, samples: sums.count, magnitudes };
             Ok(piece.longest_bare())
         })?;
         Ok(Look {
             classes,
-            peak: cube.peak,
+            peak: cube.sums.peak,
             floor: bare.len() + split.slack(),
             fingerprint: fingerprint(&cube.stored),
             is_rounded: source.has_rounded(),

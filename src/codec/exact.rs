@@ -83,7 +83,7 @@ impl Draft {
         bytes: &[u8],
         quality: &mut Comparison,
     ) -> Result<()> {
-        let is_fine = quality.snr() > COARSE_SNR || cube.peak < FAINT;
+        let is_fine = quality.snr() > COARSE_SNR || cube.sums.peak < FAINT;
         if quality.max_error > 0.0 && !(is_fine && self.rounding > 0.0) {
             return Ok(());
         }

@@ -9,7 +9,7 @@ use crate::Result;
 use crate::array::{Region, cropped, relative, sides};
 use ndarray::{Array3, indices};
 use rayon::prelude::*;
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::sync::OnceLock;
 
@@ -67,6 +67,18 @@ struct Stream {
     /// Empty if all its levels are zero.
     bytes: Vec<u8>,
     levels: OnceLock<Levels>,
+    /// Those of its first blocks, if the first window needed no more.
+    first: OnceLock<Levels>,
+}
+
+impl Stream {
+    fn known(&self) -> Option<&Levels> {
+        self.levels.get().or(self.first.get())
+    }
+
+    fn knows(&self, turns: usize) -> bool {
+        self.levels.get().is_some() || self.first.get().is_some_and(|first| first.blocks() >= turns)
+    }
 }
 
 /// A layer as it is read. Each stream is decoded when it is first needed, and its levels are kept.
@@ -101,7 +113,13 @@ impl Layer {
                 seed = Some(reader.number(0..=form.streams() - 1)?);
             }
         }
-        let stream = |_| Ok(Stream { bytes: [shared, reader.blob()?].concat(), levels: OnceLock::new() });
+        let stream = |_| {
+            Ok(Stream {
+                bytes: [shared, reader.blob()?].concat(),
+                levels: OnceLock::new(),
+                first: OnceLock::new(),
+            })
+        };
         let streams = (0..form.streams()).map(stream).collect::<Result<_>>()?;
         Ok(Self { form, is_cosines, streams, seed, learnt: OnceLock::new() })
     }
@@ -117,52 +135,64 @@ impl Layer {
     pub fn held(&self) -> usize {
         self.streams
             .iter()
-            .map(|stream| stream.bytes.len() + stream.levels.get().map_or(0, Levels::bytes))
+            .map(|stream| {
+                stream.bytes.len()
+                    + [&stream.levels, &stream.first]
+                        .iter()
+                        .flat_map(|levels| levels.get())
+                        .map(Levels::bytes)
+                        .sum::<usize>()
+            })
             .sum()
     }
 
-    /// Decodes a stream that starts with what has been `learnt`, and returns what is learnt by its end.
-    fn decode(&self, number: usize, mut learnt: Learnt) -> Result<Learnt> {
+    /// Decodes at least the first `turns` of a stream that starts with what has been `learnt`, and returns what is learnt by then.
+    fn decode(&self, number: usize, turns: usize, mut learnt: Learnt) -> Result<Learnt> {
         let Form { lapped, sharing, .. } = &self.form;
         let stream = &self.streams[number];
-        let mut levels = Levels::default();
-        if !stream.bytes.is_empty() {
-            let mut reader = Reader(&stream.bytes);
-            let step = reader.float(STEPS)?;
-            let centroids = reader.array()?.map(|byte| byte as i8);
-            let mut decoder = Decoder::new(reader.0)?;
-            levels = learnt.code(&mut decoder, lapped, &sharing.walk(lapped, number), None);
-            levels.step = step;
-            levels.centroids = centroids;
-            decoder.check()?;
+        if stream.bytes.is_empty() {
+            stream.levels.get_or_init(Levels::default);
+            return Ok(learnt);
         }
-        stream.levels.get_or_init(|| levels);
+        let mut reader = Reader(&stream.bytes);
+        let step = reader.float(STEPS)?;
+        let centroids = reader.array()?.map(|byte| byte as i8);
+        let mut decoder = Decoder::new(reader.0)?;
+        let mut walk = sharing.walk(lapped, number);
+        let is_cut = stream.first.get().is_none() && walk.cut_to(turns);
+        let mut levels = learnt.code(&mut decoder, lapped, &walk, None);
+        levels.step = step;
+        levels.centroids = centroids;
+        decoder.check()?;
+        if is_cut { &stream.first } else { &stream.levels }.get_or_init(|| levels);
         Ok(learnt)
     }
 
-    /// Decodes the streams of `blocks` that are not yet known.
+    /// Decodes what is not yet known of `blocks`.
     fn load(&self, blocks: &Region) -> Result<()> {
         let Form { lapped, kind, sharing } = &self.form;
-        let stream_of = |(x, y, t)| {
-            sharing.find(lapped, [blocks[0].start + x, blocks[1].start + y, blocks[2].start + t]).0
-        };
-        let mut wanted = BTreeSet::new();
-        wanted.extend(indices(sides(blocks)).into_iter().map(stream_of));
-        let is_unknown = |number: &usize| self.streams[*number].levels.get().is_none();
-        if !wanted.iter().any(is_unknown) {
-            return Ok(());
+        // For each stream, the turns up to the last block that is wanted of it.
+        let mut wanted = BTreeMap::new();
+        for (x, y, t) in indices(sides(blocks)) {
+            let (stream, turn) =
+                sharing.find(lapped, [blocks[0].start + x, blocks[1].start + y, blocks[2].start + t]);
+            wanted.insert(stream, turn + 1);
         }
-        if self.learnt.get().is_none() {
+        wanted.retain(|&number, turns| !self.streams[number].knows(*turns));
+        if self.learnt.get().is_none() && !wanted.is_empty() {
             let mut learnt = Learnt::new(*kind, lapped);
             if let Some(seed) = self.seed {
-                learnt = self.decode(seed, learnt)?;
+                learnt = self.decode(seed, usize::MAX, learnt)?;
             }
             self.learnt.get_or_init(|| learnt);
         }
-        wanted.retain(is_unknown);
-        wanted
-            .into_par_iter()
-            .try_for_each(|number| self.decode(number, self.learnt.wait().clone()).map(drop))
+        wanted.into_par_iter().try_for_each(|(number, turns)| {
+            // Another thread may have been first with fewer turns.
+            while !self.streams[number].knows(turns) {
+                self.decode(number, turns, self.learnt.wait().clone())?;
+            }
+            Ok(())
+        })
     }
 
     /// The samples of `window`. Only the blocks that reach it are decoded.
@@ -175,7 +205,7 @@ impl Layer {
         let mut cube = Array3::zeros(sides(&samples));
         lapped.edit(&mut cube, &blocks, false, |place, block, spare| {
             let (stream, turn) = sharing.find(lapped, place);
-            if self.streams[stream].levels.wait().restore(turn, lapped.room[2], block)
+            if self.streams[stream].known().expect("it has been loaded").restore(turn, lapped.room[2], block)
                 && let Some(cosines) = &cosines
             {
                 cosines.apply(place, block, spare);

@@ -188,7 +188,7 @@ enum Body {
     /// The exact samples of version 1.
     Samples(Array3<f32>),
     Exact(Exact),
-    Sum(Sum),
+    Sum(Box<Sum>),
     /// Each with its traces' gains.
     Groups(Vec<(Group, Vec<f32>, Segment)>),
 }
@@ -231,7 +231,7 @@ impl Segment {
         } else if flags & GROUPS != 0 {
             read_groups(frame, &mut reader, shape)?
         } else {
-            Body::Sum(Sum::read(frame, &mut reader, flags, shape)?)
+            Body::Sum(Box::new(Sum::read(frame, &mut reader, flags, shape)?))
         };
         reader.finish().map(|()| segment)
     }

@@ -10,7 +10,7 @@ use super::segment::{Frame, Preamble};
 use super::sorting::Sorting;
 use super::target::Wish;
 use crate::Result;
-use crate::array::live::{live_energy, live_sums, unmark, with_marks};
+use crate::array::live::{LiveSums, live_energy, live_sums, unmark, with_marks};
 use crate::array::{Comparison, Region, flat, flat_mut, is_live, whole};
 use crate::backend::AnyEngine;
 use crate::runtime::Monitor;
@@ -46,7 +46,7 @@ pub(crate) struct Marked {
     /// A copy with marks, if there may be any.
     marked: Option<Array3<f32>>,
     /// Of the samples that are not marked.
-    pub(super) peak: f32,
+    pub(super) sums: LiveSums,
     /// Its live traces and its mask.
     preamble: Preamble,
 }
@@ -68,7 +68,7 @@ impl Marked {
             .filter(|_| !target.is_lossless())
             .and_then(|marked| Mask::new(shape, flat(&stored), flat(marked), &live, negligible, sums.peak));
         let mask = mask.map(|mask| mask.write()).unwrap_or_default();
-        Self { stored, marked, peak: sums.peak, preamble: Preamble { live, mask, ..Preamble::default() } }
+        Self { stored, marked, sums, preamble: Preamble { live, mask, ..Preamble::default() } }
     }
 
     pub(super) fn marked(&self) -> &Array3<f32> {

@@ -27,6 +27,15 @@ pub(super) struct Walk {
     numbers: Range<usize>,
 }
 
+impl Walk {
+    /// Leaves out the blocks after the first `turns`, and returns whether there are any.
+    pub fn cut_to(&mut self, turns: usize) -> bool {
+        let is_longer = self.numbers.len() > turns;
+        self.numbers.end = self.numbers.start + turns.min(self.numbers.len());
+        is_longer
+    }
+}
+
 impl Sharing {
     pub fn streams(self, lapped: &Lapped) -> usize {
         let [nx, ny, nt] = lapped.counts;
@@ -83,6 +92,10 @@ impl Levels {
         self.rows.is_empty()
     }
 
+    pub fn blocks(&self) -> usize {
+        self.ends.len()
+    }
+
     pub fn bytes(&self) -> usize {
         4 * (self.ends.len() + self.rows.len() + self.values.len())
     }
@@ -123,12 +136,14 @@ pub(super) enum Learnt {
     Quick(Box<QuickModel>),
 }
 
+/// Is shown each block's dimensions, its numbers and its levels.
+type Watcher<'a> = dyn FnMut([usize; 3], &[f32], &[i32]) + 'a;
+
 /// What an encoder gives a stream.
 pub(super) struct Feed<'a> {
     /// The numbers of the whole layer, as a cube.
     pub source: Source<'a>,
-    /// Is shown each block's dimensions, its numbers and its levels.
-    pub coded: &'a mut dyn FnMut([usize; 3], &[f32], &[i32]),
+    pub coded: &'a mut Watcher<'a>,
 }
 
 impl Learnt {
