@@ -164,8 +164,21 @@ const GOLDEN: [(&str, f64); 6] = [
     ("survey", 25.0113),
 ];
 
-/// Those of version 2: mutes and nulls, and a survey with every kind of trace.
-const GOLDEN_2: [&str; 2] = ["masked", "groups"];
+/// Those of version 2. Their blocks and tiles are smaller than the encoder would choose, so that they have several.
+const GOLDEN_2: [&str; 12] = [
+    "cosines_2",
+    "bounded_2",
+    "quick",
+    "balanced",
+    "masked",
+    "groups",
+    "rounded_ibm",
+    "exact_floats",
+    "exact_integers",
+    "exact_palette",
+    "exact_doubles",
+    "exact_ibm",
+];
 
 fn golden(name: &str) -> Vec<u8> {
     std::fs::read(format!("{}/tests/golden/{name}.wpk", env!("CARGO_MANIFEST_DIR"))).unwrap()
@@ -194,11 +207,15 @@ fn golden_files_decode_to_their_pinned_samples() {
         let path = format!("{}/tests/golden/{name}.npy", env!("CARGO_MANIFEST_DIR"));
         let pinned = npyz::NpyFile::new(std::fs::File::open(path).unwrap()).unwrap();
         let shape = std::array::from_fn::<_, 3, _>(|c| pinned.shape()[c] as usize);
-        let pinned = Array3::from_shape_vec(shape, pinned.into_vec::<f32>().unwrap()).unwrap();
+        let pinned = match name {
+            "exact_doubles" => pinned.into_vec::<f64>().unwrap().into_iter().map(|x| x as f32).collect(),
+            _ => pinned.into_vec::<f32>().unwrap(),
+        };
+        let pinned = Array3::from_shape_vec(shape, pinned).unwrap();
         let peak = pinned.iter().filter(|&&x| x != -999.25).fold(0.0, |peak, x| x.abs().max(peak)) as f64;
         // Machines differ in the rounding of the transforms, and in nothing else.
         let tolerance = match name {
-            "exact" | "survey" => 0.0,
+            _ if name.starts_with("exact") || name == "survey" => 0.0,
             "packets" => 2e-5 * peak,
             _ => 1e-6 * peak,
         };
@@ -281,11 +298,11 @@ proptest! {
 }
 
 proptest! {
-    #![proptest_config(properties(3000))]
+    #![proptest_config(properties(6000))]
 
     #[test]
-    fn the_decoder_survives_damage_behind_good_checksums(which in 0..GOLDEN.len(), edits in prop::collection::vec((0.0..1.0f64, any::<u8>()), 1..4)) {
-        let mut file = golden(GOLDEN[which].0);
+    fn the_decoder_survives_damage_behind_good_checksums(which in 0..GOLDEN.len() + GOLDEN_2.len(), edits in prop::collection::vec((0.0..1.0f64, any::<u8>()), 1..4)) {
+        let mut file = golden(GOLDEN.get(which).map_or_else(|| GOLDEN_2[which - GOLDEN.len()], |entry| entry.0));
         for (place, byte) in edits {
             // Most of a file's structure is near its start.
             let at = (place.powi(3) * (file.len() - 8) as f64) as usize + 8;
