@@ -23,6 +23,9 @@ use ndarray::Array3;
 
 /// Bytes that encoding holds for each sample of a segment, the next one's reading included.
 const CODEC_MEMORY: u64 = 34;
+/// Searches and trials copy a segment, or a part of a large one. They take this much more for each of so many samples.
+const TRIAL_MEMORY: u64 = 46;
+const TRIAL_SAMPLES: u64 = 1 << 21;
 /// The same without loss, for words of eight bytes.
 const LOSSLESS_MEMORY: u64 = 60;
 /// What a segment holds besides for each sample while one of its groups is encoded.
@@ -67,7 +70,7 @@ impl Compressor {
             } else if self.target.is_lossless() {
                 LOSSLESS_MEMORY * cells(sides)
             } else {
-                CODEC_MEMORY * cells(aligned)
+                CODEC_MEMORY * cells(aligned) + TRIAL_MEMORY * cells(aligned).min(TRIAL_SAMPLES)
             };
             held + sorting.held() + work + latest.map_or(0, |_| GROUPED_MEMORY * cells(sides))
         };

@@ -89,8 +89,10 @@ impl Draft {
         }
         let decoded = self.frame().decode(region, bytes)?;
         if quality.max_error == 0.0 {
-            quality.others_changed |=
-                decoded.iter().zip(&cube.stored).any(|(a, b)| a.to_bits() != b.to_bits());
+            // An integer has no −0.
+            let is_integer = self.header.rounding.is_some_and(|format| format.range().is_some());
+            let differs = |(a, b): (&f32, &f32)| if is_integer { a != b } else { a.to_bits() != b.to_bits() };
+            quality.others_changed |= decoded.iter().zip(&cube.stored).any(differs);
         }
         if self.rounding == 0.0 {
             return Ok(());

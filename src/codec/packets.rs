@@ -96,7 +96,9 @@ fn write_tiling(writer: &mut Writer, partition: &Partition, boxes: &[FourierBox]
 
 /// The most coefficients in one box of a cube of `shape`. No plan comes near it.
 fn largest_box(shape: [usize; 3]) -> u64 {
-    4 * cells(shape) + (1 << 20)
+    // A rotated grid reaches beyond the cube, which counts for much along a short axis.
+    const MARGIN: usize = 16;
+    4 * cells(shape.map(|side| side + MARGIN)) + (1 << 20)
 }
 
 fn read_tiling(reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<(Tiling, Kernel)> {

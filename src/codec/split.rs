@@ -208,7 +208,7 @@ impl<'a> Split<'a> {
                 Target::Bits(_) => {
                     let encoder = piece.encoder();
                     bare = encoder.bare().len();
-                    encoder.into_size(bare + goal as usize)?
+                    encoder.into_size(piece.longest_bare().len() + goal as usize)?
                 }
                 Target::Snr(_) => piece.encoder().into_error(goal)?,
                 Target::MaxError(_) => piece.encoder().into_bound(goal)?,

@@ -193,6 +193,7 @@ impl FirstPass {
         if census.live_samples == 0 {
             volume.warn(super::panels::NO_DATA.into());
         } else if !matches!(self.draft.wish.target, Target::MaxError(_))
+            && !self.draft.wish.balance
             && let Some(concentration) = census.concentration(volume)?
         {
             volume.warn(format!(

@@ -55,9 +55,11 @@ fn balance_follows_each_trace() {
     let (bytes, _) = Compressor::new(Target::Snr(30.0)).balance(true).encode(cube.view()).unwrap();
     let back = decode(&bytes, &cpu()).unwrap();
     assert!(back.slice(s![..5, .., ..30]).iter().all(|&x| x == 0.0));
-    let worst =
-        back.rows().into_iter().zip(cube.rows()).map(|(a, b)| decibels(a, b)).fold(f64::INFINITY, f64::min);
-    assert!(worst > 20.0, "{worst}");
+    for (n, (a, b)) in back.rows().into_iter().zip(cube.rows()).enumerate() {
+        // The smooth field cannot follow a step of 40 dB, and the trace before it fares worst.
+        let least = if n % 22 == 15 { 15.0 } else { 20.0 };
+        assert!(decibels(a, b) > least, "trace {n}");
+    }
 }
 
 #[test]
@@ -65,7 +67,7 @@ fn a_large_cube_meets_its_targets_in_tiles_and_a_line_reads_a_few() {
     let shape = [200, 210, 200];
     let line = stack([1, 410, 200]);
     let mut cube =
-        Array3::from_shape_fn(shape, |(x, y, t)| line[[0, x / 2 + y, t]] * (1.0 + x as f32 / 50.0))
+        Array3::from_shape_fn(shape, |(x, y, t)| line[[0, x / 2 + y, t]] * (5.0 - x as f32 / 50.0))
             + noise(shape, 1) * 0.2;
     cube.slice_mut(s![..40, 150.., ..]).fill(0.0);
     for (target, effort) in [

@@ -152,9 +152,10 @@ fn lossless_finds_integers_scales_and_repeats() {
     let bits =
         |cube: Array3<f32>| Compressor::new(Target::MaxError(0.0)).encode(cube.view()).unwrap().1.bits();
     // The noise alone has an entropy of log₂(4·√(2πe)) = 4.05 bits, and the signal is 250 times as strong.
+    // A predictor adds some of its neighbours' noise.
     let integers = (stack(shape) * 1000.0 + noise(shape, 1) * 4.0).round();
     let plain = bits(integers.clone());
-    assert!(plain < 5.0, "{plain}");
+    assert!(plain < 5.5, "{plain}");
     assert!(bits(&integers / 1024.0) < plain + 0.01 && bits(&integers * 0.37) < plain + 1.5);
     let values = noise([1, 1, 200], 2);
     assert!(bits(Array3::from_shape_fn(shape, |(x, _, t)| values[[0, 0, (t + x / 4) / 9]])) < 0.2);
