@@ -14,8 +14,9 @@ use crate::array::nulls::{NullSearch, extremes};
 use crate::array::{finite_peak, flat, sides};
 use crate::backend::AnyEngine;
 use crate::error::require;
-use crate::formats::Source;
 use crate::formats::disk::Disk;
+use crate::formats::npy::cube_shape;
+use crate::formats::{Shaped, Source};
 use crate::runtime::Monitor;
 use crate::streaming::pipeline;
 use crate::{Backend, Error, Result, Runtime};
@@ -391,13 +392,19 @@ impl Draft {
 impl Compressor {
     /// The bytes of a .wpk file of `cube`, and what they reach. Its mutes and nulls come back exactly.
     pub fn encode(&self, cube: ArrayView3<'_, f32>) -> Result<(Vec<u8>, Report)> {
-        crate::formats::npy::cube_shape(cube.shape())?;
+        self.encode_as(cube, cube.shape())
+    }
+
+    /// The same for an array whose own shape is `dims`.
+    pub(crate) fn encode_as(&self, cube: ArrayView3<'_, f32>, dims: &[usize]) -> Result<(Vec<u8>, Report)> {
+        require(cube_shape(dims)? == cube.shape(), "the dimensions must be those of the cube")?;
         let mut search = NullSearch::new(self.null)?;
         for trace in cube.rows() {
             let trace = trace.as_standard_layout();
             let samples = trace.as_slice().unwrap_or_default();
             search.add(samples, extremes(samples));
         }
+        let cube = Shaped { cube, dims };
         let draft = Draft::new(self, &cube, Sorting { nulls: search.found(), tags: None }, 0)?;
         let monitor = self.runtime.monitor.part(0.0, FIRST_PASS);
         let mut looks = Vec::new();

@@ -10,6 +10,16 @@ pub(crate) fn start(id: u32, k: usize) -> Writer {
     Writer(Writer::default().raw(&id.to_le_bytes()).number(k).finish())
 }
 
+fn mixed_up() -> Error {
+    Error::InvalidArgument(MIXED_UP.into())
+}
+
+/// What follows the label of `letter`, if that is the one expected.
+pub(crate) fn open(id: u32, k: usize, letter: &[u8]) -> Result<Reader<'_>> {
+    let body = Reader::sealed(letter, "a worker's segment")?.0.strip_prefix(&start(id, k).0[..]);
+    body.map(Reader).ok_or_else(mixed_up)
+}
+
 /// Gives `read` what follows the label of each of a job's `count` letters.
 pub(crate) fn open_all(
     id: u32,
@@ -17,12 +27,12 @@ pub(crate) fn open_all(
     letters: impl IntoIterator<Item = Result<Vec<u8>>>,
     mut read: impl FnMut(Reader<'_>) -> Result<()>,
 ) -> Result<()> {
-    let mixed_up = || Error::InvalidArgument(MIXED_UP.into());
     let mut opened = 0;
     for letter in letters {
-        let letter = letter?;
-        let body = Reader::sealed(&letter, "a worker's segment")?.0.strip_prefix(&start(id, opened).0[..]);
-        read(Reader(body.filter(|_| opened < count).ok_or_else(mixed_up)?))?;
+        if opened == count {
+            return Err(mixed_up());
+        }
+        read(open(id, opened, &letter?)?)?;
         opened += 1;
     }
     if opened == count { Ok(()) } else { Err(mixed_up()) }

@@ -40,5 +40,4 @@ pub use job::CompressionJob;
 pub(crate) use job::FIRST_PASS;
 pub use quality::TimeWindow;
 pub(crate) use split::Marked;
-pub(crate) use target::Wish;
 pub use target::{Compressor, Effort, Report, Target};

@@ -133,7 +133,7 @@ impl Report {
 pub struct Compressor {
     pub(crate) target: Target,
     pub(super) effort: Effort,
-    pub(super) balance: bool,
+    pub(crate) balance: bool,
     pub(crate) segment: Option<[usize; 3]>,
     pub(crate) null: Null,
     pub(crate) runtime: Runtime,

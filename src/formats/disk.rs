@@ -214,12 +214,26 @@ impl Pending {
                 linked.map_err(io_error(path))?.into_temp_path()
             }
         };
-        let moved = if self.overwrite { name.persist(path) } else { name.persist_noclobber(path) };
-        moved.map_err(|failure| match failure.error.kind() {
-            io::ErrorKind::AlreadyExists => Error::OutputExists(path.clone()),
-            _ => io_error(path)(failure.error),
-        })
+        persist(name, path, self.overwrite)
     }
+}
+
+fn persist(name: TempPath, path: &Path, overwrite: bool) -> Result<()> {
+    let moved = if overwrite { name.persist(path) } else { name.persist_noclobber(path) };
+    moved.map_err(|failure| match failure.error.kind() {
+        io::ErrorKind::AlreadyExists => Error::OutputExists(path.into()),
+        _ => io_error(path)(failure.error),
+    })
+}
+
+/// Moves the finished file `from` to `path`, as [`Pending`] would have written it there.
+pub(crate) fn rename(from: &Path, path: &Path, overwrite: bool) -> Result<()> {
+    check_target(path, overwrite)?;
+    let path = &behind_links(path)?;
+    if let Ok(replaced) = path.metadata() {
+        std::fs::set_permissions(from, replaced.permissions()).map_err(io_error(path))?;
+    }
+    persist(TempPath::try_from_path(from).map_err(io_error(from))?, path, overwrite)
 }
 
 /// Linux can name a file after it is written, so that even a killed program leaves nothing.

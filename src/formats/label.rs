@@ -30,6 +30,23 @@ impl Role {
         }
     }
 
+    /// The identification code of a trace with this role, or 0 for none.
+    pub fn to_byte(self) -> u8 {
+        match self {
+            Self::Absent => 0,
+            Self::Seismic(code) => code,
+            Self::Dead => 2,
+            Self::Auxiliary => 4,
+        }
+    }
+
+    pub fn from_byte(byte: u8) -> Self {
+        [Self::Absent, Self::Dead, Self::Auxiliary]
+            .into_iter()
+            .find(|role| role.to_byte() == byte)
+            .unwrap_or(Self::Seismic(byte))
+    }
+
     pub fn is_seismic(self) -> bool {
         matches!(self, Self::Seismic(_))
     }

@@ -123,3 +123,23 @@ impl Source for ArrayView3<'_, f32> {
         Ok(part)
     }
 }
+
+/// A cube in memory, with the shape that its user gave it.
+pub(crate) struct Shaped<'a, 'b> {
+    pub cube: ArrayView3<'a, f32>,
+    pub dims: &'b [usize],
+}
+
+impl Source for Shaped<'_, '_> {
+    fn shape(&self) -> [usize; 3] {
+        self.cube.dim().into()
+    }
+
+    fn dims(&self) -> Vec<usize> {
+        self.dims.to_vec()
+    }
+
+    fn read(&self, region: &Region) -> Result<Array3<f32>> {
+        self.cube.read(region)
+    }
+}

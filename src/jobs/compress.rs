@@ -1,7 +1,7 @@
 //! Compression of files.
 
-use crate::codec::Wish;
 use crate::formats::Source;
+use crate::formats::disk::Disk;
 use crate::{CompressionJob, Compressor, Output, Report, Result, Target, TimeWindow, Volume};
 
 /// A window that is this many decibels below the whole has a quarter of its amplitude. A stack with a gain has no such.
@@ -19,10 +19,22 @@ impl Compressor {
         let pending = output.pending(room)?;
         let source = volume.staged(output.folder(), &self.runtime)?;
         let (job, kept) = pass.run(volume, &source)?;
-        let wish = job.draft.wish;
         let report = job.run(&source, kept, &pending.disk)?;
-        warn_of_weak_window(volume, wish, &report);
+        volume.warn_of(self.weak_window(&report));
         pending.commit().map(|()| report)
+    }
+
+    /// The bytes that [`Compressor::encode_file`] would write.
+    pub(crate) fn encode_in_memory(&self, volume: &Volume) -> Result<(Vec<u8>, Report)> {
+        let (job, kept) = self.first_pass(volume)?.run(volume, volume)?;
+        let disk = Disk::memory("the encoded bytes".as_ref(), Vec::new());
+        let report = job.run(volume, kept, &disk)?;
+        volume.warn_of(self.weak_window(&report));
+        Ok((disk.take(), report))
+    }
+
+    pub(crate) fn weak_window(&self, report: &Report) -> Option<String> {
+        weak_window(self.target, self.balance, report)
     }
 
     /// Reads `volume`, cuts it into segments, and divides the target among them.
@@ -50,7 +62,7 @@ impl CompressionJob {
         output.kind(&[volume], true)?;
         let pending = output.pending(0)?;
         let written = self.assemble_on(volume, segments, &pending.disk)?;
-        warn_of_weak_window(volume, self.draft.wish, &written.report);
+        volume.warn_of(weak_window(self.draft.wish.target, self.draft.wish.balance, &written.report));
         pending.commit().map(|()| written.report)
     }
 
@@ -70,19 +82,18 @@ impl CompressionJob {
         if self.revise(&written) {
             return Ok(None);
         }
-        warn_of_weak_window(volume, self.draft.wish, &written.report);
+        volume.warn_of(weak_window(self.draft.wish.target, self.draft.wish.balance, &written.report));
         pending.commit().map(|()| Some(written.report))
     }
 }
 
-fn warn_of_weak_window(volume: &Volume, wish: Wish, report: &Report) {
+/// A warning, if balancing would save a window that is far below the rest.
+fn weak_window(target: Target, balance: bool, report: &Report) -> Option<String> {
     let snr = report.quality.snr();
-    let can_help = !wish.balance && matches!(wish.target, Target::Snr(_) | Target::Bits(_));
-    if let Some(TimeWindow { start, end, snr: own }) =
-        report.worst_window.filter(|window| can_help && window.snr < snr - FAR_BELOW)
-    {
-        volume.warn(format!(
-            "samples {start} to {end} of the traces are weak, and reach {own:.1} dB where the whole has {snr:.1}; pass --balance to make the error follow the amplitude"
-        ));
-    }
+    let can_help = !balance && matches!(target, Target::Snr(_) | Target::Bits(_));
+    let TimeWindow { start, end, snr: own } =
+        report.worst_window.filter(|window| can_help && window.snr < snr - FAR_BELOW)?;
+    Some(format!(
+        "samples {start} to {end} of the traces are weak, and reach {own:.1} dB where the whole has {snr:.1}; pass --balance to make the error follow the amplitude"
+    ))
 }

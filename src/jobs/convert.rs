@@ -26,6 +26,11 @@ impl Volume {
 
     /// Writes a block of the volume. Of a .wpk file it decodes only what the block needs.
     pub fn extract(&self, region: [Range<usize>; 3], output: &Output) -> Result<()> {
+        self.extract_from(self, region, output)
+    }
+
+    /// The same, with this volume's samples taken from `source`.
+    pub(super) fn extract_from(&self, source: &dyn Source, region: Region, output: &Output) -> Result<()> {
         self.check_region(&region)?;
         // Words are twice as large as samples.
         let arrays = if self.word_format().is_wide() { 6 } else { 3 };
@@ -39,9 +44,11 @@ impl Volume {
         if sink.takes_words_of(self) {
             let write = |block: &Region, words| sink.file.write_words(&relative(block, &region), &words);
             let monitor = self.runtime.monitor.part(HEADERS, 1.0);
-            pipeline(blocks, &monitor, |block| self.read_words(block), |_, words, _| Ok(words), write)?;
+            pipeline(blocks, &monitor, |block| source.read_words(block), |_, words, _| Ok(words), write)?;
         } else {
-            self.copy(&region, &sink, |block, cube| sink.file.write(&relative(block, &region), &cube))?;
+            self.copy(source, &region, &sink, |block, cube| {
+                sink.file.write(&relative(block, &region), &cube)
+            })?;
         }
         sink.carry_over(self, |_| false)?;
         self.commit_unclipped(sink)
@@ -65,7 +72,7 @@ impl Volume {
         }
         let content = Content::of(template, &self.runtime)?;
         let sink = output.like(template, &whole(shape), false, &self.runtime.monitor.part(0.0, HEADERS))?;
-        self.copy(&whole(self.shape()), &sink, |block, mut cube| {
+        self.copy(self, &whole(self.shape()), &sink, |block, mut cube| {
             if in_file_order {
                 return sink.file.in_file_order(self.shape()).write(block, &cube);
             }
@@ -83,6 +90,7 @@ impl Volume {
     /// Gives `write` the blocks of `region`, and warns if the integers of `sink` are too coarse for them.
     fn copy(
         &self,
+        source: &dyn Source,
         region: &Region,
         sink: &Sink,
         write: impl Fn(&Region, Array3<f32>) -> Result<()> + Send,
@@ -103,7 +111,7 @@ impl Volume {
         pipeline(
             blocks,
             &self.runtime.monitor.part(HEADERS, 1.0),
-            |block| Source::read(self, block),
+            |block| source.read(block),
             measure,
             write,
         )?;

@@ -1,13 +1,12 @@
 //! Denoising of files, through overlapping segments.
 
+use super::crew::{Brief, Briefing, Crew, Restored};
 use super::panels::{HALO, LastEngine, change_within, check_all, explain, trend_of, underlay};
-
 use crate::array::{Comparison, Region, cells, whole};
-use crate::backend::AnyEngine;
 use crate::error::require;
 use crate::formats::Source;
 use crate::runtime::Monitor;
-use crate::sparse::{Removed, Steps};
+use crate::sparse::Removed;
 use crate::streaming::{Segments, pipeline};
 use crate::volume::{Content, Panel, Panels, Positions, Sink};
 use crate::{Denoiser, Denoising, Mute, Output, Result, Volume};
@@ -25,6 +24,14 @@ struct Files<'a> {
     removed: Option<&'a Sink>,
 }
 
+/// What is known of a volume before its samples are read.
+struct Outline {
+    /// The memory that the job holds besides its segments.
+    held: u64,
+    /// The seconds between samples and the traces' positions, for a mute by velocity.
+    units: Option<(f64, Positions)>,
+}
+
 impl Denoiser {
     /// Denoises `volume` into `output`, and writes what was taken out to `removed`. Returns the
     /// result against the input, on the samples that are data. The others stay as they are.
@@ -39,37 +46,93 @@ impl Denoiser {
         output: &Output,
         removed: Option<&Output>,
     ) -> Result<Denoising> {
-        let runtime = &self.runtime;
-        let monitor = &runtime.monitor;
+        self.write_file(volume, output, removed, &mut Crew::Alone)
+    }
+
+    /// Checks the job, and reads the headers.
+    fn outline(
+        &self,
+        volume: &Volume,
+        output: &Output,
+        removed: Option<&Output>,
+    ) -> Result<(Content, Outline)> {
         let shape @ [nx, ny, _] = volume.shape();
         require(
             !removed.is_some_and(|removed| removed.is(output)),
             "the result and the removed part need different files",
         )?;
         self.check()?;
-        let mut content = Content::of(volume, runtime)?;
+        let content = Content::of(volume, &self.runtime)?;
         let has_velocity = self.mutes.iter().any(Mute::has_velocity);
         let held = volume.held()
             + content.held()
             + cells([nx, ny, 2])
             + u64::from(has_velocity) * Positions::memory(shape);
-        let cut = |shape| {
-            Segments::within(shape, HALO, None, runtime.engine_budget()?, |sides| held + Self::memory(sides))
-        };
-        check_all(Panels::new(&content, &volume.dims, volume.told.gathers), cut)?;
+        check_all(Panels::new(&content, &volume.dims, volume.told.gathers), |shape| self.cut(shape, held))?;
         let units = if has_velocity {
-            Some((volume.seconds("a velocity")?, Positions::of(volume, runtime)?))
+            Some((volume.seconds("a velocity")?, Positions::of(volume, &self.runtime)?))
         } else {
             None
         };
+        Ok((content, Outline { held, units }))
+    }
 
+    fn cut(&self, shape: [usize; 3], held: u64) -> Result<Segments> {
+        Segments::within(shape, HALO, None, self.runtime.engine_budget()?, |sides| held + Self::memory(sides))
+    }
+
+    fn brief(
+        &self,
+        panel: &Panel<'_>,
+        outline: &Outline,
+        source: &dyn Source,
+        monitor: &Monitor,
+    ) -> Result<Brief> {
+        let mut brief = Brief::new(panel, self.cut(panel.shape(), outline.held)?);
+        if let Some((seconds, positions)) = &outline.units {
+            let [dx, dy] = positions.spacing(panel)?;
+            brief.steps = Some([dx, dy, *seconds]);
+        }
+        brief.trend = trend_of(&brief.segments, |region| panel.read(source, region), monitor)?;
+        Ok(brief)
+    }
+
+    /// Plans the job for workers, and writes nothing.
+    pub(super) fn briefing(
+        &self,
+        volume: &Volume,
+        output: &Output,
+        removed: Option<&Output>,
+    ) -> Result<Briefing> {
+        removed.map(|removed| removed.kind(&[volume], false)).transpose()?;
+        let runtime = &self.runtime;
+        let (mut content, outline) = self.outline(volume, output, removed)?;
+        let source = volume.staged(output.folder(), runtime)?;
+        let energy = content.census(&source, self.null, runtime, &runtime.monitor)?.energy;
+        let panels = Panels::new(&content, &volume.dims, volume.told.gathers);
+        let brief = |panel| self.brief(&panel, &outline, &source, &runtime.monitor);
+        let briefs = panels.iter().map(brief).collect::<Result<_>>()?;
+        Ok(Briefing { content, dims: volume.dims(), energy, briefs })
+    }
+
+    pub(super) fn write_file(
+        &self,
+        volume: &Volume,
+        output: &Output,
+        removed: Option<&Output>,
+        crew: &mut Crew<'_>,
+    ) -> Result<Denoising> {
+        let runtime = &self.runtime;
+        let monitor = &runtime.monitor;
+        let (mut content, outline) = self.outline(volume, output, removed)?;
         let start = |output: &Output, signed: bool| {
-            output.like(volume, &whole(shape), signed, &monitor.part(0.0, 0.0))
+            output.like(volume, &whole(volume.shape()), signed, &monitor.part(0.0, 0.0))
         };
         let sink = start(output, false)?;
         let removed = removed.map(|removed| start(removed, true)).transpose()?;
         let source = volume.staged(output.folder(), runtime)?;
         let census = content.census(&source, self.null, runtime, &monitor.part(0.0, READING))?;
+        crew.check(&census)?;
         let panels = Panels::new(&content, &volume.dims, volume.told.gathers);
         let files = Files {
             source: &source,
@@ -82,19 +145,21 @@ impl Denoiser {
         let mut taken = Removed::default();
         let mut engines = LastEngine::default();
         let mut has_muted = false;
-        for (panel, [from, to]) in panels.with_shares() {
-            let segments = cut(panel.shape())?;
-            let engine = engines.get(segments.window_sides(), |shape| self.prepare(shape))?;
-            let steps = match &units {
-                Some((seconds, positions)) => {
-                    positions.spacing(&panel).map(|[dx, dy]| Some([dx, dy, *seconds]))?
-                }
-                None => None,
-            };
-            has_muted |= self.muted(engine, segments.window_sides(), steps).contains(&true);
+        for (number, (panel, [from, to])) in panels.with_shares().enumerate() {
             let monitor = monitor.part(READING, 1.0).part(from, to);
+            let brief = crew.brief(number, &panel, || {
+                self.brief(&panel, &outline, &source, &monitor.part(0.0, READING))
+            })?;
+            if !self.mutes.is_empty() {
+                let sides = brief.segments.window_sides();
+                let engine = engines.get(sides, |shape| self.prepare(shape))?;
+                has_muted |= self.muted(engine, sides, brief.steps).contains(&true);
+            }
+            let restore = |region: &Region, input: &Array3<f32>, monitor: &Monitor| {
+                crew.next_segment(|| self.restore(&brief, region, input, &mut engines, monitor))
+            };
             let (own_change, own_taken) =
-                self.run_panel(&panel, &segments, engine, steps, &files, &monitor)?;
+                files.run_panel(&panel, &brief.segments, restore, &monitor.part(READING, 1.0))?;
             change = change.and(own_change);
             taken = taken.and(own_taken);
         }
@@ -117,45 +182,59 @@ impl Denoiser {
         sink.commit(volume).map(|()| Denoising::new(change, &taken))
     }
 
+    /// Denoises `input`, which is the window of `region`.
+    pub(super) fn restore(
+        &self,
+        brief: &Brief,
+        region: &Region,
+        input: &Array3<f32>,
+        engines: &mut LastEngine,
+        monitor: &Monitor,
+    ) -> Result<Restored> {
+        let Brief { segments, trend, steps, .. } = brief;
+        let engine = engines.get(segments.window_sides(), |shape| self.prepare(shape))?;
+        let window = segments.window(region);
+        let mut rest = Cow::Borrowed(input);
+        if let Some(trend) = trend {
+            trend.add_to(&window, rest.to_mut(), -1.0);
+        }
+        let (mut cube, removed) = self.apply(engine, &rest, *steps, monitor)?;
+        // The trend lies beneath the low-pass box, and goes with it.
+        if let Some(trend) =
+            trend.as_ref().filter(|_| !self.muted(engine, segments.window_sides(), *steps)[0])
+        {
+            trend.add_to(&window, &mut cube, 1.0);
+        }
+        Ok(Restored { cube, removed })
+    }
+}
+
+impl Files<'_> {
     fn run_panel(
         &self,
         panel: &Panel<'_>,
         segments: &Segments,
-        engine: &AnyEngine,
-        steps: Option<Steps>,
-        files: &Files<'_>,
+        mut restore: impl FnMut(&Region, &Array3<f32>, &Monitor) -> Result<Restored>,
         monitor: &Monitor,
     ) -> Result<(Comparison, Removed)> {
-        let trend =
-            trend_of(segments, |region| panel.read(files.source, region), &monitor.part(0.0, READING))?;
-        // The trend lies beneath the low-pass box, and goes with it.
-        let keeps_trend = !self.muted(engine, segments.window_sides(), steps)[0];
         let mut taken = Removed::default();
         let denoise = |region: &Region, input: Array3<f32>, monitor: &Monitor| {
-            let window = segments.window(region);
-            let mut rest = Cow::Borrowed(&input);
-            if let Some(trend) = &trend {
-                trend.add_to(&window, rest.to_mut(), -1.0);
-            }
-            let (mut result, removed) = self.apply(engine, &rest, steps, monitor)?;
+            let Restored { cube, removed } = restore(region, &input, monitor)?;
             taken = taken.and(removed);
-            if let Some(trend) = trend.as_ref().filter(|_| keeps_trend) {
-                trend.add_to(&window, &mut result, 1.0);
-            }
-            Ok([result, input])
+            Ok([cube, input])
         };
         let mut change = Comparison::default();
         let write = |region: &Region, [result, input]: [Array3<f32>; 2]| {
             let window = segments.window(region);
             change = change.and(change_within([&input, &result], region, &window));
-            if let Some(removed) = files.removed {
+            if let Some(removed) = self.removed {
                 let difference = &input - &result;
                 panel.write(&removed.file, &removed.file, [region, &window], difference, None)?;
             }
-            panel.write(&files.result.file, files.under, [region, &window], result, Some(&input))
+            panel.write(&self.result.file, self.under, [region, &window], result, Some(&input))
         };
-        let read = |region: &Region| panel.read(files.source, &segments.window(region));
-        pipeline(segments.regions(), &monitor.part(READING, 1.0), read, denoise, write)?;
+        let read = |region: &Region| panel.read(self.source, &segments.window(region));
+        pipeline(segments.regions(), monitor, read, denoise, write)?;
         Ok((change, taken))
     }
 }

@@ -1,5 +1,6 @@
 //! Interpolation of files, through overlapping segments.
 
+use super::crew::{Brief, Briefing, Crew, Restored};
 use super::panels::{HALO, LastEngine, check_all, trend_of, underlay};
 use crate::array::finer::Finer;
 use crate::array::outline::{Mutes, inside, inside_or_margin, spread_mutes};
@@ -8,9 +9,9 @@ use crate::error::require;
 use crate::formats::Source;
 use crate::formats::label::Role;
 use crate::runtime::Monitor;
-use crate::sparse::{NOTHING_RECORDED, keep_filled};
+use crate::sparse::{NOTHING_RECORDED, Removed, keep_filled};
 use crate::streaming::{Segments, pipeline};
-use crate::volume::{Census, Completion, Content, Panel, Panels, Sink};
+use crate::volume::{Census, Completion, Content, Panel, Panels, Staged};
 use crate::{Error, Interpolator, Output, Result, Volume};
 use ndarray::{Array2, Array3, ArrayView2, s};
 
@@ -75,6 +76,23 @@ impl Gaps {
     }
 }
 
+/// What a first reading of a volume finds.
+struct Survey<'a> {
+    content: Content,
+    source: Staged<'a>,
+    census: Census,
+    gaps: Gaps,
+    /// The memory that the job holds besides its segments.
+    held: u64,
+}
+
+impl Survey<'_> {
+    fn panels(&self) -> Panels<'_> {
+        let volume = self.source.volume;
+        Panels::new(&self.content, &volume.dims, volume.told.gathers)
+    }
+}
+
 impl Interpolator {
     /// Fills the traces of `volume` that are absent, all zero, marked dead or true in `missing`,
     /// and returns how many. They take their neighbours' mute. The area outside the survey is left
@@ -86,6 +104,42 @@ impl Interpolator {
         missing: Option<ArrayView2<'_, bool>>,
         output: &Output,
     ) -> Result<u64> {
+        self.write_file(volume, missing, output, &mut Crew::Alone)
+    }
+
+    pub(super) fn write_file(
+        &self,
+        volume: &Volume,
+        missing: Option<ArrayView2<'_, bool>>,
+        output: &Output,
+        crew: &mut Crew<'_>,
+    ) -> Result<u64> {
+        self.with_survey(volume, missing, output, |survey| self.fill_file(&survey, output, crew))
+    }
+
+    /// Plans the job for workers, and writes nothing.
+    pub(super) fn briefing(
+        &self,
+        volume: &Volume,
+        missing: Option<ArrayView2<'_, bool>>,
+        output: &Output,
+    ) -> Result<Briefing> {
+        self.with_survey(volume, missing, output, |survey| {
+            let brief = |panel| self.brief(&panel, &survey, &self.runtime.monitor);
+            let briefs = survey.panels().iter().map(brief).collect::<Result<_>>()?;
+            let dims = survey.source.volume.dims();
+            Ok(Briefing { content: survey.content, dims, energy: survey.census.energy, briefs })
+        })
+    }
+
+    /// Checks the job, and gives `go_on` the survey of `volume` on the grid that is asked for.
+    fn with_survey<T>(
+        &self,
+        volume: &Volume,
+        missing: Option<ArrayView2<'_, bool>>,
+        output: &Output,
+        go_on: impl FnOnce(Survey<'_>) -> Result<T>,
+    ) -> Result<T> {
         let [nx, ny, _] = volume.shape();
         if let Some(missing) = missing.filter(|missing| missing.dim() != (nx, ny)) {
             return Err(Error::WrongShape { expected: vec![nx, ny], found: missing.shape().to_vec() });
@@ -93,12 +147,12 @@ impl Interpolator {
         output.headers_of(volume)?;
         self.check()?;
         if self.finer == Finer::SAME {
-            return self.fill_file(volume, missing, output);
+            return go_on(self.survey(volume, missing, output)?);
         }
         let (finer, wanted) = self.finer_volume(volume, missing, output)?;
-        let filled = self.fill_file(&finer, Some(wanted.view()), output);
+        let result = self.survey(&finer, Some(wanted.view()), output).and_then(go_on);
         finer.warnings().into_iter().for_each(|warning| volume.warn(warning));
-        filled
+        result
     }
 
     /// `volume` on the finer grid, and the traces of that which are to be filled.
@@ -119,46 +173,62 @@ impl Interpolator {
         Ok((volume.finer(self.finer, &wanted, output.folder(), runtime)?, wanted))
     }
 
-    fn fill_file(
+    fn cut(&self, shape: [usize; 3], held: u64) -> Result<Segments> {
+        Segments::within(shape, HALO, None, self.runtime.engine_budget()?, |sides| held + Self::memory(sides))
+    }
+
+    fn survey<'a>(
         &self,
-        volume: &Volume,
+        volume: &'a Volume,
         missing: Option<ArrayView2<'_, bool>>,
         output: &Output,
-    ) -> Result<u64> {
+    ) -> Result<Survey<'a>> {
         let runtime = &self.runtime;
-        let monitor = &runtime.monitor;
-        let shape @ [nx, ny, _] = volume.shape();
-        let headers = output.headers_of(volume)?;
+        let [nx, ny, _] = volume.shape();
         let mut content = Content::of(volume, runtime)?;
         let held = volume.held() + content.held() + cells([nx, ny, TRACE_MEMORY]);
-        let cut = |shape| {
-            Segments::within(shape, HALO, None, runtime.engine_budget()?, |sides| held + Self::memory(sides))
-        };
-        check_all(Panels::new(&content, &volume.dims, volume.told.gathers), cut)?;
-
+        check_all(Panels::new(&content, &volume.dims, volume.told.gathers), |shape| self.cut(shape, held))?;
         let source = volume.staged(output.folder(), runtime)?;
-        let census = content.census(&source, self.null, runtime, &monitor.part(0.0, READING))?;
+        let census = content.census(&source, self.null, runtime, &runtime.monitor.part(0.0, READING))?;
         let gaps = Gaps::find(volume, &content, &census, missing)?;
-        let quiet = monitor.part(READING, READING);
-        let sink = match headers {
-            Some(headers) => Completion::new(volume, headers, &content, &census.live, &gaps.filled)?
+        Ok(Survey { content, source, census, gaps, held })
+    }
+
+    fn brief(&self, panel: &Panel<'_>, survey: &Survey<'_>, monitor: &Monitor) -> Result<Brief> {
+        let mut brief = Brief::new(panel, self.cut(panel.shape(), survey.held)?);
+        brief.wanted = panel.map(|cell| survey.gaps.filled[cell] == Some(panel.role));
+        let read = |region: &Region| known(panel, &brief, &survey.source, region);
+        let mutes = mutes_of(&brief.segments, read, &monitor.part(0.0, 0.5))?;
+        let trend = trend_of(&brief.segments, read, &monitor.part(0.5, 1.0))?;
+        Ok(Brief { mutes, trend, ..brief })
+    }
+
+    fn fill_file(&self, survey: &Survey<'_>, output: &Output, crew: &mut Crew<'_>) -> Result<u64> {
+        let Survey { content, source, census, gaps, .. } = survey;
+        let volume = source.volume;
+        let monitor = self.runtime.monitor.part(READING, 1.0);
+        crew.check(census)?;
+        let quiet = monitor.part(0.0, 0.0);
+        let sink = match output.headers_of(volume)? {
+            Some(headers) => Completion::new(volume, headers, content, &census.live, &gaps.filled)?
                 .start(output, &quiet)?,
-            None => output.like(volume, &whole(shape), false, &quiet)?,
+            None => output.like(volume, &whole(volume.shape()), false, &quiet)?,
         };
-        let panels = Panels::new(&content, &volume.dims, volume.told.gathers);
-        let under = underlay(panels, &source, &sink, runtime)?;
+        let under = underlay(survey.panels(), source, &sink, &self.runtime)?;
         let mut engines = LastEngine::default();
-        for (panel, [from, to]) in panels.with_shares() {
-            let wanted = panel.map(|cell| gaps.filled[cell] == Some(panel.role));
-            let work = Work {
-                panel: &panel,
-                segments: cut(panel.shape())?,
-                wanted,
-                source: &source,
-                under,
-                sink: &sink,
+        for (number, (panel, [from, to])) in survey.panels().with_shares().enumerate() {
+            let monitor = monitor.part(from, to);
+            let brief =
+                crew.brief(number, &panel, || self.brief(&panel, survey, &monitor.part(0.0, 2.0 * READING)))?;
+            let segments = brief.segments;
+            let read = |region: &Region| known(&panel, &brief, source, &segments.window(region));
+            let restore = |region: &Region, cube, monitor: &Monitor| {
+                crew.next_segment(|| self.restore(&brief, region, cube, &mut engines, monitor))
             };
-            self.fill_panel(&work, &mut engines, &monitor.part(READING, 1.0).part(from, to))?;
+            let write = |region: &Region, filled: Restored| {
+                panel.write(&sink.file, under, [region, &segments.window(region)], filled.cube, None)
+            };
+            pipeline(segments.regions(), &monitor.part(2.0 * READING, 1.0), read, restore, write)?;
         }
         let filled = gaps.filled.iter().flatten().count() as u64;
         gaps.explain(volume, filled)?;
@@ -166,32 +236,31 @@ impl Interpolator {
         sink.commit(volume).map(|()| filled)
     }
 
-    fn fill_panel(&self, work: &Work<'_>, engines: &mut LastEngine, monitor: &Monitor) -> Result<()> {
-        let Work { panel, segments, wanted, .. } = work;
-        let mutes = work.mutes(&monitor.part(0.0, READING))?;
-        let trend = trend_of(segments, |region| work.read(region), &monitor.part(READING, 2.0 * READING))?;
-        let interpolate = |region: &Region, mut cube: Array3<f32>, monitor: &Monitor| {
-            if !traces_of(wanted, region).iter().any(|&wanted| wanted) {
-                cube.fill(f32::NAN);
-                return Ok(cube);
-            }
-            let window = segments.window(region);
-            if let Some(trend) = &trend {
-                trend.add_to(&window, &mut cube, -1.0);
-            }
-            let engine = engines.get(segments.window_sides(), |shape| self.prepare(shape))?;
-            let mut filled = self.apply(engine, cube, monitor)?;
-            if let Some(trend) = &trend {
-                trend.add_to(&window, &mut filled, 1.0);
-            }
-            keep_filled(&mut filled, traces_of(wanted, &window), traces_of(&mutes, &window), window[2].start);
-            Ok(filled)
-        };
-        let read = |region: &Region| work.read(&segments.window(region));
-        let write = |region: &Region, filled| {
-            panel.write(&work.sink.file, work.under, [region, &segments.window(region)], filled, None)
-        };
-        pipeline(segments.regions(), &monitor.part(2.0 * READING, 1.0), read, interpolate, write)
+    /// Fills the wanted traces of `cube`, which is what is [`known`] of the window of `region`. The others are marked.
+    pub(super) fn restore(
+        &self,
+        brief: &Brief,
+        region: &Region,
+        mut cube: Array3<f32>,
+        engines: &mut LastEngine,
+        monitor: &Monitor,
+    ) -> Result<Restored> {
+        let Brief { segments, trend, wanted, mutes, .. } = brief;
+        if !traces_of(wanted, region).iter().any(|&wanted| wanted) {
+            cube.fill(f32::NAN);
+            return Ok(Restored { cube, removed: Removed::default() });
+        }
+        let window = segments.window(region);
+        if let Some(trend) = trend {
+            trend.add_to(&window, &mut cube, -1.0);
+        }
+        let engine = engines.get(segments.window_sides(), |shape| self.prepare(shape))?;
+        let mut cube = self.apply(engine, cube, monitor)?;
+        if let Some(trend) = trend {
+            trend.add_to(&window, &mut cube, 1.0);
+        }
+        keep_filled(&mut cube, traces_of(wanted, &window), traces_of(mutes, &window), window[2].start);
+        Ok(Restored { cube, removed: Removed::default() })
     }
 }
 
@@ -199,42 +268,39 @@ fn traces_of<'a, T>(all: &'a Array2<T>, [xs, ys, _]: &Region) -> ArrayView2<'a, 
     all.slice(s![xs.clone(), ys.clone()])
 }
 
-/// One panel's part of the job.
-struct Work<'a> {
-    panel: &'a Panel<'a>,
-    segments: Segments,
-    /// Its traces that are filled.
-    wanted: Array2<bool>,
-    source: &'a dyn Source,
-    under: &'a dyn Source,
-    sink: &'a Sink,
-}
-
-impl Work<'_> {
-    /// A region of the panel, with the traces that are to be replaced marked too.
-    fn read(&self, region: &Region) -> Result<Array3<f32>> {
-        let mut cube = self.panel.read(self.source, region)?;
-        for (mut trace, _) in
-            cube.rows_mut().into_iter().zip(traces_of(&self.wanted, region)).filter(|(_, wanted)| **wanted)
-        {
+/// A region of `panel`, with the traces that are to be replaced marked too.
+pub(super) fn known(
+    panel: &Panel<'_>,
+    brief: &Brief,
+    source: &dyn Source,
+    region: &Region,
+) -> Result<Array3<f32>> {
+    let mut cube = panel.read(source, region)?;
+    for (mut trace, &wanted) in cube.rows_mut().into_iter().zip(traces_of(&brief.wanted, region)) {
+        if wanted {
             trace.fill(f32::NAN);
         }
-        Ok(cube)
     }
+    Ok(cube)
+}
 
-    /// The mutes of the recorded traces, spread to the others.
-    fn mutes(&self, monitor: &Monitor) -> Result<Array2<Mutes>> {
-        let mut mutes = Array2::<Mutes>::default(self.wanted.dim());
-        let add = |[xs, ys, times]: &Region, cube: Array3<f32>, _: &Monitor| {
-            for (mutes, trace) in
-                mutes.slice_mut(s![xs.clone(), ys.clone()]).iter_mut().zip(flat(&cube).chunks(times.len()))
-            {
-                mutes.add(times.start, trace);
-            }
-            Ok(())
-        };
-        pipeline(self.segments.regions(), monitor, |region| self.read(region), add, |_, ()| Ok(()))?;
-        spread_mutes(&mut mutes);
-        Ok(mutes)
-    }
+/// The mutes of the recorded traces, spread to the others.
+fn mutes_of(
+    segments: &Segments,
+    read: impl Fn(&Region) -> Result<Array3<f32>> + Send,
+    monitor: &Monitor,
+) -> Result<Array2<Mutes>> {
+    let [nx, ny, _] = segments.shape;
+    let mut mutes = Array2::<Mutes>::default([nx, ny]);
+    let add = |[xs, ys, times]: &Region, cube: Array3<f32>, _: &Monitor| {
+        for (mutes, trace) in
+            mutes.slice_mut(s![xs.clone(), ys.clone()]).iter_mut().zip(flat(&cube).chunks(times.len()))
+        {
+            mutes.add(times.start, trace);
+        }
+        Ok(())
+    };
+    pipeline(segments.regions(), monitor, read, add, |_, ()| Ok(()))?;
+    spread_mutes(&mut mutes);
+    Ok(mutes)
 }

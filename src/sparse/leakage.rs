@@ -60,6 +60,26 @@ impl Removed {
         self
     }
 
+    /// For another machine.
+    pub fn to_numbers(mut self) -> Vec<f64> {
+        self.numbers().map(|number| *number).collect()
+    }
+
+    pub fn from_numbers(numbers: &[f64]) -> Self {
+        let mut sums = Self::default();
+        for (sum, &number) in sums.numbers().zip(numbers) {
+            *sum = number;
+        }
+        sums
+    }
+
+    fn numbers(&mut self) -> impl Iterator<Item = &mut f64> {
+        [&mut self.noise, &mut self.samples]
+            .into_iter()
+            .chain(&mut self.energies)
+            .chain(self.products.as_flattened_mut())
+    }
+
     pub fn noise_rms(&self) -> f64 {
         (self.noise / self.samples.max(1.0)).sqrt()
     }

@@ -3,6 +3,7 @@
 use super::Volume;
 use crate::array::live::mark;
 use crate::array::{Region, cells, flat_mut};
+use crate::codec::bytes::{Reader, Writer};
 use crate::formats::Source;
 use crate::formats::label::{Label, Role};
 use crate::{Error, Result, Runtime};
@@ -209,5 +210,46 @@ impl Content {
         for (cell, trace) in Self::traces(region, cube) {
             if self.label(cell).role.is_seismic() { mark(trace, &self.nulls) } else { trace.fill(f32::NAN) }
         }
+    }
+}
+
+fn write_label(writer: &mut Writer, label: Label) {
+    writer.raw(&[label.role.to_byte()]).raw(&label.weight.to_le_bytes()).float(label.delay);
+}
+
+fn read_label(reader: &mut Reader<'_>) -> Result<Label> {
+    Ok(Label {
+        role: Role::from_byte(reader.byte()?),
+        weight: i16::from_le_bytes(reader.array()?),
+        delay: f32::from_le_bytes(reader.array()?),
+    })
+}
+
+/// As bytes, for another machine that runs the same release.
+impl Content {
+    pub fn write(&self, writer: &mut Writer) {
+        writer.numbers(&self.shape).double(self.step).double(self.spread);
+        writer.numbers(&[self.weights_differ, self.codes_ignored, self.labels.is_some()].map(usize::from));
+        writer.blob(&self.components.iter().map(|role| role.to_byte()).collect::<Vec<_>>());
+        writer.blob(bytemuck::cast_slice(&self.nulls));
+        for &label in std::iter::once(&self.usual).chain(self.labels.iter().flatten()) {
+            write_label(writer, label);
+        }
+    }
+
+    pub fn read(reader: &mut Reader<'_>) -> Result<Self> {
+        let shape @ [nx, ny, _] = reader.numbers(1..=u32::MAX as usize)?;
+        // It is NaN if there is no sample interval.
+        let step = f64::from_le_bytes(reader.array()?);
+        let spread = reader.double()?;
+        let [weights_differ, codes_ignored, has_labels] = reader.numbers(0..=1)?.map(|flag| flag == 1);
+        let components = reader.blob()?.iter().map(|&byte| Role::from_byte(byte)).collect();
+        let nulls = bytemuck::pod_collect_to_vec(reader.blob()?);
+        let usual = read_label(reader)?;
+        let mut labels = has_labels.then(|| Array2::from_elem([nx, ny], usual));
+        for label in labels.iter_mut().flatten() {
+            *label = read_label(reader)?;
+        }
+        Ok(Self { shape, labels, usual, step, components, spread, weights_differ, codes_ignored, nulls })
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{Kind, Store, Volume};
 use crate::array::finer::Finer;
-use crate::array::{blocks, cells, flat, slab, whole};
+use crate::array::{Region, blocks, cells, flat, sides, slab, whole};
 use crate::error::require;
 use crate::formats::disk::Disk;
 use crate::formats::geometry::{Geometry, Key, Meaning, SPARE};
@@ -13,7 +13,7 @@ use crate::formats::runs::Runs;
 use crate::formats::traces::{Records, TraceFile};
 use crate::formats::{Headers, Source};
 use crate::{Error, Result, Runtime};
-use ndarray::Array2;
+use ndarray::{Array2, Array3, s};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
@@ -196,7 +196,41 @@ impl<'a> Layout<'a> {
     }
 }
 
+/// The samples of a volume on a finer grid, read from where they lie.
+struct Spread<'a> {
+    volume: &'a Volume,
+    finer: Finer,
+    shape: [usize; 3],
+}
+
+impl Source for Spread<'_> {
+    fn shape(&self) -> [usize; 3] {
+        self.shape
+    }
+
+    fn read(&self, region @ [xs, ys, times]: &Region) -> Result<Array3<f32>> {
+        let [fx, fy] = self.finer.0;
+        let old = [
+            xs.start.div_ceil(fx)..xs.end.div_ceil(fx),
+            ys.start.div_ceil(fy)..ys.end.div_ceil(fy),
+            times.clone(),
+        ];
+        let mut cube = Array3::zeros(sides(region));
+        if !sides(&old).contains(&0) {
+            let [x, y] = self.finer.place([old[0].start, old[1].start]);
+            cube.slice_mut(s![x - xs.start..;fx, y - ys.start..;fy, ..])
+                .assign(&Source::read(self.volume, &old)?);
+        }
+        Ok(cube)
+    }
+}
+
 impl Volume {
+    /// The samples of [`Volume::finer`], with no copy made.
+    pub(crate) fn spread(&self, finer: Finer) -> Result<impl Source> {
+        Ok(Spread { volume: self, finer, shape: finer.shape(self.shape())? })
+    }
+
     /// The traces of this volume's finer grid along each axis, if it can have one.
     pub(crate) fn finer_grid(&self, finer: Finer, runtime: &Runtime) -> Result<[usize; 2]> {
         let shape @ [nx, ny, _] = finer.shape(self.shape())?;

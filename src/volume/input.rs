@@ -154,6 +154,10 @@ impl Volume {
         }
     }
 
+    pub(crate) fn warn_of(&self, warning: Option<String>) {
+        warning.into_iter().for_each(|warning| self.warn(warning));
+    }
+
     /// What was odd about the file, and what the jobs on it have had to guess or leave out so far.
     /// Each comes with its remedy.
     pub fn warnings(&self) -> Vec<String> {
@@ -178,6 +182,12 @@ impl Volume {
     /// Whether it is a .wpk file.
     pub fn is_compressed(&self) -> bool {
         self.kind == Kind::Wpk
+    }
+
+    /// The format of an array that was compressed exactly, if `f32` would change it.
+    pub(crate) fn exact_format(&self) -> Result<Option<SampleFormat>> {
+        let own = self.word_format();
+        Ok((self.is_compressed() && own.is_wide() && self.headers()?.is_none()).then_some(own))
     }
 
     /// The bytes read from the file so far.

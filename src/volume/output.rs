@@ -5,7 +5,7 @@ use super::style::Sampling;
 use super::{Kind, Sink, Style, Volume};
 use crate::array::{Region, cells, sides, whole};
 use crate::error::require;
-use crate::formats::disk::{Pending, check_target, folder_of};
+use crate::formats::disk::{Pending, check_target, folder_of, rename};
 use crate::formats::header::*;
 use crate::formats::traces::{Records, TraceFile};
 use crate::formats::{Headers, Source, npy};
@@ -95,11 +95,16 @@ impl Output {
     /// The output for a copy of `volume`. An array that was compressed exactly, and that `f32` would
     /// change, comes back in its own format.
     pub(crate) fn for_copy_of(&self, volume: &Volume) -> Result<Self> {
-        let own = volume.word_format();
         let kind = Kind::of(&self.path);
-        let fits = kind == Some(Kind::Raw) || kind == Some(Kind::Npy) && own != SampleFormat::Ibm;
-        let is_kept = volume.is_compressed() && own.is_wide() && fits && volume.headers()?.is_none();
-        Ok(Self { format: self.format.or(is_kept.then_some(own)), ..self.clone() })
+        let fits = |&own: &SampleFormat| {
+            kind == Some(Kind::Raw) || kind == Some(Kind::Npy) && own != SampleFormat::Ibm
+        };
+        Ok(Self { format: self.format.or(volume.exact_format()?.filter(fits)), ..self.clone() })
+    }
+
+    /// Makes the finished file `from`, on the same file system, this output.
+    pub(crate) fn take(&self, from: &Path) -> Result<()> {
+        rename(from, &self.path, self.overwrite)
     }
 
     pub(crate) fn folder(&self) -> &Path {

@@ -4,7 +4,7 @@ use super::Content;
 use crate::Result;
 use crate::array::live::{LEAST_MUTE, has_marks, put_back};
 use crate::array::shift::{REACH, delayed};
-use crate::array::{Region, cells, flat, flat_mut, hull, overlap, part, pieces, relative, sides};
+use crate::array::{Region, cells, cropped, flat, flat_mut, hull, overlap, pieces, relative, sides};
 use crate::formats::Source;
 use crate::formats::label::Role;
 use crate::formats::placing::common_step;
@@ -21,15 +21,6 @@ const PIECE: usize = 1 << 16;
 const EMPTY_EDGE: usize = 8;
 /// A shift this near to a whole sample is one. Delays are kept as `f32`.
 const ROUNDING: f64 = 1e-3;
-
-/// `region` of `cube`, which is `window`.
-fn cropped(cube: Array3<f32>, region: &Region, window: &Region) -> Array3<f32> {
-    if region == window {
-        cube
-    } else {
-        part(cube.view(), &relative(region, window)).as_standard_layout().into_owned()
-    }
-}
 
 /// How a trace lies on a common time axis, and on a common scale.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -105,6 +96,12 @@ impl<'a> Panels<'a> {
                 .iter()
                 .filter_map(move |&role| Panel::new(self.content, lines.clone(), role))
         })
+    }
+
+    /// The panel of `role` that holds `line`.
+    pub fn holding(self, line: usize, role: Role) -> Option<Panel<'a>> {
+        let first = line - line % self.lines;
+        Panel::new(self.content, first..self.content.shape()[0].min(first + self.lines), role)
     }
 
     /// Each panel, with the shares of the whole work at which its own starts and ends.
@@ -250,7 +247,7 @@ impl<'a> Panel<'a> {
             let block = self.in_volume(&wide);
             let mut cube = source.read(&block)?;
             self.content.mark(&block, &mut cube);
-            return Ok(cropped(cube, region, &wide));
+            return Ok(cropped(cube, &relative(region, &wide)));
         }
         let mut cube = Array3::from_elem(sides(region), f32::NAN);
         for (block, row, columns) in self.blocks(region, MARGIN) {
@@ -285,7 +282,7 @@ impl<'a> Panel<'a> {
     ) -> Result<()> {
         if self.is_block {
             let block = self.in_volume(region);
-            result = cropped(result, region, window);
+            result = cropped(result, &relative(region, window));
             if has_marks(flat(&result)) {
                 put_back(flat(&under.read(&block)?), flat_mut(&mut result));
             }
