@@ -31,6 +31,8 @@
 
 mod array;
 mod backend;
+#[doc(hidden)]
+pub mod bindings;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;

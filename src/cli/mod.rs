@@ -18,6 +18,7 @@ mod values;
 
 use crate::Error;
 use clap::Parser;
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 /// The flag that gets past an error.
@@ -32,11 +33,11 @@ fn hint(error: &Error) -> String {
     }
 }
 
-/// The process's arguments. If they are wrong, or ask for help, this prints that and exits.
-fn parse() -> args::Arguments {
-    args::Arguments::try_parse().unwrap_or_else(|error| {
+/// If the `words` are wrong, or ask for help, this prints that and exits.
+fn parse(words: &[OsString]) -> args::Arguments {
+    args::Arguments::try_parse_from(words).unwrap_or_else(|error| {
         // The message quotes the arguments, so it is made again from ones that are safe to show.
-        let words: Vec<String> = std::env::args_os().map(|word| word.to_string_lossy().into()).collect();
+        let words: Vec<String> = words.iter().map(|word| word.to_string_lossy().into()).collect();
         if !words.iter().any(|word| word.contains(terminal::is_obeyed)) {
             error.exit();
         }
@@ -47,24 +48,29 @@ fn parse() -> args::Arguments {
 
 /// Runs the command in the process's arguments.
 pub fn main() -> ExitCode {
-    let arguments = parse();
+    run(&std::env::args_os().collect::<Vec<_>>()).into()
+}
+
+/// Runs the command in `words`, of which the first is the program's name, and returns the exit code.
+pub fn run(words: &[OsString]) -> u8 {
+    let arguments = parse(words);
     let terminal = terminal::Terminal::new(&arguments.common);
     match commands::run(&arguments.command, &arguments.common, &terminal) {
         Ok(report) => match terminal.finish(&report) {
-            Ok(()) if report.has_failed => ExitCode::FAILURE,
-            Ok(()) => ExitCode::SUCCESS,
+            Ok(()) if report.has_failed => 1,
+            Ok(()) => 0,
             Err(error) => {
                 terminal.fail(&format!("the result could not be written to standard output: {error}"));
-                ExitCode::FAILURE
+                1
             }
         },
         Err(Error::Cancelled) => {
             terminal.fail("interrupted; nothing was written");
-            ExitCode::from(130)
+            130
         }
         Err(error) => {
             terminal.fail(&format!("{error}{}", hint(&error)));
-            ExitCode::from(if matches!(error, Error::InvalidArgument(_)) { 2 } else { 1 })
+            if matches!(error, Error::InvalidArgument(_)) { 2 } else { 1 }
         }
     }
 }

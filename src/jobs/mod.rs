@@ -5,6 +5,7 @@ mod compare;
 mod compress;
 mod convert;
 mod coordinates;
+mod crew;
 mod denoise;
 mod dip_filter;
 mod first_pass;
@@ -14,6 +15,7 @@ mod interpolate;
 mod panels;
 mod regular_grid;
 mod regularize;
+mod shared;
 mod statistics;
 
 #[cfg(feature = "cli")]
@@ -21,4 +23,5 @@ pub(crate) use compare::Matched;
 pub use dip_filter::DipFilter;
 pub use first_pass::FirstPass;
 pub use regularize::Regularized;
+pub use shared::{Outcome, SharedJob, Step, Work};
 pub use statistics::Statistics;

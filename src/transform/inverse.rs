@@ -4,7 +4,7 @@ use crate::array::{to_cube, unit};
 use crate::backend::{Engine, with_engine};
 use crate::error::require;
 use crate::runtime::Monitor;
-use crate::{Coefficients, Error, Plan, Result, Sampling};
+use crate::{Coefficients, Complex32, Error, Plan, Result, Sampling};
 use ndarray::Array3;
 
 /// The tolerance that the adjoint on the grid meets by itself.
@@ -20,6 +20,12 @@ impl Plan {
 
     /// [`Plan::inverse`] to another tolerance, from 1e-6 up.
     pub fn inverse_within(&self, coefficients: &Coefficients, tolerance: f64) -> Result<Array3<f32>> {
+        self.check_owner(coefficients)?;
+        self.inverse_of(coefficients.as_slice(), tolerance)
+    }
+
+    pub(crate) fn inverse_of(&self, coefficients: &[Complex32], tolerance: f64) -> Result<Array3<f32>> {
+        self.check_count(coefficients)?;
         if !(0.999e-6..1.0).contains(&tolerance) {
             return Err(Error::ToleranceOutOfReach { asked: tolerance, best: 1e-6 });
         }
@@ -28,10 +34,10 @@ impl Plan {
             "this plan leaves boxes out, so it has no inverse; use its adjoint, or a plan of all the boxes",
         )?;
         if self.sampling() == Sampling::Grid && tolerance >= ROUNDING {
-            return self.adjoint(coefficients);
+            let mut cube = Array3::zeros(self.shape());
+            return self.adjoint_into(coefficients, cube.view_mut()).map(|()| cube);
         }
-        self.check_owner(coefficients)?;
-        let unit = unit(self.check_coefficients(coefficients.as_slice())?).max(1e-37);
+        let unit = unit(self.check_coefficients(coefficients)?).max(1e-37);
         let monitor = &self.runtime.monitor;
         let values = with_engine!(&self.engine, engine => least_squares(engine, coefficients, unit, tolerance, monitor))?;
         monitor.report(1.0)?;
@@ -43,7 +49,7 @@ impl Plan {
 /// identity, so the residual is as good as the error, and adding it is a last step for free.
 fn least_squares<E: Engine>(
     engine: &E,
-    coefficients: &Coefficients,
+    coefficients: &[Complex32],
     unit: f64,
     tolerance: f64,
     monitor: &Monitor,
@@ -52,7 +58,7 @@ fn least_squares<E: Engine>(
     const MOST_ROUNDS: usize = 40;
     let share =
         |round: usize| monitor.part(1.0 - 0.7f64.powi(round as i32), 1.0 - 0.7f64.powi(round as i32 + 1));
-    let mut residual = engine.scaled(1.0 / unit, &engine.adjoint(coefficients.as_slice(), &share(0))?)?;
+    let mut residual = engine.scaled(1.0 / unit, &engine.adjoint(coefficients, &share(0))?)?;
     let len = engine.layout().samples();
     let mut solution = engine.zeros(len)?;
     let mut direction = engine.scaled(1.0, &residual)?;

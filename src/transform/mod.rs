@@ -10,6 +10,7 @@ mod resident;
 mod sections;
 
 pub use builder::PlanBuilder;
+pub(crate) use coefficients::keep_largest;
 pub use coefficients::{BoxInfo, Coefficients};
 pub use plan::Plan;
 pub use resident::DeviceCoefficients;

@@ -240,7 +240,7 @@ impl Plan {
         Err(Error::WrongShape { expected: self.shape().to_vec(), found: found.to_vec() })
     }
 
-    fn check_count(&self, values: &[Complex32]) -> Result<()> {
+    pub(super) fn check_count(&self, values: &[Complex32]) -> Result<()> {
         if values.len() == self.coefficient_count() {
             return Ok(());
         }

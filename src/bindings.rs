@@ -1,0 +1,86 @@
+//! What the Python package needs beyond the API.
+//!
+//! It is public only for the crate in `python/`, and may change in any release.
+#![allow(missing_docs, reason = "no part of the API")]
+
+pub use crate::jobs::{Outcome, SharedJob, Step, Work};
+
+use crate::array::{Region, cells, relative, sides};
+use crate::formats::Source;
+use crate::volume::Content;
+use crate::{Complex32, Compressor, Output, Plan, Report, Result, Runtime, SampleFormat, Volume};
+use ndarray::{Array3, ArrayView3, s};
+use std::path::Path;
+
+/// [`Plan::inverse_within`] of the caller's memory.
+pub fn inverse(plan: &Plan, values: &[Complex32], tolerance: f64) -> Result<Array3<f32>> {
+    plan.inverse_of(values, tolerance)
+}
+
+/// [`Coefficients::keep_largest`](crate::Coefficients::keep_largest) in the caller's memory.
+pub fn keep_largest(values: &mut [Complex32], count: usize) {
+    crate::transform::keep_largest(values, count);
+}
+
+/// [`Compressor::encode`] of an array whose own shape is `dims`, with its warning if it has one.
+pub fn encode(
+    job: &Compressor,
+    cube: ArrayView3<'_, f32>,
+    dims: &[usize],
+) -> Result<(Vec<u8>, Option<String>)> {
+    let (bytes, report) = job.encode_as(cube, dims)?;
+    Ok((bytes, job.weak_window(&report)))
+}
+
+/// [`Compressor::encode_file`] into memory.
+pub fn encode_volume(job: &Compressor, volume: &Volume) -> Result<(Vec<u8>, Report)> {
+    job.encode_in_memory(volume)
+}
+
+/// Gives the finished file `from` the name of `output`, on the same file system.
+pub fn publish(from: &Path, output: &Output) -> Result<()> {
+    output.take(from)
+}
+
+/// The format of an array that was compressed exactly, if `f32` would change it.
+pub fn exact_format(volume: &Volume) -> Result<Option<SampleFormat>> {
+    Ok(volume.exact_format()?.filter(|&format| format != SampleFormat::Ibm))
+}
+
+/// The time or depth of every trace's first sample, unless they differ.
+pub fn common_delay(volume: &Volume) -> Result<Option<f64>> {
+    let content = Content::of(volume, &volume.runtime)?;
+    Ok((content.spread == 0.0).then_some(content.usual.delay.into()))
+}
+
+/// [`Volume::read_region`] in blocks, between which `runtime` can cancel it.
+pub fn read(volume: &Volume, region: &Region, runtime: &Runtime) -> Result<Array3<f32>> {
+    gather(volume, region, runtime, |block| Source::read(volume, block))
+}
+
+/// The same for the bits of samples that have an [`exact_format`].
+pub fn read_words(volume: &Volume, region: &Region, runtime: &Runtime) -> Result<Array3<u64>> {
+    gather(volume, region, runtime, |block| volume.read_words(block))
+}
+
+fn gather<T: Clone + Default>(
+    volume: &Volume,
+    region: &Region,
+    runtime: &Runtime,
+    read: impl Fn(&Region) -> Result<Array3<T>>,
+) -> Result<Array3<T>> {
+    volume.check_region(region)?;
+    runtime.check_budget(cells(sides(region)).saturating_mul(size_of::<T>() as u64))?;
+    let blocks = volume.unstaged().blocks(region, runtime, 1)?;
+    let count = blocks.len();
+    if count == 1 {
+        return read(region);
+    }
+    let mut cube = Array3::from_elem(sides(region), T::default());
+    for (number, block) in blocks.enumerate() {
+        runtime.monitor.report(number as f64 / count as f64)?;
+        let [xs, ys, times] = relative(&block, region);
+        cube.slice_mut(s![xs, ys, times]).assign(&read(&block)?);
+    }
+    Ok(cube)
+}
