@@ -1,0 +1,56 @@
+//! The library's errors as Python's exceptions.
+
+use crate::wording::reworded;
+use pyo3::exceptions::{
+    PyFileExistsError, PyKeyboardInterrupt, PyMemoryError, PyOSError, PyOverflowError, PyRuntimeError,
+    PyValueError,
+};
+use pyo3::import_exception;
+use pyo3::prelude::*;
+use wavepackets::Error;
+
+import_exception!(wavepackets._errors, DamagedFileError);
+import_exception!(wavepackets._errors, DeviceError);
+
+/// `ENOSPC`, which has this number on every system that Python runs on.
+const NO_SPACE: i32 = 28;
+
+/// The argument that gets past an error.
+fn hint(error: &Error) -> String {
+    match error {
+        Error::NotFinite { .. } => " (for a file, zero_nan=True does so)".into(),
+        Error::OutputExists(_) => " (overwrite=True)".into(),
+        Error::DamagedSegment { .. } => " with skip_damaged=True".into(),
+        Error::Damaged(message) if message.ends_with("can be recovered") => " with skip_damaged=True".into(),
+        Error::OverBudget { needed, .. } => format!(": pass memory={needed}"),
+        _ => String::new(),
+    }
+}
+
+pub fn exception(error: Error) -> PyErr {
+    let message = reworded(&error.to_string()) + &hint(&error);
+    match error {
+        // With its number, Python chooses the subclass itself.
+        Error::Io { path, source, .. } => match source.raw_os_error() {
+            Some(code) if cfg!(windows) => {
+                PyOSError::new_err((0, source.to_string(), path.into_os_string(), code))
+            }
+            Some(code) => PyOSError::new_err((code, source.kind().to_string(), path.into_os_string())),
+            None => PyOSError::new_err(message),
+        },
+        Error::DiskFull { .. } => PyOSError::new_err((NO_SPACE, message)),
+        Error::OutputExists(_) => PyFileExistsError::new_err(message),
+        Error::OverBudget { .. } | Error::OutOfMemory => PyMemoryError::new_err(message),
+        Error::Overflow { .. } => PyOverflowError::new_err(message),
+        Error::Truncated(_) | Error::Damaged(_) | Error::DamagedSegment { .. } => {
+            DamagedFileError::new_err(message)
+        }
+        Error::BackendUnavailable { .. } | Error::Device(_) => DeviceError::new_err(message),
+        Error::Cancelled => PyKeyboardInterrupt::new_err(()),
+        _ => PyValueError::new_err(message),
+    }
+}
+
+pub fn runtime_error(cause: impl ToString) -> PyErr {
+    PyRuntimeError::new_err(cause.to_string())
+}

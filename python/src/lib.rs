@@ -1,0 +1,52 @@
+//! The compiled half of the Python package: it converts arguments and errors, and has no algorithm.
+//!
+//! `wavepackets/_native.pyi` gives its types. Users call the modules beside that.
+#![deny(unsafe_code)]
+
+mod arrays;
+mod errors;
+mod files;
+mod plan;
+mod settings;
+mod shared;
+mod volume;
+mod watch;
+mod wording;
+
+use pyo3::prelude::*;
+use std::ffi::OsString;
+use wavepackets::Adapter;
+
+/// The back end and the name of each adapter, and whether it is a software one.
+#[pyfunction]
+fn adapters(py: Python<'_>) -> Vec<(String, String, bool)> {
+    let all = py.detach(Adapter::all);
+    all.into_iter().map(|adapter| (adapter.backend.to_string(), adapter.name, adapter.software)).collect()
+}
+
+/// Runs the command line, and returns its exit code.
+#[pyfunction]
+fn command(py: Python<'_>, words: Vec<OsString>) -> u8 {
+    py.detach(|| wavepackets::cli::run(&words))
+}
+
+#[pymodule]
+mod _native {
+    #[pymodule_export]
+    use super::{adapters, command};
+    #[pymodule_export]
+    use crate::arrays::{compress, denoise, interpolate, regularize};
+    #[pymodule_export]
+    use crate::files::{compare, compress_to_bytes, convert, filter_dips, regularize_file, run_file};
+    #[pymodule_export]
+    use crate::plan::{Plan, keep_largest};
+    #[pymodule_export]
+    use crate::shared::{SharedJob, publish};
+    #[pymodule_export]
+    use crate::volume::Volume;
+    #[pymodule_export]
+    use crate::wording::reworded;
+
+    #[pymodule_export]
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+}

@@ -1,0 +1,152 @@
+//! Files of any kind, opened to be read a block at a time.
+
+use crate::errors::exception;
+use crate::settings::Settings;
+use crate::watch::Watch;
+use numpy::{IntoPyArray, PyReadonlyArray1};
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::{Mutex, PoisonError};
+use wavepackets::{ReadOptions, Runtime, bindings};
+
+/// A file on disk, or one in memory with its name.
+pub enum Source {
+    Path(PathBuf),
+    Bytes(String, Vec<u8>),
+}
+
+impl<'py> FromPyObject<'_, 'py> for Source {
+    type Error = PyErr;
+
+    /// From a path, or from a name and the pieces that make the file.
+    fn extract(given: Borrowed<'_, 'py, PyAny>) -> PyResult<Self> {
+        let Ok((name, pieces)) = given.extract::<(String, Vec<PyReadonlyArray1<'py, u8>>)>() else {
+            return given.extract().map(Self::Path);
+        };
+        let pieces = pieces.iter().map(|piece| piece.as_slice()).collect::<Result<Vec<_>, _>>()?;
+        Ok(Self::Bytes(name, pieces.concat()))
+    }
+}
+
+impl Source {
+    pub fn open(self, options: &ReadOptions) -> wavepackets::Result<wavepackets::Volume> {
+        match self {
+            Self::Path(path) => options.open(path),
+            Self::Bytes(name, bytes) => options.open_bytes(name, bytes),
+        }
+    }
+}
+
+pub fn region_of(ends: [[usize; 2]; 3]) -> [Range<usize>; 3] {
+    ends.map(|[start, end]| start..end)
+}
+
+/// The warnings of a volume that have been passed on.
+#[derive(Default)]
+pub struct Told(Mutex<Vec<String>>);
+
+impl Told {
+    /// Those of `warnings` that have not been, and now will be.
+    pub fn news(&self, mut warnings: Vec<String>) -> Vec<String> {
+        let mut told = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        warnings.retain(|warning| !told.contains(warning));
+        told.extend(warnings.iter().cloned());
+        warnings
+    }
+}
+
+#[pyclass(frozen, module = "wavepackets._native")]
+pub struct Volume {
+    volume: wavepackets::Volume,
+    runtime: Runtime,
+    told: Told,
+}
+
+impl Volume {
+    fn run<T: Send>(
+        &self,
+        py: Python<'_>,
+        progress: Option<&Bound<'_, PyAny>>,
+        call: impl FnOnce(&wavepackets::Volume, &Runtime) -> wavepackets::Result<T> + Send,
+    ) -> PyResult<T> {
+        let watch = Watch::default();
+        watch.run(py, progress, || {
+            let result = call(&self.volume, &self.runtime.clone().progress(watch.callback()));
+            watch.warn(self.told.news([self.volume.warnings(), self.runtime.warnings()].concat()));
+            result
+        })
+    }
+}
+
+#[pymethods]
+impl Volume {
+    #[new]
+    fn new(source: Source, settings: Bound<'_, PyDict>) -> PyResult<Self> {
+        let settings = Settings::new(settings)?;
+        let options = settings.reading()?;
+        let watch = &settings.watch;
+        let told = Told::default();
+        let volume = settings.run(|| {
+            let volume = source.open(&options)?;
+            watch.warn(told.news(volume.warnings()));
+            Ok(volume)
+        })?;
+        Ok(Self { volume, runtime: settings.runtime, told })
+    }
+
+    fn dims(&self) -> Vec<usize> {
+        self.volume.dims()
+    }
+
+    fn is_compressed(&self) -> bool {
+        self.volume.is_compressed()
+    }
+
+    fn chunk_edges(&self) -> [Vec<usize>; 3] {
+        self.volume.chunk_edges()
+    }
+
+    fn bytes_read(&self) -> u64 {
+        self.volume.bytes_read()
+    }
+
+    fn exact_format(&self) -> PyResult<Option<String>> {
+        Ok(bindings::exact_format(&self.volume).map_err(exception)?.map(|format| format.to_string()))
+    }
+
+    fn info<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
+        let (info, delay) =
+            self.run(py, None, |volume, _| Ok((volume.info()?, bindings::common_delay(volume)?)))?;
+        let fields = PyDict::new(py);
+        fields.set_item("kind", info.kind)?;
+        fields.set_item("traces", info.traces)?;
+        fields.set_item("geometry", info.geometry)?;
+        fields.set_item("sample_interval", info.interval)?;
+        fields.set_item("delay", delay)?;
+        fields.set_item("depth", info.depth)?;
+        fields.set_item("axes", info.axes)?;
+        fields.set_item("text", info.text)?;
+        Ok(fields)
+    }
+
+    /// The samples of a block, or with `words` their bits.
+    fn read<'py>(
+        &self,
+        py: Python<'py>,
+        ends: [[usize; 2]; 3],
+        words: bool,
+        progress: Option<Bound<'py, PyAny>>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let region = &region_of(ends);
+        let progress = progress.as_ref();
+        if words {
+            let cube =
+                self.run(py, progress, |volume, runtime| bindings::read_words(volume, region, runtime))?;
+            return Ok(cube.into_pyarray(py).into_any());
+        }
+        let cube = self.run(py, progress, |volume, runtime| bindings::read(volume, region, runtime))?;
+        Ok(cube.into_pyarray(py).into_any())
+    }
+}

@@ -1,0 +1,103 @@
+//! Running a call without the GIL, while Python still hears Ctrl-C and is told the progress.
+
+use crate::errors::{exception, runtime_error};
+use crate::wording::reworded;
+use pyo3::prelude::*;
+use std::ops::ControlFlow;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::time::Duration;
+
+/// Between two looks at the signals: too short for a person to notice, and too long to slow other threads.
+const PAUSE: Duration = Duration::from_millis(50);
+
+const FORKED: &str = "wavepackets was used before this process was forked, and its threads do not survive that; \
+    use multiprocessing.get_context(\"spawn\")";
+
+/// What a call and the thread that waits for it share.
+#[derive(Clone, Default)]
+pub struct Watch(Arc<State>);
+
+#[derive(Default)]
+struct State {
+    /// The bits of the share that is done. They are ordered as the shares are.
+    done: AtomicU64,
+    is_cancelled: AtomicBool,
+    warnings: Mutex<Vec<String>>,
+}
+
+/// A forked child would wait for ever on the threads of its parent.
+fn check_process() -> PyResult<()> {
+    static FIRST_USER: OnceLock<u32> = OnceLock::new();
+    let own = std::process::id();
+    if *FIRST_USER.get_or_init(|| own) == own { Ok(()) } else { Err(runtime_error(FORKED)) }
+}
+
+impl Watch {
+    /// For [`wavepackets::Runtime::progress`].
+    pub fn callback(&self) -> impl Fn(f64) -> ControlFlow<()> + Send + Sync + 'static {
+        let state = self.0.clone();
+        move |done| {
+            state.done.fetch_max(done.abs().to_bits(), Relaxed);
+            if state.is_cancelled.load(Relaxed) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        }
+    }
+
+    /// Keeps `warnings` until the call ends.
+    pub fn warn(&self, warnings: impl IntoIterator<Item = String>) {
+        let mut kept = self.0.warnings.lock().unwrap_or_else(PoisonError::into_inner);
+        for warning in warnings.into_iter().map(|warning| reworded(&warning)) {
+            if !kept.contains(&warning) {
+                kept.push(warning);
+            }
+        }
+    }
+
+    pub fn take_warnings(&self) -> Vec<String> {
+        std::mem::take(&mut self.0.warnings.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    fn look(&self, py: Python<'_>, progress: Option<&Bound<'_, PyAny>>) -> PyResult<()> {
+        py.check_signals()?;
+        let done = f64::from_bits(self.0.done.load(Relaxed));
+        progress.map(|progress| progress.call1((done,))).transpose().map(drop)
+    }
+
+    /// Runs `call` on another thread, since only this one can hear signals, and then gives its warnings.
+    pub fn run<T: Send>(
+        &self,
+        py: Python<'_>,
+        progress: Option<&Bound<'_, PyAny>>,
+        call: impl FnOnce() -> wavepackets::Result<T> + Send,
+    ) -> PyResult<T> {
+        check_process()?;
+        self.look(py, progress)?;
+        let result = std::thread::scope(|scope| {
+            let (alive, mut ended) = channel::<()>();
+            let worker = std::thread::Builder::new().spawn_scoped(scope, move || {
+                let _dropped_at_the_end = alive;
+                call()
+            })?;
+            let mut interruption = Ok(());
+            loop {
+                let waited;
+                (waited, ended) = py.detach(move || (ended.recv_timeout(PAUSE), ended));
+                if waited != Err(RecvTimeoutError::Timeout) {
+                    break;
+                }
+                interruption = interruption.and_then(|()| self.look(py, progress));
+                self.0.is_cancelled.store(interruption.is_err(), Relaxed);
+            }
+            let result = worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+            interruption.and(result.map_err(exception))
+        });
+        let warnings = self.take_warnings();
+        if !warnings.is_empty() {
+            py.import("wavepackets._errors")?.call_method1("warn", (warnings,))?;
+        }
+        let value = result?;
+        progress.map(|progress| progress.call1((1.0,))).transpose()?;
+        Ok(value)
+    }
+}
