@@ -1,0 +1,241 @@
+"""The transform."""
+
+import math
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from . import _native
+from ._arrays import Samples, as_cube, per_axis, samples
+from ._options import Progress, Resources, checked
+
+Values = NDArray[np.complex64]
+
+
+@dataclass(frozen=True)
+class Box:
+    """One box of the tiling: a band of frequencies around one direction.
+
+    Attributes:
+        id: Its number in the tiling, whichever boxes a plan leaves out.
+        scale: 0 for the low-pass box, and one more for each half octave.
+        band: The shortest and the longest wave vector in it, in cycles a sample.
+        dip: Degrees from the time axis. The tangent is the events' slope in samples a trace.
+        azimuth: Degrees from the first axis towards the second. A section's traces lie along the second.
+        direction: A unit vector along the cube's axes.
+        shape: Its coefficients along its own axes.
+        start: Where they start among all the coefficients.
+    """
+
+    id: int
+    scale: int
+    band: tuple[float, float]
+    dip: float
+    azimuth: float
+    direction: tuple[float, float, float]
+    shape: tuple[int, int, int]
+    start: int
+
+    @property
+    def stop(self) -> int:
+        """Where its coefficients end."""
+        return self.start + math.prod(self.shape)
+
+
+def _boxes_of(plan: _native.Plan) -> tuple[Box, ...]:
+    return tuple(Box(*(tuple(field) if isinstance(field, list) else field for field in box)) for box in plan.boxes())  # type: ignore[arg-type]
+
+
+class Coefficients:
+    """The coefficients of a cube: a sequence of boxes, each a 3D view of one flat array.
+
+    `np.asarray(c)` is that array, of complex64, and `c[i]` is box `i`. Neither is a copy, so changing them changes `c`.
+    """
+
+    def __init__(self, boxes: tuple[Box, ...], values: Values) -> None:
+        self.boxes = boxes
+        self.values = values
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+        values = self.values.astype(dtype or self.values.dtype, copy=bool(copy))
+        if copy is False and values is not self.values:
+            raise ValueError(f"the coefficients are complex64, and cannot be {values.dtype} without a copy")
+        return values
+
+    def __len__(self) -> int:
+        return len(self.boxes)
+
+    def __getitem__(self, number: int) -> Values:
+        box = self.boxes[operator.index(number)]
+        return self.values[box.start : box.stop].reshape(box.shape)
+
+    def __setitem__(self, number: int, values: ArrayLike) -> None:
+        self[number][...] = values
+
+    def __iter__(self) -> Iterator[Values]:
+        return (self[number] for number in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"<wavepackets.Coefficients: {self.values.size} in {len(self)} boxes>"
+
+    def copy(self) -> "Coefficients":
+        """Equal coefficients in memory of their own."""
+        return Coefficients(self.boxes, self.values.copy())
+
+    def keep_largest(self, count: int) -> None:
+        """Zeroes all but the `count` largest."""
+        _native.keep_largest(self.values, count)
+
+
+class Plan:
+    """The wave-packet transform of sections or cubes of one shape, with time as the last axis.
+
+    The squared magnitudes of the coefficients sum to the cube's energy. The transform takes real cubes to complex
+    coefficients, and is linear over the real numbers only. Threads can share a plan, and it can be pickled.
+
+    Args:
+        shape: That of the arrays, 2D or 3D.
+        sampling: "rotated" lines the coefficients up with their packets, and nothing wraps around. "grid" is faster
+            and smaller, and its adjoint is its inverse.
+        boxes: The boxes to compute, as a test of a `Box` or as their ids. By default all are.
+        scales: The number of scales, each half an octave. By default it follows from the shape.
+        angular_resolution: Multiplies the number of dips and azimuths, from 0.25 to 4.
+        tolerance: The relative error of rotated boxes against exact Fourier sums.
+        **resources: `backend`, `adapter` and `memory`.
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        *,
+        sampling: Literal["rotated", "grid"] = "rotated",
+        boxes: Callable[[Box], bool] | Iterable[int] | None = None,
+        scales: int | None = None,
+        angular_resolution: float = 1.0,
+        tolerance: float = 1e-3,
+        **resources: Unpack[Resources],
+    ) -> None:
+        self.shape = tuple(operator.index(side) for side in shape)
+        self._resources = checked(resources, Resources)
+        sides = per_axis(self.shape, 1, "the shape")
+        if min(sides) < 1:
+            raise ValueError(f"every axis needs at least one sample, and the shape is {self.shape}")
+        settings: dict[str, object] = {
+            "sampling": sampling,
+            "scales": scales,
+            "angular_resolution": angular_resolution,
+            "tolerance": tolerance,
+        }
+        if callable(boxes):
+            whole = _native.Plan(sides, settings | {"backend": "cpu"})
+            boxes = [box.id for box in _boxes_of(whole) if boxes(box)]
+        settings["boxes"] = None if boxes is None else set(boxes)
+        self._plan = _native.Plan(sides, settings | self._resources)
+        self.boxes = _boxes_of(self._plan)
+
+    def __getstate__(self) -> tuple[tuple[int, ...], bytes, dict[str, object]]:
+        return self.shape, self._plan.to_bytes(), self._resources
+
+    def __setstate__(self, state: tuple[tuple[int, ...], bytes, dict[str, object]]) -> None:
+        self.shape, recipe, self._resources = state
+        self._plan = _native.Plan.from_bytes(recipe, self._resources)
+        self.boxes = _boxes_of(self._plan)
+
+    def __repr__(self) -> str:
+        return f"<wavepackets.Plan: shape {self.shape}, {len(self.boxes)} {self.sampling} boxes, on {self.backend}>"
+
+    @property
+    def sampling(self) -> str:
+        """Either "rotated" or "grid"."""
+        return self._plan.sampling()
+
+    @property
+    def backend(self) -> str:
+        """What the plan runs on."""
+        return self._plan.backend()
+
+    @property
+    def size(self) -> int:
+        """The number of complex coefficients."""
+        return self.boxes[-1].stop
+
+    @property
+    def redundancy(self) -> float:
+        """Real numbers in the coefficients for each sample."""
+        return 2 * self.size / math.prod(self.shape)
+
+    def zeros(self) -> Coefficients:
+        """Coefficients that are all zero."""
+        return Coefficients(self.boxes, np.zeros(self.size, np.complex64))
+
+    def forward(
+        self, cube: ArrayLike, *, out: Coefficients | Values | None = None, progress: Progress | None = None
+    ) -> Coefficients:
+        """Decomposes `cube` into wave packets. Using `out` again saves the time that new memory takes."""
+        array = self._cube(cube)
+        if isinstance(out, Coefficients):
+            out = self._values(out)
+        values = _output(out, (self.size,), np.complex64)
+        self._plan.forward(array, values, progress)
+        return Coefficients(self.boxes, values)
+
+    def adjoint(
+        self, coefficients: Coefficients | ArrayLike, *, out: Samples | None = None, progress: Progress | None = None
+    ) -> Samples:
+        """Sums the packets. On the grid this is the inverse, and for rotated boxes it is that to about 0.5%."""
+        cube = _output(out, self.shape, np.float32)
+        self._plan.adjoint(self._values(coefficients), as_cube(cube), progress)
+        return cube
+
+    def inverse(
+        self, coefficients: Coefficients | ArrayLike, *, tolerance: float = 3e-6, progress: Progress | None = None
+    ) -> Samples:
+        """The cube whose coefficients are nearest to these. For rotated boxes it costs about seven transforms."""
+        return self._plan.inverse(self._values(coefficients), tolerance, progress).reshape(self.shape)
+
+    def fit(self, cube: ArrayLike, count: int, *, rounds: int = 24, progress: Progress | None = None) -> Coefficients:
+        """At most `count` coefficients, whose adjoint is nearer to `cube` than that of the largest ones."""
+        coefficients = self.zeros()
+        self._plan.fit(self._cube(cube), count, rounds, coefficients.values, progress)
+        return coefficients
+
+    def boxes_holding(self, cube: ArrayLike, share: float) -> list[int]:
+        """The ids of few boxes that hold this `share` of the energy of `cube`, for another plan's `boxes`."""
+        return self._plan.boxes_holding(self._cube(cube), share)
+
+    def position(self, number: int, index: Sequence[int]) -> tuple[float, ...]:
+        """The centre of the packet of coefficient `index` of box `number`, in samples along the array's axes."""
+        centre = self._plan.position(number, index)
+        if centre is None:
+            raise IndexError(f"there is no box {number}; the plan has {len(self.boxes)}")
+        return tuple(centre[-len(self.shape) :])
+
+    def release(self) -> None:
+        """Frees the working memory that is kept between calls. The next call makes it again."""
+        self._plan.release()
+
+    def _cube(self, cube: ArrayLike) -> Samples:
+        array = samples(cube)
+        if array.shape != self.shape:
+            raise ValueError(f"the plan is for shape {self.shape} but the array has {array.shape}; make them agree")
+        return as_cube(array)
+
+    def _values(self, coefficients: Coefficients | ArrayLike) -> Values:
+        if isinstance(coefficients, Coefficients) and coefficients.boxes != self.boxes:
+            raise ValueError("these coefficients belong to another plan; use the plan that made them")
+        values = np.asarray(coefficients)
+        if values.shape != (self.size,):
+            raise ValueError(f"expected {self.size} coefficients in a flat array but got shape {values.shape}")
+        return np.require(values, np.complex64, ["ALIGNED", "C_CONTIGUOUS"])
+
+
+def _output(out: NDArray[Any] | None, shape: tuple[int, ...], dtype: type[np.generic]) -> NDArray[Any]:
+    if out is None:
+        return np.empty(shape, dtype)
+    if not isinstance(out, np.ndarray) or out.dtype != dtype or out.shape != shape or not out.flags.carray:
+        raise ValueError(f"out must be a writable array of {np.dtype(dtype)} in C order, with shape {shape}")
+    return out

@@ -1,0 +1,246 @@
+"""Denoising, interpolation and filtering."""
+
+import os
+import tempfile
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, NamedTuple, Unpack, cast, overload
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from . import _native
+from ._arrays import Samples, as_cube, real
+from ._options import ArrayOptions, FileOptions, Path, Summary, checked
+from ._sources import Source, array_of, file_of, file_options, refuse_file, summary
+
+Range = tuple[float, float]
+Norm = Literal["l1", "l2"]
+
+
+class Mute(NamedTuple):
+    """The boxes whose centres lie in all of these ranges, which denoising removes whole.
+
+    Attributes:
+        frequency: In cycles a sample: hertz times the sample interval.
+        dip: In degrees from 0 to 90. The tangent is the slope in samples a trace.
+        azimuth: In degrees. A range may pass through 0, as (350, 10) does.
+        velocity: In metres a second. It needs a file, for the distances and the sample interval.
+    """
+
+    frequency: Range | None = None
+    dip: Range | None = None
+    azimuth: Range | None = None
+    velocity: Range | None = None
+
+
+def filling(missing: ArrayLike | None, rounds: int, factor: int | Sequence[int]) -> dict[str, object]:
+    """The settings of interpolation."""
+    mask = None if missing is None else np.atleast_2d(real(missing) != 0)
+    if mask is not None and mask.ndim > 2:
+        raise ValueError(f"missing needs an entry for each trace, and none for time, but has shape {mask.shape}")
+    return {"missing": mask, "rounds": rounds, "factor": factor if np.ndim(factor) else (factor, factor)}
+
+
+@overload
+def denoise(
+    source: ArrayLike,
+    target: None = None,
+    *,
+    strength: float = ...,
+    mutes: Iterable[Mute] = ...,
+    **options: Unpack[ArrayOptions],
+) -> Samples: ...
+@overload
+def denoise(
+    source: Source,
+    target: Path,
+    *,
+    strength: float = ...,
+    mutes: Iterable[Mute] = ...,
+    removed: Path | None = ...,
+    **options: Unpack[FileOptions],
+) -> Summary: ...
+def denoise(
+    source: Source,
+    target: Path | None = None,
+    *,
+    strength: float = 1.0,
+    mutes: Iterable[Mute] = (),
+    removed: Path | None = None,
+    **options: Unpack[FileOptions],
+) -> Samples | Summary:
+    """Removes random and erratic noise, without being told its level. Returns an array, or writes the file `target`.
+
+    Dead traces, mutes and nulls enter no estimate, and stay as they are.
+
+    Args:
+        strength: Multiplies the estimated amplitude of the noise: 2 removes more, and 0 only the `mutes`.
+        mutes: Boxes to remove whole, which takes out coherent noise.
+        removed: A file for what was taken out.
+    """
+    settings: dict[str, object] = {"strength": strength, "mutes": list(mutes), "removed": removed}
+    if target is not None:
+        return summary(_native.run_file("denoise", file_of(source), target, file_options(source, options) | settings))
+    if removed is not None:
+        raise TypeError("removed applies only to a job that writes a file; subtract the result from the array")
+    array = array_of(source)
+    return _native.denoise(as_cube(array), checked(options, ArrayOptions) | settings).reshape(array.shape)
+
+
+@overload
+def interpolate(
+    source: ArrayLike,
+    target: None = None,
+    *,
+    missing: ArrayLike | None = ...,
+    rounds: int = ...,
+    factor: int | Sequence[int] = ...,
+    **options: Unpack[ArrayOptions],
+) -> Samples: ...
+@overload
+def interpolate(
+    source: Source,
+    target: Path,
+    *,
+    missing: ArrayLike | None = ...,
+    rounds: int = ...,
+    factor: int | Sequence[int] = ...,
+    **options: Unpack[FileOptions],
+) -> Summary: ...
+def interpolate(
+    source: Source,
+    target: Path | None = None,
+    *,
+    missing: ArrayLike | None = None,
+    rounds: int = 20,
+    factor: int | Sequence[int] = 1,
+    **options: Unpack[FileOptions],
+) -> Samples | Summary:
+    """Fills missing traces from the recorded ones, which stay as they are. Returns an array, or writes `target`.
+
+    Args:
+        missing: True for each trace to fill. By default those that are all zero are, within the outline of the others.
+            A file's dead and absent traces are filled in either case.
+        rounds: Wide holes gain from more.
+        factor: Makes the grid this many times as fine, along both of the first two axes or along each.
+    """
+    if target is not None:
+        settings = file_options(source, options) | filling(missing, rounds, factor)
+        return summary(_native.run_file("interpolate", file_of(source), target, settings))
+    array = array_of(source)
+    filled = _native.interpolate(as_cube(array), checked(options, ArrayOptions) | filling(missing, rounds, factor))
+    return filled[0] if array.ndim == 2 else filled
+
+
+@overload
+def fk(
+    source: ArrayLike,
+    target: None = None,
+    *,
+    max_dip: float | None = ...,
+    min_velocity: float | None = ...,
+    taper: float = ...,
+    **options: Unpack[FileOptions],
+) -> Samples: ...
+@overload
+def fk(
+    source: Source,
+    target: Path,
+    *,
+    max_dip: float | None = ...,
+    min_velocity: float | None = ...,
+    taper: float = ...,
+    **options: Unpack[FileOptions],
+) -> Summary: ...
+def fk(
+    source: Source,
+    target: Path | None = None,
+    *,
+    max_dip: float | None = None,
+    min_velocity: float | None = None,
+    taper: float = 0.25,
+    **options: Unpack[FileOptions],
+) -> Samples | Summary:
+    """Removes steep events by their dip in the Fourier domain. Returns an array, or writes the file `target`.
+
+    Args:
+        max_dip: The steepest dip to keep, in samples a trace.
+        min_velocity: The lowest apparent velocity to keep, in metres a second. An array needs `sample_interval` and
+            `trace_spacing` for it.
+        taper: The gain falls to zero between the limit and `1 + taper` times it.
+    """
+    settings = file_options(source, options) | {"max_dip": max_dip, "min_velocity": min_velocity, "taper": taper}
+    if target is not None:
+        return summary(_native.filter_dips(file_of(source), target, settings))
+    refuse_file(source)
+    with tempfile.TemporaryDirectory() as folder:
+        result = os.path.join(folder, "result.npy")
+        _native.filter_dips(file_of(source), result, settings)
+        return cast(Samples, np.load(result))
+
+
+class Fitting(FileOptions, total=False):
+    """The options of regularization."""
+
+    model_norm: Norm
+    data_norm: Norm
+    reweightings: int
+    iterations: int
+    spacing: Sequence[float] | None
+    azimuth: float | None
+
+
+def _positions(given: Any, name: str) -> NDArray[np.float64]:
+    array = np.require(real(given), np.float64, ["ALIGNED"])
+    if array.ndim != 2 or array.shape[1] != 4:
+        raise ValueError(
+            f"{name} needs a row of midpoint x, y and offset x, y for each trace, but has shape {array.shape}"
+        )
+    return array
+
+
+@overload
+def regularize(
+    source: Source, target: Path, /, *, template: Source | None = ..., **options: Unpack[Fitting]
+) -> Summary: ...
+@overload
+def regularize(
+    traces: ArrayLike, positions: ArrayLike, targets: ArrayLike, /, **options: Unpack[Fitting]
+) -> Samples: ...
+def regularize(
+    source: Source,
+    second: ArrayLike | Path,
+    targets: ArrayLike | None = None,
+    /,
+    *,
+    template: Source | None = None,
+    **options: Unpack[Fitting],
+) -> Samples | Summary:
+    """Predicts prestack traces at any positions from traces at any others.
+
+    `regularize(traces, positions, targets)` takes a row of samples for each trace, and returns one for each target. A
+    position is the midpoint's x and y, and those of the offset from the source to the receiver.
+
+    `regularize(source, target)` takes the positions from a SEG-Y or SU file. It writes the traces of the file
+    `template`, or those of a regular grid.
+
+    Args:
+        model_norm: "l1", the default, favours a few strong plane waves, and "l2" does not.
+        data_norm: "l1" resists spikes and noisy traces. The default is "l2".
+        reweightings: How often each frequency is solved, with new weights each time.
+        iterations: The steps in each solve.
+        spacing: That of the grid along each of the four coordinates. By default it follows from the positions.
+        azimuth: The direction of the grid's first axis, in degrees from x towards y.
+    """
+    given = checked(options, Fitting)
+    others = {name: value for name, value in given.items() if name in FileOptions.__annotations__}
+    if isinstance(second, str | os.PathLike) and targets is None:
+        settings = file_options(source, others) | given | {"template": None if template is None else file_of(template)}
+        return summary(_native.regularize_file(file_of(source), second, settings))
+    if targets is None or template is not None:
+        raise TypeError("give traces, their positions and the targets' positions, or else a source and a target file")
+    checked(others, ArrayOptions)
+    traces = array_of(source)
+    if traces.ndim != 2:
+        raise ValueError(f"expected a row of samples for each trace but got shape {traces.shape}")
+    return _native.regularize(traces, _positions(second, "positions"), _positions(targets, "targets"), given)
