@@ -3,7 +3,9 @@
 #     scripts/python.sh REQUIREMENTS.txt ARGUMENTS...
 set -eu
 environment="$(cd "$(dirname "$0")/.." && pwd)/target/python"
-[ -x "$environment/bin/pip" ] || python3 -m venv "$environment"
-"$environment/bin/pip" install --quiet --disable-pip-version-check --requirement "$1"
+programs="$environment/$([ "${OS:-}" = Windows_NT ] && echo Scripts || echo bin)"
+[ -e "$programs/pip" ] || [ -e "$programs/pip.exe" ] || python3 -m venv "$environment"
+export PATH="$programs:$PATH"
+python -m pip install --quiet --disable-pip-version-check --requirement "$1"
 shift
-exec "$environment/bin/python" "$@"
+exec python "$@"

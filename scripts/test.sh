@@ -1,6 +1,7 @@
 #!/bin/sh
 # Runs the tests. They need a GPU adapter, so on Linux a software one is installed if there is none.
-# WAVEPACKETS_TEST_BACKEND chooses another back end than the platform's own; arguments go to cargo test.
+# WAVEPACKETS_TEST_BACKEND chooses another back end than the platform's own.
+# Arguments go to cargo test, and Python's tests are then left out.
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -9,7 +10,7 @@ if [ "$(uname)" = Linux ]; then
     export XDG_RUNTIME_DIR="${XDG_RUNTIME_DIR:-${TMPDIR:-/tmp}}"
     backend="${WAVEPACKETS_TEST_BACKEND:-vulkan}"
     # The tests' own build of the binary, so that nothing is compiled twice.
-    cargo test --release --no-run --test cli
+    cargo test --release --workspace --no-run --test cli
     devices=$("${CARGO_TARGET_DIR:-target}/release/wavepackets" devices)
     if ! echo "$devices" | grep -q "^$backend "; then
         echo "There is no $backend adapter: installing Mesa's software driver, which runs the shaders on the CPU."
@@ -29,4 +30,8 @@ if [ "$(uname)" = Linux ]; then
         fi
     fi
 fi
-exec cargo test --release "$@"
+# With the workspace, dependencies get the features that the wheel needs too, and are compiled once.
+cargo test --release --workspace "$@"
+if [ $# = 0 ]; then
+    scripts/test_python.sh
+fi

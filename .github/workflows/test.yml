@@ -12,12 +12,14 @@ jobs:
         with:
           fetch-depth: 0
       - run: rustup update stable
-      - run: cargo fmt --check
-      - run: cargo clippy --all-targets -- -D warnings
+      - run: cargo fmt --all --check
+      - run: cargo clippy --workspace --all-targets -- -D warnings
       - run: cargo doc --no-deps
         env:
           RUSTDOCFLAGS: -D warnings
       - run: python3 scripts/check_layers.py
+      - run: scripts/python.sh scripts/requirements.txt -m ruff check .
+      - run: scripts/python.sh scripts/requirements.txt -m mypy
       - run: scripts/check_api.sh
 
   test:
@@ -37,6 +39,9 @@ jobs:
         shell: bash
     steps:
       - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
       - run: rustup update stable
       - run: scripts/test.sh
       - run: cargo bench --bench transform -- --largest 128

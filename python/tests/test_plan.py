@@ -1,0 +1,115 @@
+import pickle
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import wavepackets as wp
+from data import events, noise, snr
+
+SHAPE = (17, 20, 33)
+
+
+@pytest.mark.parametrize("shape", [SHAPE, (40, 51)])
+@pytest.mark.parametrize("sampling", ["rotated", "grid"])
+def test_the_transform_keeps_energy_and_inverts(shape, sampling, backend):
+    cube = noise(shape)
+    plan = wp.Plan(shape, backend=backend, sampling=sampling)
+    c = plan.forward(cube)
+    assert (plan.backend, plan.sampling) == (backend, sampling)
+    assert np.linalg.norm(c) == pytest.approx(np.linalg.norm(cube), rel=0.02)
+    assert plan.inverse(c).shape == shape
+    assert snr(plan.inverse(c), cube) > 100
+    other = noise(2 * plan.size, 2).view("c8")
+    ours = np.vdot(np.asarray(c, "c16"), other).real
+    assert np.vdot(cube.astype("f8"), plan.adjoint(other)) == pytest.approx(ours, abs=1e-4 * cube.size**0.5)
+
+
+def test_a_plane_wave_lands_in_the_box_of_its_dip():
+    x, y, t = np.ogrid[:48, :48, :48]
+    plan = wp.Plan((48, 48, 48))
+    c = plan.forward(np.cos(2 * np.pi * 0.2 * (t + y + 0 * x)))
+    box = plan.boxes[np.argmax([np.linalg.norm(values) for values in c])]
+    assert abs(box.dip - 45) < 15 and abs(box.azimuth - 90) < 25
+    assert box.band[0] < 0.2 * np.sqrt(2) < box.band[1]
+
+
+def test_a_spike_is_where_its_largest_packet_lies():
+    section = np.zeros((60, 70))
+    section[20, 45] = 1
+    plan = wp.Plan(section.shape)
+    values = abs(plan.forward(section)[-1])
+    position = plan.position(len(plan.boxes) - 1, np.unravel_index(values.argmax(), values.shape))
+    assert position == pytest.approx((20, 45), abs=4)
+
+
+def test_any_real_array_is_taken():
+    plan = wp.Plan(SHAPE)
+    cube = np.round(20 * abs(noise(SHAPE)))
+    expected = np.asarray(plan.forward(cube))
+    unaligned = np.frombuffer(b"\0" + cube.tobytes(), "f4", offset=1).reshape(SHAPE)
+    arrays = [cube.astype(dtype) for dtype in ("f2", "f8", ">f4", "i1", "u2", ">i4", "i8", np.longdouble)]
+    arrays += [np.asfortranarray(cube), cube[::-1].copy()[::-1], cube.repeat(2, 2)[..., ::2], unaligned, cube.tolist()]
+    for array in arrays:
+        np.testing.assert_array_equal(plan.forward(array), expected)
+    flat = np.broadcast_to(cube[0], SHAPE)
+    np.testing.assert_array_equal(plan.forward(flat), plan.forward(flat.copy()))
+
+
+def test_nothing_is_copied():
+    cube = noise((64, 64, 64))
+    plan = wp.Plan(cube.shape, sampling="grid")
+    c = plan.zeros()
+    back = np.empty_like(cube)
+    tracemalloc.start()
+    assert plan.adjoint(plan.forward(cube, out=c), out=back) is back
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < cube.nbytes / 20 and snr(back, cube) > 100
+    assert np.asarray(c).dtype == np.complex64 and np.shares_memory(np.asarray(c), c[3])
+    assert not np.shares_memory(np.array(c), c[3])
+
+
+def test_boxes_are_views_that_outlive_their_plan():
+    plan = wp.Plan(SHAPE)
+    c = plan.forward(noise(SHAPE))
+    assert [values.shape for values in c] == [box.shape for box in plan.boxes]
+    for number in range(1, len(c)):
+        c[number] *= 0
+    assert np.count_nonzero(c) == np.count_nonzero(c[0]) > 0
+    view = c[0]
+    kept = view.copy()
+    del plan, c
+    np.testing.assert_array_equal(view, kept)
+
+
+def test_chosen_boxes_equal_those_of_the_whole_and_pickle():
+    cube = events(SHAPE)
+    whole = wp.Plan(SHAPE, angular_resolution=0.5)
+    flat = pickle.loads(pickle.dumps(wp.Plan(SHAPE, angular_resolution=0.5, boxes=lambda box: box.dip < 30)))
+    expected = [values for values, box in zip(whole.forward(cube), whole.boxes, strict=True) if box.dip < 30]
+    assert 1 < len(expected) < len(whole.boxes)
+    for ours, theirs in zip(pickle.loads(pickle.dumps(flat.forward(cube))), expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-5)
+    strong = wp.Plan(SHAPE, angular_resolution=0.5, boxes=whole.boxes_holding(cube, 0.9))
+    assert strong.size < whole.size and np.linalg.norm(strong.forward(cube)) ** 2 > 0.88 * np.linalg.norm(cube) ** 2
+
+
+def test_a_fit_beats_the_largest_coefficients():
+    cube = events(SHAPE)
+    plan = wp.Plan(SHAPE)
+    largest = plan.forward(cube)
+    least = np.sort(abs(largest.values))[-300]
+    largest.keep_largest(300)
+    fitted = plan.fit(cube, 300)
+    assert np.count_nonzero(largest) == 300 >= np.count_nonzero(fitted)
+    assert abs(largest.values[largest.values != 0]).min() == pytest.approx(least)
+    assert snr(plan.adjoint(fitted), cube) > snr(plan.adjoint(largest), cube) + 1
+
+
+def test_threads_share_a_plan():
+    plan = wp.Plan(SHAPE)
+    cubes = [noise(SHAPE, seed % 2) for seed in range(8)]
+    with ThreadPoolExecutor(4) as pool:
+        for cube, c in zip(cubes, pool.map(plan.forward, cubes), strict=True):
+            np.testing.assert_array_equal(c, plan.forward(cube))
