@@ -30,6 +30,11 @@ def wavepackets(*arguments: object) -> Any:
 
 def measured(*arguments: object) -> tuple[Any, float, int]:
     """The command's JSON, its seconds, and its peak resident memory in bytes."""
+    return measured_program(binary(), *arguments, "--json")
+
+
+def measured_program(*words: object) -> tuple[Any, float, int]:
+    """The same for any program that prints JSON."""
     # A child starts with its parent's peak, so the parent has to be a small, new process.
     launcher = (
         "import resource, subprocess, sys, time\n"
@@ -37,7 +42,7 @@ def measured(*arguments: object) -> tuple[Any, float, int]:
         "subprocess.run(sys.argv[1:], check=True)\n"
         "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
-    command = [sys.executable, "-c", launcher, str(binary()), *map(str, arguments), "--json"]
+    command = [sys.executable, "-c", launcher, *map(str, words)]
     lines = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()
     seconds, peak = lines[-1].split()
     return json.loads("".join(lines[:-1])), float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024)
@@ -53,10 +58,13 @@ def snr(estimate: Cube, truth: Cube) -> float:
     return float(20 * np.log10(np.linalg.norm(exact) / np.linalg.norm(estimate - exact)))
 
 
-def transform_seconds(path: Path) -> tuple[float, float]:
-    """One default forward and one adjoint transform of the cube on the CPU."""
-    (result,) = wavepackets("bench", path, "--backend", "cpu")
-    return result["forward_s"], result["adjoint_s"]
+def mirrored(cube: Cube, shape: tuple[int, ...], path: Path) -> None:
+    """Write `cube`, mirrored out to `shape`, as a .npy file."""
+    first, second, third = (np.pad(np.arange(n), (0, m), "reflect")[:m] for n, m in zip(cube.shape, shape, strict=True))
+    volume = np.lib.format.open_memmap(path, "w+", "f4", shape)
+    for line, source in enumerate(first):
+        volume[line] = cube[source][second][:, third]
+    volume.flush()
 
 
 def row(*cells: object) -> None:

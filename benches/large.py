@@ -10,17 +10,9 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from harness import Cube, header, measured, row, snr, wavepackets
+from harness import Cube, header, measured, mirrored, row, snr, wavepackets
 
 SHAPES = ((380, 380, 380), (820, 820, 820))
-
-
-def mirrored(cube: Cube, shape: tuple[int, ...], path: Path) -> None:
-    first, second, third = (np.pad(np.arange(n), (0, m), "reflect")[:m] for n, m in zip(cube.shape, shape, strict=True))
-    volume = np.lib.format.open_memmap(path, "w+", "f4", shape)
-    for line, source in enumerate(first):
-        volume[line] = cube[source][second][:, third]
-    volume.flush()
 
 
 def streaming(cube: Cube, folder: Path) -> None:
