@@ -28,7 +28,7 @@ def snr(estimate, truth):
 
 
 def write_segy(path, cube, fields=lambda x, y: {}):
-    """Inlines from 100 by 2, crosslines from 300, and times from 200 ms by 2. Where `fields` is None there is no trace."""
+    """Inlines from 100 by 2, crosslines from 300, and times from 200 ms by 2. `fields` gives None for no trace."""
     cells = [cell for cell in np.ndindex(cube.shape[:2]) if fields(*cell) is not None]
     spec = segyio.spec()
     spec.format = 1
