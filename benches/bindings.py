@@ -3,6 +3,8 @@
     benches/peers.sh bindings CUBE.npy
 
 The two take turns, each in a new process, and write into memory that they have used before. The least times count.
+All that the bindings do runs on the calling thread, and the transform on others, so that thread's share of the time
+is their cost. It is far steadier than the ratio of two times.
 """
 
 import sys
@@ -12,7 +14,7 @@ import numpy as np
 import wavepackets as wp
 from harness import header, measured, measured_program, row
 
-TURNS = 5
+TURNS = 3
 # It does what `wavepackets bench` does.
 PROGRAM = """
 import json, sys, time
@@ -21,14 +23,16 @@ cube = np.load(sys.argv[1]).astype("f4", copy=False)
 plan = wp.Plan(cube.shape, sampling=sys.argv[2], backend="cpu")
 coefficients, back = plan.zeros(), cube.copy()
 seconds = {"forward_s": [], "adjoint_s": []}
-for _ in range(3):
+calling = time.thread_time()
+for _ in range(4):
     start = time.perf_counter()
     plan.forward(cube, out=coefficients)
     middle = time.perf_counter()
     plan.adjoint(coefficients, out=back)
     seconds["forward_s"].append(middle - start)
     seconds["adjoint_s"].append(time.perf_counter() - middle)
-print(json.dumps([{name: min(own) for name, own in seconds.items()}]))
+share = (time.thread_time() - calling) / sum(map(sum, seconds.values()))
+print(json.dumps([{name: min(own) for name, own in seconds.items()} | {"share": share}]))
 """
 
 
@@ -46,6 +50,7 @@ def main() -> None:
         for name, cost in least.items():
             row(f"{name}, {sampling}", f"{cost[0]:.3f}", f"{cost[1]:.3f}", round(cost[2]))
         row("Ratio", *(least["Python"] / least["Rust"]))
+        row("The calling thread's share", f"{python[0][0]['share']:.2%}", "", "")
     plan = wp.Plan((2, 2), sampling="grid", backend="cpu")
     seconds = min(timeit.repeat(lambda: plan.forward([[1, 2], [3, 4]]), number=1000, repeat=3))
     print(f"\nA whole call on four samples takes {seconds:.2f} ms.")

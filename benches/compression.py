@@ -95,6 +95,9 @@ def curves(path: Path) -> dict[str, list[Point]]:
 
 
 def at_rate(points: list[Point], bits: float) -> str:
+    if any(point.snr == np.inf and point.bits <= bits for point in points):
+        return "exact"
+    points = [point for point in points if point.snr < np.inf]
     rates = np.log([point.bits for point in points])
     if not rates[0] - 0.05 <= np.log(bits) <= rates[-1] + 0.05:
         return "–"

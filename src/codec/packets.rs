@@ -198,11 +198,11 @@ pub(super) fn decode(reader: &mut Reader<'_>, shape: [usize; 3], runtime: &Runti
 
 #[test]
 fn no_plan_has_a_box_that_a_reader_refuses() {
-    let sides = [1, 2, 5, 9, 17, 60, 300, 4000, 1 << 18];
-    for shape in ndarray::indices([sides.len(); 3]).into_iter().map(|(x, y, t)| [x, y, t].map(|n| sides[n])) {
-        if (1 << 16..=1 << 25).contains(&cells(shape)) {
-            let tiling = Tiling::new(working_shape(shape), &Default::default());
-            assert!(tiling.boxes.iter().all(|b| b.len() as u64 <= largest_box(shape) * 3 / 4), "{shape:?}");
-        }
+    let sides = [1, 2, 5, 9, 17, 60, 300];
+    let shapes = ndarray::indices([sides.len(); 3]).into_iter().map(|(x, y, t)| [x, y, t].map(|n| sides[n]));
+    // Long, thin cubes have the largest boxes for their size, and take seconds to tile.
+    for shape in shapes.filter(|&shape| cells(shape) >= 1 << 16).chain([[9, 1 << 18, 2], [5, 17, 4000]]) {
+        let tiling = Tiling::new(working_shape(shape), &Default::default());
+        assert!(tiling.boxes.iter().all(|b| b.len() as u64 <= largest_box(shape) * 3 / 4), "{shape:?}");
     }
 }
