@@ -42,6 +42,7 @@ def with_sample(value):
         (ValueError, "shapes agree", lambda: wp.interpolate(CUBE, missing=np.zeros((9, 8)))),
         (ValueError, "cuda", lambda: wp.Plan((4, 4), backend="cuda")),
         (ValueError, "not a .wpk file", lambda: wp.decompress(write_segy("a.sgy", CUBE))),
+        (ValueError, "with zero_nan", lambda: wp.compare(CUBE, wp.open(write_segy("a.sgy", CUBE), zero_nan=True))),
         (OverflowError, "scale the data down", lambda: wp.denoise(with_sample(1e300))),
         (TypeError, "real numbers", lambda: wp.denoise(CUBE * 1j)),
         (TypeError, "mask would be ignored", lambda: wp.denoise(np.ma.masked_greater(CUBE, 1))),

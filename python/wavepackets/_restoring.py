@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from . import _native
 from ._arrays import Samples, as_cube, real
 from ._options import ArrayOptions, FileOptions, Path, Summary, checked
-from ._sources import Source, array_of, file_of, file_options, refuse_file, summary
+from ._sources import Source, array_of, file_of, file_options, refuse_file, second_file, summary
 
 Range = tuple[float, float]
 Norm = Literal["l1", "l2"]
@@ -235,7 +235,8 @@ def regularize(
     given = checked(options, Fitting)
     others = {name: value for name, value in given.items() if name in FileOptions.__annotations__}
     if isinstance(second, str | os.PathLike) and targets is None:
-        settings = file_options(source, others) | given | {"template": None if template is None else file_of(template)}
+        settings = file_options(source, others) | given
+        settings["template"] = None if template is None else second_file(template, settings)
         return summary(_native.regularize_file(file_of(source), second, settings))
     if targets is None or template is not None:
         raise TypeError("give traces, their positions and the targets' positions, or else a source and a target file")

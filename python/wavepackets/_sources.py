@@ -7,10 +7,12 @@ from typing import cast
 from numpy.typing import ArrayLike
 
 from ._arrays import InMemory, Samples, as_npy, samples
-from ._options import FileOptions, Path, Summary, checked
+from ._options import FileOptions, Path, Resources, Summary, checked
 from ._volume import Volume
 
 Source = ArrayLike | Path | Volume
+
+AXIS_OPTIONS = {"inline_byte", "crossline_byte", "sample_interval", "depth"}
 
 
 def array_of(source: Source) -> Samples:
@@ -29,6 +31,15 @@ def file_of(source: Source) -> Path | InMemory:
     if isinstance(source, Volume):
         return source._source
     return source if isinstance(source, str | os.PathLike) else as_npy(source)
+
+
+def second_file(source: Source, settings: Mapping[str, object]) -> Path | InMemory:
+    """A template, or the file to compare with. Of the job's `settings` it takes only those of its axes."""
+    own = source._options if isinstance(source, Volume) else {}
+    for name in own.keys() - Resources.__annotations__.keys():
+        if name not in AXIS_OPTIONS or own[name] != settings.get(name):
+            raise ValueError(f"the second file was opened with {name}, which this job would not use; convert it first")
+    return file_of(source)
 
 
 def file_options(source: Source, options: Mapping[str, object]) -> dict[str, object]:
