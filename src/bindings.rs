@@ -8,7 +8,7 @@ pub use crate::jobs::{Outcome, SharedJob, Step, Work};
 use crate::array::{Region, cells, relative, sides};
 use crate::formats::Source;
 use crate::volume::Content;
-use crate::{Complex32, Compressor, Output, Plan, Report, Result, Runtime, SampleFormat, Volume};
+use crate::{Complex32, Compressor, Output, Plan, Result, Runtime, SampleFormat, Volume};
 use ndarray::{Array3, ArrayView3, s};
 use std::path::Path;
 
@@ -33,7 +33,7 @@ pub fn encode(
 }
 
 /// [`Compressor::encode_file`] into memory.
-pub fn encode_volume(job: &Compressor, volume: &Volume) -> Result<(Vec<u8>, Report)> {
+pub fn encode_volume(job: &Compressor, volume: &Volume) -> Result<Vec<u8>> {
     job.encode_in_memory(volume)
 }
 

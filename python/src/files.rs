@@ -94,7 +94,7 @@ pub fn run_file(
 pub fn compress_to_bytes(source: Source, settings: Bound<'_, PyDict>) -> PyResult<Vec<u8>> {
     let settings = Settings::new(settings)?;
     let job = settings.compressor()?;
-    on_volumes(&settings, source, None, |volume, _| Ok(bindings::encode_volume(&job, volume)?.0))
+    on_volumes(&settings, source, None, |volume, _| bindings::encode_volume(&job, volume))
 }
 
 #[pyfunction]

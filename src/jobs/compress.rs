@@ -1,7 +1,7 @@
 //! Compression of files.
 
 use crate::formats::Source;
-use crate::formats::disk::Disk;
+use crate::formats::disk::{Disk, Pending};
 use crate::{CompressionJob, Compressor, Output, Report, Result, Target, TimeWindow, Volume};
 
 /// A window that is this many decibels below the whole has a quarter of its amplitude. A stack with a gain has no such.
@@ -25,12 +25,12 @@ impl Compressor {
     }
 
     /// The bytes that [`Compressor::encode_file`] would write.
-    pub(crate) fn encode_in_memory(&self, volume: &Volume) -> Result<(Vec<u8>, Report)> {
+    pub(crate) fn encode_in_memory(&self, volume: &Volume) -> Result<Vec<u8>> {
         let (job, kept) = self.first_pass(volume)?.run(volume, volume)?;
         let disk = Disk::memory("the encoded bytes".as_ref(), Vec::new());
         let report = job.run(volume, kept, &disk)?;
         volume.warn_of(self.weak_window(&report));
-        Ok((disk.take(), report))
+        Ok(disk.take())
     }
 
     pub(crate) fn weak_window(&self, report: &Report) -> Option<String> {
@@ -62,8 +62,7 @@ impl CompressionJob {
         output.kind(&[volume], true)?;
         let pending = output.pending(0)?;
         let written = self.assemble_on(volume, segments, &pending.disk)?;
-        volume.warn_of(weak_window(self.draft.wish.target, self.draft.wish.balance, &written.report));
-        pending.commit().map(|()| written.report)
+        self.commit(volume, pending, written.report)
     }
 
     /// [`CompressionJob::assemble`], to the very file that one machine writes.
@@ -82,8 +81,12 @@ impl CompressionJob {
         if self.revise(&written) {
             return Ok(None);
         }
-        volume.warn_of(weak_window(self.draft.wish.target, self.draft.wish.balance, &written.report));
-        pending.commit().map(|()| Some(written.report))
+        self.commit(volume, pending, written.report).map(Some)
+    }
+
+    fn commit(&self, volume: &Volume, pending: Pending, report: Report) -> Result<Report> {
+        volume.warn_of(weak_window(self.draft.wish.target, self.draft.wish.balance, &report));
+        pending.commit().map(|()| report)
     }
 }
 
