@@ -1,4 +1,4 @@
-//! The operator and the solver on the CPU. `shaders/sparse_solver.wgsl` has the same steps.
+//! The operator and the solver on the CPU. `shaders/regularize/sparse_solver.wgsl` has the same steps.
 //!
 //! With `L` the non-uniform DFT and `P` the prior, every iterate of weighted least squares is
 //! `P Lᴴ a` for some `a` with one entry a trace. So conjugate gradients keep only short vectors,

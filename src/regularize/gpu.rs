@@ -20,7 +20,7 @@ const OPERATORS_AT_ONCE: usize = 4;
 /// The pairs of sums that the solver keeps for each window.
 const SHARES: usize = 256;
 
-// The modes of `shaders/sparse_solver.wgsl`.
+// The modes of `shaders/regularize/sparse_solver.wgsl`.
 const START: usize = 0;
 const MEASURE: usize = 1;
 const STEP: usize = 2;

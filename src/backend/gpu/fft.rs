@@ -14,7 +14,7 @@ const LEAST_WIDTH: usize = 4;
 /// With room for more, it takes whole cache lines of 128 bytes.
 const CACHE_LINE: usize = 16;
 
-/// `Job` of `shaders/line_fft.wgsl`.
+/// `Job` of `shaders/transform/line_fft.wgsl`.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct Job {

@@ -9,7 +9,7 @@ use crate::array::pieces;
 use crate::backend::*;
 use crate::runtime::meter::{ARITHMETIC, Stage};
 
-// The rules of `shaders/shrink.wgsl`.
+// The rules of `shaders/restore/shrink.wgsl`.
 const GAIN: u32 = 0;
 const ADVANCE: u32 = 1;
 

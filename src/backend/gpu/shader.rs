@@ -13,7 +13,7 @@ pub(super) const POINTS: usize = 2048;
 /// The coefficients that one workgroup tallies or shrinks: 16 for each invocation.
 pub(super) const PIECE: usize = 4096;
 
-/// What one pipeline of `shaders/line_fft.wgsl` can do: lines whose length has this many factors up to `largest`.
+/// What one pipeline of `shaders/transform/line_fft.wgsl` can do: lines whose length has this many factors up to `largest`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Scheme {
     pub stages: usize,
@@ -147,39 +147,45 @@ impl Shader {
                 .collect()
         };
         let (template, constants) = match self {
-            Self::Preprocessing { adjoint } => (wgsl!("preprocessing"), direction(adjoint)),
-            Self::HalfSpectrum { adjoint } => (wgsl!("half_spectrum"), direction(adjoint)),
+            Self::Preprocessing { adjoint } => (wgsl!("transform/preprocessing"), direction(adjoint)),
+            Self::HalfSpectrum { adjoint } => (wgsl!("transform/half_spectrum"), direction(adjoint)),
             Self::LineFft { scheme: Scheme { stages, largest }, boxes } => {
                 let sizes = vec![one("STAGES", stages), one("BOXES", boxes.into()), one("POINTS", POINTS)];
-                (wgsl!("line_fft"), [sizes, butterflies(largest, |_| true)].concat())
+                (wgsl!("transform/line_fft"), [sizes, butterflies(largest, |_| true)].concat())
             }
-            Self::LongFft { radix } => (wgsl!("long_fft"), butterflies(radix, |other| other == radix)),
-            Self::GatheredSmearing { widths } => (wgsl!("gathered_smearing"), kernel(widths)),
-            Self::Cropping => (wgsl!("cropping"), vec![]),
-            Self::Pasting => (wgsl!("pasting"), vec![]),
-            Self::Chirp => (wgsl!("chirp"), vec![]),
-            Self::Framing => (wgsl!("framing"), butterflies(FREQUENCIES, |radix| radix == FREQUENCIES)),
-            Self::Unframing => (wgsl!("unframing"), butterflies(FREQUENCIES, |radix| radix == FREQUENCIES)),
-            Self::PatchFloors => (wgsl!("patch_floors"), vec![]),
-            Self::PatchShrink => (wgsl!("patch_shrink"), vec![]),
-            Self::Overlap => (wgsl!("overlap"), vec![]),
-            Self::CellSums => (wgsl!("cell_sums"), cells()),
-            Self::CellNeighbours => (wgsl!("cell_neighbours"), cells()),
-            Self::TimeLevels => (wgsl!("time_levels"), cells()),
-            Self::CellLimits => (wgsl!("cell_limits"), cells()),
-            Self::TraceRatios => (wgsl!("trace_ratios"), cells()),
-            Self::Weighing => (wgsl!("weighing"), cells()),
+            Self::LongFft { radix } => {
+                (wgsl!("transform/long_fft"), butterflies(radix, |other| other == radix))
+            }
+            Self::GatheredSmearing { widths } => (wgsl!("transform/gathered_smearing"), kernel(widths)),
+            Self::Cropping => (wgsl!("transform/cropping"), vec![]),
+            Self::Pasting => (wgsl!("transform/pasting"), vec![]),
+            Self::Chirp => (wgsl!("transform/chirp"), vec![]),
+            Self::Framing => {
+                (wgsl!("restore/framing"), butterflies(FREQUENCIES, |radix| radix == FREQUENCIES))
+            }
+            Self::Unframing => {
+                (wgsl!("restore/unframing"), butterflies(FREQUENCIES, |radix| radix == FREQUENCIES))
+            }
+            Self::PatchFloors => (wgsl!("restore/patch_floors"), vec![]),
+            Self::PatchShrink => (wgsl!("restore/patch_shrink"), vec![]),
+            Self::Overlap => (wgsl!("restore/overlap"), vec![]),
+            Self::CellSums => (wgsl!("restore/cell_sums"), cells()),
+            Self::CellNeighbours => (wgsl!("restore/cell_neighbours"), cells()),
+            Self::TimeLevels => (wgsl!("restore/time_levels"), cells()),
+            Self::CellLimits => (wgsl!("restore/cell_limits"), cells()),
+            Self::TraceRatios => (wgsl!("restore/trace_ratios"), cells()),
+            Self::Weighing => (wgsl!("restore/weighing"), cells()),
             Self::Count => (wgsl!("count"), vec![]),
-            Self::ScatteredSmearing { widths } => (wgsl!("scattered_smearing"), kernel(widths)),
+            Self::ScatteredSmearing { widths } => (wgsl!("transform/scattered_smearing"), kernel(widths)),
             Self::Update => (wgsl!("update"), vec![]),
-            Self::Nudft { adjoint } => (wgsl!("nudft"), direction(adjoint)),
-            Self::SparseSolver => (wgsl!("sparse_solver"), vec![one("LANES", 64)]),
-            Self::ModelWeights => (wgsl!("model_weights"), vec![one("LANES", 256)]),
+            Self::Nudft { adjoint } => (wgsl!("regularize/nudft"), direction(adjoint)),
+            Self::SparseSolver => (wgsl!("regularize/sparse_solver"), vec![one("LANES", 64)]),
+            Self::ModelWeights => (wgsl!("regularize/model_weights"), vec![one("LANES", 256)]),
             Self::Dot => (wgsl!("dot"), vec![one("LANES", 256)]),
-            Self::Tally => (wgsl!("tally"), bins),
-            Self::Select => (wgsl!("select"), bins),
-            Self::Shrink => (wgsl!("shrink"), vec![one("PIECE", PIECE)]),
-            Self::LocalPower => (wgsl!("local_power"), vec![one("PIECE", PIECE)]),
+            Self::Tally => (wgsl!("restore/tally"), bins),
+            Self::Select => (wgsl!("restore/select"), bins),
+            Self::Shrink => (wgsl!("restore/shrink"), vec![one("PIECE", PIECE)]),
+            Self::LocalPower => (wgsl!("restore/local_power"), vec![one("PIECE", PIECE)]),
         };
         expand(template, &constants)
     }

@@ -6,7 +6,7 @@ use rayon::prelude::*;
 use std::array::from_fn;
 use std::ops::Range;
 
-/// The cells of one invocation and of one workgroup in `shaders/scattered_smearing.wgsl`.
+/// The cells of one invocation and of one workgroup in `shaders/transform/scattered_smearing.wgsl`.
 const BLOCK: [usize; 3] = [4, 4, 2];
 pub(super) const TILE: [usize; 3] = [16, 16, 8];
 /// The words that describe a tile to it.
@@ -117,7 +117,7 @@ fn iterations(layout: &Layout, n: usize) -> f64 {
     // Invocations wait for the busiest of their neighbours.
     const WAITING: f64 = 1.5;
     if layout.is_on_grid() {
-        // The 64 invocations of `shaders/pasting.wgsl` share the tile's cells.
+        // The 64 invocations of `shaders/transform/pasting.wgsl` share the tile's cells.
         return (2 + TILE.iter().product::<usize>() / 64) as f64;
     }
     let b = &layout.boxes[n];
