@@ -156,7 +156,7 @@ def decode(file: bytes) -> Array:
 
 
 def main() -> None:
-    paths = [path for path in sorted(Path(sys.argv[1]).glob("*.wpk")) if not path.stem.startswith("packets")]
+    paths = [path for path in sorted(Path(sys.argv[1]).rglob("*.wpk")) if not path.stem.startswith("packets")]
     for path in paths:
         pinned = np.load(path.with_suffix(".npy"))
         error = abs(decode(path.read_bytes()).astype(pinned.dtype) - pinned).max()

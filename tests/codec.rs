@@ -180,8 +180,13 @@ const GOLDEN_2: [&str; 12] = [
     "exact_ibm",
 ];
 
+fn golden_path(name: &str, extension: &str) -> String {
+    let version = if GOLDEN_2.contains(&name) { 2 } else { 1 };
+    format!("{}/tests/golden/v{version}/{name}.{extension}", env!("CARGO_MANIFEST_DIR"))
+}
+
 fn golden(name: &str) -> Vec<u8> {
-    std::fs::read(format!("{}/tests/golden/{name}.wpk", env!("CARGO_MANIFEST_DIR"))).unwrap()
+    std::fs::read(golden_path(name, "wpk")).unwrap()
 }
 
 fn golden_source(name: &str) -> Array3<f32> {
@@ -204,7 +209,7 @@ fn golden_survey() -> Vec<u8> {
 #[test]
 fn golden_files_decode_to_their_pinned_samples() {
     for name in GOLDEN.map(|(name, _)| name).into_iter().chain(GOLDEN_2) {
-        let path = format!("{}/tests/golden/{name}.npy", env!("CARGO_MANIFEST_DIR"));
+        let path = golden_path(name, "npy");
         let pinned = npyz::NpyFile::new(std::fs::File::open(path).unwrap()).unwrap();
         let shape = std::array::from_fn::<_, 3, _>(|c| pinned.shape()[c] as usize);
         let pinned = match name {

@@ -40,7 +40,7 @@ def test_a_bound_holds_against_doubles():
     assert abs(wp.decompress(wp.compress(cube, max_error=0.1)) - cube).max() <= 0.1
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "tests/golden").glob("*.wpk")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted((ROOT / "tests/golden").rglob("*.wpk")), ids=lambda path: path.stem)
 def test_the_golden_files_decode(path):
     expected = np.load(path.with_suffix(".npy"))
     assert abs(wp.decompress(path) - expected.astype("f8")).max() <= 1e-3 * abs(expected.astype("f8")).max()

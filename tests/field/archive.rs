@@ -104,7 +104,10 @@ fn a_large_cube_meets_its_targets_in_tiles_and_a_line_reads_a_few() {
 fn any_window_equals_that_part_of_the_whole() {
     let mut random = fastrand::Rng::with_seed(1);
     let folder = format!("{}/tests/golden", env!("CARGO_MANIFEST_DIR"));
-    let paths = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    let entries = ["v1", "v2"]
+        .into_iter()
+        .flat_map(|version| std::fs::read_dir(format!("{folder}/{version}")).unwrap());
+    let paths = entries.map(|entry| entry.unwrap().path());
     for path in paths.filter(|path| path.extension().unwrap() == "wpk") {
         let open = || ReadOptions::new().runtime(cpu()).open(&path).unwrap();
         let all = open().read().unwrap();
@@ -209,7 +212,7 @@ fn absurd_boxes_and_empty_streams_are_refused() {
 
 #[test]
 fn a_damaged_coarse_grid_leaves_the_segments() {
-    let path = format!("{}/tests/golden/segments.wpk", env!("CARGO_MANIFEST_DIR"));
+    let path = format!("{}/tests/golden/v1/segments.wpk", env!("CARGO_MANIFEST_DIR"));
     let mut file = std::fs::read(path).unwrap();
     let sound = decode(&file, &cpu()).unwrap();
     let segments: usize = [22, 26, 30].map(|at| usize::from(file[at])).iter().product();
