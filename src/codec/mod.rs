@@ -1,43 +1,19 @@
 //! The .wpk format, which `docs/format.md` specifies, and the encoder that aims it at a target.
 
-pub(crate) mod archive;
-mod blocks;
 pub(crate) mod bytes;
-mod container;
-pub(crate) mod draft;
-mod edges;
-mod encode;
 mod entropy;
-mod exact;
-mod gains;
-mod group;
-mod headers;
-mod job;
-mod lapped;
-mod layer;
-pub(crate) mod letter;
+mod format;
 mod lossless;
-mod mask;
-mod model;
-mod packets;
+mod lossy;
+pub(crate) mod planning;
 mod quality;
-mod quantise;
-mod quick;
-mod range;
-mod rate;
-mod recent;
-mod rest;
-mod segment;
-mod shares;
-pub(crate) mod sorting;
-mod spares;
-mod split;
-mod stream;
 mod target;
 
-pub use archive::decode;
-pub use job::CompressionJob;
-pub(crate) use job::FIRST_PASS;
+pub(crate) use format::archive::Archive;
+pub use format::archive::decode;
+pub use planning::job::CompressionJob;
 pub use quality::TimeWindow;
-pub(crate) use split::Marked;
 pub use target::{Compressor, Effort, Report, Target};
+
+/// The version of the format that is written. Every earlier one is read.
+const VERSION: u16 = 2;

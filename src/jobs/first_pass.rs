@@ -2,9 +2,11 @@
 
 use crate::array::nulls::NullSearch;
 use crate::codec::bytes::{Reader, Writer};
-use crate::codec::draft::{Draft, Look};
-use crate::codec::sorting::{Sorting, Tag};
-use crate::codec::{FIRST_PASS, Marked, letter};
+use crate::codec::planning::draft::{Draft, Look};
+use crate::codec::planning::job::FIRST_PASS;
+use crate::codec::planning::letter;
+use crate::codec::planning::sorting::{Sorting, Tag};
+use crate::codec::planning::split::Marked;
 use crate::formats::Source;
 use crate::formats::label::Role;
 use crate::runtime::Monitor;

@@ -9,7 +9,7 @@ use super::crew::{Briefing, Crew, OTHER_VOLUME, Restored};
 use super::panels::LastEngine;
 use crate::array::{Region, flat, sides, whole};
 use crate::codec::bytes::{Reader, Writer};
-use crate::codec::letter;
+use crate::codec::planning::letter;
 use crate::error::require;
 use crate::formats::Source;
 use crate::formats::disk::io_error;

@@ -2,7 +2,7 @@
 
 use super::input::Told;
 use super::{Kind, Store, Volume};
-use crate::codec::archive::Archive;
+use crate::codec::Archive;
 use crate::error::require;
 use crate::formats::disk::Disk;
 use crate::formats::geometry::Key;

@@ -1,7 +1,7 @@
 //! Where a volume's samples are.
 
 use crate::array::Region;
-use crate::codec::archive::Archive;
+use crate::codec::Archive;
 use crate::formats::traces::TraceFile;
 use crate::formats::{Headers, Source, Spares, TraceHeaders};
 use crate::streaming::reorder::permute;

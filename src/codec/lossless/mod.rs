@@ -6,8 +6,8 @@ mod predictor;
 mod residue;
 mod tile;
 
-use super::bytes::{Reader, Writer, damaged, sound};
 use crate::array::{Region, blocks, cells, meet, overlap, part, relative, sides, whole};
+use crate::codec::bytes::{Reader, Writer, damaged, sound};
 use crate::runtime::{Monitor, lock};
 use crate::{Error, Result, SampleFormat};
 use ndarray::{Array3, ArrayView3};

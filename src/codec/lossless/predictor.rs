@@ -1,9 +1,9 @@
 //! Predicts a sample as a weighted sum of those before it in its trace, and of those around it in earlier traces.
 
-use super::super::bytes::{Reader, Writer};
 use super::numbers::Grain;
 use crate::Result;
 use crate::array::solved;
+use crate::codec::bytes::{Reader, Writer};
 use ndarray::{Array1, Array2, Axis, s};
 
 /// The earlier traces that are used, as steps back along the first axis and along the second.

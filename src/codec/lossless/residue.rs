@@ -1,8 +1,8 @@
 //! Codes one word, given its prediction and the spread of the errors around it.
 
-use super::super::entropy::{Counter, SYMBOLS, Shares};
-use super::super::range::Coder;
 use super::numbers::{EXPONENTS, Grain, Number, exponent_of, power_of_two};
+use crate::codec::entropy::adaptive::{Counter, SYMBOLS, Shares};
+use crate::codec::entropy::range::Coder;
 use fearless_simd::Simd;
 
 /// The classes of the spread, in bins: four an octave, from 2⁻⁵ up to 2.

@@ -1,11 +1,11 @@
 //! The words of one tile, coded trace after trace.
 
-use super::super::bytes::{Reader, Writer, damaged};
-use super::super::entropy::Counter;
-use super::super::range::{Coder, Decoder, Encoder};
 use super::numbers::{EXPONENTS, Grain, Number, power_of_two};
 use super::predictor::{PLACES, Predictor, REACH, neighbour};
 use super::residue::Residues;
+use crate::codec::bytes::{Reader, Writer, damaged};
+use crate::codec::entropy::adaptive::Counter;
+use crate::codec::entropy::range::{Coder, Decoder, Encoder};
 use crate::{ByteOrder, Result, SampleFormat};
 use fearless_simd::{Level, Simd, dispatch};
 

@@ -1,0 +1,281 @@
+//! Reads a .wpk file, touching only the parts that are needed.
+
+use super::container::traces_in_part;
+use super::container::{HEADER_LEN, Header, Index};
+use super::headers::{read_chunk, read_description, read_dims};
+use super::recent::Recent;
+use super::segment::{Frame, Segment, has_cosines, has_packets, read_trend};
+use crate::array::{Region, cells, overlap, part, pieces, relative, sides, whole};
+use crate::codec::bytes::sound;
+use crate::formats::disk::Disk;
+use crate::formats::{Headers, Source, Spares, TraceHeaders, one_by_one};
+use crate::runtime::{OVERHEAD, lock};
+use crate::streaming::Segments;
+use crate::streaming::trend::Trend;
+use crate::{Error, Result, Runtime, SampleFormat};
+use ndarray::Array3;
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, OnceLock};
+
+/// Bytes that decoding holds for each sample of a segment: the cube, its coefficients and its bytes.
+const DECODING_MEMORY: u64 = 13;
+/// Recent segments take one part in this many of what decoding leaves of the budget, up to the most.
+const RECENT_PART: u64 = 4;
+const MOST_RECENT: u64 = 512 << 20;
+const DAMAGED_GRID: &str = "the coarse grid of the .wpk data is damaged; the segments can be recovered";
+
+/// Gives a window of a segment, as samples or as words.
+type Reading<T> = fn(&Segment, &Frame<'_>, &Region) -> Result<Array3<T>>;
+
+pub(crate) struct Archive {
+    pub disk: Arc<Disk>,
+    header: Header,
+    dims: Vec<usize>,
+    index: Index,
+    trend: Option<Trend>,
+    headers: OnceLock<Headers>,
+    runtime: Runtime,
+    recent: Mutex<Recent>,
+    /// Whether the coarse grid is damaged, and is left out.
+    pub lacks_trend: bool,
+    /// The damaged segments met so far, if they are to be read as zeros.
+    pub skipped: Option<Mutex<BTreeSet<usize>>>,
+    /// Whether a segment of wave packets has been decoded.
+    pub used_packets: AtomicBool,
+}
+
+impl Archive {
+    pub fn open(disk: Arc<Disk>, skip_damaged: bool, runtime: &Runtime) -> Result<Self> {
+        runtime.check_backend()?;
+        let header = Header::read(&disk.bytes(0, disk.len.min(HEADER_LEN as u64) as usize)?)?;
+        let index = Index::read(&disk, &header, skip_damaged)?;
+        // The coarse grid of a few segments is too small to matter.
+        runtime.check_budget(512 * (header.segments.len() as u64).saturating_sub(1024))?;
+        let trend = header
+            .trend_part()
+            .map(|number| read_trend(&index.part(&disk, number, "its coarse grid")?, &header));
+        let lacks_trend = skip_damaged && matches!(trend, Some(Err(Error::Damaged(_))));
+        let trend = match trend.filter(|_| !lacks_trend) {
+            Some(Err(Error::Damaged(_))) => return Err(Error::Damaged(DAMAGED_GRID.into())),
+            other => other.transpose()?.flatten(),
+        };
+        let skipped = skip_damaged.then(Mutex::default);
+        let dims = if header.rank > 3 {
+            read_dims(&index.part(&disk, 0, "its shape")?, &header)?
+        } else {
+            header.segments.shape[3 - header.rank..].to_vec()
+        };
+        Ok(Self {
+            disk,
+            header,
+            dims,
+            index,
+            trend,
+            headers: OnceLock::new(),
+            runtime: runtime.for_segments(),
+            recent: Mutex::default(),
+            lacks_trend,
+            skipped,
+            used_packets: false.into(),
+        })
+    }
+
+    pub fn segments(&self) -> Segments {
+        self.header.segments
+    }
+
+    /// The memory that decoding one segment takes, unless it holds wave packets.
+    fn working_memory(&self) -> u64 {
+        DECODING_MEMORY * cells(self.segments().sides())
+    }
+
+    /// Fails unless `region` can be decoded while a job holds `held` bytes.
+    pub fn check_budget(&self, region: &Region, held: u64, runtime: &Runtime) -> Result<()> {
+        runtime.check_budget(held + self.working_memory()).map_err(|error| self.whole_need(error, region))
+    }
+
+    /// `error` with a budget that also does for the wave packets of `region`, if it asks for one.
+    /// Only their own bytes tell what they need, so those are read no sooner than this.
+    fn whole_need(&self, error: Error, region: &Region) -> Error {
+        let Error::OverBudget { mut needed, budget } = error else { return error };
+        let starved = self.runtime.clone().memory(0);
+        let frame = Frame::new(&self.header, self.trend.as_ref(), &starved);
+        for (k, _) in self.touching(region) {
+            let Ok(bytes) = self.index.part(&self.disk, self.header.segment_part(k), "a segment") else {
+                continue;
+            };
+            // A file of cosines is not read to its end for nothing.
+            if has_cosines(&bytes) {
+                break;
+            }
+            if has_packets(&bytes)
+                && let Err(Error::OverBudget { needed: own, .. }) =
+                    frame.decode(&self.segments().region(k), &bytes)
+            {
+                needed = needed.max(own);
+            }
+        }
+        Error::OverBudget { needed, budget }
+    }
+
+    /// The traces that have no cell follow the chunks of trace headers.
+    fn first_spare_part(&self, headers: &Headers) -> usize {
+        let parts = headers.geometry.spares().count().div_ceil(traces_in_part(headers.records.samples));
+        self.header.source_parts.saturating_sub(parts)
+    }
+
+    /// Decodes `window` of a segment. Unless that is all of it, what has been decoded is kept for the next window.
+    fn decode<T>(&self, number: usize, window: &Region, reading: Reading<T>) -> Result<Array3<T>> {
+        let region = self.segments().region(number);
+        let frame = Frame::new(&self.header, self.trend.as_ref(), &self.runtime);
+        let known = lock(&self.recent).find(number);
+        let segment = match known {
+            Some(segment) => segment,
+            None => {
+                let bytes =
+                    self.index.part(&self.disk, self.header.segment_part(number), "its only segment")?;
+                self.used_packets.fetch_or(has_packets(&bytes), Relaxed);
+                Arc::new(Segment::read(&frame, &region, &bytes)?)
+            }
+        };
+        let cube = reading(&segment, &frame, window)?;
+        if sides(window) != sides(&region) {
+            // A job holds as much again as decoding does.
+            let left = self.runtime.budget().saturating_sub(OVERHEAD + 2 * self.working_memory());
+            lock(&self.recent).keep(number, segment, (left / RECENT_PART).min(MOST_RECENT));
+        }
+        Ok(cube)
+    }
+
+    /// The samples of `shared`, which lies in one segment.
+    fn segment<T: Default>(&self, segment: usize, shared: &Region, reading: Reading<T>) -> Result<Array3<T>> {
+        let region = self.segments().region(segment);
+        let decoded = self.decode(segment, &relative(shared, &region), reading);
+        match (decoded, &self.skipped) {
+            (Err(Error::Damaged(_)), Some(skipped)) => {
+                lock(skipped).insert(segment);
+                Ok(Array3::default(sides(shared)))
+            }
+            (Err(Error::Damaged(_)), None) if self.segments().len() > 1 => {
+                Err(Error::DamagedSegment { segment, region })
+            }
+            (decoded, _) => decoded.map_err(|error| self.whole_need(error, &whole(self.shape()))),
+        }
+    }
+
+    fn read_as<T: Clone + Default>(&self, region: &Region, reading: Reading<T>) -> Result<Array3<T>> {
+        self.check_budget(region, 0, &self.runtime)?;
+        let touched = self.touching(region);
+        if let [(only, _)] = touched[..] {
+            return self.segment(only, region, reading);
+        }
+        let mut cube = Array3::from_elem(sides(region), T::default());
+        for (k, shared) in touched {
+            part(cube.view_mut(), &relative(&shared, region)).assign(&self.segment(k, &shared, reading)?);
+        }
+        Ok(cube)
+    }
+
+    fn spares_as<T: Clone + 'static>(&self, reading: Reading<T>) -> Spares<'_, T> {
+        let headers = match self.headers() {
+            Ok(Some(headers)) => headers,
+            other => return Box::new(other.err().map(Err).into_iter()),
+        };
+        let nt = headers.records.samples;
+        let parts = pieces(headers.geometry.spares().count(), traces_in_part(nt))
+            .zip(self.first_spare_part(headers)..self.header.source_parts);
+        one_by_one(parts.map(move |(traces, number)| {
+            let shape = [1, traces.len(), nt];
+            self.runtime.check_budget(DECODING_MEMORY * cells(shape))?;
+            let part = self.index.part(&self.disk, number, "a part of its traces off the grid")?;
+            let frame = Frame::new(&self.header, None, &self.runtime);
+            let cube = reading(&Segment::read(&frame, &whole(shape), &part)?, &frame, &whole(shape))?;
+            Ok(cube.rows().into_iter().map(|trace| trace.to_vec()).collect())
+        }))
+    }
+
+    /// The segments that `region` touches, each with the part of `region` that it holds.
+    pub fn touching(&self, region: &Region) -> Vec<(usize, Region)> {
+        let segments = self.segments();
+        let shared = |k: usize| (k, std::array::from_fn(|c| overlap(&segments.region(k)[c], &region[c])));
+        segments.touching(region).map(shared).collect()
+    }
+}
+
+impl Source for Archive {
+    fn shape(&self) -> [usize; 3] {
+        self.segments().shape
+    }
+
+    fn dims(&self) -> Vec<usize> {
+        self.dims.clone()
+    }
+
+    fn read(&self, region: &Region) -> Result<Array3<f32>> {
+        self.read_as(region, Segment::window)
+    }
+
+    fn word_format(&self) -> SampleFormat {
+        self.header.words
+    }
+
+    fn read_words(&self, region: &Region) -> Result<Array3<u64>> {
+        self.read_as(region, Segment::words)
+    }
+
+    fn has_rounded(&self) -> bool {
+        self.header.words.is_wide()
+    }
+
+    fn headers(&self) -> Result<Option<&Headers>> {
+        if self.header.source_parts == 0 || self.header.rank > 3 || self.headers.get().is_some() {
+            return Ok(self.headers.get());
+        }
+        let headers = read_description(
+            &self.index.part(&self.disk, 0, "its source's description")?,
+            &self.header,
+            self.runtime.budget(),
+        )?;
+        Ok(Some(self.headers.get_or_init(|| headers)))
+    }
+
+    fn spares(&self) -> Spares<'_> {
+        self.spares_as(Segment::window)
+    }
+
+    fn spare_words(&self) -> Spares<'_, u64> {
+        self.spares_as(Segment::words)
+    }
+
+    fn trace_headers(&self) -> TraceHeaders<'_> {
+        let headers = match self.headers() {
+            Ok(Some(headers)) => headers,
+            other => return Box::new(other.err().map(Err).into_iter()),
+        };
+        let mut left = headers.geometry.cells.traces();
+        let parts = self.first_spare_part(headers);
+        let chunks = (1..parts).map(move |number| {
+            let part = self.index.part(&self.disk, number, "a chunk of its trace headers")?;
+            let chunk = read_chunk(&part, headers.records)?;
+            sound(chunk.len() as u64 <= left, "it has more trace headers than traces")?;
+            left -= chunk.len() as u64;
+            sound(left == 0 || number + 1 < parts, "it has fewer trace headers than traces")?;
+            Ok(chunk)
+        });
+        let absent = sound(parts > 1, "it has no trace headers").err().map(Err);
+        one_by_one(chunks.chain(absent))
+    }
+}
+
+/// The cube in the bytes of a .wpk file. See [`Compressor`](crate::Compressor) for an example, and
+/// [`Volume`](crate::Volume) for files and regions.
+///
+/// A cube that would not fit in the budget of `runtime` is refused before anything is allocated.
+pub fn decode(bytes: &[u8], runtime: &Runtime) -> Result<Array3<f32>> {
+    let archive = Archive::open(Disk::memory("the encoded bytes".as_ref(), bytes.to_vec()), false, runtime)?;
+    runtime.check_budget(cells(archive.shape()).saturating_mul(4))?;
+    runtime.monitor.report(0.0)?;
+    let cube = archive.read(&whole(archive.shape()))?;
+    runtime.monitor.report(1.0).map(|()| cube)
+}

@@ -1,0 +1,193 @@
+//! The traces of a segment that are coded together, as a cube of their own: one component, aligned in
+//! time, or all the traces that are not data.
+
+use crate::Result;
+use crate::array::{Region, flat, flat_mut, hull, relative};
+use crate::codec::bytes::{Reader, Writer, sound};
+use ndarray::{Array3, s};
+
+/// Aligning at most doubles the length of a group's traces, which bounds a decoder's memory.
+pub(crate) const MOST_GROWTH: usize = 2;
+/// Gains reach to two to this power and its inverse, which `f32` holds with room to spare.
+pub(crate) const MOST_EXPONENT: i32 = 120;
+
+/// A trace of the segment in its group.
+#[derive(Clone, Copy)]
+pub(crate) struct Member {
+    /// Its place in the segment, in C order.
+    pub trace: usize,
+    /// The sample of the group at which it starts.
+    pub shift: usize,
+    /// The group holds its samples times two to this power.
+    pub exponent: i32,
+}
+
+pub(crate) struct Group {
+    /// In C order.
+    members: Vec<Member>,
+    /// Whether the members lie side by side, or keep the lines and crosslines that hold any.
+    is_line: bool,
+    pub shape: [usize; 3],
+    /// Each member's trace in the group.
+    places: Vec<usize>,
+    /// The traces in a line of the segment, and the samples in each.
+    columns: usize,
+    samples: usize,
+}
+
+impl Group {
+    /// A group of `members`, of which there is at least one, in a segment of `shape`.
+    pub fn new([nx, ny, nt]: [usize; 3], members: Vec<Member>, is_line: bool) -> Self {
+        let len = nt + members.iter().map(|member| member.shift).max().unwrap_or(0);
+        if is_line {
+            return Self {
+                shape: [1, members.len(), len],
+                places: (0..members.len()).collect(),
+                members,
+                is_line,
+                columns: ny,
+                samples: nt,
+            };
+        }
+        // For each line, the number of lines up to it that have a member.
+        let ranks = |count: usize, line_of: &dyn Fn(usize) -> usize| {
+            let mut ranks = vec![0; count];
+            for member in &members {
+                ranks[line_of(member.trace)] = 1;
+            }
+            for n in 1..count {
+                ranks[n] += ranks[n - 1];
+            }
+            ranks
+        };
+        let rows = ranks(nx, &|trace| trace / ny);
+        let columns = ranks(ny, &|trace| trace % ny);
+        let shape = [rows[nx - 1], columns[ny - 1], len];
+        let places = members
+            .iter()
+            .map(|member| (rows[member.trace / ny] - 1) * shape[1] + columns[member.trace % ny] - 1)
+            .collect();
+        Self { members, is_line, shape, places, columns: ny, samples: nt }
+    }
+
+    /// For each member: its samples in the segment and in the group, and its gain.
+    fn spans(&self) -> impl Iterator<Item = (usize, usize, f32)> {
+        let span = |(member, place): (&Member, &usize)| {
+            (
+                member.trace * self.samples,
+                place * self.shape[2] + member.shift,
+                (member.exponent as f32).exp2(),
+            )
+        };
+        self.members.iter().zip(&self.places).map(span)
+    }
+
+    /// The gain of each of the group's traces.
+    pub fn gains(&self) -> Vec<f32> {
+        let mut gains = vec![1.0; self.shape[0] * self.shape[1]];
+        for (&place, (.., gain)) in self.places.iter().zip(self.spans()) {
+            gains[place] = gain;
+        }
+        gains
+    }
+
+    /// The group's cube from the segment's. What no member fills is marked.
+    pub fn gather(&self, segment: &Array3<f32>) -> Array3<f32> {
+        let mut cube = Array3::from_elem(self.shape, f32::NAN);
+        for (from, to, gain) in self.spans() {
+            for (to, from) in flat_mut(&mut cube)[to..][..self.samples].iter_mut().zip(&flat(segment)[from..])
+            {
+                *to = from * gain;
+            }
+        }
+        cube
+    }
+
+    pub fn len(&self) -> usize {
+        self.members.len()
+    }
+
+    pub fn held(&self) -> usize {
+        size_of_val(&self.members[..]) + size_of_val(&self.places[..]) + 4 * self.shape[0] * self.shape[1]
+    }
+
+    /// The members in a `window` of the segment. Each comes with its cell there, and its samples in the group.
+    fn within<'a>(
+        &'a self,
+        [xs, ys, times]: &'a Region,
+    ) -> impl Iterator<Item = (&'a Member, [usize; 2], Region)> {
+        self.members.iter().zip(&self.places).filter_map(|(member, place)| {
+            let cell = [member.trace / self.columns, member.trace % self.columns];
+            let [x, y] = [place / self.shape[1], place % self.shape[1]];
+            let own = [x..x + 1, y..y + 1, member.shift + times.start..member.shift + times.end];
+            (xs.contains(&cell[0]) && ys.contains(&cell[1]))
+                .then(|| (member, [cell[0] - xs.start, cell[1] - ys.start], own))
+        })
+    }
+
+    /// The part of the group that a `window` of the segment needs, if it needs any.
+    pub fn window(&self, window: &Region) -> Option<Region> {
+        let own: Region = std::array::from_fn(|c| hull(self.within(window).map(|(.., own)| own[c].clone())));
+        (!own[0].is_empty()).then_some(own)
+    }
+
+    /// Puts the members in `cube`, which is `own` of the group, into `segment`, which is `window` of that.
+    pub fn scatter(&self, cube: &Array3<f32>, own: &Region, window: &Region, segment: &mut Array3<f32>) {
+        for (member, [x, y], samples) in self.within(window) {
+            let [row, column, times] = relative(&samples, own);
+            let gain = (member.exponent as f32).exp2();
+            segment.slice_mut(s![x, y, ..]).zip_mut_with(
+                &cube.slice(s![row.start, column.start, times]),
+                |to, from| {
+                    *to = (from / gain).clamp(f32::MIN, f32::MAX);
+                },
+            );
+        }
+    }
+
+    pub fn write(&self) -> Vec<u8> {
+        // Like numbers lie together, and as changes, so that they deflate well.
+        let mut list = Writer::default();
+        let columns: [fn(&Member) -> i64; 3] =
+            [|member| member.trace as i64, |member| member.shift as i64, |member| member.exponent.into()];
+        for column in columns {
+            let mut last = 0;
+            for value in self.members.iter().map(column) {
+                list.signed(value - last);
+                last = value;
+            }
+        }
+        Writer::default()
+            .numbers(&[self.is_line.into(), self.members.len(), list.0.len()])
+            .deflated(&list.0)
+            .finish()
+    }
+
+    pub fn read(reader: &mut Reader<'_>, shape @ [nx, ny, nt]: [usize; 3]) -> Result<Self> {
+        // Three numbers of up to five bytes each.
+        const MOST_BYTES: usize = 15;
+        let is_line = reader.number(0..=1)? == 1;
+        let count = reader.number(1..=nx * ny)?;
+        let len = reader.number(0..=MOST_BYTES * count)?;
+        let list = reader.deflated(len)?;
+        let mut list = Reader(&list);
+        let mut column = |range: std::ops::RangeInclusive<i64>| {
+            let mut value = 0;
+            let mut next = || {
+                value += list.signed(1 << 32)?;
+                sound(range.contains(&value), "a group's trace is out of range").map(|()| value)
+            };
+            (0..count).map(|_| next()).collect::<Result<Vec<i64>>>()
+        };
+        let traces = column(0..=(nx * ny - 1) as i64)?;
+        let shifts = column(0..=((MOST_GROWTH - 1) * nt) as i64)?;
+        let exponents = column((-MOST_EXPONENT).into()..=MOST_EXPONENT.into())?;
+        sound(traces.is_sorted_by(|a, b| a < b), "a group's traces are out of order")?;
+        let member = |n: usize| Member {
+            trace: traces[n] as usize,
+            shift: shifts[n] as usize,
+            exponent: exponents[n] as i32,
+        };
+        list.finish().map(|()| Self::new(shape, (0..count).map(member).collect(), is_line))
+    }
+}

@@ -1,0 +1,180 @@
+//! The mutes and nulls of a segment. They are stored exactly, and the layers need not hold them.
+
+use super::edges::{self, predicted};
+use crate::Result;
+use crate::array::live::{FADED, has_marks, live_peak, next_run};
+use crate::array::overlap;
+use crate::codec::bytes::{Reader, Writer};
+use rayon::prelude::*;
+use std::ops::Range;
+
+/// A mute may take in this many samples that have faded out beside it.
+const MOST_FADED: usize = 32;
+
+/// Consecutive samples, counted in C order over the segment, that have one value.
+struct Stretch {
+    start: usize,
+    len: usize,
+    value: f32,
+}
+
+pub(crate) struct Mask {
+    shape: [usize; 3],
+    /// The zeros at the start and at the end of each trace.
+    edges: [Vec<i32>; 2],
+    stretches: Vec<Stretch>,
+}
+
+/// What a trace has at its start and at its end.
+struct Ends {
+    zeros: [usize; 2],
+    /// The same, with the samples beside them that have faded out.
+    faded: [usize; 2],
+    /// Whether it has marks between the zeros.
+    has_inner_marks: bool,
+}
+
+impl Ends {
+    /// Samples of at most `negligible` have faded out if they are far below the trace's peak, or below `faint`.
+    fn of(stored: &[f32], marked: &[f32], negligible: f32, faint: f32) -> Self {
+        let within = |limit: f32| {
+            let is_within = |sample: &&f32| sample.abs() <= limit;
+            [stored.iter().take_while(is_within).count(), stored.iter().rev().take_while(is_within).count()]
+        };
+        let zeros = within(0.0);
+        let may_fade = has_marks(marked) && within(negligible) != zeros;
+        Self {
+            zeros,
+            faded: if may_fade {
+                within(negligible.min(faint.max(FADED * live_peak(marked))))
+            } else {
+                zeros
+            },
+            has_inner_marks: has_marks(marked.get(zeros[0]..marked.len() - zeros[1]).unwrap_or_default()),
+        }
+    }
+}
+
+impl Mask {
+    /// The samples of `stored` that are marked in `marked`, apart from the traces that are not `live`.
+    ///
+    /// Modelled data fades into zeros at ragged places, which are costly to say. There an edge may
+    /// move over samples of at most `negligible`.
+    pub fn new(
+        shape: [usize; 3],
+        stored: &[f32],
+        marked: &[f32],
+        live: &[bool],
+        negligible: f32,
+        peak: f32,
+    ) -> Option<Self> {
+        let [_, ny, nt] = shape;
+        let mut mask = Self { shape, edges: Default::default(), stretches: Vec::new() };
+        // A segment may end before a trace has reached its peak.
+        let faint = FADED * FADED * peak;
+        let traces = stored.par_chunks(nt).zip(marked.par_chunks(nt));
+        let ends: Vec<Ends> =
+            traces.map(|(stored, marked)| Ends::of(stored, marked, negligible, faint)).collect();
+        for (n, Ends { zeros, faded, has_inner_marks }) in ends.into_iter().enumerate() {
+            for ((edges, own), faded) in mask.edges.iter_mut().zip(zeros).zip(faded) {
+                let cheapest = predicted(edges, n, ny);
+                let latest = faded.min(own + MOST_FADED);
+                // A dead trace may have any edge.
+                let fits = !live[n] || (own..=latest).contains(&(cheapest as usize));
+                edges.push(if fits {
+                    cheapest
+                } else if own == 0 {
+                    0
+                } else {
+                    own.midpoint(latest) as i32
+                });
+            }
+            if !has_inner_marks {
+                continue;
+            }
+            let stored = &stored[n * nt..][..nt];
+            let marked = &marked[n * nt..][..nt - zeros[1]];
+            let mut from = zeros[0];
+            while let Some(marks) = next_run(marked, from, f32::is_nan) {
+                from = marks.end;
+                let mut start = n * nt + marks.start;
+                for equal in stored[marks].chunk_by(|a, b| a == b) {
+                    mask.push(Stretch { start, len: equal.len(), value: equal[0] });
+                    start += equal.len();
+                }
+            }
+        }
+        (!mask.stretches.is_empty() || mask.edges.iter().flatten().any(|&edge| edge != 0)).then_some(mask)
+    }
+
+    fn push(&mut self, next: Stretch) {
+        match self.stretches.last_mut() {
+            Some(last) if last.start + last.len == next.start && last.value == next.value => {
+                last.len += next.len
+            }
+            _ => self.stretches.push(next),
+        }
+    }
+
+    pub fn write(&self) -> Vec<u8> {
+        let mut writer = Writer::default();
+        for edges in &self.edges {
+            edges::write(&mut writer, edges, self.shape);
+        }
+        let mut list = Writer::default();
+        let mut end = 0;
+        for &Stretch { start, len, value } in &self.stretches {
+            list.number(start - end).number(len).float(value);
+            end = start + len;
+        }
+        writer.number(list.0.len());
+        if !list.0.is_empty() {
+            writer.deflated(&list.0);
+        }
+        writer.finish()
+    }
+
+    pub fn read(reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<Self> {
+        // A stretch of one sample takes six bytes, and any other fewer for each.
+        const MOST_BYTES: usize = 6;
+        let [nx, ny, nt] = shape;
+        let mut mask = Self {
+            shape,
+            edges: [edges::read(reader, shape)?, edges::read(reader, shape)?],
+            stretches: Vec::new(),
+        };
+        let cells = nx * ny * nt;
+        let len = reader.number(0..=MOST_BYTES * cells)?;
+        let list = if len == 0 { Vec::new() } else { reader.deflated(len)? };
+        let mut list = Reader(&list);
+        let mut end = 0;
+        while !list.0.is_empty() {
+            let start = end + list.number(0..=cells - end)?;
+            let len = list.number(1..=cells - start)?;
+            mask.stretches.push(Stretch { start, len, value: list.float(f32::MIN..=f32::MAX)? });
+            end = start + len;
+        }
+        Ok(mask)
+    }
+
+    pub fn held(&self) -> usize {
+        2 * size_of_val(&self.edges[0][..]) + size_of_val(&self.stretches[..])
+    }
+
+    /// Puts the mutes and nulls into `samples`, which are these `times` of the trace of this `number`.
+    pub fn apply(&self, number: usize, times: &Range<usize>, samples: &mut [f32]) {
+        let nt = self.shape[2];
+        let first = number * nt;
+        let own = first + times.start..first + times.end;
+        let mut fill = |range: Range<usize>, value: f32| {
+            let shared = overlap(&own, &range);
+            samples.get_mut(shared.start - own.start..shared.end - own.start).unwrap_or_default().fill(value);
+        };
+        fill(first..first + self.edges[0][number] as usize, 0.0);
+        fill(first + nt - self.edges[1][number] as usize..first + nt, 0.0);
+        let before = self.stretches.partition_point(|stretch| stretch.start + stretch.len <= own.start);
+        for stretch in self.stretches[before..].iter().take_while(|stretch| stretch.start < own.end) {
+            fill(stretch.start..stretch.start + stretch.len, stretch.value);
+        }
+    }
+}

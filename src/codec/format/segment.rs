@@ -1,0 +1,418 @@
+//! The bytes of one segment, which decode on their own, and any window of its samples.
+
+use super::container::Header;
+use super::group::Group;
+use super::mask::Mask;
+use crate::array::{Region, cropped, flat, flat_mut, magnitude, part, sides, to_cube, whole};
+use crate::codec::bytes::{Reader, Writer, sound};
+use crate::codec::lossless::{self, Exact};
+use crate::codec::lossy::gains::Gains;
+use crate::codec::lossy::layer::Layer;
+use crate::codec::lossy::packets;
+use crate::codec::lossy::stream::Levels;
+use crate::formats::words_of;
+use crate::runtime::Monitor;
+use crate::streaming::trend::Trend;
+use crate::{Error, Result, Runtime, SampleFormat};
+use ndarray::{Array3, ArrayView3};
+use rayon::prelude::*;
+use std::array::from_fn;
+
+/// The flags in a segment's first byte, which say what follows.
+const SOME_DEAD: u8 = 1;
+const EXACT: u8 = 2;
+const PACKETS: u8 = 4;
+const COSINES: u8 = 8;
+const CORRECTIONS: u8 = 16;
+// From version 2.
+const MASKED: u8 = 32;
+const GROUPS: u8 = 64;
+const BALANCED: u8 = 128;
+/// One for each component that SEG-Y has a code for and one for the other traces, with room to spare.
+const MOST_GROUPS: usize = 32;
+/// Traces in one task: enough to pay for handing it to a thread.
+const TASK: usize = 64;
+
+/// What comes before a segment's layers.
+#[derive(Clone, Default)]
+pub(crate) struct Preamble {
+    /// For each trace, whether it is anything but zeros.
+    pub live: Vec<bool>,
+    /// The bytes of the mutes and nulls, if there are any.
+    pub mask: Vec<u8>,
+    /// A constant that the layers are added to.
+    pub offset: f32,
+    /// The layers' unit, as a power of two.
+    pub exponent: i32,
+}
+
+/// The coded layers of a segment, which add up.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Layers<'a> {
+    /// What the sum of the others is multiplied by.
+    pub gains: Option<&'a [u8]>,
+    pub packets: Option<&'a [u8]>,
+    pub cosines: Option<&'a [u8]>,
+    pub corrections: Option<&'a [u8]>,
+}
+
+impl Preamble {
+    fn start(&self, flags: u8) -> Writer {
+        if !self.live.contains(&false) {
+            return Writer(vec![flags]);
+        }
+        let bitmap: Vec<u8> = self
+            .live
+            .chunks(8)
+            .map(|bits| bits.iter().rev().fold(0, |byte, &bit| byte << 1 | u8::from(bit)))
+            .collect();
+        let mut writer = Writer(vec![flags | SOME_DEAD]);
+        writer.deflated(&bitmap);
+        writer
+    }
+
+    /// The start of a segment whose samples are not exact, and so need their mask.
+    fn masked(&self, flags: u8) -> Writer {
+        let mut writer = self.start(flags | if self.mask.is_empty() { 0 } else { MASKED });
+        writer.raw(&self.mask);
+        writer
+    }
+
+    /// A segment of groups, each with its own bytes.
+    pub fn grouped(&self, groups: &[(&Group, Vec<u8>)]) -> Vec<u8> {
+        let packets = if groups.iter().any(|(_, bytes)| has_packets(bytes)) { PACKETS } else { 0 };
+        let mut writer = self.masked(GROUPS | packets);
+        writer.number(groups.len());
+        for (group, bytes) in groups {
+            writer.raw(&group.write()).blob(bytes);
+        }
+        writer.finish()
+    }
+
+    /// The segment with no layers.
+    pub fn bare(&self) -> Vec<u8> {
+        if self.live.contains(&true) { self.lossy(Layers::default()) } else { Vec::new() }
+    }
+
+    pub fn lossy(&self, Layers { gains, packets, cosines, corrections }: Layers<'_>) -> Vec<u8> {
+        let layers = [(BALANCED, gains), (PACKETS, packets), (COSINES, cosines), (CORRECTIONS, corrections)];
+        let mut writer =
+            self.masked(layers.iter().filter(|layer| layer.1.is_some()).map(|layer| layer.0).sum());
+        writer.float(self.offset).signed(self.exponent.into());
+        for bytes in layers.into_iter().filter_map(|layer| layer.1) {
+            writer.raw(bytes);
+        }
+        writer.finish()
+    }
+}
+
+/// An exact segment of `cube`, each of whose samples gives a `word` of this `format`.
+pub(crate) fn exact<T: Sync>(
+    cube: ArrayView3<'_, T>,
+    format: SampleFormat,
+    word: impl Fn(&T) -> u64 + Sync,
+    monitor: &Monitor,
+) -> Result<Vec<u8>> {
+    if cube.iter().all(|sample| word(sample) == 0) {
+        return Ok(Vec::new());
+    }
+    let mut bytes = lossless::encode(cube, format, word, monitor)?;
+    bytes.insert(0, EXACT);
+    Ok(bytes)
+}
+
+/// [`exact`] of `f32`.
+pub(crate) fn exact_samples(cube: &Array3<f32>, monitor: &Monitor) -> Result<Vec<u8>> {
+    exact(cube.view(), SampleFormat::F32, |sample| sample.to_bits().into(), monitor)
+}
+
+/// Whether decoding these bytes takes the wave-packet transform.
+pub(crate) fn has_packets(bytes: &[u8]) -> bool {
+    bytes.first().is_some_and(|flags| flags & PACKETS != 0)
+}
+
+pub(crate) fn has_cosines(bytes: &[u8]) -> bool {
+    bytes.first().is_some_and(|flags| flags & COSINES != 0)
+}
+
+/// What is needed to decode a segment, or a group within one, besides its bytes.
+#[derive(Clone, Copy)]
+pub(crate) struct Frame<'a> {
+    version: u16,
+    /// The flags that it may have.
+    known: u8,
+    /// The shape that wave packets span.
+    pub room: [usize; 3],
+    /// The format that samples are rounded to.
+    pub rounding: Option<SampleFormat>,
+    pub words: SampleFormat,
+    /// Of a group: what each trace has been multiplied by.
+    gains: &'a [f32],
+    trend: Option<&'a Trend>,
+    pub runtime: &'a Runtime,
+}
+
+impl<'a> Frame<'a> {
+    pub fn new(header: &Header, trend: Option<&'a Trend>, runtime: &'a Runtime) -> Self {
+        let Header { version, segments, rounding, words, .. } = *header;
+        let known = if version == 1 { MASKED - 1 } else { u8::MAX };
+        Self { version, known, room: segments.sides(), rounding, words, gains: &[], trend, runtime }
+    }
+
+    /// The frame of one of a segment's groups, whose traces have these `gains`.
+    pub fn of_group<'b>(self, group: &Group, gains: &'b [f32]) -> Frame<'b>
+    where
+        'a: 'b,
+    {
+        Frame { known: self.known & !(MASKED | GROUPS), room: group.shape, gains, trend: None, ..self }
+    }
+
+    /// The samples of the segment at `region`.
+    pub fn decode(&self, region: &Region, bytes: &[u8]) -> Result<Array3<f32>> {
+        Segment::read(self, region, bytes)?.window(self, &whole(sides(region)))
+    }
+}
+
+/// The layers of a segment, and what their sum is multiplied by and added to.
+struct Sum {
+    offset: f64,
+    unit: f64,
+    gains: Option<Gains>,
+    packets: Option<Array3<f32>>,
+    /// The cosines and the corrections.
+    layers: Vec<Layer>,
+}
+
+enum Body {
+    Zeros,
+    /// The exact samples of version 1.
+    Samples(Array3<f32>),
+    Exact(Exact),
+    Sum(Box<Sum>),
+    /// Each with its traces' gains.
+    Groups(Vec<(Group, Vec<f32>, Segment)>),
+}
+
+/// A segment as it is read. Its layers are decoded as far as its windows need, and keep what they have decoded.
+pub(crate) struct Segment {
+    region: Region,
+    /// For each trace, whether it is anything but zeros. It is empty if all are.
+    live: Vec<bool>,
+    mask: Option<Mask>,
+    body: Body,
+}
+
+impl Segment {
+    /// Reads the segment at `region`.
+    pub fn read(frame: &Frame<'_>, region: &Region, bytes: &[u8]) -> Result<Self> {
+        let shape = sides(region);
+        let mut segment = Self { region: region.clone(), live: Vec::new(), mask: None, body: Body::Zeros };
+        let mut reader = Reader(bytes);
+        let Ok(flags) = reader.byte() else { return Ok(segment) };
+        sound(
+            flags & !frame.known == 0
+                && (flags & EXACT == 0 || flags == EXACT || flags == EXACT | SOME_DEAD && frame.version == 1)
+                && (flags == EXACT || !frame.words.is_wide())
+                && (flags & GROUPS == 0 || flags & (COSINES | CORRECTIONS | BALANCED) == 0),
+            "a segment has unknown layers",
+        )?;
+        if flags & SOME_DEAD != 0 {
+            let traces = shape[0] * shape[1];
+            let bitmap = reader.deflated(traces.div_ceil(8))?;
+            segment.live = (0..traces).map(|n| bitmap[n / 8] >> (n % 8) & 1 == 1).collect();
+        }
+        if flags & MASKED != 0 {
+            segment.mask = Some(Mask::read(&mut reader, shape)?);
+        }
+        segment.body = if flags & EXACT != 0 && frame.version == 1 {
+            Body::Samples(segment.read_planes(&mut reader)?)
+        } else if flags & EXACT != 0 {
+            Body::Exact(Exact::read(&mut reader, shape, frame.words)?)
+        } else if flags & GROUPS != 0 {
+            read_groups(frame, &mut reader, shape)?
+        } else {
+            Body::Sum(Box::new(Sum::read(frame, &mut reader, flags, shape)?))
+        };
+        reader.finish().map(|()| segment)
+    }
+
+    fn is_live(&self, trace: usize) -> bool {
+        self.live.get(trace) != Some(&false)
+    }
+
+    /// The live traces' own bits, deflated by byte planes.
+    fn read_planes(&self, reader: &mut Reader<'_>) -> Result<Array3<f32>> {
+        let shape @ [nx, ny, nt] = sides(&self.region);
+        let mut cube = Array3::<f32>::zeros(shape);
+        for byte in 0..4 {
+            let plane = reader.deflated(nt * (0..nx * ny).filter(|&n| self.is_live(n)).count())?;
+            let traces = flat_mut(&mut cube).chunks_mut(nt).enumerate().filter(|(n, _)| self.is_live(*n));
+            for (sample, bits) in traces.flat_map(|(_, trace)| trace).zip(plane) {
+                *sample = f32::from_bits(sample.to_bits() | u32::from(bits) << (8 * byte));
+            }
+        }
+        Ok(cube)
+    }
+
+    /// Takes the levels of each layer, which the encoder has just coded.
+    pub fn know(&mut self, levels: Vec<Vec<Levels>>) {
+        if let Body::Sum(sum) = &mut self.body {
+            sum.layers.iter_mut().zip(levels).for_each(|(layer, levels)| layer.know(levels));
+        }
+    }
+
+    /// The memory that it holds now.
+    pub fn held(&self) -> usize {
+        let body = match &self.body {
+            Body::Zeros => 0,
+            Body::Samples(cube) => 4 * cube.len(),
+            Body::Exact(exact) => exact.held(),
+            Body::Sum(sum) => {
+                sum.gains.as_ref().map_or(0, Gains::held)
+                    + sum.packets.as_ref().map_or(0, |cube| 4 * cube.len())
+                    + sum.layers.iter().map(Layer::held).sum::<usize>()
+            }
+            Body::Groups(groups) => {
+                groups.iter().map(|(group, _, segment)| group.held() + segment.held()).sum()
+            }
+        };
+        size_of::<Self>() + self.live.len() + self.mask.as_ref().map_or(0, Mask::held) + body
+    }
+
+    /// The samples of `window`, which is counted from the segment's corner.
+    pub fn window(&self, frame: &Frame<'_>, window: &Region) -> Result<Array3<f32>> {
+        let mut cube = match &self.body {
+            Body::Zeros => Array3::zeros(sides(window)),
+            Body::Samples(cube) => part(cube.view(), window).as_standard_layout().into_owned(),
+            Body::Exact(exact) => exact.window(window, |word| exact.format.sample(word))?,
+            Body::Sum(sum) => self.summed(frame, sum, window)?,
+            Body::Groups(groups) => {
+                let mut cube = Array3::zeros(sides(window));
+                for (group, gains, segment) in groups {
+                    let Some(own) = group.window(window) else { continue };
+                    group.scatter(
+                        &segment.window(&frame.of_group(group, gains), &own)?,
+                        &own,
+                        window,
+                        &mut cube,
+                    );
+                }
+                cube
+            }
+        };
+        self.each_trace(&mut cube, window, |number, trace| {
+            if !self.is_live(number) {
+                trace.fill(0.0);
+            }
+            if let Some(mask) = &self.mask {
+                mask.apply(number, &window[2], trace);
+            }
+        });
+        sound(magnitude(flat(&cube)).is_finite(), "a segment decodes to samples that are not finite")
+            .map(|()| cube)
+    }
+
+    /// The same, as words of the frame's format.
+    pub fn words(&self, frame: &Frame<'_>, window: &Region) -> Result<Array3<u64>> {
+        match &self.body {
+            Body::Exact(exact) => exact.window(window, |word| word),
+            _ => Ok(words_of(&self.window(frame, window)?)),
+        }
+    }
+
+    /// Gives `edit` each trace of `cube`, which is `window`, with its number in the segment.
+    fn each_trace(
+        &self,
+        cube: &mut Array3<f32>,
+        [xs, ys, times]: &Region,
+        edit: impl Fn(usize, &mut [f32]) + Sync,
+    ) {
+        flat_mut(cube).par_chunks_mut(times.len()).enumerate().with_min_len(TASK).for_each(|(n, trace)| {
+            edit((xs.start + n / ys.len()) * self.region[1].len() + ys.start + n % ys.len(), trace);
+        });
+    }
+
+    fn summed(&self, frame: &Frame<'_>, sum: &Sum, window: &Region) -> Result<Array3<f32>> {
+        let mut total =
+            sum.packets.as_ref().map(|cube| part(cube.view(), window).as_standard_layout().into_owned());
+        for layer in &sum.layers {
+            let own = layer.window(window)?;
+            total = Some(match total {
+                Some(total) => total + own,
+                None => own,
+            });
+        }
+        let mut cube = total.unwrap_or_else(|| Array3::zeros(sides(window)));
+        self.each_trace(&mut cube, window, |number, trace| {
+            if let Some(gains) = &sum.gains {
+                let ny = self.region[1].len();
+                gains.apply([number / ny, number % ny], &window[2], 1.0, trace);
+            }
+            for sample in trace {
+                *sample = ((f64::from(*sample) * sum.unit + sum.offset) as f32).clamp(f32::MIN, f32::MAX);
+            }
+        });
+        if let Some(trend) = frame.trend {
+            let start = |c: usize| self.region[c].start;
+            trend.add_to(&from_fn(|c| start(c) + window[c].start..start(c) + window[c].end), &mut cube, 1.0);
+        }
+        if let Some(format) = frame.rounding {
+            self.each_trace(&mut cube, window, |number, trace| {
+                format.round(trace, frame.gains.get(number).copied().unwrap_or(1.0));
+            });
+        }
+        Ok(cube)
+    }
+}
+
+impl Sum {
+    fn read(frame: &Frame<'_>, reader: &mut Reader<'_>, flags: u8, shape: [usize; 3]) -> Result<Self> {
+        let offset = f64::from(reader.float(f32::MIN..=f32::MAX)?);
+        let unit = (reader.signed(160)? as f64).exp2();
+        let gains = (flags & BALANCED != 0).then(|| Gains::read(reader, shape)).transpose()?;
+        let mut sum = Self { offset, unit, gains, packets: None, layers: Vec::new() };
+        if flags & PACKETS != 0 {
+            let values = packets::decode(reader, frame.room, frame.runtime)?;
+            sum.packets = Some(cropped(to_cube(frame.room, values, 1.0), &whole(shape)));
+        }
+        for flag in [COSINES, CORRECTIONS].into_iter().filter(|flag| flags & flag != 0) {
+            sum.layers.push(Layer::read(reader, shape, flag == COSINES, frame.version)?);
+        }
+        Ok(sum)
+    }
+}
+
+fn read_groups(frame: &Frame<'_>, reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<Body> {
+    let mut groups = Vec::new();
+    let mut needed = 0;
+    let mut traces = 0;
+    for _ in 0..reader.number(0..=MOST_GROUPS)? {
+        let group = Group::read(reader, shape)?;
+        traces += group.len();
+        sound(traces <= shape[0] * shape[1], "its groups have too many traces")?;
+        let gains = group.gains();
+        match Segment::read(&frame.of_group(&group, &gains), &whole(group.shape), reader.blob()?) {
+            // Another group may need more still.
+            Err(Error::OverBudget { needed: own, .. }) => needed = needed.max(own),
+            segment => groups.push((group, gains, segment?)),
+        }
+    }
+    frame.runtime.check_budget(needed).map(|()| Body::Groups(groups))
+}
+
+/// The coarse grid beneath the segments. Version 1 wrote one, and later versions leave its part empty.
+pub(crate) fn read_trend(bytes: &[u8], header: &Header) -> Result<Option<Trend>> {
+    if bytes.is_empty() {
+        return Ok(None);
+    }
+    let mut reader = Reader(bytes);
+    let sides = header.segments.sides();
+    let spacing = reader.numbers(1..=1 << 20)?;
+    let step = reader.float(0.0..=f32::MAX)?;
+    sound(header.version == 1 && (0..3).all(|c| 8 * spacing[c] >= sides[c]), "its coarse grid is invalid")?;
+    let dims = Trend::dims(header.segments.shape, spacing);
+    let values = Layer::read(&mut reader, dims, false, header.version)?.window(&whole(dims))?;
+    reader
+        .finish()
+        .map(|()| Some(Trend { spacing, values: to_cube(dims, flat(&values).to_vec(), step.into()) }))
+}

@@ -1,0 +1,234 @@
+//! A compression before its first pass, and what that pass learns of each segment.
+
+use super::shares::Class;
+use super::sorting::Sorting;
+use super::split::{Marked, Split};
+use crate::array::live::live_sums;
+use crate::array::{Region, cells, flat};
+use crate::codec::VERSION;
+use crate::codec::bytes::{Reader, Writer};
+use crate::codec::format::container::{HEADER_LEN, Header};
+use crate::codec::format::group::MOST_GROWTH;
+use crate::codec::format::segment::Frame;
+use crate::codec::lossy::rate::Magnitudes;
+use crate::codec::quality::Times;
+use crate::codec::target::{EFFORTS, Wish};
+use crate::codec::{Compressor, Target};
+use crate::error::require;
+use crate::formats::Source;
+use crate::runtime::Monitor;
+use crate::sparse::fit_memory;
+use crate::streaming::Segments;
+use crate::{Result, Runtime, SampleFormat};
+use ndarray::Array3;
+
+/// Bytes that encoding holds for each sample of a segment, the next one's reading included.
+const CODEC_MEMORY: u64 = 34;
+/// Searches and trials copy a segment, or a part of a large one. They take this much more for each of so many samples.
+const TRIAL_MEMORY: u64 = 46;
+const TRIAL_SAMPLES: u64 = 1 << 21;
+/// The same without loss, for words of eight bytes.
+const LOSSLESS_MEMORY: u64 = 60;
+/// What a segment holds besides for each sample while one of its groups is encoded.
+const GROUPED_MEMORY: u64 = 12;
+
+/// What is settled of a compression before its samples are read.
+#[derive(Clone)]
+pub(crate) struct Draft {
+    pub(super) header: Header,
+    pub wish: Wish,
+    pub(super) samples: u64,
+    /// The most by which reading as `f32` has changed a sample, once the first pass has shown that.
+    pub(super) rounding: f64,
+    pub sorting: Sorting,
+    pub runtime: Runtime,
+}
+
+/// What the first pass learns of one segment.
+pub(crate) struct Look {
+    pub(super) classes: Vec<Class>,
+    pub(super) peak: f32,
+    /// The most bytes that it takes with no layers.
+    pub(super) floor: usize,
+    pub(super) fingerprint: u32,
+    /// Whether reading as `f32` has changed any sample, of this segment or of one read before it.
+    pub(super) is_rounded: bool,
+}
+
+/// What tells a segment's samples from others.
+pub(super) fn fingerprint(cube: &Array3<f32>) -> u32 {
+    crc32fast::hash(bytemuck::cast_slice(flat(cube)))
+}
+
+impl Compressor {
+    /// The segments of a volume of `shape`, which itself takes `held` bytes of the budget.
+    fn segments(&self, shape: [usize; 3], sorting: &Sorting, held: u64) -> Result<Segments> {
+        let latest = sorting.tags.iter().flat_map(|(_, tags)| tags).map(|tag| tag.shift as usize).max();
+        let need = |sides @ [nx, ny, nt]: [usize; 3]| {
+            let aligned = [nx, ny, (nt + latest.unwrap_or(0)).min(MOST_GROWTH * nt)];
+            let work = if let Target::Keep(share) = self.target {
+                fit_memory(aligned, share)
+            } else if self.target.is_lossless() {
+                LOSSLESS_MEMORY * cells(sides)
+            } else {
+                CODEC_MEMORY * cells(aligned) + TRIAL_MEMORY * cells(aligned).min(TRIAL_SAMPLES)
+            };
+            held + sorting.held() + work + latest.map_or(0, |_| GROUPED_MEMORY * cells(sides))
+        };
+        let uses_engine = matches!(self.target, Target::Keep(_)) && self.segment.is_none();
+        let budget = if uses_engine { self.runtime.engine_budget()? } else { self.runtime.budget() };
+        Segments::within(shape, 0, self.segment, budget, need)
+    }
+}
+
+impl Draft {
+    /// For `source`, which itself takes `held` bytes of the budget. Its segments have room for this `sorting`.
+    pub fn new(compressor: &Compressor, source: &dyn Source, sorting: Sorting, held: u64) -> Result<Self> {
+        let Compressor { target, effort, balance, ref runtime, .. } = *compressor;
+        target.check()?;
+        require(
+            !balance || matches!(target, Target::Snr(_) | Target::Bits(_)),
+            "balancing goes with a target of an SNR or of a size; choose one of those, or leave it out",
+        )?;
+        runtime.check_backend()?;
+        let segments = compressor.segments(source.shape(), &sorting, held)?;
+        let headers = source.headers()?;
+        let rounding = headers.map(|headers| headers.records.format).filter(|format| format.rounds());
+        let traces = headers.map(|headers| headers.geometry.cells.traces());
+        Ok(Self {
+            header: Header {
+                version: VERSION,
+                segments,
+                rank: source.dims().len(),
+                rounding,
+                words: SampleFormat::F32,
+                source_parts: 0,
+            },
+            wish: Wish { target, effort, balance },
+            samples: traces.map_or(cells(segments.shape), |traces| traces * segments.shape[2] as u64),
+            rounding: 0.0,
+            sorting,
+            runtime: runtime.clone(),
+        })
+    }
+
+    pub fn segments(&self) -> Segments {
+        self.header.segments
+    }
+
+    pub fn region(&self, k: usize) -> Result<Region> {
+        require(
+            k < self.segments().len(),
+            "there is no such segment; count them from 0 to one less than their number",
+        )?;
+        Ok(self.segments().region(k))
+    }
+
+    pub fn check_source(&self, source: &dyn Source) -> Result<()> {
+        require(source.shape() == self.segments().shape, OTHER_VOLUME)
+    }
+
+    pub fn mark(&self, cube: Array3<f32>) -> Marked {
+        Marked::new(cube, &self.sorting, self.wish.target)
+    }
+
+    pub(super) fn times(&self, region: &Region) -> Times {
+        Times { first: region[2].start, len: self.segments().shape[2] }
+    }
+
+    pub(super) fn frame(&self) -> Frame<'_> {
+        Frame::new(&self.header, None, &self.runtime)
+    }
+
+    pub(super) fn split<'a>(&'a self, region: &'a Region, cube: &'a Marked) -> Split<'a> {
+        Split::new(self.frame(), region, cube, &self.sorting, self.wish, self.times(region))
+    }
+
+    /// Looks at the segment at `region`. A lone one gets the whole target, and needs no model.
+    pub fn look(
+        &self,
+        source: &dyn Source,
+        region: &Region,
+        cube: &Marked,
+        monitor: &Monitor,
+    ) -> Result<Look> {
+        let has_shares = self.segments().len() > 1 && !matches!(self.wish.target, Target::MaxError(_));
+        let split = self.split(region, cube);
+        let mut classes = vec![Class::default(); self.sorting.classes()];
+        let bare = split.assemble(monitor, |piece| {
+            let sums = if self.sorting.tags.is_none() { cube.sums } else { live_sums(flat(piece.marked)) };
+            let magnitudes = if has_shares { piece.encoder().magnitudes() } else { Magnitudes::default() };
+            classes[piece.class] = Class { energy: sums.energy, samples: sums.count, magnitudes };
+            Ok(piece.longest_bare())
+        })?;
+        Ok(Look {
+            classes,
+            peak: cube.sums.peak,
+            floor: bare.len() + split.slack(),
+            fingerprint: fingerprint(&cube.stored),
+            is_rounded: source.has_rounded(),
+        })
+    }
+
+    pub fn write(&self) -> Writer {
+        let (kind, value) = match self.wish.target {
+            Target::Bits(value) => (0, value),
+            Target::Snr(value) => (1, value),
+            Target::MaxError(value) => (2, value),
+            Target::Keep(value) => (3, value),
+        };
+        let mut writer = Writer(self.header.write());
+        writer
+            .number(kind)
+            .double(value)
+            .numbers(&[self.wish.effort as usize, self.wish.balance.into(), self.samples as usize])
+            .double(self.rounding);
+        self.sorting.write(&mut writer);
+        writer
+    }
+
+    pub fn read(reader: &mut Reader<'_>, runtime: &Runtime) -> Result<Self> {
+        let header = Header::read(reader.raw(HEADER_LEN)?)?;
+        let kind = [Target::Bits, Target::Snr, Target::MaxError, Target::Keep][reader.number(0..=3)?];
+        Ok(Self {
+            header,
+            wish: Wish {
+                target: kind(reader.double()?),
+                effort: EFFORTS[reader.number(0..=2)?].0,
+                balance: reader.number(0..=1)? == 1,
+            },
+            samples: reader.number(1..=usize::MAX)? as u64,
+            rounding: reader.double()?,
+            sorting: Sorting::read(reader, header.segments.shape)?,
+            runtime: runtime.clone(),
+        })
+    }
+}
+
+pub(super) const OTHER_VOLUME: &str =
+    "this is not the data that the job was planned for; give that, or plan again";
+
+impl Look {
+    pub fn write(&self, writer: &mut Writer) {
+        writer.float(self.peak).numbers(&[self.floor, self.fingerprint as usize, self.is_rounded.into()]);
+        for class in &self.classes {
+            class.magnitudes.write(writer.double(class.energy).double(class.samples));
+        }
+    }
+
+    pub fn read(reader: &mut Reader<'_>, draft: &Draft) -> Result<Self> {
+        let peak = reader.float(0.0..=f32::MAX)?;
+        let floor = reader.number(0..=u32::MAX as usize)?;
+        let fingerprint = reader.number(0..=u32::MAX as usize)? as u32;
+        let is_rounded = reader.number(0..=1)? == 1;
+        let mut class = || {
+            Ok(Class {
+                energy: reader.double()?,
+                samples: reader.double()?,
+                magnitudes: Magnitudes::read(reader)?,
+            })
+        };
+        let classes = (0..draft.sorting.classes()).map(|_| class()).collect::<Result<_>>()?;
+        Ok(Self { classes, peak, floor, fingerprint, is_rounded })
+    }
+}

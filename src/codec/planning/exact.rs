@@ -1,0 +1,142 @@
+//! Holds a compression to the samples as they are stored, which reading them as `f32` may have rounded.
+
+use super::draft::Draft;
+use super::split::Marked;
+use crate::array::{Comparison, Region, flat};
+use crate::codec::Target;
+use crate::codec::format::segment::{exact, exact_samples};
+use crate::formats::Source;
+use crate::runtime::Monitor;
+use crate::{Error, Result};
+
+/// The share of a sample by which `f32` may change it.
+const ROUNDING: f64 = 1.0 / (1 << 24) as f64;
+/// A target of more decibels, or of less than this share of the peak, leaves no room for that rounding. It is met exactly.
+const FINEST_SNR: f64 = 125.0;
+const FINEST_BOUND: f64 = 16.0 * ROUNDING;
+/// Below this SNR, that rounding changes no figure in its fifth digit.
+const COARSE_SNR: f64 = 100.0;
+/// Near the subnormal numbers, `f32` rounds more.
+const FAINT: f32 = 1e-30;
+
+impl Draft {
+    /// Settles how the target is met, now that the samples' `peak` is known, and whether `f32` has rounded any.
+    pub(super) fn allow_for_rounding(
+        &mut self,
+        peak: f32,
+        is_rounded: bool,
+        source: &dyn Source,
+    ) -> Result<()> {
+        let is_too_fine = match self.wish.target {
+            Target::MaxError(bound) => bound <= FINEST_BOUND * f64::from(peak.max(FAINT)),
+            Target::Snr(snr) => snr > FINEST_SNR || peak < FAINT,
+            _ => false,
+        };
+        if is_rounded && is_too_fine {
+            self.wish.target = Target::MaxError(0.0);
+        }
+        // The traces off the grid have not been looked at.
+        if self.wish.target.is_lossless() && (is_rounded || source.headers()?.is_some()) {
+            self.header.words = source.word_format();
+        }
+        self.rounding = if is_rounded { ROUNDING * f64::from(peak.max(FAINT)) } else { 0.0 };
+        Ok(())
+    }
+
+    /// The target that the samples must meet as they are read, so that they meet the job's as they are stored.
+    pub(super) fn target_as_read(&self) -> Target {
+        match self.wish.target {
+            _ if self.rounding == 0.0 => self.wish.target,
+            Target::MaxError(bound) => Target::MaxError((bound - self.rounding).max(0.0)),
+            Target::Snr(snr) => Target::Snr(-10.0 * (10f64.powf(-snr / 10.0) - ROUNDING * ROUNDING).log10()),
+            other => other,
+        }
+    }
+
+    /// The exact segment at `region`. Only the `source` has the samples that `f32` would round.
+    pub(super) fn exact(
+        &self,
+        region: &Region,
+        cube: &Marked,
+        source: Option<&dyn Source>,
+        monitor: &Monitor,
+    ) -> Result<Vec<u8>> {
+        let format = self.header.words;
+        match source {
+            _ if !format.is_wide() => exact_samples(&cube.stored, monitor),
+            _ if self.rounding == 0.0 => {
+                exact(cube.stored.view(), format, |&sample| format.word(sample.into()), monitor)
+            }
+            Some(source) => exact(source.read_words(region)?.view(), format, |&word| word, monitor),
+            None => Err(Error::TargetOutOfReach(format!(
+                "f32 does not hold these {format} samples, so they cannot be kept exactly from it; use CompressionJob::encode_segment_of"
+            ))),
+        }
+    }
+
+    /// Corrects the `quality` of the `bytes` of a segment for what its samples as `f32` do not show.
+    pub(super) fn as_stored(
+        &self,
+        region: &Region,
+        cube: &Marked,
+        source: Option<&dyn Source>,
+        bytes: &[u8],
+        quality: &mut Comparison,
+    ) -> Result<()> {
+        let is_fine = quality.snr() > COARSE_SNR || cube.sums.peak < FAINT;
+        if quality.max_error > 0.0 && !(is_fine && self.rounding > 0.0) {
+            return Ok(());
+        }
+        let decoded = self.frame().decode(region, bytes)?;
+        if quality.max_error == 0.0 {
+            // An integer has no −0.
+            let is_integer = self.header.rounding.is_some_and(|format| format.range().is_some());
+            let differs = |(a, b): (&f32, &f32)| if is_integer { a != b } else { a.to_bits() != b.to_bits() };
+            quality.others_changed |= decoded.iter().zip(&cube.stored).any(differs);
+        }
+        if self.rounding == 0.0 {
+            return Ok(());
+        }
+        let Some(source) = source else {
+            // At worst.
+            quality.error += quality.energy * ROUNDING * ROUNDING;
+            quality.max_error += self.rounding;
+            return Ok(());
+        };
+        let format = source.word_format();
+        let words = source.read_words(region)?;
+        *quality = Comparison { others_changed: quality.others_changed, ..Comparison::default() };
+        let mut is_changed = false;
+        for (n, (&word, &sample)) in words.iter().zip(&decoded).enumerate() {
+            let written = format.word(sample.into());
+            let trace = n / region[2].len();
+            let cell = [region[0].start + trace / region[1].len(), region[1].start + trace % region[1].len()];
+            is_changed |= written != word;
+            let Some(gain) = self.sorting.gain(cell, self.wish.target) else { continue };
+            // A mute may be a number that is too small for `f32`.
+            if !flat(cube.marked())[n].is_nan() || flat(&cube.stored)[n] == 0.0 {
+                quality.energy += (gain * format.value(word)).powi(2);
+                quality.add_error(gain * format.distance(word, written));
+            }
+        }
+        quality.others_changed |= is_changed && quality.max_error == 0.0;
+        Ok(())
+    }
+
+    /// Fails unless a file of this `quality` meets the target. Only the rounding of its source can keep it from that.
+    pub(super) fn check_quality(&self, quality: &Comparison) -> Result<()> {
+        let is_short = match self.wish.target {
+            Target::Snr(snr) => quality.snr() < snr,
+            Target::MaxError(bound) => quality.max_error > bound,
+            _ => false,
+        };
+        if is_short && self.rounding > 0.0 {
+            return Err(Error::TargetOutOfReach(format!(
+                "samples are read as 32-bit floats, which leaves an SNR of {:.2} dB and errors of up to {:.1e}; ask for less, or for a largest error of 0",
+                quality.snr(),
+                quality.max_error
+            )));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,426 @@
+//! Compression of a volume as a plan, independent segments, and their assembly.
+
+use super::draft::{Draft, Look, OTHER_VOLUME, fingerprint};
+use super::shares::{even_out, share_again, share_out};
+use super::sorting::Sorting;
+use super::split::{Marked, Used};
+use super::{letter, spares};
+use crate::array::nulls::{NullSearch, extremes};
+use crate::array::{finite_peak, flat, sides};
+use crate::backend::AnyEngine;
+use crate::codec::bytes::{Reader, Writer};
+use crate::codec::format::container::PartWriter;
+use crate::codec::format::headers;
+use crate::codec::lossy::rate::Slope;
+use crate::codec::quality::Quality;
+use crate::codec::target::Wish;
+use crate::codec::{Compressor, Report, Target};
+use crate::error::require;
+use crate::formats::disk::Disk;
+use crate::formats::npy::cube_shape;
+use crate::formats::{Shaped, Source};
+use crate::runtime::Monitor;
+use crate::streaming::pipeline;
+use crate::{Backend, Error, Result, Runtime};
+use ndarray::{Array3, ArrayView3};
+use std::fmt;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::OnceLock;
+
+/// Encodings of the whole volume, in which what some segments leave goes to the others.
+const MOST_ATTEMPTS: usize = 4;
+/// The source's headers are kept for writing if they take no more bytes than this, and are otherwise read again.
+const KEPT_HEADERS: usize = 1 << 19;
+/// The share of the work that the first pass takes.
+pub(crate) const FIRST_PASS: f64 = 0.1;
+
+/// A planned compression, whose segments can be encoded anywhere and in any order.
+///
+/// [`Compressor::plan`] makes one, and so does a [`FirstPass`](crate::FirstPass). It holds each segment's share
+/// of the target and a checksum of its samples, and is small enough to send to every worker.
+///
+/// ```
+/// use wavepackets::{CompressionJob, Compressor, Output, Runtime, Target, Volume, ndarray::Array3};
+///
+/// let volume = Volume::from_array(Array3::from_shape_fn([40, 40, 64], |(x, y, t)| ((x + 2 * y + 5 * t) as f32 / 9.0).sin()))?;
+/// let job = Compressor::new(Target::Snr(30.0)).segment([20, 20, 64]).plan(&volume)?;
+/// let worker = |plan: &[u8], k: usize| {
+///     let job = CompressionJob::from_bytes(plan, &Runtime::new())?;
+///     job.encode_segment(k, volume.read_region(job.region(k)?)?.view())
+/// };
+/// let segments = (0..job.segments()).map(|k| worker(&job.to_bytes(), k));
+/// let folder = tempfile::tempdir()?;
+/// let report = job.assemble(&volume, segments, &Output::new(folder.path().join("cube.wpk")))?;
+/// assert!(report.segments == 4 && report.quality.snr() >= 30.0);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct CompressionJob {
+    pub(crate) draft: Draft,
+    /// For each segment, the goal of each class of its traces.
+    goals: Vec<f64>,
+    fingerprints: Vec<u32>,
+    /// The checksum of the parts that hold the source's headers, and those parts if they are kept.
+    source_sum: u32,
+    source_parts: Option<Vec<Vec<u8>>>,
+    /// How often the goals have been shared out again.
+    revisions: usize,
+    /// The checksum of all that, which labels the job's segments.
+    id: OnceLock<u32>,
+    /// The plan that all segments share.
+    engine: OnceLock<AnyEngine>,
+}
+
+/// An encoded segment.
+struct Outcome {
+    bytes: Vec<u8>,
+    /// Of its data.
+    quality: Quality,
+    /// What each of its classes used.
+    used: Vec<Used>,
+}
+
+/// A file as it was written, and what each class of each segment used.
+pub(crate) struct Written {
+    pub report: Report,
+    used: Vec<Used>,
+}
+
+impl CompressionJob {
+    /// The job that follows from a look at each segment of `source`.
+    pub(crate) fn new(
+        mut draft: Draft,
+        looks: &[Look],
+        source: &dyn Source,
+        monitor: &Monitor,
+    ) -> Result<Self> {
+        let peak = looks.iter().map(|look| look.peak).fold(0.0, f32::max);
+        draft.allow_for_rounding(peak, looks.iter().any(|look| look.is_rounded), source)?;
+        let mut job = Self {
+            draft,
+            goals: Vec::new(),
+            fingerprints: looks.iter().map(|look| look.fingerprint).collect(),
+            source_sum: 0,
+            source_parts: None,
+            revisions: 0,
+            id: OnceLock::new(),
+            engine: OnceLock::new(),
+        };
+        let mut kept = Vec::new();
+        let mut count = 0;
+        let mut bytes = 0;
+        job.source_sum = job.write_source(source, &mut |part| {
+            count += 1;
+            bytes += part.len();
+            kept.extend((bytes <= KEPT_HEADERS).then(|| part.to_vec()));
+            monitor.report(1.0)
+        })?;
+        job.source_parts = (kept.len() == count).then_some(kept);
+        job.draft.header.source_parts = count;
+        let least = job.draft.header.frame_len() as usize
+            + bytes
+            + looks.iter().map(|look| look.floor).sum::<usize>();
+        let classes: Vec<_> = looks.iter().map(|look| &look.classes[..]).collect();
+        let wish = Wish { target: job.draft.target_as_read(), ..job.draft.wish };
+        job.goals = share_out(wish, &classes, job.draft.samples as f64, least as f64)?;
+        Ok(job)
+    }
+
+    /// Gives `push` each part that comes before the segments, and returns their checksum.
+    fn write_source(&self, source: &dyn Source, push: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<u32> {
+        let mut sum = crc32fast::Hasher::new();
+        let push = &mut |part: &[u8]| {
+            sum.update(part);
+            push(part)
+        };
+        headers::write_parts(source, push)?;
+        spares::write_parts(
+            source,
+            self.draft.frame(),
+            &self.draft.sorting.nulls,
+            self.draft.wish.target,
+            push,
+        )?;
+        Ok(sum.finalize())
+    }
+
+    /// The number of segments.
+    pub fn segments(&self) -> usize {
+        self.fingerprints.len()
+    }
+
+    /// The samples of segment `k`.
+    pub fn region(&self, k: usize) -> Result<[Range<usize>; 3]> {
+        self.draft.region(k)
+    }
+
+    fn id(&self) -> u32 {
+        *self.id.get_or_init(|| crc32fast::hash(&self.unsealed().0))
+    }
+
+    /// The `source` is asked only for samples that `f32` has rounded.
+    fn encode(
+        &self,
+        k: usize,
+        cube: &Marked,
+        source: Option<&dyn Source>,
+        monitor: &Monitor,
+    ) -> Result<Outcome> {
+        let draft = &self.draft;
+        let region = self.region(k)?;
+        let classes = draft.sorting.classes();
+        if draft.wish.target.is_lossless() {
+            let bytes = draft.exact(&region, cube, source, monitor)?;
+            let quality = Quality::of(cube.marked(), &cube.stored, draft.times(&region));
+            return Ok(Outcome { bytes, quality, used: vec![Used::default(); classes] });
+        }
+        let (bytes, used) = draft.split(&region, cube).encode(
+            &self.goals[k * classes..][..classes],
+            &self.engine,
+            monitor,
+        )?;
+        let mut quality = Quality::default();
+        for (class, used) in used.iter().enumerate() {
+            if draft.sorting.is_aside(class) {
+                quality.all.others_changed |= used.quality.all.max_error > 0.0;
+            } else {
+                quality = quality.and(used.quality);
+            }
+        }
+        draft.as_stored(&region, cube, source, &bytes, &mut quality.all)?;
+        Ok(Outcome { bytes, quality, used })
+    }
+
+    /// Gets the samples of segment `k` ready, if they are those that the first pass saw.
+    fn mark(&self, k: usize, cube: Array3<f32>) -> Result<Marked> {
+        require(fingerprint(&cube) == self.fingerprints[k], OTHER_VOLUME)?;
+        Ok(self.draft.mark(cube))
+    }
+
+    /// Encodes segment `k` from the samples of its [`CompressionJob::region`]. Any others are refused.
+    pub fn encode_segment(&self, k: usize, samples: ArrayView3<'_, f32>) -> Result<Vec<u8>> {
+        let region = self.region(k)?;
+        if samples.shape() != sides(&region) {
+            return Err(Error::WrongShape {
+                expected: sides(&region).to_vec(),
+                found: samples.shape().to_vec(),
+            });
+        }
+        let cube = samples.as_standard_layout().into_owned();
+        finite_peak(flat(&cube), &region)?;
+        self.letter(k, cube, None)
+    }
+
+    /// Encodes segment `k` from its samples, for [`CompressionJob::assemble_on`].
+    pub(crate) fn letter(&self, k: usize, cube: Array3<f32>, source: Option<&dyn Source>) -> Result<Vec<u8>> {
+        let Outcome { bytes, quality, used } =
+            self.encode(k, &self.mark(k, cube)?, source, &self.draft.runtime.monitor)?;
+        let mut writer = letter::start(self.id(), k);
+        quality.write(&mut writer);
+        for Used { bytes, quality, slope } in used {
+            quality.write(writer.double(bytes).double(slope.log_step).double(slope.rise));
+        }
+        Ok(writer.raw(&bytes).sealed())
+    }
+
+    pub(crate) fn assemble_on(
+        &self,
+        source: &dyn Source,
+        segments: impl IntoIterator<Item = Result<Vec<u8>>>,
+        disk: &Disk,
+    ) -> Result<Written> {
+        self.write(source, None, disk, |push| {
+            letter::open_all(self.id(), self.segments(), segments, |mut reader| {
+                let quality = Quality::read(&mut reader)?;
+                let mut class = || {
+                    let bytes = reader.double()?;
+                    let slope = Slope { log_step: reader.double()?, rise: reader.double()? };
+                    Ok(Used { bytes, slope, quality: Quality::read(&mut reader)? })
+                };
+                let used = (0..self.draft.sorting.classes()).map(|_| class()).collect::<Result<_>>()?;
+                push(Outcome { bytes: reader.0.to_vec(), quality, used })
+            })
+        })
+    }
+
+    /// Writes the file, with the segments that `produce` gives to its argument. The source's parts are read unless they are `known`.
+    fn write(
+        &self,
+        source: &dyn Source,
+        known: Option<&[Vec<u8>]>,
+        disk: &Disk,
+        produce: impl FnOnce(&mut (dyn FnMut(Outcome) -> Result<()> + Send)) -> Result<()>,
+    ) -> Result<Written> {
+        let Draft { header, wish: Wish { target, .. }, samples, ref runtime, .. } = self.draft;
+        self.draft.check_source(source)?;
+        let mut writer = PartWriter::new(disk, header);
+        match known {
+            Some(parts) => parts.iter().try_for_each(|part| writer.push(part))?,
+            None => require(
+                self.write_source(source, &mut |part| writer.push(part))? == self.source_sum,
+                OTHER_VOLUME,
+            )?,
+        }
+        if header.trend_part().is_some() {
+            writer.push(&[])?;
+        }
+        let mut quality = Quality::default();
+        let mut used = Vec::new();
+        produce(&mut |outcome| {
+            quality = quality.and(outcome.quality);
+            used.extend(outcome.used);
+            writer.push(&outcome.bytes)
+        })?;
+        self.draft.check_quality(&quality.all)?;
+        let has_spares = source.headers()?.is_some_and(|headers| headers.geometry.spares().next().is_some());
+        quality.all.others_changed |= has_spares && !target.is_lossless();
+        let backend =
+            if matches!(target, Target::Keep(_)) { runtime.chosen_adapter()?.backend } else { Backend::Cpu };
+        let report = Report {
+            bytes: writer.finish()?,
+            samples,
+            quality: quality.all,
+            segments: self.segments(),
+            backend,
+            worst_window: quality.worst_window(header.segments.shape[2]),
+        };
+        Ok(Written { report, used })
+    }
+
+    /// If the file that was `written` shows that its segments had the wrong shares, mends
+    /// those. Returns whether it did, and so whether to encode again.
+    pub(crate) fn revise(&mut self, written: &Written) -> bool {
+        let Draft { wish, sorting, .. } = &self.draft;
+        let is_revised = self.revisions == 0 && even_out(*wish, sorting, &mut self.goals, &written.used)
+            || self.revisions + 1 < MOST_ATTEMPTS
+                && share_again(*wish, sorting, written.report.bits(), &mut self.goals, &written.used);
+        if is_revised {
+            self.revisions += 1;
+            self.id = OnceLock::new();
+        }
+        is_revised
+    }
+
+    /// Encodes and assembles on this machine. A lone segment need not be read again if it was `kept`.
+    pub(crate) fn run(mut self, source: &dyn Source, kept: Option<Marked>, disk: &Disk) -> Result<Report> {
+        loop {
+            let monitor =
+                self.draft.runtime.monitor.part(if self.revisions == 0 { FIRST_PASS } else { 1.0 }, 1.0);
+            let written = self.write(source, self.source_parts.as_deref(), disk, |push| {
+                if let Some(cube) = &kept {
+                    return push(self.encode(0, cube, Some(source), &monitor)?)
+                        .and_then(|()| monitor.report(1.0));
+                }
+                let read = |&k: &usize| source.read(&self.region(k)?);
+                let encode = |&k: &usize, cube, monitor: &Monitor| {
+                    self.encode(k, &self.mark(k, cube)?, Some(source), monitor)
+                };
+                pipeline(0..self.segments(), &monitor, read, encode, |_, outcome| push(outcome))
+            })?;
+            if !self.revise(&written) {
+                return Ok(written.report);
+            }
+        }
+    }
+
+    fn unsealed(&self) -> Writer {
+        let mut writer = self.draft.write();
+        writer.numbers(&[self.source_sum as usize, self.revisions]);
+        for fingerprint in &self.fingerprints {
+            writer.raw(&fingerprint.to_le_bytes());
+        }
+        for &goal in &self.goals {
+            writer.double(goal);
+        }
+        writer
+    }
+
+    /// The job as bytes, for workers that run the same release.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        self.unsealed().sealed()
+    }
+
+    /// Reads [`CompressionJob::to_bytes`], to work on `runtime`.
+    pub fn from_bytes(bytes: &[u8], runtime: &Runtime) -> Result<Self> {
+        let mut reader = Reader::sealed(bytes, "the job")?;
+        let draft = Draft::read(&mut reader, runtime)?;
+        let segments = draft.segments().len();
+        let job = Self {
+            source_sum: reader.number(0..=u32::MAX as usize)? as u32,
+            revisions: reader.number(0..=MOST_ATTEMPTS)?,
+            fingerprints: (0..segments)
+                .map(|_| reader.array().map(u32::from_le_bytes))
+                .collect::<Result<_>>()?,
+            goals: (0..segments * draft.sorting.classes()).map(|_| reader.double()).collect::<Result<_>>()?,
+            draft,
+            source_parts: None,
+            id: OnceLock::new(),
+            engine: OnceLock::new(),
+        };
+        reader.finish().map(|()| job)
+    }
+}
+
+impl fmt::Debug for CompressionJob {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CompressionJob")
+            .field("target", &self.draft.wish.target)
+            .field("segments", &self.draft.segments())
+            .finish()
+    }
+}
+
+impl Draft {
+    /// Shows `look` each segment of `source` in turn. A lone one is returned, so that it is read only once.
+    pub(crate) fn each_segment(
+        &self,
+        source: &dyn Source,
+        monitor: &Monitor,
+        mut look: impl FnMut(usize, &Marked, &Monitor) -> Result<()>,
+    ) -> Result<Option<Marked>> {
+        let mut kept = None;
+        let count = self.segments().len();
+        let work = |&k: &usize, cube, monitor: &Monitor| {
+            let cube = self.mark(cube);
+            look(k, &cube, monitor)?;
+            kept = (count == 1).then_some(cube);
+            Ok(())
+        };
+        pipeline(0..count, monitor, |&k| source.read(&self.region(k)?), work, |_, ()| Ok(()))?;
+        Ok(kept)
+    }
+}
+
+impl Compressor {
+    /// The bytes of a .wpk file of `cube`, and what they reach. Its mutes and nulls come back exactly.
+    pub fn encode(&self, cube: ArrayView3<'_, f32>) -> Result<(Vec<u8>, Report)> {
+        self.encode_as(cube, cube.shape())
+    }
+
+    /// The same for an array whose own shape is `dims`.
+    pub(crate) fn encode_as(&self, cube: ArrayView3<'_, f32>, dims: &[usize]) -> Result<(Vec<u8>, Report)> {
+        require(cube_shape(dims)? == cube.shape(), "the dimensions must be those of the cube")?;
+        let mut search = NullSearch::new(self.null)?;
+        for trace in cube.rows() {
+            let trace = trace.as_standard_layout();
+            let samples = trace.as_slice().unwrap_or_default();
+            search.add(samples, extremes(samples));
+        }
+        let cube = Shaped { cube, dims };
+        let draft = Draft::new(self, &cube, Sorting { nulls: search.found(), tags: None }, 0)?;
+        let monitor = self.runtime.monitor.part(0.0, FIRST_PASS);
+        let mut looks = Vec::new();
+        let kept = draft.each_segment(&cube, &monitor, |k, marked, monitor| {
+            looks.push(draft.look(&cube, &draft.region(k)?, marked, monitor)?);
+            Ok(())
+        })?;
+        let disk = Disk::memory(Path::new("the encoded bytes"), Vec::new());
+        let report = CompressionJob::new(draft, &looks, &cube, &monitor)?.run(&cube, kept, &disk)?;
+        Ok((disk.take(), report))
+    }
+
+    /// [`Compressor::encode`] of a section of `[traces, samples]`. It decodes as a cube with a first axis of 1.
+    pub fn encode_section(&self, section: ndarray::ArrayView2<'_, f32>) -> Result<(Vec<u8>, Report)> {
+        self.encode(crate::array::as_cube(section))
+    }
+}

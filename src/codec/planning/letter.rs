@@ -1,0 +1,39 @@
+//! What a worker sends back of one segment. Its label says which segment of which job that is.
+
+use crate::codec::bytes::{Reader, Writer};
+use crate::{Error, Result};
+
+const MIXED_UP: &str = "a segment is missing, out of order or of another job; give each of this job's segments once, from the first on";
+
+/// Starts the letter on segment `k` of the job that has this `id`. [`Writer::sealed`] ends it.
+pub(crate) fn start(id: u32, k: usize) -> Writer {
+    Writer(Writer::default().raw(&id.to_le_bytes()).number(k).finish())
+}
+
+fn mixed_up() -> Error {
+    Error::InvalidArgument(MIXED_UP.into())
+}
+
+/// What follows the label of `letter`, if that is the one expected.
+pub(crate) fn open(id: u32, k: usize, letter: &[u8]) -> Result<Reader<'_>> {
+    let body = Reader::sealed(letter, "a worker's segment")?.0.strip_prefix(&start(id, k).0[..]);
+    body.map(Reader).ok_or_else(mixed_up)
+}
+
+/// Gives `read` what follows the label of each of a job's `count` letters.
+pub(crate) fn open_all(
+    id: u32,
+    count: usize,
+    letters: impl IntoIterator<Item = Result<Vec<u8>>>,
+    mut read: impl FnMut(Reader<'_>) -> Result<()>,
+) -> Result<()> {
+    let mut opened = 0;
+    for letter in letters {
+        if opened == count {
+            return Err(mixed_up());
+        }
+        read(open(id, opened, &letter?)?)?;
+        opened += 1;
+    }
+    if opened == count { Ok(()) } else { Err(mixed_up()) }
+}

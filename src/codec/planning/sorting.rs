@@ -1,0 +1,109 @@
+//! What the encoder is told of a volume's traces: its nulls, and which traces are coded together.
+
+use crate::Result;
+use crate::array::live::{live_energy, live_span};
+use crate::array::{Region, flat, sides};
+use crate::codec::Target;
+use crate::codec::bytes::{Reader, Writer, sound};
+use crate::codec::format::group::{Group, MOST_EXPONENT, MOST_GROWTH, Member};
+use ndarray::{Array2, Array3, s};
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Tag {
+    /// Its component, from 0. The class after the last component holds the traces that are not data.
+    pub class: u8,
+    /// Two to this power turns its samples into amplitudes.
+    pub exponent: i8,
+    /// The sample of the common time axis at which it starts.
+    pub shift: u32,
+}
+
+/// The bytes of a [`Tag`].
+const TAG_LEN: usize = 6;
+
+#[derive(Clone, Default)]
+pub(crate) struct Sorting {
+    pub nulls: Vec<f32>,
+    /// The number of components, and each cell's tag, unless all traces can be coded as they lie.
+    pub tags: Option<(u8, Array2<Tag>)>,
+}
+
+impl Sorting {
+    /// Each class has a goal of its own in every segment.
+    pub(super) fn classes(&self) -> usize {
+        self.tags.as_ref().map_or(1, |(components, _)| usize::from(*components) + 1)
+    }
+
+    pub(super) fn is_aside(&self, class: usize) -> bool {
+        self.tags.as_ref().is_some_and(|(components, _)| class == usize::from(*components))
+    }
+
+    /// What the trace at `cell` is multiplied by when it is held to `target`, unless it is not data.
+    pub(super) fn gain(&self, cell: [usize; 2], target: Target) -> Option<f64> {
+        let tag = self.tags.as_ref().map_or_else(Tag::default, |(_, tags)| tags[cell]);
+        let exponent = if matches!(target, Target::MaxError(_)) { 0 } else { tag.exponent };
+        (!self.is_aside(tag.class.into())).then(|| f64::from(exponent).exp2())
+    }
+
+    pub(super) fn held(&self) -> u64 {
+        self.tags.as_ref().map_or(0, |(_, tags)| (tags.len() * size_of::<Tag>()) as u64)
+    }
+
+    /// The groups of the marked `cube` at `region`, each with its class. With `scaled`, traces are
+    /// brought to one scale.
+    pub(super) fn groups(&self, region: &Region, cube: &Array3<f32>, scaled: bool) -> Vec<(usize, Group)> {
+        let Some((_, tags)) = &self.tags else { return Vec::new() };
+        let nt = region[2].len();
+        let mut classes = vec![Vec::new(); self.classes()];
+        let own = tags.slice(s![region[0].clone(), region[1].clone()]);
+        for (trace, (tag, samples)) in own.iter().zip(flat(cube).chunks(nt)).enumerate() {
+            if live_span(samples).is_empty() {
+                continue;
+            }
+            let class = usize::from(tag.class);
+            let exponent =
+                if self.is_aside(class) { -0.5 * live_energy(samples).log2() } else { tag.exponent.into() };
+            let exponent =
+                if scaled { (exponent.round() as i32).clamp(-MOST_EXPONENT, MOST_EXPONENT) } else { 0 };
+            classes[class].push(Member { trace, shift: tag.shift as usize, exponent });
+        }
+        let group = |(class, mut members): (usize, Vec<Member>)| {
+            let earliest = members.iter().map(|member| member.shift).min()?;
+            for member in &mut members {
+                // Traces that are further apart than this share no time anyway.
+                member.shift = (member.shift - earliest).min((MOST_GROWTH - 1) * nt);
+            }
+            Some((class, Group::new(sides(region), members, self.is_aside(class))))
+        };
+        classes.into_iter().enumerate().filter_map(group).collect()
+    }
+
+    pub(super) fn write(&self, writer: &mut Writer) {
+        writer.number(self.nulls.len());
+        for &null in &self.nulls {
+            writer.float(null);
+        }
+        writer.number(self.classes() - 1);
+        if let Some((_, tags)) = &self.tags {
+            let bytes =
+                |tag: &Tag| [tag.class, tag.exponent as u8].into_iter().chain(tag.shift.to_le_bytes());
+            writer.deflated(&tags.iter().flat_map(bytes).collect::<Vec<u8>>());
+        }
+    }
+
+    pub(super) fn read(reader: &mut Reader<'_>, [nx, ny, _]: [usize; 3]) -> Result<Self> {
+        let nulls = (0..reader.count()?).map(|_| reader.float(f32::MIN..=f32::MAX)).collect::<Result<_>>()?;
+        let components = reader.number(0..=u8::MAX.into())? as u8;
+        if components == 0 {
+            return Ok(Self { nulls, tags: None });
+        }
+        let bytes =
+            reader.deflated(TAG_LEN.saturating_mul(nx).saturating_mul(ny).min(isize::MAX as usize))?;
+        let tags = Array2::from_shape_fn([nx, ny], |(x, y)| {
+            let [class, exponent, shift @ ..] = bytes.as_chunks::<TAG_LEN>().0[x * ny + y];
+            Tag { class, exponent: exponent as i8, shift: u32::from_le_bytes(shift) }
+        });
+        sound(tags.iter().all(|tag| tag.class <= components), "a trace has no class")?;
+        Ok(Self { nulls, tags: Some((components, tags)) })
+    }
+}

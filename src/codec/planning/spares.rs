@@ -1,0 +1,63 @@
+//! The parts that keep the traces which have no cell. Each is a segment of one line.
+
+use super::sorting::{Sorting, Tag};
+use super::split::{Marked, Split};
+use crate::Result;
+use crate::array::{to_cube, whole};
+use crate::codec::format::container::traces_in_part;
+use crate::codec::format::segment::{Frame, exact};
+use crate::codec::quality::Times;
+use crate::codec::target::Wish;
+use crate::codec::{Effort, Target};
+use crate::formats::Source;
+use crate::runtime::Monitor;
+use ndarray::{Array2, Array3};
+use std::sync::OnceLock;
+
+/// Gives `push` each part. The traces are held to `target` each on its own scale.
+pub(super) fn write_parts(
+    source: &dyn Source,
+    frame: Frame<'_>,
+    nulls: &[f32],
+    target: Target,
+    push: &mut dyn FnMut(&[u8]) -> Result<()>,
+) -> Result<()> {
+    let nt = source.shape()[2];
+    if target.is_lossless() {
+        return write_exact_parts(source, frame, push);
+    }
+    let mut spares = source.spares().peekable();
+    while spares.peek().is_some() {
+        let traces: Vec<Vec<f32>> = spares.by_ref().take(traces_in_part(nt)).collect::<Result<_>>()?;
+        let shape = [1, traces.len(), nt];
+        let cube = to_cube(shape, traces.concat(), 1.0);
+        let aside = Array2::from_elem([1, traces.len()], Tag { class: 1, ..Tag::default() });
+        let sorting = Sorting { nulls: nulls.to_vec(), tags: Some((1, aside)) };
+        let goal = match target {
+            Target::Bits(bits) => bits.min(1e6) * cube.len() as f64 / 8.0,
+            Target::MaxError(bound) => bound,
+            Target::Snr(_) | Target::Keep(_) => 0.0,
+        };
+        let region = whole(shape);
+        let wish = Wish { target, effort: Effort::Fast, balance: false };
+        let cube = Marked::new(cube, &sorting, target);
+        let split = Split::new(frame, &region, &cube, &sorting, wish, Times { first: 0, len: nt });
+        push(&split.encode(&[0.0, goal], &OnceLock::new(), &Monitor::default())?.0)?;
+    }
+    Ok(())
+}
+
+fn write_exact_parts(
+    source: &dyn Source,
+    frame: Frame<'_>,
+    push: &mut dyn FnMut(&[u8]) -> Result<()>,
+) -> Result<()> {
+    let nt = source.shape()[2];
+    let mut spares = source.spare_words().peekable();
+    while spares.peek().is_some() {
+        let traces: Vec<Vec<u64>> = spares.by_ref().take(traces_in_part(nt)).collect::<Result<_>>()?;
+        let words = Array3::from_shape_fn([1, traces.len(), nt], |(_, y, t)| traces[y][t]);
+        push(&exact(words.view(), frame.words, |&word| word, &Monitor::default())?)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,234 @@
+//! A segment on its way to the encoder: its mask taken out, and its traces sorted into groups.
+
+use super::encode::{Encoded, Piece};
+use super::sorting::Sorting;
+use crate::Result;
+use crate::array::live::{LiveSums, live_energy, live_sums, unmark, with_marks};
+use crate::array::{Comparison, Region, flat, flat_mut, is_live, whole};
+use crate::backend::AnyEngine;
+use crate::codec::Target;
+use crate::codec::format::group::Group;
+use crate::codec::format::mask::Mask;
+use crate::codec::format::segment::{Frame, Preamble};
+use crate::codec::lossy::rate::Slope;
+use crate::codec::quality::{Quality, Times};
+use crate::codec::target::Wish;
+use crate::runtime::Monitor;
+use crate::sparse::coarse_engine;
+use crate::tiling::Settings;
+use ndarray::Array3;
+use std::sync::OnceLock;
+
+/// The SNR of dead and auxiliary traces where the target is a count of packets, which says nothing of them.
+const ASIDE_SNR: f64 = 40.0;
+/// Tries to bring the worst of those traces to its SNR, before they are all stored exactly.
+const ASIDE_TRIES: usize = 4;
+/// A group's length takes up to this many more bytes when it has layers.
+const LENGTH_BYTES: usize = 3;
+
+/// An amplitude that is a tenth of the error that `target` leaves in samples of this `rms`, or less.
+fn negligible(target: Target, rms: f64) -> f32 {
+    // The cleanest modelled data reaches about this SNR in so many bits a sample.
+    let best_snr = |bits: f64| 45.0 + 30.0 * bits;
+    let at = |snr: f64| rms * 10f64.powf(-snr / 20.0);
+    let error = match target {
+        Target::Snr(snr) => at(snr),
+        Target::MaxError(bound) => bound,
+        Target::Bits(bits) => at(best_snr(bits)),
+        Target::Keep(share) => at(best_snr(share)),
+    };
+    (0.1 * error) as f32
+}
+
+/// The samples of a segment, and which of them are data.
+pub(crate) struct Marked {
+    pub stored: Array3<f32>,
+    /// A copy with marks, if there may be any.
+    marked: Option<Array3<f32>>,
+    /// Of the samples that are not marked.
+    pub(super) sums: LiveSums,
+    /// Its live traces and its mask.
+    preamble: Preamble,
+}
+
+impl Marked {
+    pub(super) fn new(stored: Array3<f32>, sorting: &Sorting, target: Target) -> Self {
+        let shape: [usize; 3] = stored.dim().into();
+        let marked = with_marks(&stored, &sorting.nulls);
+        let sums = live_sums(flat(marked.as_ref().unwrap_or(&stored)));
+        let live: Vec<bool> = flat(&stored).chunks(shape[2]).map(is_live).collect();
+        // Groups are measured without the mask, so there it may change nothing.
+        let negligible = if sorting.tags.is_some() {
+            0.0
+        } else {
+            negligible(target, (sums.energy / stored.len() as f64).sqrt())
+        };
+        let mask = marked
+            .as_ref()
+            .filter(|_| !target.is_lossless())
+            .and_then(|marked| Mask::new(shape, flat(&stored), flat(marked), &live, negligible, sums.peak));
+        let mask = mask.map(|mask| mask.write()).unwrap_or_default();
+        Self { stored, marked, sums, preamble: Preamble { live, mask, ..Preamble::default() } }
+    }
+
+    pub(super) fn marked(&self) -> &Array3<f32> {
+        self.marked.as_ref().unwrap_or(&self.stored)
+    }
+}
+
+/// What one class of a segment used of its goal.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Used {
+    /// Beyond those of the class with no layers.
+    pub bytes: f64,
+    pub quality: Quality,
+    pub slope: Slope,
+}
+
+pub(super) struct Split<'a> {
+    frame: Frame<'a>,
+    region: &'a Region,
+    sorting: &'a Sorting,
+    wish: Wish,
+    times: Times,
+    cube: &'a Marked,
+    /// Each with its class.
+    groups: Vec<(usize, Group)>,
+}
+
+impl Piece<'_> {
+    /// Bytes that are no fewer than those of the piece with no layers.
+    pub fn longest_bare(&self) -> Vec<u8> {
+        Preamble { exponent: f32::MAX_EXP, ..self.preamble.clone() }.bare()
+    }
+
+    /// Few bytes that give every trace by itself an SNR of `snr`.
+    fn each_trace_to(&self, snr: f64) -> Result<Encoded> {
+        let share = 10f64.powf(-snr / 10.0);
+        let traces = || flat(self.marked).chunks(self.region[2].len());
+        let least = traces().map(live_energy).fold(f64::INFINITY, f64::min);
+        let mut allowed = share * least * traces().len() as f64;
+        for _ in 0..ASIDE_TRIES {
+            let encoded = self.encoder().into_error(allowed)?;
+            let decoded = self.frame.decode(self.region, &encoded.bytes)?;
+            let pairs = traces().zip(flat(&decoded).chunks(self.region[2].len()));
+            let worst = pairs
+                .map(|(a, b)| Comparison::of(a, b))
+                .map(|trace| trace.error / trace.energy)
+                .fold(0.0, f64::max);
+            if worst <= share {
+                return Ok(encoded);
+            }
+            // A little further than the miss asks, since the errors move from trace to trace.
+            allowed *= 0.8 * share / worst;
+        }
+        self.encoder().exact()
+    }
+}
+
+impl<'a> Split<'a> {
+    pub fn new(
+        frame: Frame<'a>,
+        region: &'a Region,
+        cube: &'a Marked,
+        sorting: &'a Sorting,
+        wish: Wish,
+        times: Times,
+    ) -> Self {
+        // A bound holds for the samples as they are stored.
+        let groups = sorting.groups(region, cube.marked(), !matches!(wish.target, Target::MaxError(_)));
+        Self { frame, region, sorting, wish, times, cube, groups }
+    }
+
+    /// The segment's bytes, from what `encode` makes of each of its classes.
+    pub fn assemble(
+        &self,
+        monitor: &Monitor,
+        mut encode: impl FnMut(&Piece<'_>) -> Result<Vec<u8>>,
+    ) -> Result<Vec<u8>> {
+        let Self { frame, region, cube, wish, times, .. } = *self;
+        let Marked { stored, preamble, .. } = cube;
+        if self.sorting.tags.is_none() {
+            return encode(&Piece {
+                class: 0,
+                frame,
+                region,
+                stored,
+                marked: cube.marked(),
+                preamble,
+                wish,
+                times,
+                monitor,
+            });
+        }
+        let mut encoded = Vec::new();
+        for (n, (class, group)) in self.groups.iter().enumerate() {
+            let marked = group.gather(cube.marked());
+            let mut stored = marked.clone();
+            unmark(flat_mut(&mut stored), 0.0);
+            let gains = group.gains();
+            // The segment's own mask and dead traces cover the group's.
+            let bare = Preamble { live: vec![true; gains.len()], ..Preamble::default() };
+            let piece = Piece {
+                class: *class,
+                frame: frame.of_group(group, &gains),
+                region: &whole(group.shape),
+                stored: &stored,
+                marked: &marked,
+                preamble: &bare,
+                // Each of those is on its own scale already.
+                wish: Wish { balance: wish.balance && !self.sorting.is_aside(*class), ..wish },
+                times,
+                monitor: &monitor.step(n, self.groups.len()),
+            };
+            encoded.push((group, encode(&piece)?));
+        }
+        Ok(if preamble.live.contains(&true) { preamble.grouped(&encoded) } else { Vec::new() })
+    }
+
+    /// The bytes by which the segment may pass its bare length besides its layers.
+    pub fn slack(&self) -> usize {
+        LENGTH_BYTES * self.groups.len()
+    }
+
+    /// Encodes each class to its goal. Segments that have no groups share `engine`.
+    pub fn encode(
+        &self,
+        goals: &[f64],
+        engine: &OnceLock<AnyEngine>,
+        monitor: &Monitor,
+    ) -> Result<(Vec<u8>, Vec<Used>)> {
+        let mut used = vec![Used::default(); goals.len()];
+        let bytes = self.assemble(monitor, |piece| {
+            let goal = goals[piece.class];
+            let mut bare = 0;
+            let Encoded { bytes, quality, slope } = match self.wish.target {
+                Target::Snr(snr) if self.sorting.is_aside(piece.class) => piece.each_trace_to(snr)?,
+                Target::Keep(_) if self.sorting.is_aside(piece.class) => piece.each_trace_to(ASIDE_SNR)?,
+                Target::Bits(_) => {
+                    let encoder = piece.encoder();
+                    bare = encoder.bare().len();
+                    encoder.into_size(piece.longest_bare().len() + goal as usize)?
+                }
+                Target::Snr(_) => piece.encoder().into_error(goal)?,
+                Target::MaxError(_) => piece.encoder().into_bound(goal)?,
+                Target::Keep(_) => {
+                    let own = OnceLock::new();
+                    let engine = if self.groups.is_empty() { engine } else { &own };
+                    if engine.get().is_none() {
+                        let made = coarse_engine(
+                            piece.frame.room,
+                            &Settings::default(),
+                            &self.frame.runtime.for_segments(),
+                        )?;
+                        engine.get_or_init(|| made);
+                    }
+                    piece.encoder().into_count(goal as usize, engine.wait())?
+                }
+            };
+            used[piece.class] = Used { bytes: bytes.len().saturating_sub(bare) as f64, quality, slope };
+            Ok(bytes)
+        })?;
+        Ok((bytes, used))
+    }
+}
