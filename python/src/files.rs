@@ -1,7 +1,7 @@
 //! The jobs from file to file.
 
 use crate::settings::Settings;
-use crate::volume::{Source, region_of};
+use crate::volume::{Input, region_of};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
@@ -59,8 +59,8 @@ pub fn summary(outcome: Outcome) -> Summary {
 /// Runs `job` on `source`, and on the `other` volume if there is one. Their warnings are passed on.
 fn on_volumes<T: Send>(
     settings: &Settings<'_>,
-    source: Source,
-    other: Option<Source>,
+    source: Input,
+    other: Option<Input>,
     job: impl FnOnce(&Volume, Option<&Volume>) -> Result<T> + Send,
 ) -> PyResult<T> {
     let options = settings.reading()?;
@@ -79,7 +79,7 @@ fn on_volumes<T: Send>(
 #[pyfunction]
 pub fn run_file(
     name: &str,
-    source: Source,
+    source: Input,
     target: PathBuf,
     settings: Bound<'_, PyDict>,
 ) -> PyResult<Summary> {
@@ -91,14 +91,14 @@ pub fn run_file(
 }
 
 #[pyfunction]
-pub fn compress_to_bytes(source: Source, settings: Bound<'_, PyDict>) -> PyResult<Vec<u8>> {
+pub fn compress_to_bytes(source: Input, settings: Bound<'_, PyDict>) -> PyResult<Vec<u8>> {
     let settings = Settings::new(settings)?;
     let job = settings.compressor()?;
     on_volumes(&settings, source, None, |volume, _| bindings::encode_volume(&job, volume))
 }
 
 #[pyfunction]
-pub fn convert(source: Source, target: PathBuf, settings: Bound<'_, PyDict>) -> PyResult<()> {
+pub fn convert(source: Input, target: PathBuf, settings: Bound<'_, PyDict>) -> PyResult<()> {
     let settings = Settings::new(settings)?;
     let output = settings.output(target)?;
     let region = settings.get("region")?.map(region_of);
@@ -114,7 +114,7 @@ pub fn convert(source: Source, target: PathBuf, settings: Bound<'_, PyDict>) -> 
 }
 
 #[pyfunction]
-pub fn filter_dips(source: Source, target: PathBuf, settings: Bound<'_, PyDict>) -> PyResult<Summary> {
+pub fn filter_dips(source: Input, target: PathBuf, settings: Bound<'_, PyDict>) -> PyResult<Summary> {
     let settings = Settings::new(settings)?;
     let filter = match (settings.get("max_dip")?, settings.get("min_velocity")?) {
         (Some(dip), None) => DipFilter::new(dip),
@@ -127,7 +127,7 @@ pub fn filter_dips(source: Source, target: PathBuf, settings: Bound<'_, PyDict>)
 }
 
 #[pyfunction]
-pub fn regularize_file(source: Source, target: PathBuf, settings: Bound<'_, PyDict>) -> PyResult<Summary> {
+pub fn regularize_file(source: Input, target: PathBuf, settings: Bound<'_, PyDict>) -> PyResult<Summary> {
     let settings = Settings::new(settings)?;
     let job = settings.regularizer()?;
     let output = settings.output(target)?;
@@ -142,7 +142,7 @@ pub fn regularize_file(source: Source, target: PathBuf, settings: Bound<'_, PyDi
 }
 
 #[pyfunction]
-pub fn compare(reference: Source, other: Source, settings: Bound<'_, PyDict>) -> PyResult<Summary> {
+pub fn compare(reference: Input, other: Input, settings: Bound<'_, PyDict>) -> PyResult<Summary> {
     let compare =
         |volume: &Volume, other: Option<&Volume>| Ok(of_quality(&volume.compare(other.unwrap_or(volume))?));
     on_volumes(&Settings::new(settings)?, reference, Some(other), compare)

@@ -3,7 +3,7 @@
 use crate::errors::{exception, runtime_error};
 use crate::files::{Summary, summary};
 use crate::settings::Settings;
-use crate::volume::Told;
+use crate::volume::ReportedWarnings;
 use crate::watch::Watch;
 use crate::wording::reworded;
 use pyo3::prelude::*;
@@ -19,7 +19,7 @@ pub struct SharedJob {
     job: Mutex<bindings::SharedJob>,
     threads: rayon::ThreadPool,
     runtime: Runtime,
-    told: Told,
+    reported: ReportedWarnings,
 }
 
 impl SharedJob {
@@ -32,7 +32,8 @@ impl SharedJob {
         Watch::default().run(py, None, || {
             let job = &mut *self.job.lock().unwrap_or_else(PoisonError::into_inner);
             let value = self.threads.install(|| call(job))?;
-            let warnings = self.told.news([job.volume().warnings(), self.runtime.warnings()].concat());
+            let warnings =
+                self.reported.unreported([job.volume().warnings(), self.runtime.warnings()].concat());
             Ok((value, warnings.iter().map(|warning| reworded(warning)).collect()))
         })
     }
@@ -56,7 +57,7 @@ impl SharedJob {
             job: bindings::SharedJob::new(work, volume, folder).into(),
             threads: rayon::ThreadPoolBuilder::new().num_threads(threads).build().map_err(runtime_error)?,
             runtime: settings.runtime,
-            told: Told::default(),
+            reported: ReportedWarnings::default(),
         })
     }
 

@@ -12,12 +12,12 @@ use std::sync::{Mutex, PoisonError};
 use wavepackets::{ReadOptions, Runtime, bindings};
 
 /// A file on disk, or one in memory with its name.
-pub enum Source {
+pub enum Input {
     Path(PathBuf),
     Bytes(String, Vec<u8>),
 }
 
-impl<'py> FromPyObject<'_, 'py> for Source {
+impl<'py> FromPyObject<'_, 'py> for Input {
     type Error = PyErr;
 
     /// From a path, or from a name and the pieces that make the file.
@@ -30,7 +30,7 @@ impl<'py> FromPyObject<'_, 'py> for Source {
     }
 }
 
-impl Source {
+impl Input {
     pub fn open(self, options: &ReadOptions) -> wavepackets::Result<wavepackets::Volume> {
         match self {
             Self::Path(path) => options.open(path),
@@ -45,14 +45,14 @@ pub fn region_of(ends: [[usize; 2]; 3]) -> [Range<usize>; 3] {
 
 /// The warnings of a volume that have been passed on.
 #[derive(Default)]
-pub struct Told(Mutex<Vec<String>>);
+pub struct ReportedWarnings(Mutex<Vec<String>>);
 
-impl Told {
+impl ReportedWarnings {
     /// Those of `warnings` that have not been, and now will be.
-    pub fn news(&self, mut warnings: Vec<String>) -> Vec<String> {
-        let mut told = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        warnings.retain(|warning| !told.contains(warning));
-        told.extend(warnings.iter().cloned());
+    pub fn unreported(&self, mut warnings: Vec<String>) -> Vec<String> {
+        let mut reported = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        warnings.retain(|warning| !reported.contains(warning));
+        reported.extend(warnings.iter().cloned());
         warnings
     }
 }
@@ -61,7 +61,7 @@ impl Told {
 pub struct Volume {
     volume: wavepackets::Volume,
     runtime: Runtime,
-    told: Told,
+    reported: ReportedWarnings,
 }
 
 impl Volume {
@@ -74,7 +74,7 @@ impl Volume {
         let watch = Watch::default();
         watch.run(py, progress, || {
             let result = call(&self.volume, &self.runtime.clone().progress(watch.callback()));
-            watch.warn(self.told.news([self.volume.warnings(), self.runtime.warnings()].concat()));
+            watch.warn(self.reported.unreported([self.volume.warnings(), self.runtime.warnings()].concat()));
             result
         })
     }
@@ -83,17 +83,17 @@ impl Volume {
 #[pymethods]
 impl Volume {
     #[new]
-    fn new(source: Source, settings: Bound<'_, PyDict>) -> PyResult<Self> {
+    fn new(source: Input, settings: Bound<'_, PyDict>) -> PyResult<Self> {
         let settings = Settings::new(settings)?;
         let options = settings.reading()?;
         let watch = &settings.watch;
-        let told = Told::default();
+        let reported = ReportedWarnings::default();
         let volume = settings.run(|| {
             let volume = source.open(&options)?;
-            watch.warn(told.news(volume.warnings()));
+            watch.warn(reported.unreported(volume.warnings()));
             Ok(volume)
         })?;
-        Ok(Self { volume, runtime: settings.runtime, told })
+        Ok(Self { volume, runtime: settings.runtime, reported })
     }
 
     fn dims(&self) -> Vec<usize> {

@@ -250,14 +250,14 @@ pub fn run(command: &Command, common: &Common, terminal: &Terminal) -> Result<Re
         Command::Plot { file, output, show, view, fan, box_index, keep, reading } => {
             let volume = context.open(file, reading)?;
             let picture = plot::target(context, output, &[&volume])?;
-            let wish = plot::Wish {
+            let settings = plot::PlotSettings {
                 show: *show,
                 view,
                 filter: context.dip_filter(fan, &volume)?,
                 box_index: *box_index,
                 keep: *keep,
             };
-            picture.write(&plot::subject(&volume, file, &wish)?)?;
+            picture.write(&plot::subject(&volume, file, &settings)?)?;
             context.warn(volume.warnings());
             let json = json!({"output": output.to_string_lossy()});
             Ok(Report { json, text: format!("wrote {}", name(output)), ..Report::default() })

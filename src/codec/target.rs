@@ -84,7 +84,7 @@ impl FromStr for Effort {
 
 /// What a compression has been asked for.
 #[derive(Clone, Copy)]
-pub(crate) struct Wish {
+pub(crate) struct EncoderSettings {
     pub target: Target,
     pub effort: Effort,
     pub balance: bool,

@@ -31,7 +31,7 @@ pub(crate) const MEANINGS: [(Meaning, &str); 7] = [
 ];
 
 /// The cell of a *spare* trace, which has none of its own: it repeats another's numbers, or has none.
-pub(crate) const SPARE: [i64; 2] = [-1, 0];
+pub(crate) const OFF_GRID: [i64; 2] = [-1, 0];
 
 /// A number that places traces along an axis.
 #[derive(Clone, Debug, PartialEq)]
@@ -63,7 +63,7 @@ pub(crate) struct Geometry {
     /// The last key is the cube's second axis, and the others make up its first. With no keys
     /// the traces are one line.
     pub keys: Vec<Key>,
-    /// The cell of each trace, or [`SPARE`].
+    /// The cell of each trace, or [`OFF_GRID`].
     pub cells: Arc<Runs<2>>,
 }
 
@@ -98,19 +98,20 @@ impl Geometry {
 
     /// Each trace's cell, in file order. A spare trace has none.
     pub fn places(&self) -> impl Iterator<Item = Option<[usize; 2]>> {
-        self.cells.iter().map(|cell| (cell != SPARE).then_some(cell.map(|index| index as usize)))
+        self.cells.iter().map(|cell| (cell != OFF_GRID).then_some(cell.map(|index| index as usize)))
     }
 
     /// The places in the file of the spare traces.
-    pub fn spares(&self) -> impl Iterator<Item = u64> {
-        let runs = self.cells.0.iter().filter(|run| run.at(0) == SPARE || run.at(run.count - 1) == SPARE);
-        runs.flat_map(|run| (0..run.count).filter(|&n| run.at(n) == SPARE).map(|n| run.trace + n))
+    pub fn off_grid_traces(&self) -> impl Iterator<Item = u64> {
+        let runs =
+            self.cells.0.iter().filter(|run| run.at(0) == OFF_GRID || run.at(run.count - 1) == OFF_GRID);
+        runs.flat_map(|run| (0..run.count).filter(|&n| run.at(n) == OFF_GRID).map(|n| run.trace + n))
     }
 
     /// The cells that have no trace.
     pub fn absent(&self) -> u64 {
         let [nx, ny] = self.grid().map(|len| len as u64);
-        nx.saturating_mul(ny).saturating_sub(self.cells.traces() - self.spares().count() as u64)
+        nx.saturating_mul(ny).saturating_sub(self.cells.traces() - self.off_grid_traces().count() as u64)
     }
 
     /// The value of each key at a cell.
@@ -179,9 +180,9 @@ impl fmt::Display for Geometry {
         if self.absent() > 0 {
             write!(f, "; {} of the grid's traces are absent", self.absent())?;
         }
-        match self.spares().count() {
+        match self.off_grid_traces().count() {
             0 => Ok(()),
-            spares => write!(f, "; {spares} of the file's traces are off the grid"),
+            off_grid_traces => write!(f, "; {off_grid_traces} of the file's traces are off the grid"),
         }
     }
 }

@@ -52,7 +52,7 @@ impl Role {
     }
 
     /// Whether it is a trace that no job may take for data.
-    pub fn is_aside(self) -> bool {
+    pub fn is_dead_or_auxiliary(self) -> bool {
         matches!(self, Self::Dead | Self::Auxiliary)
     }
 }

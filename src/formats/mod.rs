@@ -30,7 +30,7 @@ use traces::Records;
 pub(crate) type TraceHeaders<'a> = Box<dyn Iterator<Item = Result<Vec<u8>>> + 'a>;
 
 /// Each spare trace's samples, in file order.
-pub(crate) type Spares<'a, T = f32> = Box<dyn Iterator<Item = Result<Vec<T>>> + 'a>;
+pub(crate) type OffGridTraces<'a, T = f32> = Box<dyn Iterator<Item = Result<Vec<T>>> + 'a>;
 
 /// The items in `chunks`, each of which was read at once.
 pub(crate) fn one_by_one<'a, T: 'a>(
@@ -79,7 +79,7 @@ pub(crate) trait Source: Sync {
     }
 
     /// The samples of each trace that has no cell, in file order.
-    fn spares(&self) -> Spares<'_> {
+    fn off_grid_traces(&self) -> OffGridTraces<'_> {
         Box::new(std::iter::empty())
     }
 
@@ -93,8 +93,8 @@ pub(crate) trait Source: Sync {
         Ok(words_of(&self.read(region)?))
     }
 
-    /// The same of [`Source::spares`].
-    fn spare_words(&self) -> Spares<'_, u64> {
+    /// The same of [`Source::off_grid_traces`].
+    fn off_grid_words(&self) -> OffGridTraces<'_, u64> {
         Box::new(std::iter::empty())
     }
 

@@ -1,7 +1,7 @@
 //! Puts a file's traces on the grid that given header fields make, if they make one.
 
 use super::Source;
-use super::geometry::{Geometry, Key, Meaning, SPARE};
+use super::geometry::{Geometry, Key, Meaning, OFF_GRID};
 use super::header::Number;
 use super::label::{Dialect, Role, Variety};
 use super::runs::Runs;
@@ -177,7 +177,7 @@ fn assign(geometry: &Geometry, numbers: &Runs<4>, any_seismic: bool) -> Option<R
             runs.push([(cell / ny) as i64, (cell % ny) as i64]);
         } else {
             spare += u64::from(is_seismic(own));
-            runs.push(SPARE);
+            runs.push(OFF_GRID);
         }
     }
     (spare * REPEATS <= seismic).then_some(runs)

@@ -123,7 +123,7 @@ impl Volume {
         // A .wpk file is read in its own segments.
         let leader = if other.is_compressed() && !matched.source.is_copy() { &matched.source } else { &ours };
         let mut monitor = self.runtime.monitor.clone();
-        let mut all = content.find_nulls(self.told.null, |content, search| {
+        let mut all = content.find_nulls(self.options.null, |content, search| {
             let sides = Sides {
                 contents: [content, &theirs],
                 matched: &matched,
@@ -155,7 +155,7 @@ impl Volume {
                 }
             }
         }
-        Content::warn_of_nulls(self, &content.nulls, self.told.null);
+        Content::warn_of_nulls(self, &content.nulls, self.options.null);
         if all.others_changed {
             self.warn("dead or auxiliary traces, or nulls, differ between the two; they are left out of the figures".into());
         }
@@ -214,7 +214,7 @@ impl Sides<'_> {
             Content::traces(block, &mut ours).zip(flat_mut(&mut theirs).chunks_mut(block[2].len()))
         {
             let labels = [content.label(cell), their_content.label(self.matched.cell(cell))];
-            if labels.iter().any(|label| label.role.is_aside()) {
+            if labels.iter().any(|label| label.role.is_dead_or_auxiliary()) {
                 others_changed |= a != b;
                 a.fill(f32::NAN);
                 continue;

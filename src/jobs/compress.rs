@@ -47,8 +47,8 @@ impl Compressor {
 impl CompressionJob {
     /// [`CompressionJob::encode_segment`], with the samples read from `volume`.
     pub fn encode_segment_of(&self, k: usize, volume: &Volume) -> Result<Vec<u8>> {
-        self.draft.check_source(volume)?;
-        self.letter(k, Source::read(volume, &self.region(k)?)?, Some(volume))
+        self.setup.check_source(volume)?;
+        self.encode_for_assembly(k, Source::read(volume, &self.region(k)?)?, Some(volume))
     }
 
     /// Writes the .wpk file from the results of [`CompressionJob::encode_segment`], in order, and
@@ -85,7 +85,7 @@ impl CompressionJob {
     }
 
     fn commit(&self, volume: &Volume, pending: Pending, report: Report) -> Result<Report> {
-        volume.warn_of(weak_window(self.draft.wish.target, self.draft.wish.balance, &report));
+        volume.warn_of(weak_window(self.setup.settings.target, self.setup.settings.balance, &report));
         pending.commit().map(|()| report)
     }
 }

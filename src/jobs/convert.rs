@@ -144,9 +144,9 @@ impl Volume {
                 content.latest() as f32
             ));
         }
-        let aside = content.count(Role::is_aside);
-        if aside > 0 {
-            self.warn(format!("{aside} traces are marked dead or auxiliary (byte 29), and the array holds their samples like any others"));
+        let non_seismic = content.count(Role::is_dead_or_auxiliary);
+        if non_seismic > 0 {
+            self.warn(format!("{non_seismic} traces are marked dead or auxiliary (byte 29), and the array holds their samples like any others"));
         }
         if content.components.len() > 1 {
             self.warn(format!(

@@ -68,7 +68,9 @@ impl Denoiser {
             + content.held()
             + cells([nx, ny, 2])
             + u64::from(has_velocity) * Positions::memory(shape);
-        check_all(Panels::new(&content, &volume.dims, volume.told.gathers), |shape| self.cut(shape, held))?;
+        check_all(Panels::new(&content, &volume.dims, volume.options.gathers), |shape| {
+            self.cut(shape, held)
+        })?;
         let units = if has_velocity {
             Some((volume.seconds("a velocity")?, Positions::of(volume, &self.runtime)?))
         } else {
@@ -109,7 +111,7 @@ impl Denoiser {
         let (mut content, outline) = self.outline(volume, output, removed)?;
         let source = volume.staged(output.folder(), runtime)?;
         let energy = content.census(&source, self.null, runtime, &runtime.monitor)?.energy;
-        let panels = Panels::new(&content, &volume.dims, volume.told.gathers);
+        let panels = Panels::new(&content, &volume.dims, volume.options.gathers);
         let brief = |panel| self.brief(&panel, &outline, &source, &runtime.monitor);
         let briefs = panels.iter().map(brief).collect::<Result<_>>()?;
         Ok(Briefing { content, dims: volume.dims(), energy, briefs })
@@ -133,7 +135,7 @@ impl Denoiser {
         let source = volume.staged(output.folder(), runtime)?;
         let census = content.census(&source, self.null, runtime, &monitor.part(0.0, READING))?;
         crew.check(&census)?;
-        let panels = Panels::new(&content, &volume.dims, volume.told.gathers);
+        let panels = Panels::new(&content, &volume.dims, volume.options.gathers);
         let files = Files {
             source: &source,
             under: underlay(panels, &source, &sink, runtime)?,
@@ -145,7 +147,7 @@ impl Denoiser {
         let mut taken = Removed::default();
         let mut engines = LastEngine::default();
         let mut has_muted = false;
-        for (number, (panel, [from, to])) in panels.with_shares().enumerate() {
+        for (number, (panel, [from, to])) in panels.with_progress_ranges().enumerate() {
             let monitor = monitor.part(READING, 1.0).part(from, to);
             let brief = crew.brief(number, &panel, || {
                 self.brief(&panel, &outline, &source, &monitor.part(0.0, READING))
@@ -245,7 +247,9 @@ fn most_reason(volume: &Volume) -> Result<&'static str> {
         Some(geometry) if geometry.keys.len() < 2 => {
             "the traces were read as one line, and events may not continue along it; if they make a cube, pass --shape, or --inline-byte and --crossline-byte"
         }
-        Some(geometry) if geometry.is_prestack() && !geometry.grid().contains(&1) && !volume.told.gathers => {
+        Some(geometry)
+            if geometry.is_prestack() && !geometry.grid().contains(&1) && !volume.options.gathers =>
+        {
             "the gathers were taken as one cube, and events may not continue from one to the next; pass --gathers"
         }
         _ => {

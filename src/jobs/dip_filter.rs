@@ -103,7 +103,7 @@ impl DipFilter {
         let panels = Panels::new(&content, &volume.dims, gathers);
         let under = underlay(panels, &source, &sink, runtime)?;
         let mut change = Comparison::default();
-        for (panel, [from, to]) in panels.with_shares() {
+        for (panel, [from, to]) in panels.with_progress_ranges() {
             let read = |region: &Region| panel.read(&source, region);
             let write = |region: &Region, input: Array3<f32>, mut result: Array3<f32>| {
                 copy_marks(flat(&input), flat_mut(&mut result));

@@ -2,11 +2,11 @@
 
 use crate::array::nulls::NullSearch;
 use crate::codec::bytes::{Reader, Writer};
-use crate::codec::planning::draft::{Draft, Look};
 use crate::codec::planning::job::FIRST_PASS;
-use crate::codec::planning::letter;
-use crate::codec::planning::sorting::{Sorting, Tag};
+use crate::codec::planning::setup::{SegmentSummary, Setup};
 use crate::codec::planning::split::Marked;
+use crate::codec::planning::trace_classes::{TraceClasses, TraceTag};
+use crate::codec::planning::worker_result;
 use crate::formats::Source;
 use crate::formats::label::Role;
 use crate::runtime::Monitor;
@@ -43,7 +43,7 @@ use std::sync::OnceLock;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct FirstPass {
-    draft: Draft,
+    setup: Setup,
     null: Null,
     /// Whether the draft has been told the nulls, and which traces hold samples. Until then it assumes that there are none.
     is_informed: bool,
@@ -56,37 +56,37 @@ pub struct FirstPass {
 struct Findings {
     census: Census,
     search: NullSearch,
-    looks: Vec<Look>,
+    summaries: Vec<SegmentSummary>,
 }
 
 impl Findings {
     fn new(null: Null) -> Result<Self> {
-        Ok(Self { census: Census::of_nothing(), search: NullSearch::new(null)?, looks: Vec::new() })
+        Ok(Self { census: Census::of_nothing(), search: NullSearch::new(null)?, summaries: Vec::new() })
     }
 
     fn add(&mut self, other: Self) {
         self.census.merge(other.census);
         self.search.merge(&other.search);
-        self.looks.extend(other.looks);
+        self.summaries.extend(other.summaries);
     }
 }
 
 /// Each cell's tag, unless the traces can be coded as they lie.
-fn tags(content: &Content, has_aside: bool) -> Option<(u8, Array2<Tag>)> {
+fn tags(content: &Content, has_non_seismic: bool) -> Option<(u8, Array2<TraceTag>)> {
     let components = content.components.len();
-    if !has_aside && components == 1 && content.spread.round() == 0.0 && !content.weights_differ {
+    if !has_non_seismic && components == 1 && content.spread.round() == 0.0 && !content.weights_differ {
         return None;
     }
     let [nx, ny, _] = content.shape();
     let tag = |cell: (usize, usize)| {
         let label = content.label(cell.into());
         match content.components.binary_search(&label.role) {
-            Ok(class) => Tag {
+            Ok(class) => TraceTag {
                 class: class as u8,
                 exponent: content.gain(label).log2().round() as i8,
                 shift: content.shift(label.delay, content.usual.delay).round() as u32,
             },
-            Err(_) => Tag { class: components as u8, ..Tag::default() },
+            Err(_) => TraceTag { class: components as u8, ..TraceTag::default() },
         }
     };
     Some((components as u8, Array2::from_shape_fn([nx, ny], tag)))
@@ -97,32 +97,35 @@ impl Compressor {
     pub fn first_pass(&self, volume: &Volume) -> Result<FirstPass> {
         let content = Content::of(volume, &self.runtime)?;
         let mut compressor = self.clone();
-        if volume.told.gathers {
+        if volume.options.gathers {
             let [_, ny, nt] = self.segment.unwrap_or(volume.shape());
             compressor.segment = Some([1, ny, nt]);
         }
-        let sorting = Sorting { nulls: Vec::new(), tags: tags(&content, content.count(Role::is_aside) > 0) };
-        let mut draft = Draft::new(&compressor, volume, sorting, volume.held() + content.held())?;
+        let trace_classes = TraceClasses {
+            nulls: Vec::new(),
+            tags: tags(&content, content.count(Role::is_dead_or_auxiliary) > 0),
+        };
+        let mut setup = Setup::new(&compressor, volume, trace_classes, volume.held() + content.held())?;
         // Dead traces are mostly zeros, and need no group then. Auxiliary ones seldom are.
-        if content.count(|role| role.is_aside() && role != Role::Dead) == 0 {
-            draft.sorting.tags = tags(&content, false);
+        if content.count(|role| role.is_dead_or_auxiliary() && role != Role::Dead) == 0 {
+            setup.trace_classes.tags = tags(&content, false);
         }
-        let null = if self.null == Null::Auto { volume.told.null } else { self.null };
+        let null = if self.null == Null::Auto { volume.options.null } else { self.null };
         NullSearch::new(null)?;
-        Ok(FirstPass { draft, null, is_informed: false, id: OnceLock::new(), content: content.into() })
+        Ok(FirstPass { setup, null, is_informed: false, id: OnceLock::new(), content: content.into() })
     }
 }
 
 impl FirstPass {
     /// The number of segments.
     pub fn segments(&self) -> usize {
-        self.draft.segments().len()
+        self.setup.segments().len()
     }
 
     fn content(&self, volume: &Volume) -> Result<&Content> {
-        self.draft.check_source(volume)?;
+        self.setup.check_source(volume)?;
         if self.content.get().is_none() {
-            let content = Content::of(volume, &self.draft.runtime)?;
+            let content = Content::of(volume, &self.setup.runtime)?;
             self.content.get_or_init(|| content);
         }
         Ok(self.content.wait())
@@ -132,22 +135,27 @@ impl FirstPass {
         *self.id.get_or_init(|| crc32fast::hash(&self.unsealed().0))
     }
 
-    fn look(&self, k: usize, volume: &Volume, cube: &Marked, monitor: &Monitor) -> Result<Findings> {
-        let region = self.draft.region(k)?;
+    fn summarise(&self, k: usize, volume: &Volume, cube: &Marked, monitor: &Monitor) -> Result<Findings> {
+        let region = self.setup.region(k)?;
         let wanted = if self.is_informed { Null::None } else { self.null };
         let (census, search) =
-            self.content(volume)?.count_up(&region, &cube.stored, &self.draft.sorting.nulls, wanted)?;
-        Ok(Findings { census, search, looks: vec![self.draft.look(volume, &region, cube, monitor)?] })
+            self.content(volume)?.count_up(&region, &cube.stored, &self.setup.trace_classes.nulls, wanted)?;
+        Ok(Findings {
+            census,
+            search,
+            summaries: vec![self.setup.summarise(volume, &region, cube, monitor)?],
+        })
     }
 
     /// Reads segment `k` of `volume`, and returns a few kilobytes about it.
     pub fn read_segment(&self, k: usize, volume: &Volume) -> Result<Vec<u8>> {
-        self.draft.check_source(volume)?;
-        let cube = self.draft.mark(Source::read(volume, &self.draft.region(k)?)?);
-        let Findings { census, search, looks } = self.look(k, volume, &cube, &self.draft.runtime.monitor)?;
-        let mut writer = letter::start(self.id(), k);
+        self.setup.check_source(volume)?;
+        let cube = self.setup.mark(Source::read(volume, &self.setup.region(k)?)?);
+        let Findings { census, search, summaries } =
+            self.summarise(k, volume, &cube, &self.setup.runtime.monitor)?;
+        let mut writer = worker_result::start(self.id(), k);
         writer.doubles(&census.to_numbers()).doubles(&search.to_numbers());
-        looks.iter().for_each(|look| look.write(&mut writer));
+        summaries.iter().for_each(|summary| summary.write(&mut writer));
         Ok(writer.sealed())
     }
 
@@ -161,13 +169,17 @@ impl FirstPass {
         segments: impl IntoIterator<Item = Result<Vec<u8>>>,
     ) -> Result<Option<CompressionJob>> {
         let mut all = Findings::new(self.null)?;
-        letter::open_all(self.id(), self.segments(), segments, |mut reader| {
+        worker_result::open_all(self.id(), self.segments(), segments, |mut reader| {
             let census = Census::from_numbers(&reader.doubles()?, volume.shape());
             let search = NullSearch::from_numbers(&reader.doubles()?, self.null)?;
-            all.add(Findings { census, search, looks: vec![Look::read(&mut reader, &self.draft)?] });
+            all.add(Findings {
+                census,
+                search,
+                summaries: vec![SegmentSummary::read(&mut reader, &self.setup)?],
+            });
             reader.finish()
         })?;
-        self.conclude(volume, volume, all, &self.draft.runtime.monitor.clone())
+        self.conclude(volume, volume, all, &self.setup.runtime.monitor.clone())
     }
 
     /// The job for `source`, which is `volume` or a copy of it, unless the draft has assumed too much.
@@ -178,31 +190,31 @@ impl FirstPass {
         all: Findings,
         monitor: &Monitor,
     ) -> Result<Option<CompressionJob>> {
-        let Findings { census, search, looks } = all;
+        let Findings { census, search, summaries } = all;
         let content = self.content(volume)?;
         if !self.is_informed {
-            let lacks_tags = census.aside_has_samples && self.draft.sorting.tags.is_none();
+            let lacks_tags = census.non_seismic_has_samples && self.setup.trace_classes.tags.is_none();
             let nulls = search.found();
             if lacks_tags || !nulls.is_empty() {
-                let tags = tags(content, census.aside_has_samples);
-                self.draft.sorting = Sorting { nulls, tags };
+                let tags = tags(content, census.non_seismic_has_samples);
+                self.setup.trace_classes = TraceClasses { nulls, tags };
                 self.is_informed = true;
                 self.id = OnceLock::new();
                 return Ok(None);
             }
         }
-        content.warn_of(volume, &census, &self.draft.sorting.nulls, self.null);
+        content.warn_of(volume, &census, &self.setup.trace_classes.nulls, self.null);
         if census.live_samples == 0 {
             volume.warn(super::panels::NO_DATA.into());
-        } else if !matches!(self.draft.wish.target, Target::MaxError(_))
-            && !self.draft.wish.balance
+        } else if !matches!(self.setup.settings.target, Target::MaxError(_))
+            && !self.setup.settings.balance
             && let Some(concentration) = census.concentration(volume)?
         {
             volume.warn(format!(
                 "{concentration}. The other samples will be far below the file's SNR; edit these out, name their value with --null, or use --max-error"
             ));
         }
-        CompressionJob::new(self.draft.clone(), &looks, source, monitor).map(Some)
+        CompressionJob::new(self.setup.clone(), &summaries, source, monitor).map(Some)
     }
 
     /// Makes the pass on this machine. A lone segment is returned, so that it is read only once.
@@ -213,10 +225,10 @@ impl FirstPass {
     ) -> Result<(CompressionJob, Option<Marked>)> {
         loop {
             let monitor =
-                self.draft.runtime.monitor.part(if self.is_informed { FIRST_PASS } else { 0.0 }, FIRST_PASS);
+                self.setup.runtime.monitor.part(if self.is_informed { FIRST_PASS } else { 0.0 }, FIRST_PASS);
             let mut all = Findings::new(self.null)?;
-            let kept = self.draft.each_segment(source, &monitor, |k, cube, monitor| {
-                self.look(k, volume, cube, monitor).map(|found| all.add(found))
+            let kept = self.setup.each_segment(source, &monitor, |k, cube, monitor| {
+                self.summarise(k, volume, cube, monitor).map(|found| all.add(found))
             })?;
             if let Some(job) = self.conclude(volume, source, all, &monitor)? {
                 return Ok((job, kept));
@@ -225,7 +237,7 @@ impl FirstPass {
     }
 
     fn unsealed(&self) -> Writer {
-        let mut writer = self.draft.write();
+        let mut writer = self.setup.write();
         writer.number(self.is_informed.into());
         match self.null {
             Null::Auto => writer.number(0),
@@ -243,7 +255,7 @@ impl FirstPass {
     /// Reads [`FirstPass::to_bytes`], to work on `runtime`.
     pub fn from_bytes(bytes: &[u8], runtime: &Runtime) -> Result<Self> {
         let mut reader = Reader::sealed(bytes, "the first pass")?;
-        let draft = Draft::read(&mut reader, runtime)?;
+        let setup = Setup::read(&mut reader, runtime)?;
         let is_informed = reader.number(0..=1)? == 1;
         let null = match reader.number(0..=2)? {
             0 => Null::Auto,
@@ -251,7 +263,7 @@ impl FirstPass {
             _ => Null::Value(reader.float(f32::MIN..=f32::MAX)?),
         };
         reader.finish().map(|()| Self {
-            draft,
+            setup,
             null,
             is_informed,
             id: OnceLock::new(),
@@ -263,8 +275,8 @@ impl FirstPass {
 impl fmt::Debug for FirstPass {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("FirstPass")
-            .field("target", &self.draft.wish.target)
-            .field("segments", &self.draft.segments())
+            .field("target", &self.setup.settings.target)
+            .field("segments", &self.setup.segments())
             .finish()
     }
 }

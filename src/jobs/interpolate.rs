@@ -39,7 +39,7 @@ impl Gaps {
         let has_headers = volume.headers()?.is_some();
         let mut gaps = Self { filled: Array2::default(census.live.dim()), outside: 0 };
         let mut has_recorded = false;
-        for panel in Panels::new(content, &volume.dims, volume.told.gathers).iter() {
+        for panel in Panels::new(content, &volume.dims, volume.options.gathers).iter() {
             let recorded = panel
                 .map(|cell| census.live[cell] && !is_masked(cell) && content.label(cell).role == panel.role);
             if !recorded.iter().any(|&recorded| recorded) {
@@ -89,7 +89,7 @@ struct Survey<'a> {
 impl Survey<'_> {
     fn panels(&self) -> Panels<'_> {
         let volume = self.source.volume;
-        Panels::new(&self.content, &volume.dims, volume.told.gathers)
+        Panels::new(&self.content, &volume.dims, volume.options.gathers)
     }
 }
 
@@ -187,7 +187,9 @@ impl Interpolator {
         let [nx, ny, _] = volume.shape();
         let mut content = Content::of(volume, runtime)?;
         let held = volume.held() + content.held() + cells([nx, ny, TRACE_MEMORY]);
-        check_all(Panels::new(&content, &volume.dims, volume.told.gathers), |shape| self.cut(shape, held))?;
+        check_all(Panels::new(&content, &volume.dims, volume.options.gathers), |shape| {
+            self.cut(shape, held)
+        })?;
         let source = volume.staged(output.folder(), runtime)?;
         let census = content.census(&source, self.null, runtime, &runtime.monitor.part(0.0, READING))?;
         let gaps = Gaps::find(volume, &content, &census, missing)?;
@@ -216,7 +218,7 @@ impl Interpolator {
         };
         let under = underlay(survey.panels(), source, &sink, &self.runtime)?;
         let mut engines = LastEngine::default();
-        for (number, (panel, [from, to])) in survey.panels().with_shares().enumerate() {
+        for (number, (panel, [from, to])) in survey.panels().with_progress_ranges().enumerate() {
             let monitor = monitor.part(from, to);
             let brief =
                 crew.brief(number, &panel, || self.brief(&panel, survey, &monitor.part(0.0, 2.0 * READING)))?;

@@ -14,7 +14,7 @@ use crate::regularize::grid::Grid;
 use crate::regularize::positions::{Each, Point};
 use crate::regularize::{Regularizer, Traces};
 use crate::runtime::Monitor;
-use crate::volume::{Alignment, Content, Kind, Sink, Style};
+use crate::volume::{Alignment, Content, FileKind, Sink, Style};
 use crate::{Output, Result, Volume};
 
 /// The share of the work that looking for nulls takes.
@@ -122,11 +122,15 @@ impl Input<'_> {
     }
 
     /// The style of the output, with the input's text header and unit of length.
-    fn style(&self, output: &Output, kind: Kind, samples: usize) -> Result<Style> {
+    fn style(&self, output: &Output, kind: FileKind, samples: usize) -> Result<Style> {
         let contents = "5D INTERPOLATION; SOURCE AND RECEIVER COORDINATES AT BYTES 73 TO 88";
-        let mut style =
-            output.formatted(Style::new(kind, samples, output.sampling(self.volume, false)?, contents)?)?;
-        if let Some(headers) = self.volume.headers()?.filter(|_| kind == Kind::Segy && !self.dialect.su) {
+        let mut style = output.formatted(Style::new(
+            kind,
+            samples,
+            output.sample_axis(self.volume, false)?,
+            contents,
+        )?)?;
+        if let Some(headers) = self.volume.headers()?.filter(|_| kind == FileKind::Segy && !self.dialect.su) {
             style.prefix[..TEXT_LEN].copy_from_slice(&headers.prefix[..TEXT_LEN]);
             UNITS.set(&mut style.prefix, style.records.order, UNITS.get(&headers.prefix, self.dialect.order));
         }
@@ -134,7 +138,13 @@ impl Input<'_> {
     }
 
     /// Starts an output with the headers of `template`. Its traces that are not predicted keep their samples.
-    fn start_like(&self, template: &Volume, output: &Output, kind: Kind, monitor: &Monitor) -> Result<Sink> {
+    fn start_like(
+        &self,
+        template: &Volume,
+        output: &Output,
+        kind: FileKind,
+        monitor: &Monitor,
+    ) -> Result<Sink> {
         let theirs = dialect_of(template, "template")?;
         let nt = self.volume.shape()[2];
         let mut style = self.style(output, kind, nt)?;
@@ -175,7 +185,7 @@ impl Input<'_> {
         grid: &Grid,
         inputs: Each<'_>,
         output: &Output,
-        kind: Kind,
+        kind: FileKind,
         job: &Regularizer,
     ) -> Result<Sink> {
         let covered = covered(grid, inputs, &job.runtime)?;
@@ -186,7 +196,7 @@ impl Input<'_> {
         let scalar = scalar_for(grid, cells());
         let mut style = self.style(output, kind, self.samples())?;
         let order = style.records.order;
-        if kind == Kind::Segy {
+        if kind == FileKind::Segy {
             // The code for CDP ensembles.
             SORTING.set(&mut style.prefix, order, 2);
             TRACES_PER_ENSEMBLE.set(
@@ -230,7 +240,7 @@ impl Regularizer {
             "the result needs headers for its positions; give it the extension .sgy or .su",
         )?;
         require(
-            !volume.told.gathers,
+            !volume.options.gathers,
             "5D interpolation draws on all gathers together; leave --gathers out, or use interpolate",
         )?;
         let dialect = dialect_of(volume, "input")?;
@@ -267,7 +277,7 @@ impl Regularizer {
             volume.warn(format!("the survey is a straight line, so the grid follows it, at {azimuth:.2} degrees, and not --azimuth"));
         }
 
-        let ours = Dialect { order: sink.file.records.order, su: kind == Kind::Su };
+        let ours = Dialect { order: sink.file.records.order, su: kind == FileKind::Su };
         let components = &input.content.components;
         // A template's trace of a component that the input lacks is out of reach too.
         let is_foreign = |role: Role| role.is_seismic() && !components.contains(&role);

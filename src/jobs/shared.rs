@@ -9,7 +9,7 @@ use super::crew::{Briefing, Crew, OTHER_VOLUME, Restored};
 use super::panels::LastEngine;
 use crate::array::{Region, flat, sides, whole};
 use crate::codec::bytes::{Reader, Writer};
-use crate::codec::planning::letter;
+use crate::codec::planning::worker_result;
 use crate::error::require;
 use crate::formats::Source;
 use crate::formats::disk::io_error;
@@ -141,13 +141,13 @@ impl SharedJob {
         };
         let volume = &self.volume;
         let plan = self.plan(last)?;
-        let letters = (0..plan.segments()).map(|k| self.folder.letter(last, k));
+        let results = (0..plan.segments()).map(|k| self.folder.result(last, k));
         match (plan, &self.work) {
-            (Round::Looking(mut pass), _) => match pass.finish(volume, letters)? {
+            (Round::Looking(mut pass), _) => match pass.finish(volume, results)? {
                 Some(job) => self.announce(round, &Round::Encoding(job.into())),
                 None => self.announce(round, &Round::Looking(pass)),
             },
-            (Round::Encoding(mut job), _) => match job.finish(volume, letters, output)? {
+            (Round::Encoding(mut job), _) => match job.finish(volume, results, output)? {
                 Some(report) => Ok(Step::Done(Outcome::Compressed(report))),
                 None => self.announce(round, &Round::Encoding(job)),
             },
@@ -203,8 +203,8 @@ impl SharedJob {
         let plan = &self.kept.insert((round, plan)).1;
         require(k < plan.segments(), OTHER_VOLUME)?;
         let volume = &self.volume;
-        let mut writer = letter::start(round as u32, k);
-        let letter = match plan {
+        let mut writer = worker_result::start(round as u32, k);
+        let result = match plan {
             Round::Looking(pass) => pass.read_segment(k, volume)?,
             Round::Encoding(job) => job.encode_segment_of(k, volume)?,
             Round::Decoding(_) => {
@@ -221,7 +221,7 @@ impl SharedJob {
                 writer.sealed()
             }
         };
-        self.folder.write(&format!("{round}-{k}"), &letter)
+        self.folder.write(&format!("{round}-{k}"), &result)
     }
 }
 
@@ -235,7 +235,7 @@ fn restore(
     let (brief, number) = briefing.find(k)?;
     let region = brief.segments.region(number);
     let (line, role) = brief.panel;
-    let panels = Panels::new(&briefing.content, &briefing.dims, volume.told.gathers);
+    let panels = Panels::new(&briefing.content, &briefing.dims, volume.options.gathers);
     let panel = panels.holding(line, role).ok_or_else(other_job)?;
     match work {
         Work::Denoise(job) => {
@@ -277,13 +277,13 @@ impl Folder {
         std::fs::read(&path).map_err(io_error(&path))
     }
 
-    fn letter(&self, round: usize, k: usize) -> Result<Vec<u8>> {
+    fn result(&self, round: usize, k: usize) -> Result<Vec<u8>> {
         self.read(&format!("{round}-{k}"))
     }
 
     /// Has `read` take in a letter that [`SharedJob::run_segment`] has labelled itself.
     fn open<T>(&self, round: usize, k: usize, read: impl FnOnce(Reader<'_>) -> Result<T>) -> Result<T> {
-        read(letter::open(round as u32, k, &self.letter(round, k)?)?)
+        read(worker_result::open(round as u32, k, &self.result(round, k)?)?)
     }
 }
 

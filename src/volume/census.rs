@@ -19,7 +19,7 @@ const LOUDEST: usize = 64;
 const SAMPLES_FOR_EACH: u64 = 5000;
 const TRACES_FOR_EACH: u64 = 150;
 /// With more dead and auxiliary traces than one in this many, the codes may be wrong.
-const USUAL_ASIDE: u64 = 4;
+const USUAL_NON_SEISMIC: u64 = 4;
 
 #[derive(Clone, Copy)]
 struct Loud {
@@ -46,7 +46,7 @@ pub(crate) struct Census {
     pub high: f32,
     pub energy: f64,
     /// Whether a dead or auxiliary trace holds anything but zeros.
-    pub aside_has_samples: bool,
+    pub non_seismic_has_samples: bool,
     /// In falling order.
     loudest: Vec<Loud>,
 }
@@ -73,7 +73,7 @@ impl Census {
             low: f32::MAX,
             high: f32::MIN,
             energy: 0.0,
-            aside_has_samples: false,
+            non_seismic_has_samples: false,
             loudest: Vec::new(),
         }
     }
@@ -95,7 +95,7 @@ impl Census {
             trace.copy_from_slice(&flat(cube)[row * times.len()..][..times.len()]);
             let role = content.label(cell).role;
             if !role.is_seismic() {
-                self.aside_has_samples |= role.is_aside() && is_live(trace);
+                self.non_seismic_has_samples |= role.is_dead_or_auxiliary() && is_live(trace);
                 continue;
             }
             let mut ends = extremes(trace);
@@ -144,7 +144,7 @@ impl Census {
         self.low = self.low.min(other.low);
         self.high = self.high.max(other.high);
         self.energy += other.energy;
-        self.aside_has_samples |= other.aside_has_samples;
+        self.non_seismic_has_samples |= other.non_seismic_has_samples;
         other.loudest.into_iter().for_each(|loud| self.remember(loud));
     }
 
@@ -154,7 +154,7 @@ impl Census {
             self.live_lengths,
             self.live_samples as f64,
             self.energy,
-            u8::from(self.aside_has_samples).into(),
+            u8::from(self.non_seismic_has_samples).into(),
         ];
         let of_loud = |loud: &Loud| {
             [loud.cell[0] as f64, loud.cell[1] as f64, loud.energy, loud.peak.into(), loud.sample as f64]
@@ -163,7 +163,7 @@ impl Census {
     }
 
     pub fn from_numbers(numbers: &[f64], [nx, ny, _]: [usize; 3]) -> Self {
-        let &[live_lengths, samples, energy, aside, ref loudest @ ..] = numbers else {
+        let &[live_lengths, samples, energy, non_seismic, ref loudest @ ..] = numbers else {
             return Self::of_nothing();
         };
         let loud = |&[x, y, energy, peak, sample]: &[f64; 5]| Loud {
@@ -177,7 +177,7 @@ impl Census {
             live_lengths,
             live_samples: samples as u64,
             energy,
-            aside_has_samples: aside > 0.0,
+            non_seismic_has_samples: non_seismic > 0.0,
             loudest,
             ..Self::of_nothing()
         }
@@ -256,7 +256,7 @@ impl Content {
         monitor: &Monitor,
     ) -> Result<Census> {
         let volume = source.volume;
-        let null = if null == Null::Auto { volume.told.null } else { null };
+        let null = if null == Null::Auto { volume.options.null } else { null };
         let mut monitor = monitor.clone();
         let census = self.find_nulls(null, |content, search| {
             let mut census = Census::new(content);
@@ -308,10 +308,12 @@ impl Content {
     /// Says what is odd in the `census` of `volume`, in which a search for `null` has found `nulls`.
     pub fn warn_of(&self, volume: &Volume, census: &Census, nulls: &[f32], null: Null) {
         Self::warn_of_nulls(volume, nulls, null);
-        let aside = self.count(Role::is_aside);
-        if census.aside_has_samples && USUAL_ASIDE * aside > self.count(|role| role != Role::Absent) {
+        let non_seismic = self.count(Role::is_dead_or_auxiliary);
+        if census.non_seismic_has_samples
+            && USUAL_NON_SEISMIC * non_seismic > self.count(|role| role != Role::Absent)
+        {
             volume.warn(format!(
-                "byte 29 marks as many as {aside} traces as dead or auxiliary, and they are not taken as data"
+                "byte 29 marks as many as {non_seismic} traces as dead or auxiliary, and they are not taken as data"
             ));
         }
     }

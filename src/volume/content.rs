@@ -100,7 +100,7 @@ impl Content {
             volume.warn(
                 "byte 29 marks every trace as dead or auxiliary, so all are taken as seismic data".into(),
             );
-            for label in labels.iter_mut().filter(|label| label.role.is_aside()) {
+            for label in labels.iter_mut().filter(|label| label.role.is_dead_or_auxiliary()) {
                 label.role = Role::PLAIN;
             }
         }
@@ -145,7 +145,11 @@ impl Content {
         let delay = f64::from(label.delay)
             .clamp(self.usual.delay.into(), f64::from(self.usual.delay) + self.latest());
         Label {
-            role: if self.codes_ignored && label.role.is_aside() { Role::PLAIN } else { label.role },
+            role: if self.codes_ignored && label.role.is_dead_or_auxiliary() {
+                Role::PLAIN
+            } else {
+                label.role
+            },
             weight: if self.weights_differ {
                 label.weight.clamp(self.usual.weight, self.usual.weight.saturating_add(WIDEST_WEIGHTS as i16))
             } else {

@@ -1,11 +1,11 @@
 //! A scratch copy of a volume on a finer grid, whose new traces have their headers and no samples yet.
 
-use super::{Kind, Store, Volume};
+use super::{FileKind, Store, Volume};
 use crate::array::finer::Finer;
 use crate::array::{Region, blocks, cells, flat, sides, slab, whole};
 use crate::error::require;
 use crate::formats::disk::Disk;
-use crate::formats::geometry::{Geometry, Key, Meaning, SPARE};
+use crate::formats::geometry::{Geometry, Key, Meaning, OFF_GRID};
 use crate::formats::header::*;
 use crate::formats::label::{Dialect, Role};
 use crate::formats::npy::cube_shape;
@@ -99,7 +99,7 @@ struct Layout<'a> {
     /// The same in the output, which also has the absent traces that are filled; and its traces that have cells.
     sequence: Array2<u32>,
     placed: u64,
-    spares: u64,
+    off_grid_traces: u64,
 }
 
 impl<'a> Layout<'a> {
@@ -133,7 +133,7 @@ impl<'a> Layout<'a> {
             sequence[cell] = placed as u32;
             placed += u64::from(places[cell] != ABSENT || wanted[cell]);
         }
-        old.geometry.spares().for_each(|_| runs.push(SPARE));
+        old.geometry.off_grid_traces().for_each(|_| runs.push(OFF_GRID));
         let geometry = Geometry { keys: finer_keys(volume, old, finer)?, cells: Arc::new(runs) };
         Ok(Self {
             old,
@@ -142,7 +142,7 @@ impl<'a> Layout<'a> {
             places,
             sequence,
             placed,
-            spares: old.geometry.spares().count() as u64,
+            off_grid_traces: old.geometry.off_grid_traces().count() as u64,
         })
     }
 
@@ -150,8 +150,8 @@ impl<'a> Layout<'a> {
     fn put(&self, file: &TraceFile, place: u64, cell: Option<[usize; 2]>, mut header: Vec<u8>) -> Result<()> {
         let order = file.records.order;
         let from_end = self.geometry.cells.traces() - place;
-        let number =
-            cell.map_or_else(|| self.placed + self.spares - from_end, |cell| self.sequence[cell].into());
+        let number = cell
+            .map_or_else(|| self.placed + self.off_grid_traces - from_end, |cell| self.sequence[cell].into());
         let extended = EXTENSION_SEQUENCE.into_iter().filter(|_| has_extension(&header));
         for field in SEQUENCE.into_iter().chain(extended).collect::<Vec<_>>() {
             field.set(&mut header, order, number as i64 + 1);
@@ -170,14 +170,15 @@ impl<'a> Layout<'a> {
 
     /// Writes every trace's header, and the spare traces' samples.
     fn write_headers(&self, volume: &Volume, file: &TraceFile, runtime: &Runtime) -> Result<()> {
-        let first_spare = self.geometry.cells.traces() - self.spares;
-        let mut spares = first_spare..;
+        let first_spare = self.geometry.cells.traces() - self.off_grid_traces;
+        let mut off_grid_traces = first_spare..;
         for (header, cell) in volume.trace_headers().zip(self.old.geometry.places()) {
             let cell = cell.map(|cell| self.finer.place(cell));
-            let place = cell.map_or_else(|| spares.next().unwrap_or(0), |cell| self.places[cell].into());
+            let place =
+                cell.map_or_else(|| off_grid_traces.next().unwrap_or(0), |cell| self.places[cell].into());
             self.put(file, place, cell, header?)?;
         }
-        for (samples, place) in volume.spares().zip(first_spare..) {
+        for (samples, place) in volume.off_grid_traces().zip(first_spare..) {
             file.write_trace(place, &samples?)?;
         }
         for ((x, y), &place) in self.places.indexed_iter().filter(|(_, place)| **place != ABSENT) {
@@ -238,7 +239,7 @@ impl Volume {
         runtime.check_budget(self.held() + cells([nx, ny, TRACE_MEMORY]))?;
         let keys = self.headers()?.map_or(&[][..], |headers| &headers.geometry.keys);
         require(
-            finer.0[0] == 1 || !self.told.gathers && self.dims.len() <= 3 && keys.len() <= 2,
+            finer.0[0] == 1 || !self.options.gathers && self.dims.len() <= 3 && keys.len() <= 2,
             "gathers and the cubes of a series are filled one at a time, so none can be added; give the first axis a factor of 1",
         )?;
         Ok([nx, ny])
@@ -278,8 +279,9 @@ impl Volume {
         };
         self.copy_samples(&file, place, folder, runtime)?;
 
-        let kind =
-            headers.as_ref().map_or(Kind::Raw, |own| if own.dialect().su { Kind::Su } else { Kind::Segy });
+        let kind = headers
+            .as_ref()
+            .map_or(FileKind::Raw, |own| if own.dialect().su { FileKind::Su } else { FileKind::Segy });
         let mut dims = self.dims.clone();
         for (len, finer) in
             dims.iter_mut().rev().zip([nt, ny, nx]).take(if self.dims.len() > 3 { 2 } else { 3 })
@@ -291,7 +293,7 @@ impl Volume {
             store,
             kind,
             dims,
-            told: self.told,
+            options: self.options,
             alike: self.alike,
             runtime: self.runtime.clone(),
             warnings: Mutex::default(),

@@ -1,6 +1,6 @@
 //! An open volume of any kind.
 
-use super::Kind;
+use super::FileKind;
 use super::store::Store;
 use crate::array::{Null, Region, cells, finite_peak, flat_mut, sides, whole};
 use crate::error::require;
@@ -8,7 +8,7 @@ use crate::formats::disk::Disk;
 use crate::formats::geometry::Geometry;
 use crate::formats::header::{TEXT_LEN, read_text};
 use crate::formats::npy::cube_shape;
-use crate::formats::{Headers, Source, Spares, TraceHeaders, segy};
+use crate::formats::{Headers, OffGridTraces, Source, TraceHeaders, segy};
 use crate::runtime::lock;
 use crate::{Backend, ByteOrder, Error, Result, Runtime, SampleFormat};
 use ndarray::Array3;
@@ -19,7 +19,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 /// What the user says of a volume's samples.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Told {
+pub(crate) struct SampleOptions {
     pub zero_non_finite: bool,
     pub null: Null,
     pub depth: bool,
@@ -50,9 +50,9 @@ pub(crate) struct Told {
 /// ```
 pub struct Volume {
     pub(crate) store: Store,
-    pub(crate) kind: Kind,
+    pub(crate) kind: FileKind,
     pub(crate) dims: Vec<usize>,
-    pub(crate) told: Told,
+    pub(crate) options: SampleOptions,
     /// Whether it is known that every trace header has the same label.
     pub(super) alike: bool,
     pub(crate) runtime: Runtime,
@@ -94,8 +94,8 @@ impl Volume {
         Ok(Self {
             dims: cube.shape().to_vec(),
             store: Store::Array(cube),
-            kind: Kind::Raw,
-            told: Told::default(),
+            kind: FileKind::Raw,
+            options: SampleOptions::default(),
             alike: true,
             runtime: Runtime::new(),
             warnings: Mutex::default(),
@@ -181,7 +181,7 @@ impl Volume {
 
     /// Whether it is a .wpk file.
     pub fn is_compressed(&self) -> bool {
-        self.kind == Kind::Wpk
+        self.kind == FileKind::Wpk
     }
 
     /// The format of an array that was compressed exactly, if `f32` would change it.
@@ -220,14 +220,14 @@ impl Volume {
             Store::Array(_) => {}
         }
         info.kind = match (self.kind, headers) {
-            (Kind::Segy, Some(headers)) => {
+            (FileKind::Segy, Some(headers)) => {
                 let (major, minor) = segy::revision(&headers.prefix, headers.records.order);
                 format!("SEG-Y revision {major}.{minor}")
             }
-            (Kind::Segy | Kind::Su, _) => "SU".into(),
-            (Kind::Npy, _) => "NumPy array".into(),
-            (Kind::Raw, _) => "raw samples".into(),
-            (Kind::Wpk, _) => "wavepackets".into(),
+            (FileKind::Segy | FileKind::Su, _) => "SU".into(),
+            (FileKind::Npy, _) => "NumPy array".into(),
+            (FileKind::Raw, _) => "raw samples".into(),
+            (FileKind::Wpk, _) => "wavepackets".into(),
         };
         info.interval = self.interval()?;
         info.depth = self.is_depth()?;
@@ -259,12 +259,12 @@ impl Volume {
 
     /// The sample interval in microseconds, if the headers or the user give one.
     pub(crate) fn interval(&self) -> Result<Option<f64>> {
-        Ok(self.stated_interval()?.or(self.told.interval))
+        Ok(self.stated_interval()?.or(self.options.interval))
     }
 
     pub(crate) fn is_depth(&self) -> Result<bool> {
-        let Some(headers) = self.headers()? else { return Ok(self.told.depth) };
-        Ok(self.told.depth || headers.dialect().is_depth(&self.first_header()?))
+        let Some(headers) = self.headers()? else { return Ok(self.options.depth) };
+        Ok(self.options.depth || headers.dialect().is_depth(&self.first_header()?))
     }
 
     /// The sample interval in seconds, for something that the user has given in `unit`.
@@ -283,7 +283,7 @@ impl Volume {
     pub(crate) fn is_prestack(&self) -> Result<bool> {
         // Records of one channel each are a section.
         let has_gathers = |geometry: &Geometry| geometry.is_prestack() && geometry.grid()[1] > 1;
-        Ok(self.told.gathers || self.headers()?.is_some_and(|headers| has_gathers(&headers.geometry)))
+        Ok(self.options.gathers || self.headers()?.is_some_and(|headers| has_gathers(&headers.geometry)))
     }
 
     /// A cell as a user knows it.
@@ -339,7 +339,7 @@ impl Volume {
     /// Applies the choice about samples that are not finite to `samples`, which are `region`.
     pub(super) fn make_finite(&self, samples: &mut [f32], region: &Region) -> Result<()> {
         match finite_peak(samples, region) {
-            Err(_) if self.told.zero_non_finite => {
+            Err(_) if self.options.zero_non_finite => {
                 for sample in samples.iter_mut().filter(|sample| !sample.is_finite()) {
                     *sample = 0.0;
                 }
@@ -361,8 +361,8 @@ impl Volume {
     }
 
     /// The places in the file of the traces that have no cell.
-    fn spare_numbers(&self) -> impl Iterator<Item = u64> {
-        self.headers().ok().flatten().into_iter().flat_map(|headers| headers.geometry.spares())
+    fn off_grid_numbers(&self) -> impl Iterator<Item = u64> {
+        self.headers().ok().flatten().into_iter().flat_map(|headers| headers.geometry.off_grid_traces())
     }
 }
 
@@ -390,13 +390,13 @@ impl Source for Volume {
         Ok(words)
     }
 
-    fn spare_words(&self) -> Spares<'_, u64> {
+    fn off_grid_words(&self) -> OffGridTraces<'_, u64> {
         let finite = |(words, number): (Result<Vec<u64>>, u64)| {
             let mut words = words?;
             let region = of_trace(number, words.len());
             self.make_words_finite(&mut words, &region).map(|()| words)
         };
-        Box::new(self.store.spare_words().zip(self.spare_numbers()).map(finite))
+        Box::new(self.store.off_grid_words().zip(self.off_grid_numbers()).map(finite))
     }
 
     fn has_rounded(&self) -> bool {
@@ -417,11 +417,11 @@ impl Source for Volume {
         self.store.trace_headers()
     }
 
-    fn spares(&self) -> Spares<'_> {
+    fn off_grid_traces(&self) -> OffGridTraces<'_> {
         Box::new(
             self.store
-                .spares()
-                .zip(self.spare_numbers())
+                .off_grid_traces()
+                .zip(self.off_grid_numbers())
                 .map(|(samples, number)| self.finite_trace(samples?, number)),
         )
     }

@@ -4,7 +4,7 @@ use std::path::Path;
 
 /// The kinds of file.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Kind {
+pub(crate) enum FileKind {
     Segy,
     Su,
     Npy,
@@ -12,7 +12,7 @@ pub(crate) enum Kind {
     Wpk,
 }
 
-impl Kind {
+impl FileKind {
     pub fn of(path: &Path) -> Option<Self> {
         match path.extension()?.to_str()?.to_ascii_lowercase().as_str() {
             "sgy" | "segy" | "seg" => Some(Self::Segy),

@@ -21,7 +21,7 @@ mod style;
 pub(crate) use census::Census;
 pub(crate) use content::Content;
 pub use input::{Info, Volume};
-pub(crate) use kind::Kind;
+pub(crate) use kind::FileKind;
 pub(crate) use new_traces::Completion;
 pub use options::ReadOptions;
 pub use output::Output;

@@ -205,7 +205,7 @@ impl<'a> Completion<'a> {
                     append(Some(cell), &blank)?;
                 }
             }
-            geometry.spares().try_for_each(|_| append(None, &blank))
+            geometry.off_grid_traces().try_for_each(|_| append(None, &blank))
         })?;
         let sink = Sink { order: Order::Sorted(places), ..sink };
         for (header, (place, n)) in self.volume.trace_headers().zip(sink.destinations(self.volume)?) {

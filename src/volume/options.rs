@@ -1,7 +1,7 @@
 //! Opening a file of any kind.
 
-use super::input::Told;
-use super::{Kind, Store, Volume};
+use super::input::SampleOptions;
+use super::{FileKind, Store, Volume};
 use crate::codec::Archive;
 use crate::error::require;
 use crate::formats::disk::Disk;
@@ -31,7 +31,7 @@ pub struct ReadOptions {
     overrides: Overrides,
     shape: Option<Vec<usize>>,
     hints: Hints,
-    told: Told,
+    options: SampleOptions,
     skip_damaged: bool,
     runtime: Runtime,
 }
@@ -71,27 +71,27 @@ impl ReadOptions {
 
     /// The value that stands for "no data".
     pub fn null(self, null: Null) -> Self {
-        Self { told: Told { null, ..self.told }, ..self }
+        Self { options: SampleOptions { null, ..self.options }, ..self }
     }
 
     /// Takes the last axis for depth, with the headers' interval in millimetres.
     pub fn depth(self, depth: bool) -> Self {
-        Self { told: Told { depth, ..self.told }, ..self }
+        Self { options: SampleOptions { depth, ..self.options }, ..self }
     }
 
     /// Has every job take each place along the first axis as a gather, and work on it alone.
     pub fn gathers(self, gathers: bool) -> Self {
-        Self { told: Told { gathers, ..self.told }, ..self }
+        Self { options: SampleOptions { gathers, ..self.options }, ..self }
     }
 
     /// The sample interval in microseconds, or in millimetres of depth, where the file gives none.
     pub fn sample_interval(self, interval: f64) -> Self {
-        Self { told: Told { interval: Some(interval), ..self.told }, ..self }
+        Self { options: SampleOptions { interval: Some(interval), ..self.options }, ..self }
     }
 
     /// The metres between traces along the first two axes, in place of what the coordinates say.
     pub fn trace_spacing(self, spacing: [f64; 2]) -> Self {
-        Self { told: Told { spacing: Some(spacing), ..self.told }, ..self }
+        Self { options: SampleOptions { spacing: Some(spacing), ..self.options }, ..self }
     }
 
     /// Uses the whole traces of a truncated file.
@@ -101,7 +101,7 @@ impl ReadOptions {
 
     /// Reads NaN and infinity as zero.
     pub fn zero_non_finite(self, zero: bool) -> Self {
-        Self { told: Told { zero_non_finite: zero, ..self.told }, ..self }
+        Self { options: SampleOptions { zero_non_finite: zero, ..self.options }, ..self }
     }
 
     /// Reads the damaged or lost segments of a .wpk file as zeros. [`Volume::warnings`] names them.
@@ -128,9 +128,9 @@ impl ReadOptions {
     }
 
     /// The kind of a file of this `name`, or else of its contents.
-    fn kind(&self, disk: &Disk, name: &Path) -> Result<Kind> {
-        match Kind::of(name) {
-            Some(Kind::Raw) | None => {}
+    fn kind(&self, disk: &Disk, name: &Path) -> Result<FileKind> {
+        match FileKind::of(name) {
+            Some(FileKind::Raw) | None => {}
             Some(kind) => return Ok(kind),
         }
         // Raw samples of the given shape fill the file exactly, and anything else has headers besides.
@@ -139,18 +139,18 @@ impl ReadOptions {
             .shape
             .as_ref()
             .map(|dims| dims.iter().fold(size, |len, &side| len.saturating_mul(side as u64)));
-        if raw_len.is_some_and(|len| len >= disk.len || Kind::of(name).is_some()) {
-            return Ok(Kind::Raw);
+        if raw_len.is_some_and(|len| len >= disk.len || FileKind::of(name).is_some()) {
+            return Ok(FileKind::Raw);
         }
         let is_su = |framing: Framing| {
             framing.uneven || framing.left_over() == 0 && framing.finds_headers(disk).unwrap_or(false)
         };
         match &disk.bytes(0, disk.len.min(4) as usize)?[..] {
-            b"\x89WPK" => Ok(Kind::Wpk),
-            b"\x93NUM" => Ok(Kind::Npy),
-            _ if segy::frame_segy(disk, self.overrides, &mut Vec::new()).is_ok() => Ok(Kind::Segy),
-            _ if segy::frame_su(disk, self.overrides).is_ok_and(is_su) => Ok(Kind::Su),
-            _ if raw_len.is_some() => Ok(Kind::Raw),
+            b"\x89WPK" => Ok(FileKind::Wpk),
+            b"\x93NUM" => Ok(FileKind::Npy),
+            _ if segy::frame_segy(disk, self.overrides, &mut Vec::new()).is_ok() => Ok(FileKind::Segy),
+            _ if segy::frame_su(disk, self.overrides).is_ok_and(is_su) => Ok(FileKind::Su),
+            _ if raw_len.is_some() => Ok(FileKind::Raw),
             _ => Err(Error::Unsupported(format!(
                 "cannot tell what {} holds; name it .sgy, .su, .npy or .wpk, or pass --shape for raw samples",
                 disk.path.display()
@@ -160,7 +160,7 @@ impl ReadOptions {
 
     fn open_disk(&self, disk: Arc<Disk>) -> Result<Volume> {
         self.runtime.check_backend()?;
-        let lengths = self.told.spacing.iter().flatten().chain(&self.told.interval);
+        let lengths = self.options.spacing.iter().flatten().chain(&self.options.interval);
         require(
             lengths.into_iter().all(|length| (1e-6..1e12).contains(length)),
             "the sample interval and the trace spacing must be numbers above 0",
@@ -169,17 +169,17 @@ impl ReadOptions {
         let kind = self.kind(&disk, &name)?;
         let mut warnings = Vec::new();
         let (store, dims, alike) = match kind {
-            Kind::Wpk => {
+            FileKind::Wpk => {
                 let archive = Archive::open(disk, self.skip_damaged, &self.runtime)?;
                 let dims = archive.dims();
                 (Store::Archive(Box::new(archive)), dims, false)
             }
-            Kind::Segy | Kind::Su => {
+            FileKind::Segy | FileKind::Su => {
                 let (file, headers, alike) = self.open_traces(disk, kind, &mut warnings)?;
                 let dims = file.shape()[usize::from(headers.geometry.keys.len() < 2)..].to_vec();
                 (Store::Traces { file: Box::new(file), headers: Some(headers), fortran: false }, dims, alike)
             }
-            Kind::Npy | Kind::Raw => {
+            FileKind::Npy | FileKind::Raw => {
                 let mut array = self.array(&disk, kind)?;
                 let file = array.traces(disk, self.overrides.truncated)?;
                 if file.cells.is_some() {
@@ -193,17 +193,24 @@ impl ReadOptions {
                 )
             }
         };
-        if let Some(shape) = self.shape.as_ref().filter(|_| kind != Kind::Raw) {
+        if let Some(shape) = self.shape.as_ref().filter(|_| kind != FileKind::Raw) {
             let message = format!(
                 "--shape gives {shape:?}, and this file's own shape is {dims:?}; correct it, or leave it out"
             );
             require(cube_shape(shape)? == store.shape(), &message)?;
         }
         let runtime = self.runtime.clone();
-        let volume =
-            Volume { store, kind, dims, told: self.told, alike, runtime, warnings: Mutex::new(warnings) };
-        if let Some(told) = self.told.interval
-            && let Some(stated) = volume.stated_interval()?.filter(|&stated| stated != told)
+        let volume = Volume {
+            store,
+            kind,
+            dims,
+            options: self.options,
+            alike,
+            runtime,
+            warnings: Mutex::new(warnings),
+        };
+        if let Some(given) = self.options.interval
+            && let Some(stated) = volume.stated_interval()?.filter(|&stated| stated != given)
         {
             volume.warn(format!(
                 "--sample-interval is for a file that gives none; this one says {stated}, which is used"
@@ -212,8 +219,8 @@ impl ReadOptions {
         Ok(volume)
     }
 
-    fn array(&self, disk: &Disk, kind: Kind) -> Result<ArrayFile> {
-        let Some(dims) = self.shape.clone().filter(|_| kind == Kind::Raw) else {
+    fn array(&self, disk: &Disk, kind: FileKind) -> Result<ArrayFile> {
+        let Some(dims) = self.shape.clone().filter(|_| kind == FileKind::Raw) else {
             return ArrayFile::npy(disk);
         };
         let format = self.overrides.format.unwrap_or(SampleFormat::F32);
@@ -225,14 +232,14 @@ impl ReadOptions {
     fn open_traces(
         &self,
         disk: Arc<Disk>,
-        kind: Kind,
+        kind: FileKind,
         warnings: &mut Vec<String>,
     ) -> Result<(TraceFile, Headers, bool)> {
         let framing = match kind {
-            Kind::Su => segy::frame_su(&disk, self.overrides)?,
+            FileKind::Su => segy::frame_su(&disk, self.overrides)?,
             _ => segy::frame_segy(&disk, self.overrides, warnings)?,
         };
-        let dialect = Dialect { order: framing.records.order, su: kind == Kind::Su };
+        let dialect = Dialect { order: framing.records.order, su: kind == FileKind::Su };
         let grid = self.shape.as_deref().map(cube_shape).transpose()?.map(|[nx, ny, _]| [nx, ny]);
         let find = |file: &TraceFile| {
             search::find(
@@ -272,20 +279,20 @@ impl ReadOptions {
                 framing.padding
             ));
         }
-        if self.overrides.truncated && kind == Kind::Segy {
+        if self.overrides.truncated && kind == FileKind::Segy {
             segy::restate_count(&mut prefix, records.order, traces);
         }
         if self.overrides.format.is_none() && records.format.size() == 4 {
             warnings.extend(mislabelled(&file)?);
         }
         warnings.extend(warning);
-        if let Some(first) = geometry.spares().next() {
+        if let Some(first) = geometry.off_grid_traces().next() {
             let header = disk.bytes(file.position(first), records.header)?;
             let number =
                 |key: &Key| Some(format!("{} {}", key.name(), key.number?.get(&header, records.order)?));
             warnings.push(format!(
                 "{} of the traces repeat another's numbers or have none, first trace {} ({}); they stay off the grid, pass unchanged into SEG-Y and SU, and are left out of arrays and regions",
-                geometry.spares().count(),
+                geometry.off_grid_traces().count(),
                 first + 1,
                 geometry.keys.iter().filter_map(number).collect::<Vec<_>>().join(", ")
             ));

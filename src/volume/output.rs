@@ -1,8 +1,8 @@
 //! Starting an output file of any kind.
 
 use super::sink::{Append, Order};
-use super::style::Sampling;
-use super::{Kind, Sink, Style, Volume};
+use super::style::SampleAxis;
+use super::{FileKind, Sink, Style, Volume};
 use crate::array::{Region, cells, sides, whole};
 use crate::error::require;
 use crate::formats::disk::{Pending, check_target, folder_of, rename};
@@ -77,13 +77,13 @@ impl Output {
     }
 
     /// Checks the output of a job on `inputs`, and returns its kind.
-    pub(crate) fn kind(&self, inputs: &[&Volume], compressed: bool) -> Result<Kind> {
+    pub(crate) fn kind(&self, inputs: &[&Volume], compressed: bool) -> Result<FileKind> {
         self.check(inputs)?;
         require(
             !compressed || self.format.is_none(),
             "a .wpk file keeps its source's sample format; choose another when you decompress",
         )?;
-        Kind::of(&self.path).filter(|kind| (*kind == Kind::Wpk) == compressed).ok_or_else(|| {
+        FileKind::of(&self.path).filter(|kind| (*kind == FileKind::Wpk) == compressed).ok_or_else(|| {
             let choices = if compressed { ".wpk" } else { ".sgy, .segy, .su, .npy, .raw or .bin" };
             Error::Unsupported(format!(
                 "this job cannot write {}; give it the extension {choices}",
@@ -95,9 +95,9 @@ impl Output {
     /// The output for a copy of `volume`. An array that was compressed exactly, and that `f32` would
     /// change, comes back in its own format.
     pub(crate) fn for_copy_of(&self, volume: &Volume) -> Result<Self> {
-        let kind = Kind::of(&self.path);
+        let kind = FileKind::of(&self.path);
         let fits = |&own: &SampleFormat| {
-            kind == Some(Kind::Raw) || kind == Some(Kind::Npy) && own != SampleFormat::Ibm
+            kind == Some(FileKind::Raw) || kind == Some(FileKind::Npy) && own != SampleFormat::Ibm
         };
         Ok(Self { format: self.format.or(volume.exact_format()?.filter(fits)), ..self.clone() })
     }
@@ -116,11 +116,11 @@ impl Output {
     }
 
     /// The last axis of a file made from `volume`, whose headers are `kept` or made anew.
-    pub(crate) fn sampling(&self, volume: &Volume, kept: bool) -> Result<Sampling> {
+    pub(crate) fn sample_axis(&self, volume: &Volume, kept: bool) -> Result<SampleAxis> {
         let stated = volume.stated_interval()?;
-        let given = volume.told.interval.or(self.interval.map(f64::from));
+        let given = volume.options.interval.or(self.interval.map(f64::from));
         let interval = stated.or(given).unwrap_or(if kept { 0.0 } else { USUAL_INTERVAL });
-        Ok(Sampling { interval, depth: volume.is_depth()?, is_new: stated.is_none() && given.is_some() })
+        Ok(SampleAxis { interval, depth: volume.is_depth()?, is_new: stated.is_none() && given.is_some() })
     }
 
     /// The headers of `volume`, if this output can hold them.
@@ -140,7 +140,7 @@ impl Output {
             volume.warn("the input has no sample interval, so the region keeps its old start time; pass --sample-interval".into());
         }
         let kind = self.kind(&[volume], false)?;
-        self.formatted(Style::keeping(headers, kind, self.sampling(volume, true)?, region, count)?)
+        self.formatted(Style::keeping(headers, kind, self.sample_axis(volume, true)?, region, count)?)
     }
 
     /// `style` with the sample format that was asked for.
@@ -210,7 +210,7 @@ impl Output {
                 places[[x, y]] = number;
                 append(Some([y, x]), &blank)?;
             }
-            headers.geometry.spares().try_for_each(|_| append(None, &blank))
+            headers.geometry.off_grid_traces().try_for_each(|_| append(None, &blank))
         })?;
         let sink = Sink { order: Order::Sorted(places), ..sink };
         for (header, (_, destination)) in volume.trace_headers().zip(sink.destinations(volume)?) {
@@ -225,7 +225,7 @@ impl Output {
         let shape @ [nx, ny, nt] = npy::cube_shape(dims)?;
         if !kind.has_headers() {
             let records = Records { format: self.format.unwrap_or(SampleFormat::F32), ..Records::plain(nt) };
-            let header = if kind == Kind::Npy { npy::header(dims, records.format)? } else { Vec::new() };
+            let header = if kind == FileKind::Npy { npy::header(dims, records.format)? } else { Vec::new() };
             let len = header.len() as u64 + records.format.size() as u64 * cells(shape);
             let pending = self.pending(len)?;
             pending.disk.write(0, &header)?;
@@ -234,7 +234,7 @@ impl Output {
             return Ok(Sink { file, pending, order: Order::None });
         }
         let contents = "INLINE AT BYTE 189, CROSSLINE AT BYTE 193; NO COORDINATES";
-        let style = self.formatted(Style::new(kind, nt, self.sampling(volume, false)?, contents)?)?;
+        let style = self.formatted(Style::new(kind, nt, self.sample_axis(volume, false)?, contents)?)?;
         self.traces(&style, [nx, ny], cells([nx, ny, 1]), monitor, |append| {
             for n in 0..nx * ny {
                 let mut header = style.blank(n);

@@ -105,7 +105,7 @@ impl<'a> Panels<'a> {
     }
 
     /// Each panel, with the shares of the whole work at which its own starts and ends.
-    pub fn with_shares(self) -> impl Iterator<Item = (Panel<'a>, [f64; 2])> {
+    pub fn with_progress_ranges(self) -> impl Iterator<Item = (Panel<'a>, [f64; 2])> {
         let total: f64 = self.iter().map(|panel| cells(panel.shape()) as f64).sum();
         self.iter().scan(0.0, move |done, panel| {
             let start = *done;

@@ -4,7 +4,7 @@ use super::{Store, Style, Volume};
 use crate::Result;
 use crate::formats::Source;
 use crate::formats::disk::Pending;
-use crate::formats::geometry::SPARE;
+use crate::formats::geometry::OFF_GRID;
 use crate::formats::header::SAMPLES;
 use crate::formats::runs::Runs;
 use crate::formats::traces::{Records, TraceFile};
@@ -62,7 +62,7 @@ impl Sink {
             }
             buffer.resize((end - at) as usize, 0);
             buffer.extend_from_slice(header);
-            runs.push(cell.map_or(SPARE, |cell| cell.map(|index| index as i64)));
+            runs.push(cell.map_or(OFF_GRID, |cell| cell.map(|index| index as i64)));
             let own = (SAMPLES.unsigned(header, records.order) as usize).min(records.samples);
             end += if style.uneven { Records { samples: own, ..records } } else { records }.len() as u64;
             offsets.extend(style.uneven.then_some(end));
@@ -87,12 +87,12 @@ impl Sink {
         } else {
             volume.headers()?.map(|headers| &headers.geometry)
         };
-        let mut spares =
-            self.file.traces() - geometry.map_or(0, |geometry| geometry.spares().count() as u64)..;
+        let mut off_grid_traces =
+            self.file.traces() - geometry.map_or(0, |geometry| geometry.off_grid_traces().count() as u64)..;
         Ok(geometry.into_iter().flat_map(|geometry| geometry.places()).zip(0..).map(
             move |(place, number)| match (&self.order, place) {
                 (Order::Sorted(places), Some(cell)) => (place, places[cell].into()),
-                (Order::Sorted(_), None) => (place, spares.next().unwrap_or(0)),
+                (Order::Sorted(_), None) => (place, off_grid_traces.next().unwrap_or(0)),
                 _ => (place, number),
             },
         ))
@@ -109,20 +109,20 @@ impl Sink {
         if matches!(self.order, Order::None) {
             return Ok(());
         }
-        let spares = self.destinations(volume)?.filter(|(place, _)| place.is_none());
+        let off_grid_traces = self.destinations(volume)?.filter(|(place, _)| place.is_none());
         if self.takes_words_of(volume) {
-            for ((_, destination), words) in spares.zip(volume.spare_words()) {
+            for ((_, destination), words) in off_grid_traces.zip(volume.off_grid_words()) {
                 self.file.write_trace_words(destination, &words?)?;
             }
         } else {
-            for ((_, destination), samples) in spares.zip(volume.spares()) {
+            for ((_, destination), samples) in off_grid_traces.zip(volume.off_grid_traces()) {
                 self.file.write_trace(destination, &samples?)?;
             }
         }
         let ours = self.file.records;
         let Store::Traces { file: original, .. } = &volume.store else { return Ok(()) };
         let is_alike = (original.records.format, original.records.order) == (ours.format, ours.order);
-        if !is_alike || !ours.format.is_wide() || volume.told.zero_non_finite {
+        if !is_alike || !ours.format.is_wide() || volume.options.zero_non_finite {
             return Ok(());
         }
         for ((place, destination), trace) in self.destinations(volume)?.zip(0..) {

@@ -68,7 +68,7 @@ impl Positions {
         let [nx, ny, _] = volume.shape();
         runtime.check_budget(Self::memory(volume.shape()))?;
         let mut positions = Self {
-            given: volume.told.spacing,
+            given: volume.options.spacing,
             points: Array2::from_elem([nx, ny], [f32::NAN; 2]),
             offsets: Array2::from_elem([nx, ny], f32::NAN),
             in_feet: false,

@@ -3,7 +3,7 @@
 use super::{Store, Volume};
 use crate::array::{Region, blocks, cells, flat_mut, relative, sides, slab, whole};
 use crate::formats::traces::TraceFile;
-use crate::formats::{Headers, Source, Spares, TraceHeaders, words_of};
+use crate::formats::{Headers, OffGridTraces, Source, TraceHeaders, words_of};
 use crate::runtime::{Monitor, OVERHEAD};
 use crate::streaming::pipeline;
 use crate::streaming::reorder::{BLOCK, Reorder};
@@ -50,8 +50,8 @@ impl Source for Staged<'_> {
         }
     }
 
-    fn spare_words(&self) -> Spares<'_, u64> {
-        self.volume.spare_words()
+    fn off_grid_words(&self) -> OffGridTraces<'_, u64> {
+        self.volume.off_grid_words()
     }
 
     fn has_rounded(&self) -> bool {
@@ -66,8 +66,8 @@ impl Source for Staged<'_> {
         self.volume.trace_headers()
     }
 
-    fn spares(&self) -> Spares<'_> {
-        self.volume.spares()
+    fn off_grid_traces(&self) -> OffGridTraces<'_> {
+        self.volume.off_grid_traces()
     }
 }
 

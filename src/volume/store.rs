@@ -3,7 +3,7 @@
 use crate::array::Region;
 use crate::codec::Archive;
 use crate::formats::traces::TraceFile;
-use crate::formats::{Headers, Source, Spares, TraceHeaders};
+use crate::formats::{Headers, OffGridTraces, Source, TraceHeaders};
 use crate::streaming::reorder::permute;
 use crate::{Result, SampleFormat};
 use ndarray::Array3;
@@ -60,12 +60,12 @@ impl Source for Store {
         }
     }
 
-    fn spare_words(&self) -> Spares<'_, u64> {
+    fn off_grid_words(&self) -> OffGridTraces<'_, u64> {
         match self {
             Self::Traces { file, headers: Some(headers), .. } => {
-                Box::new(headers.geometry.spares().map(|trace| file.read_trace_words(trace)))
+                Box::new(headers.geometry.off_grid_traces().map(|trace| file.read_trace_words(trace)))
             }
-            Self::Archive(archive) => archive.spare_words(),
+            Self::Archive(archive) => archive.off_grid_words(),
             _ => Box::new(std::iter::empty()),
         }
     }
@@ -94,12 +94,12 @@ impl Source for Store {
         }
     }
 
-    fn spares(&self) -> Spares<'_> {
+    fn off_grid_traces(&self) -> OffGridTraces<'_> {
         match self {
             Self::Traces { file, headers: Some(headers), .. } => {
-                Box::new(headers.geometry.spares().map(|trace| file.read_trace(trace)))
+                Box::new(headers.geometry.off_grid_traces().map(|trace| file.read_trace(trace)))
             }
-            Self::Archive(archive) => archive.spares(),
+            Self::Archive(archive) => archive.off_grid_traces(),
             _ => Box::new(std::iter::empty()),
         }
     }

@@ -1,6 +1,6 @@
 //! The headers of a SEG-Y or SU file that is being written.
 
-use super::Kind;
+use super::FileKind;
 use crate::array::Region;
 use crate::formats::Headers;
 use crate::formats::geometry::Meaning;
@@ -15,7 +15,7 @@ use std::borrow::Cow;
 
 /// The last axis of a file.
 #[derive(Clone, Copy)]
-pub(crate) struct Sampling {
+pub(crate) struct SampleAxis {
     /// In microseconds, or millimetres of depth. It is 0 if it is not known.
     pub interval: f64,
     pub depth: bool,
@@ -58,7 +58,7 @@ pub(crate) struct Style {
     pub records: Records,
     /// Whether each trace has as many samples as its own header says.
     pub uneven: bool,
-    sampling: Sampling,
+    sample_axis: SampleAxis,
     origin: Origin,
     /// Whether the trace headers have to be given the number of samples.
     states_length: bool,
@@ -70,12 +70,12 @@ pub(crate) struct Style {
 
 impl Style {
     /// New headers for `f32` samples. `contents` is a line of the text header.
-    pub fn new(kind: Kind, samples: usize, sampling: Sampling, contents: &str) -> Result<Self> {
+    pub fn new(kind: FileKind, samples: usize, sample_axis: SampleAxis, contents: &str) -> Result<Self> {
         let (prefix, order, most) = match kind {
-            Kind::Su => (Vec::new(), ByteOrder::Little, u64::from(u16::MAX)),
+            FileKind::Su => (Vec::new(), ByteOrder::Little, u64::from(u16::MAX)),
             _ => {
                 let prefix =
-                    new_file_header(&["WRITTEN BY WAVEPACKETS", contents], samples, sampling.interval);
+                    new_file_header(&["WRITTEN BY WAVEPACKETS", contents], samples, sample_axis.interval);
                 (prefix, ByteOrder::Big, (LONGEST_RECORD - TRACE_HEADER_LEN as u64) / 4)
             }
         };
@@ -84,15 +84,15 @@ impl Style {
                 "a trace of this kind of file has at most {most} samples, not {samples}; write a .npy file"
             )));
         }
-        if kind == Kind::Su && !sampling.depth {
-            check_interval(sampling.interval, "write SEG-Y")?;
+        if kind == FileKind::Su && !sample_axis.depth {
+            check_interval(sample_axis.interval, "write SEG-Y")?;
         }
         Ok(Self {
             prefix,
             trailer: Vec::new(),
             records: Records { format: SampleFormat::F32, order, header: TRACE_HEADER_LEN, samples },
             uneven: false,
-            sampling: Sampling { is_new: true, ..sampling },
+            sample_axis: SampleAxis { is_new: true, ..sample_axis },
             origin: Origin { dialect: Dialect { order, su: false }, keys: Vec::new() },
             states_length: true,
             skipped: [0; 2],
@@ -103,8 +103,8 @@ impl Style {
     /// `headers`, changed no more than `kind`, the `region` and the number of `traces` demand.
     pub fn keeping(
         headers: &Headers,
-        kind: Kind,
-        sampling: Sampling,
+        kind: FileKind,
+        sample_axis: SampleAxis,
         region: &Region,
         traces: u64,
     ) -> Result<Self> {
@@ -112,30 +112,30 @@ impl Style {
         let len = region[2].len();
         let skipped = [region[1].start, region[2].start];
         let recounted = (traces != headers.geometry.cells.traces()).then_some(traces);
-        if headers.dialect().su != (kind == Kind::Su) {
+        if headers.dialect().su != (kind == FileKind::Su) {
             return Ok(Self {
                 skipped,
-                ..Self::new(kind, len, sampling, "TRACE HEADERS FROM AN SU FILE")?.taking(headers)
+                ..Self::new(kind, len, sample_axis, "TRACE HEADERS FROM AN SU FILE")?.taking(headers)
             });
         }
         let mut prefix = headers.prefix.clone();
-        if kind == Kind::Segy && len != samples {
+        if kind == FileKind::Segy && len != samples {
             restate(&mut prefix, order, len, traces);
-        } else if kind == Kind::Segy && recounted.is_some() {
+        } else if kind == FileKind::Segy && recounted.is_some() {
             restate_count(&mut prefix, order, traces);
         }
-        if sampling.is_new {
-            check_interval(sampling.interval, "give a whole number of microseconds")?;
+        if sample_axis.is_new {
+            check_interval(sample_axis.interval, "give a whole number of microseconds")?;
         }
-        if kind == Kind::Segy && sampling.is_new {
-            state_interval(&mut prefix, order, sampling.interval);
+        if kind == FileKind::Segy && sample_axis.is_new {
+            state_interval(&mut prefix, order, sample_axis.interval);
         }
         Ok(Self {
             prefix,
             trailer: headers.trailer.clone(),
             records: Records { samples: len, ..headers.records },
             uneven: headers.uneven && len == samples,
-            sampling,
+            sample_axis,
             origin: Origin::of(headers),
             states_length: len != samples,
             skipped,
@@ -194,7 +194,7 @@ impl Style {
         let from = self.origin.dialect;
         let to = self.dialect();
         let is_cut = self.skipped != [0; 2] || self.traces.is_some();
-        if from == to && !self.states_length && !self.sampling.is_new && !is_cut {
+        if from == to && !self.states_length && !self.sample_axis.is_new && !is_cut {
             return Ok(source.into());
         }
         let mut header = source[..self.records.header].to_vec();
@@ -211,7 +211,7 @@ impl Style {
             self.cut_su(&mut header);
         }
         if from.su != to.su || self.skipped[1] > 0 {
-            let later = self.skipped[1] as f64 * self.sampling.interval / 1000.0;
+            let later = self.skipped[1] as f64 * self.sample_axis.interval / 1000.0;
             to.set_times(&mut header, from.times(source), from.delay(source) + later)?;
         }
         Ok(header.into())
@@ -252,7 +252,7 @@ impl Style {
 
     fn state_sampling(&self, header: &mut [u8]) {
         let Records { order, samples, .. } = self.records;
-        let Sampling { interval, depth, is_new } = self.sampling;
+        let SampleAxis { interval, depth, is_new } = self.sample_axis;
         if self.states_length {
             SAMPLES.set(header, order, u16::try_from(samples).unwrap_or(0).into());
             if has_extension(header) && EXTENSION_SAMPLES.get(header, order) != 0 {
@@ -273,7 +273,7 @@ impl Style {
         let [d1, f1, d2, f2] = [SU_D1, SU_F1, SU_D2, SU_F2].map(|field| field.float(header, order));
         // Where both are zero, SU's programs go by the delay and the interval.
         if d1 != 0.0 || f1 != 0.0 {
-            let step = if d1 != 0.0 { d1 } else { self.sampling.interval / 1e6 };
+            let step = if d1 != 0.0 { d1 } else { self.sample_axis.interval / 1e6 };
             SU_F1.set_float(header, order, f1 + self.skipped[1] as f64 * step);
         }
         if d2 != 0.0 || f2 != 0.0 {

@@ -42,13 +42,13 @@ impl Drop for HostArray {
 }
 
 /// The idle arrays of an engine. Mapping a new grid for each call would cost as much as the global FFT.
-pub(super) struct Spares {
+pub(super) struct ArrayPool {
     shelf: Shelf,
     meter: Arc<Meter>,
     budget: Option<u64>,
 }
 
-impl Spares {
+impl ArrayPool {
     pub fn new(meter: Arc<Meter>, budget: Option<u64>) -> Self {
         Self { shelf: Shelf::default(), meter, budget }
     }

@@ -21,7 +21,7 @@ pub(crate) use block::Block;
 use super::*;
 use crate::Error;
 use crate::runtime::meter::Meter;
-use arrays::{HostArray, Spares, copy};
+use arrays::{ArrayPool, HostArray, copy};
 use grid::Pitch;
 use line_fft::{LineFft, Scratch};
 use rayon::prelude::*;
@@ -43,7 +43,7 @@ pub(crate) struct CpuEngine {
     ffts: HashMap<usize, [LineFft; 2]>,
     pitch: Pitch,
     smearer: Smearer,
-    spares: Spares,
+    pool: ArrayPool,
     meter: Arc<Meter>,
     budget: Option<u64>,
 }
@@ -87,7 +87,7 @@ impl CpuEngine {
             ffts,
             pitch,
             smearer,
-            spares: Spares::new(meter.clone(), budget),
+            pool: ArrayPool::new(meter.clone(), budget),
             meter,
             budget,
             layout,
@@ -114,7 +114,7 @@ impl CpuEngine {
     /// An array with any values, or with zeros. Those of the sizes that every round needs are used again.
     fn array(&self, len: usize, zeroed: bool) -> Result<HostArray> {
         let is_kept = [self.grid_len(), self.layout.samples(), 2 * self.largest_batch()].contains(&len);
-        self.spares.array(len, zeroed, is_kept)
+        self.pool.array(len, zeroed, is_kept)
     }
 }
 
@@ -136,7 +136,7 @@ impl Engine for CpuEngine {
     }
 
     fn release(&self) {
-        self.spares.clear();
+        self.pool.clear();
     }
 
     fn zeros(&self, len: usize) -> Result<HostArray> {

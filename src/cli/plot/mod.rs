@@ -18,7 +18,7 @@ use std::path::{Path, PathBuf};
 const AXES: [&str; 3] = ["first axis", "second axis", "time sample"];
 
 /// What `plot` is asked for.
-pub struct Wish<'a> {
+pub struct PlotSettings<'a> {
     pub show: Subject,
     pub view: &'a View,
     pub filter: Option<DipFilter>,
@@ -56,16 +56,16 @@ pub fn comparison(volumes: [&Volume; 2], paths: [&PathBuf; 2], view: &View, word
     Ok(draw(&format!("A: {}, B: {}; {words}", name(paths[0]), name(paths[1])), &rows))
 }
 
-pub fn subject(volume: &Volume, path: &Path, wish: &Wish<'_>) -> Result<Vec<u8>> {
+pub fn subject(volume: &Volume, path: &Path, settings: &PlotSettings<'_>) -> Result<Vec<u8>> {
     let message = "a filter is drawn on the f-k spectrum alone; pass --show fk";
-    require(wish.filter.is_none() || matches!(wish.show, Subject::Fk), message)?;
-    let at = place(volume, wish.view.at.as_ref())?;
+    require(settings.filter.is_none() || matches!(settings.show, Subject::Fk), message)?;
+    let at = place(volume, settings.view.at.as_ref())?;
     let plan = || Plan::builder(volume.shape()).runtime(volume.runtime.clone()).build();
-    let title = name(path) + gain::words(wish.view.gain);
-    let (title, rows) = match wish.show {
-        Subject::Slices => (title, vec![sections::of(volume, at, wish.view)?]),
-        Subject::Spectrum => (title, vec![spectra::amplitudes(volume, at, wish.view)?]),
-        Subject::Fk => (title, vec![spectra::fk(volume, at, wish.view, wish.filter.as_ref())?]),
+    let title = name(path) + gain::words(settings.view.gain);
+    let (title, rows) = match settings.show {
+        Subject::Slices => (title, vec![sections::of(volume, at, settings.view)?]),
+        Subject::Spectrum => (title, vec![spectra::amplitudes(volume, at, settings.view)?]),
+        Subject::Fk => (title, vec![spectra::fk(volume, at, settings.view, settings.filter.as_ref())?]),
         Subject::Tiling => {
             let plan = plan()?;
             (
@@ -74,11 +74,11 @@ pub fn subject(volume: &Volume, path: &Path, wish: &Wish<'_>) -> Result<Vec<u8>>
             )
         }
         Subject::Packet => {
-            packets::packet(&plan()?, wish.box_index, at).map(|(title, row)| (title, vec![row]))?
+            packets::packet(&plan()?, settings.box_index, at).map(|(title, row)| (title, vec![row]))?
         }
         Subject::Coefficients => {
-            let title = format!("The largest coefficients of {}, CR {}", name(path), wish.keep);
-            (title, packets::coefficients(&plan()?, volume, wish.keep)?)
+            let title = format!("The largest coefficients of {}, CR {}", name(path), settings.keep);
+            (title, packets::coefficients(&plan()?, volume, settings.keep)?)
         }
     };
     Ok(draw(&title, &rows))

@@ -53,7 +53,7 @@ pub fn coefficients(plan: &Plan, volume: &Volume, keep: f64) -> Result<Vec<Row>>
     if !(keep > 0.0 && keep <= 1.0) {
         return Err(Error::InvalidArgument("--keep must be above 0 and at most 1".into()));
     }
-    let (mut cube, _) = marked(volume.read()?.view(), volume.told.null)?;
+    let (mut cube, _) = marked(volume.read()?.view(), volume.options.null)?;
     unmark(flat_mut(&mut cube), 0.0);
     let shape = volume.shape();
     let mut coefficients = plan.forward(cube.view())?;

@@ -35,7 +35,7 @@ pub fn look<T>(
     let mut content = Content::of(volume, &volume.runtime)?;
     let positions = if volume.headers()?.is_some() { Positions::memory(volume.shape()) } else { 0 };
     volume.runtime.check_budget(DRAWING + bytes + volume.held() + content.held() + positions)?;
-    let result = content.find_nulls(volume.told.null, |content, search| {
+    let result = content.find_nulls(volume.options.null, |content, search| {
         let nearest =
             |places: &[usize], to: usize| places.partition_point(|&place| place < to).min(places.len() - 1);
         let distance = |panel: &Panel<'_>| {
@@ -52,7 +52,7 @@ pub fn look<T>(
         read(&Window { volume, panel, at }, search)
     })?;
     if !content.nulls.is_empty() {
-        Content::warn_of_nulls(volume, &content.nulls, volume.told.null);
+        Content::warn_of_nulls(volume, &content.nulls, volume.options.null);
     }
     Ok(result)
 }

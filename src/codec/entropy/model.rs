@@ -20,11 +20,11 @@ const FIRST_BITS: f32 = 1.5;
 const ROW_BITS: f32 = 5.0;
 
 /// What is known of a block before it is coded: two guesses at each magnitude.
-pub(crate) type Hints<'a> = [&'a [f32]; 2];
+pub(crate) type MagnitudeHints<'a> = [&'a [f32]; 2];
 
 /// How an encoder turns numbers, in units of the step, into levels.
 #[derive(Clone, Copy)]
-pub(crate) struct Source<'a> {
+pub(crate) struct Unquantised<'a> {
     pub values: &'a [f32],
     /// One over the step.
     pub gain: f32,
@@ -34,7 +34,7 @@ pub(crate) struct Source<'a> {
 
 /// Which model gives the chances.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Kind {
+pub(crate) enum ModelKind {
     /// Logistic regression that starts from little, as in version 1.
     Untrained,
     /// The same, starting from weights that suit seismic data.
@@ -246,8 +246,8 @@ impl BlockModel {
         simd: S,
         coder: &mut C,
         [dims, room]: [[usize; 3]; 2],
-        hints: Hints<'_>,
-        source: Option<Source<'_>>,
+        hints: MagnitudeHints<'_>,
+        source: Option<Unquantised<'_>>,
         levels: &mut [i32],
     ) -> &[u32] {
         // A decoder's branches fold away.
@@ -379,18 +379,18 @@ pub(crate) fn largest<S: Simd>(simd: S, values: &[f32]) -> f32 {
 
 /// Smooths a block by ¼, ½, ¼ along each axis, with its edges repeated.
 #[inline(always)]
-pub(crate) fn smooth(values: &mut Vec<f32>, dims: [usize; 3], spare: &mut Vec<f32>) {
-    spare.resize(values.len(), 0.0);
+pub(crate) fn smooth(values: &mut Vec<f32>, dims: [usize; 3], scratch: &mut Vec<f32>) {
+    scratch.resize(values.len(), 0.0);
     for (len, stride) in [(dims[0], dims[1] * dims[2]), (dims[1], dims[2]), (dims[2], 1)] {
         if len == 1 {
             continue;
         }
         // One long loop vectorises best. What it leaves at the edges is then replaced.
         let triples = values.iter().zip(&values[stride..]).zip(&values[2 * stride..]);
-        for (to, ((a, b), c)) in spare[stride..].iter_mut().zip(triples) {
+        for (to, ((a, b), c)) in scratch[stride..].iter_mut().zip(triples) {
             *to = 0.5 * b + 0.25 * (a + c);
         }
-        for (from, to) in values.chunks_exact(len * stride).zip(spare.chunks_exact_mut(len * stride)) {
+        for (from, to) in values.chunks_exact(len * stride).zip(scratch.chunks_exact_mut(len * stride)) {
             let end = from.len() - stride;
             if stride == 1 {
                 to[0] = 0.75 * from[0] + 0.25 * from[1];
@@ -405,6 +405,6 @@ pub(crate) fn smooth(values: &mut Vec<f32>, dims: [usize; 3], spare: &mut Vec<f3
                 }
             }
         }
-        std::mem::swap(values, spare);
+        std::mem::swap(values, scratch);
     }
 }

@@ -3,7 +3,7 @@
 //! So a row's contexts and levels are found all at once, and coding them takes no branch.
 
 use super::adaptive::{Counter, SYMBOLS, Shares};
-use super::model::{MAX_LEVEL, Source, largest, total};
+use super::model::{MAX_LEVEL, Unquantised, largest, total};
 use super::range::Coder;
 use fearless_simd::{f32x16, prelude::*};
 
@@ -72,7 +72,7 @@ impl QuickModel {
         simd: S,
         coder: &mut C,
         [dims, room]: [[usize; 3]; 2],
-        source: Option<Source<'_>>,
+        source: Option<Unquantised<'_>>,
         levels: &mut [i32],
     ) -> &[u32] {
         let source = source.filter(|_| C::IS_ENCODER);
@@ -86,9 +86,10 @@ impl QuickModel {
                 let at = (x + 1) * plane + (y + 1) * line;
                 self.find_means(simd, at, [line, plane], len);
                 let class = class(total(simd, &self.means[..len])).min(ROW_CLASSES - 1);
-                let source = source.map(|source| Source { values: &source.values[row..][..len], ..source });
+                let source =
+                    source.map(|source| Unquantised { values: &source.values[row..][..len], ..source });
                 let bits = (ROW_BITS[0] - ROW_BITS[1] * class as f32).max(ONE_BITS[0] / 2.0);
-                let is_wanted = source.is_some_and(|Source { values, gain, price }| {
+                let is_wanted = source.is_some_and(|Unquantised { values, gain, price }| {
                     2.0 * largest(simd, values) * gain - 1.0 >= price * bits
                 });
                 if self.rows[class as usize].code(coder, is_wanted) {
@@ -126,10 +127,10 @@ impl QuickModel {
         simd: S,
         coder: &mut impl Coder,
         at: usize,
-        source: Option<Source<'_>>,
+        source: Option<Unquantised<'_>>,
         levels: &mut [i32],
     ) {
-        if let Some(Source { values, gain, price }) = source {
+        if let Some(Unquantised { values, gain, price }) = source {
             for ((level, value), &mean) in levels.iter_mut().zip(values).zip(&self.means) {
                 let magnitude = value.abs() * gain;
                 let bits = (ONE_BITS[0] - ONE_BITS[1] * class(mean) as f32).max(0.0);

@@ -3,12 +3,12 @@
 use super::container::traces_in_part;
 use super::container::{HEADER_LEN, Header, Index};
 use super::headers::{read_chunk, read_description, read_dims};
-use super::recent::Recent;
-use super::segment::{Frame, Segment, has_cosines, has_packets, read_trend};
+use super::segment::{Segment, SegmentContext, has_cosines, has_packets, read_trend};
+use super::segment_cache::SegmentCache;
 use crate::array::{Region, cells, overlap, part, pieces, relative, sides, whole};
 use crate::codec::bytes::sound;
 use crate::formats::disk::Disk;
-use crate::formats::{Headers, Source, Spares, TraceHeaders, one_by_one};
+use crate::formats::{Headers, OffGridTraces, Source, TraceHeaders, one_by_one};
 use crate::runtime::{OVERHEAD, lock};
 use crate::streaming::Segments;
 use crate::streaming::trend::Trend;
@@ -26,7 +26,7 @@ const MOST_RECENT: u64 = 512 << 20;
 const DAMAGED_GRID: &str = "the coarse grid of the .wpk data is damaged; the segments can be recovered";
 
 /// Gives a window of a segment, as samples or as words.
-type Reading<T> = fn(&Segment, &Frame<'_>, &Region) -> Result<Array3<T>>;
+type Reading<T> = fn(&Segment, &SegmentContext<'_>, &Region) -> Result<Array3<T>>;
 
 pub(crate) struct Archive {
     pub disk: Arc<Disk>,
@@ -36,7 +36,7 @@ pub(crate) struct Archive {
     trend: Option<Trend>,
     headers: OnceLock<Headers>,
     runtime: Runtime,
-    recent: Mutex<Recent>,
+    recent: Mutex<SegmentCache>,
     /// Whether the coarse grid is damaged, and is left out.
     pub lacks_trend: bool,
     /// The damaged segments met so far, if they are to be read as zeros.
@@ -100,7 +100,7 @@ impl Archive {
     fn whole_need(&self, error: Error, region: &Region) -> Error {
         let Error::OverBudget { mut needed, budget } = error else { return error };
         let starved = self.runtime.clone().memory(0);
-        let frame = Frame::new(&self.header, self.trend.as_ref(), &starved);
+        let context = SegmentContext::new(&self.header, self.trend.as_ref(), &starved);
         for (k, _) in self.touching(region) {
             let Ok(bytes) = self.index.part(&self.disk, self.header.segment_part(k), "a segment") else {
                 continue;
@@ -111,7 +111,7 @@ impl Archive {
             }
             if has_packets(&bytes)
                 && let Err(Error::OverBudget { needed: own, .. }) =
-                    frame.decode(&self.segments().region(k), &bytes)
+                    context.decode(&self.segments().region(k), &bytes)
             {
                 needed = needed.max(own);
             }
@@ -121,14 +121,15 @@ impl Archive {
 
     /// The traces that have no cell follow the chunks of trace headers.
     fn first_spare_part(&self, headers: &Headers) -> usize {
-        let parts = headers.geometry.spares().count().div_ceil(traces_in_part(headers.records.samples));
+        let parts =
+            headers.geometry.off_grid_traces().count().div_ceil(traces_in_part(headers.records.samples));
         self.header.source_parts.saturating_sub(parts)
     }
 
     /// Decodes `window` of a segment. Unless that is all of it, what has been decoded is kept for the next window.
     fn decode<T>(&self, number: usize, window: &Region, reading: Reading<T>) -> Result<Array3<T>> {
         let region = self.segments().region(number);
-        let frame = Frame::new(&self.header, self.trend.as_ref(), &self.runtime);
+        let context = SegmentContext::new(&self.header, self.trend.as_ref(), &self.runtime);
         let known = lock(&self.recent).find(number);
         let segment = match known {
             Some(segment) => segment,
@@ -136,10 +137,10 @@ impl Archive {
                 let bytes =
                     self.index.part(&self.disk, self.header.segment_part(number), "its only segment")?;
                 self.used_packets.fetch_or(has_packets(&bytes), Relaxed);
-                Arc::new(Segment::read(&frame, &region, &bytes)?)
+                Arc::new(Segment::read(&context, &region, &bytes)?)
             }
         };
-        let cube = reading(&segment, &frame, window)?;
+        let cube = reading(&segment, &context, window)?;
         if sides(window) != sides(&region) {
             // A job holds as much again as decoding does.
             let left = self.runtime.budget().saturating_sub(OVERHEAD + 2 * self.working_memory());
@@ -177,20 +178,20 @@ impl Archive {
         Ok(cube)
     }
 
-    fn spares_as<T: Clone + 'static>(&self, reading: Reading<T>) -> Spares<'_, T> {
+    fn off_grid_traces_as<T: Clone + 'static>(&self, reading: Reading<T>) -> OffGridTraces<'_, T> {
         let headers = match self.headers() {
             Ok(Some(headers)) => headers,
             other => return Box::new(other.err().map(Err).into_iter()),
         };
         let nt = headers.records.samples;
-        let parts = pieces(headers.geometry.spares().count(), traces_in_part(nt))
+        let parts = pieces(headers.geometry.off_grid_traces().count(), traces_in_part(nt))
             .zip(self.first_spare_part(headers)..self.header.source_parts);
         one_by_one(parts.map(move |(traces, number)| {
             let shape = [1, traces.len(), nt];
             self.runtime.check_budget(DECODING_MEMORY * cells(shape))?;
             let part = self.index.part(&self.disk, number, "a part of its traces off the grid")?;
-            let frame = Frame::new(&self.header, None, &self.runtime);
-            let cube = reading(&Segment::read(&frame, &whole(shape), &part)?, &frame, &whole(shape))?;
+            let context = SegmentContext::new(&self.header, None, &self.runtime);
+            let cube = reading(&Segment::read(&context, &whole(shape), &part)?, &context, &whole(shape))?;
             Ok(cube.rows().into_iter().map(|trace| trace.to_vec()).collect())
         }))
     }
@@ -240,12 +241,12 @@ impl Source for Archive {
         Ok(Some(self.headers.get_or_init(|| headers)))
     }
 
-    fn spares(&self) -> Spares<'_> {
-        self.spares_as(Segment::window)
+    fn off_grid_traces(&self) -> OffGridTraces<'_> {
+        self.off_grid_traces_as(Segment::window)
     }
 
-    fn spare_words(&self) -> Spares<'_, u64> {
-        self.spares_as(Segment::words)
+    fn off_grid_words(&self) -> OffGridTraces<'_, u64> {
+        self.off_grid_traces_as(Segment::words)
     }
 
     fn trace_headers(&self) -> TraceHeaders<'_> {

@@ -3,7 +3,7 @@
 use super::container::Header;
 use super::container::traces_in_part;
 use crate::codec::bytes::{Reader, Writer, damaged, sound};
-use crate::formats::geometry::{Geometry, Key, MEANINGS, SPARE};
+use crate::formats::geometry::{Geometry, Key, MEANINGS, OFF_GRID};
 use crate::formats::header::{FILE_HEADER_LEN, Number, TRACE_HEADER_LEN};
 use crate::formats::runs::{Run, Runs};
 use crate::formats::sample::{ByteOrder, SampleFormat};
@@ -102,7 +102,7 @@ pub(crate) fn read_description(part: &[u8], header: &Header, budget: u64) -> Res
         .map(|_| read_key(&mut body, header.version, records.header))
         .collect::<Result<_>>()?;
     let geometry = Geometry { keys, cells: Arc::new(read_cells(&mut body, header)?) };
-    let placed = geometry.cells.traces() - geometry.spares().count() as u64;
+    let placed = geometry.cells.traces() - geometry.off_grid_traces().count() as u64;
     sound(
         (1..=nx as u64 * ny as u64).contains(&placed) && geometry.grid() == [nx, ny],
         "its geometry does not fit its shape",
@@ -132,7 +132,7 @@ fn read_key(body: &mut Reader<'_>, version: u16, header_len: usize) -> Result<Ke
 fn read_cells(body: &mut Reader<'_>, header: &Header) -> Result<Runs<2>> {
     let [nx, ny, nt] = header.segments.shape;
     let is_valid = |cell: [i64; 2]| {
-        cell == SPARE && header.version > 1
+        cell == OFF_GRID && header.version > 1
             || (0..nx as i64).contains(&cell[0]) && (0..ny as i64).contains(&cell[1])
     };
     // A run may cross the grid and end on a spare trace, or be all spares.

@@ -1,6 +1,6 @@
 //! The mutes and nulls of a segment. They are stored exactly, and the layers need not hold them.
 
-use super::edges::{self, predicted};
+use super::mute_lengths::{self, predicted};
 use crate::Result;
 use crate::array::live::{FADED, has_marks, live_peak, next_run};
 use crate::array::overlap;
@@ -119,7 +119,7 @@ impl Mask {
     pub fn write(&self) -> Vec<u8> {
         let mut writer = Writer::default();
         for edges in &self.edges {
-            edges::write(&mut writer, edges, self.shape);
+            mute_lengths::write(&mut writer, edges, self.shape);
         }
         let mut list = Writer::default();
         let mut end = 0;
@@ -140,7 +140,7 @@ impl Mask {
         let [nx, ny, nt] = shape;
         let mut mask = Self {
             shape,
-            edges: [edges::read(reader, shape)?, edges::read(reader, shape)?],
+            edges: [mute_lengths::read(reader, shape)?, mute_lengths::read(reader, shape)?],
             stretches: Vec::new(),
         };
         let cells = nx * ny * nt;

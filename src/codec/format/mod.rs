@@ -2,9 +2,9 @@
 
 pub(crate) mod archive;
 pub(crate) mod container;
-pub(crate) mod edges;
 pub(crate) mod group;
 pub(crate) mod headers;
 pub(crate) mod mask;
-pub(crate) mod recent;
+pub(crate) mod mute_lengths;
 pub(crate) mod segment;
+pub(crate) mod segment_cache;

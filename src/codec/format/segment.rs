@@ -137,7 +137,7 @@ pub(crate) fn has_cosines(bytes: &[u8]) -> bool {
 
 /// What is needed to decode a segment, or a group within one, besides its bytes.
 #[derive(Clone, Copy)]
-pub(crate) struct Frame<'a> {
+pub(crate) struct SegmentContext<'a> {
     version: u16,
     /// The flags that it may have.
     known: u8,
@@ -152,7 +152,7 @@ pub(crate) struct Frame<'a> {
     pub runtime: &'a Runtime,
 }
 
-impl<'a> Frame<'a> {
+impl<'a> SegmentContext<'a> {
     pub fn new(header: &Header, trend: Option<&'a Trend>, runtime: &'a Runtime) -> Self {
         let Header { version, segments, rounding, words, .. } = *header;
         let known = if version == 1 { MASKED - 1 } else { u8::MAX };
@@ -160,11 +160,17 @@ impl<'a> Frame<'a> {
     }
 
     /// The frame of one of a segment's groups, whose traces have these `gains`.
-    pub fn of_group<'b>(self, group: &Group, gains: &'b [f32]) -> Frame<'b>
+    pub fn of_group<'b>(self, group: &Group, gains: &'b [f32]) -> SegmentContext<'b>
     where
         'a: 'b,
     {
-        Frame { known: self.known & !(MASKED | GROUPS), room: group.shape, gains, trend: None, ..self }
+        SegmentContext {
+            known: self.known & !(MASKED | GROUPS),
+            room: group.shape,
+            gains,
+            trend: None,
+            ..self
+        }
     }
 
     /// The samples of the segment at `region`.
@@ -204,15 +210,17 @@ pub(crate) struct Segment {
 
 impl Segment {
     /// Reads the segment at `region`.
-    pub fn read(frame: &Frame<'_>, region: &Region, bytes: &[u8]) -> Result<Self> {
+    pub fn read(context: &SegmentContext<'_>, region: &Region, bytes: &[u8]) -> Result<Self> {
         let shape = sides(region);
         let mut segment = Self { region: region.clone(), live: Vec::new(), mask: None, body: Body::Zeros };
         let mut reader = Reader(bytes);
         let Ok(flags) = reader.byte() else { return Ok(segment) };
         sound(
-            flags & !frame.known == 0
-                && (flags & EXACT == 0 || flags == EXACT || flags == EXACT | SOME_DEAD && frame.version == 1)
-                && (flags == EXACT || !frame.words.is_wide())
+            flags & !context.known == 0
+                && (flags & EXACT == 0
+                    || flags == EXACT
+                    || flags == EXACT | SOME_DEAD && context.version == 1)
+                && (flags == EXACT || !context.words.is_wide())
                 && (flags & GROUPS == 0 || flags & (COSINES | CORRECTIONS | BALANCED) == 0),
             "a segment has unknown layers",
         )?;
@@ -224,14 +232,14 @@ impl Segment {
         if flags & MASKED != 0 {
             segment.mask = Some(Mask::read(&mut reader, shape)?);
         }
-        segment.body = if flags & EXACT != 0 && frame.version == 1 {
+        segment.body = if flags & EXACT != 0 && context.version == 1 {
             Body::Samples(segment.read_planes(&mut reader)?)
         } else if flags & EXACT != 0 {
-            Body::Exact(Exact::read(&mut reader, shape, frame.words)?)
+            Body::Exact(Exact::read(&mut reader, shape, context.words)?)
         } else if flags & GROUPS != 0 {
-            read_groups(frame, &mut reader, shape)?
+            read_groups(context, &mut reader, shape)?
         } else {
-            Body::Sum(Box::new(Sum::read(frame, &mut reader, flags, shape)?))
+            Body::Sum(Box::new(Sum::read(context, &mut reader, flags, shape)?))
         };
         reader.finish().map(|()| segment)
     }
@@ -280,18 +288,18 @@ impl Segment {
     }
 
     /// The samples of `window`, which is counted from the segment's corner.
-    pub fn window(&self, frame: &Frame<'_>, window: &Region) -> Result<Array3<f32>> {
+    pub fn window(&self, context: &SegmentContext<'_>, window: &Region) -> Result<Array3<f32>> {
         let mut cube = match &self.body {
             Body::Zeros => Array3::zeros(sides(window)),
             Body::Samples(cube) => part(cube.view(), window).as_standard_layout().into_owned(),
             Body::Exact(exact) => exact.window(window, |word| exact.format.sample(word))?,
-            Body::Sum(sum) => self.summed(frame, sum, window)?,
+            Body::Sum(sum) => self.summed(context, sum, window)?,
             Body::Groups(groups) => {
                 let mut cube = Array3::zeros(sides(window));
                 for (group, gains, segment) in groups {
                     let Some(own) = group.window(window) else { continue };
                     group.scatter(
-                        &segment.window(&frame.of_group(group, gains), &own)?,
+                        &segment.window(&context.of_group(group, gains), &own)?,
                         &own,
                         window,
                         &mut cube,
@@ -313,10 +321,10 @@ impl Segment {
     }
 
     /// The same, as words of the frame's format.
-    pub fn words(&self, frame: &Frame<'_>, window: &Region) -> Result<Array3<u64>> {
+    pub fn words(&self, context: &SegmentContext<'_>, window: &Region) -> Result<Array3<u64>> {
         match &self.body {
             Body::Exact(exact) => exact.window(window, |word| word),
-            _ => Ok(words_of(&self.window(frame, window)?)),
+            _ => Ok(words_of(&self.window(context, window)?)),
         }
     }
 
@@ -332,7 +340,7 @@ impl Segment {
         });
     }
 
-    fn summed(&self, frame: &Frame<'_>, sum: &Sum, window: &Region) -> Result<Array3<f32>> {
+    fn summed(&self, context: &SegmentContext<'_>, sum: &Sum, window: &Region) -> Result<Array3<f32>> {
         let mut total =
             sum.packets.as_ref().map(|cube| part(cube.view(), window).as_standard_layout().into_owned());
         for layer in &sum.layers {
@@ -352,13 +360,13 @@ impl Segment {
                 *sample = ((f64::from(*sample) * sum.unit + sum.offset) as f32).clamp(f32::MIN, f32::MAX);
             }
         });
-        if let Some(trend) = frame.trend {
+        if let Some(trend) = context.trend {
             let start = |c: usize| self.region[c].start;
             trend.add_to(&from_fn(|c| start(c) + window[c].start..start(c) + window[c].end), &mut cube, 1.0);
         }
-        if let Some(format) = frame.rounding {
+        if let Some(format) = context.rounding {
             self.each_trace(&mut cube, window, |number, trace| {
-                format.round(trace, frame.gains.get(number).copied().unwrap_or(1.0));
+                format.round(trace, context.gains.get(number).copied().unwrap_or(1.0));
             });
         }
         Ok(cube)
@@ -366,23 +374,28 @@ impl Segment {
 }
 
 impl Sum {
-    fn read(frame: &Frame<'_>, reader: &mut Reader<'_>, flags: u8, shape: [usize; 3]) -> Result<Self> {
+    fn read(
+        context: &SegmentContext<'_>,
+        reader: &mut Reader<'_>,
+        flags: u8,
+        shape: [usize; 3],
+    ) -> Result<Self> {
         let offset = f64::from(reader.float(f32::MIN..=f32::MAX)?);
         let unit = (reader.signed(160)? as f64).exp2();
         let gains = (flags & BALANCED != 0).then(|| Gains::read(reader, shape)).transpose()?;
         let mut sum = Self { offset, unit, gains, packets: None, layers: Vec::new() };
         if flags & PACKETS != 0 {
-            let values = packets::decode(reader, frame.room, frame.runtime)?;
-            sum.packets = Some(cropped(to_cube(frame.room, values, 1.0), &whole(shape)));
+            let values = packets::decode(reader, context.room, context.runtime)?;
+            sum.packets = Some(cropped(to_cube(context.room, values, 1.0), &whole(shape)));
         }
         for flag in [COSINES, CORRECTIONS].into_iter().filter(|flag| flags & flag != 0) {
-            sum.layers.push(Layer::read(reader, shape, flag == COSINES, frame.version)?);
+            sum.layers.push(Layer::read(reader, shape, flag == COSINES, context.version)?);
         }
         Ok(sum)
     }
 }
 
-fn read_groups(frame: &Frame<'_>, reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<Body> {
+fn read_groups(context: &SegmentContext<'_>, reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<Body> {
     let mut groups = Vec::new();
     let mut needed = 0;
     let mut traces = 0;
@@ -391,13 +404,13 @@ fn read_groups(frame: &Frame<'_>, reader: &mut Reader<'_>, shape: [usize; 3]) ->
         traces += group.len();
         sound(traces <= shape[0] * shape[1], "its groups have too many traces")?;
         let gains = group.gains();
-        match Segment::read(&frame.of_group(&group, &gains), &whole(group.shape), reader.blob()?) {
+        match Segment::read(&context.of_group(&group, &gains), &whole(group.shape), reader.blob()?) {
             // Another group may need more still.
             Err(Error::OverBudget { needed: own, .. }) => needed = needed.max(own),
             segment => groups.push((group, gains, segment?)),
         }
     }
-    frame.runtime.check_budget(needed).map(|()| Body::Groups(groups))
+    context.runtime.check_budget(needed).map(|()| Body::Groups(groups))
 }
 
 /// The coarse grid beneath the segments. Version 1 wrote one, and later versions leave its part empty.

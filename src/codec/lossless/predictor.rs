@@ -35,8 +35,8 @@ const LEAST_NEWS: f64 = 1e-13;
 /// The number of the `n`th neighbour of the trace at `cell`, in a tile of `ny` crosslines, if it has that one.
 /// Beyond the last crossline lies the last again.
 pub(super) fn neighbour(n: usize, [x, y]: [usize; 2], ny: usize) -> Option<usize> {
-    let [back, aside] = NEIGHBOURS[n];
-    Some(x.checked_add_signed(-back)? * ny + y.checked_add_signed(-aside)?.min(ny - 1))
+    let [back, non_seismic] = NEIGHBOURS[n];
+    Some(x.checked_add_signed(-back)? * ny + y.checked_add_signed(-non_seismic)?.min(ny - 1))
 }
 
 /// One term: the neighbour, or `None` for the sample's own trace, and how much later its sample is.

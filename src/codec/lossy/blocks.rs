@@ -6,7 +6,7 @@ use super::rate::Magnitudes;
 use crate::Result;
 use crate::array::{blocks, cells, part, whole};
 use crate::codec::Effort;
-use crate::codec::entropy::model::Kind;
+use crate::codec::entropy::model::ModelKind;
 use crate::runtime::Monitor;
 use ndarray::ArrayView3;
 use rayon::prelude::*;
@@ -52,7 +52,7 @@ pub(crate) fn usual_blocks(shape: [usize; 3]) -> Lapped {
 /// Those of the coefficients of `cube` in the usual blocks.
 pub(crate) fn magnitudes(cube: ArrayView3<'_, f32>) -> Magnitudes {
     let lapped = usual_blocks(cube.dim().into());
-    Quantiser::of_cosines(lapped, cube.as_standard_layout().into_owned(), Kind::Quick).magnitudes()
+    Quantiser::of_cosines(lapped, cube.as_standard_layout().into_owned(), ModelKind::Quick).magnitudes()
 }
 
 /// [`magnitudes`], or an estimate of them from columns all over a large cube.
@@ -100,7 +100,7 @@ pub(crate) fn choose_blocks(
         Effort::Best => (1 << 23, 3),
     };
     let is_large = cells(usual.shape) > LARGE;
-    let kind = if is_large && effort < Effort::Best { Kind::Quick } else { Kind::Trained };
+    let kind = if is_large && effort < Effort::Best { ModelKind::Quick } else { ModelKind::Trained };
     let is_allowed = |choice: &Choice| {
         !is_large
             || (0..2).all(|c| SIDES[choice[c]] <= (usual.shape[c] / LINE_PARTS).max(SHORT).max(usual.room[c]))

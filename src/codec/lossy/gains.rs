@@ -10,7 +10,7 @@ use crate::array::statistics::median;
 use crate::array::{flat, flat_mut, whole};
 use crate::codec::VERSION;
 use crate::codec::bytes::{Reader, Writer};
-use crate::codec::entropy::model::Kind;
+use crate::codec::entropy::model::ModelKind;
 use ndarray::{Array3, indices};
 use rayon::prelude::*;
 use std::array::from_fn;
@@ -132,7 +132,7 @@ impl Gains {
             *change -= before(n, nt).map_or(0.0, |before| flat(&self.nodes)[before]);
         }
         let [nodes, traces] =
-            [changes, self.traces.clone()].map(|levels| code_samples(levels, 1.0, Kind::Trained).bytes);
+            [changes, self.traces.clone()].map(|levels| code_samples(levels, 1.0, ModelKind::Trained).bytes);
         Writer::default().numbers(&self.spacing).raw(&nodes).raw(&traces).finish()
     }
 

@@ -104,7 +104,7 @@ impl Lapped {
             }
             let buffers = || [(); 2].map(|()| vec![0.0; self.block_len()]);
             let tasks = columns.into_par_iter().zip(blocks[1].clone());
-            tasks.for_each_init(buffers, |[block, spare], (mut column, y)| {
+            tasks.for_each_init(buffers, |[block, scratch], (mut column, y)| {
                 for t in blocks[2].clone() {
                     let start = self.edge(2, t) - self.edge(2, blocks[2].start);
                     let times = start..start + self.dims([x, y, t])[2];
@@ -113,7 +113,7 @@ impl Lapped {
                             row.copy_from_slice(samples)
                         });
                     }
-                    edit([x, y, t], block, spare);
+                    edit([x, y, t], block, scratch);
                     self.each_row(&mut column, nt, &times, block, |samples, row| {
                         samples.copy_from_slice(row)
                     });
@@ -142,13 +142,17 @@ impl Lapped {
     pub fn forward(&self, cube: &mut Array3<f32>) {
         let cosines = Cosines::new(self, false);
         self.fold(cube, &whole(self.counts), 1.0);
-        self.edit(cube, &whole(self.counts), true, |place, block, spare| cosines.apply(place, block, spare));
+        self.edit(cube, &whole(self.counts), true, |place, block, scratch| {
+            cosines.apply(place, block, scratch)
+        });
     }
 
     /// The reverse of [`Lapped::forward`].
     pub fn invert(&self, cube: &mut Array3<f32>) {
         let cosines = Cosines::new(self, true);
-        self.edit(cube, &whole(self.counts), true, |place, block, spare| cosines.apply(place, block, spare));
+        self.edit(cube, &whole(self.counts), true, |place, block, scratch| {
+            cosines.apply(place, block, scratch)
+        });
         self.fold(cube, &whole(self.counts), -1.0);
     }
 
@@ -242,7 +246,7 @@ impl Cosines {
         Self { lapped: *lapped, matrices }
     }
 
-    pub fn apply(&self, place: [usize; 3], block: &mut Vec<f32>, spare: &mut Vec<f32>) {
+    pub fn apply(&self, place: [usize; 3], block: &mut Vec<f32>, scratch: &mut Vec<f32>) {
         let Lapped { counts, room, .. } = self.lapped;
         let dims = self.lapped.dims(place);
         // Each product transforms the first axis and moves it to the end.
@@ -251,9 +255,9 @@ impl Cosines {
             let others = block.len() / len;
             let kind = usize::from(dims[axis] == len) + usize::from(place[axis] + 1 == counts[axis]);
             let input = ArrayView2::from_shape((len, others), block).expect("a whole block");
-            let mut output = ArrayViewMut2::from_shape((others, len), spare).expect("a whole block");
+            let mut output = ArrayViewMut2::from_shape((others, len), scratch).expect("a whole block");
             general_mat_mul(1.0, &input.t(), &matrices[kind].t(), 0.0, &mut output);
-            std::mem::swap(block, spare);
+            std::mem::swap(block, scratch);
         }
     }
 }

@@ -5,7 +5,7 @@ use super::stream::{Learnt, Levels, Sharing};
 use crate::Result;
 use crate::array::{Region, cropped, relative, sides};
 use crate::codec::bytes::{Reader, Writer, sound};
-use crate::codec::entropy::model::Kind;
+use crate::codec::entropy::model::ModelKind;
 use crate::codec::entropy::range::Decoder;
 use ndarray::{Array3, indices};
 use rayon::prelude::*;
@@ -26,7 +26,7 @@ const STEPS: RangeInclusive<f32> = 0.0..=1e12;
 #[derive(Clone, Copy)]
 pub(crate) struct Form {
     pub lapped: Lapped,
-    pub kind: Kind,
+    pub kind: ModelKind,
     pub sharing: Sharing,
 }
 
@@ -39,7 +39,7 @@ impl Form {
     pub fn write<'a>(&self, seed: usize, streams: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
         let mut writer = Writer::default();
         writer.raw(&self.lapped.room.map(|side| side as u8)).raw(&[self.lapped.flatness]);
-        let quick = if self.kind == Kind::Quick { QUICK } else { 0 };
+        let quick = if self.kind == ModelKind::Quick { QUICK } else { 0 };
         match self.sharing {
             Sharing::Tiles([x, y]) if self.streams() > 1 => writer.numbers(&[quick | TILED, x, y, seed]),
             _ => writer.number(quick),
@@ -97,7 +97,7 @@ impl Layer {
         sound(longest.iter().all(|side| (1..=MAX_BLOCK).contains(side)), "a block has no valid size")?;
         let lapped = Lapped::new(shape, longest, reader.byte()?);
         let [nx, ny, nt] = lapped.counts;
-        let mut form = Form { lapped, kind: Kind::Untrained, sharing: Sharing::Tiles([nx, ny]) };
+        let mut form = Form { lapped, kind: ModelKind::Untrained, sharing: Sharing::Tiles([nx, ny]) };
         let mut seed = None;
         // Version 1 has one step and one pair of centroids for all its streams.
         let mut shared: &[u8] = &[];
@@ -106,7 +106,7 @@ impl Layer {
             form.sharing = Sharing::Runs(reader.number((nx * ny * nt).div_ceil(MOST_RUNS)..=nx * ny * nt)?);
         } else {
             let flags = reader.number(0..=QUICK | TILED)?;
-            form.kind = if flags & QUICK != 0 { Kind::Quick } else { Kind::Trained };
+            form.kind = if flags & QUICK != 0 { ModelKind::Quick } else { ModelKind::Trained };
             if flags & TILED != 0 {
                 form.sharing = Sharing::Tiles([reader.number(1..=nx)?, reader.number(1..=ny)?]);
                 sound(form.streams() <= MOST_TILES, "a layer has too many streams")?;
@@ -203,12 +203,12 @@ impl Layer {
         let samples = lapped.samples(&blocks);
         let cosines = self.is_cosines.then(|| Cosines::new(lapped, true));
         let mut cube = Array3::zeros(sides(&samples));
-        lapped.edit(&mut cube, &blocks, false, |place, block, spare| {
+        lapped.edit(&mut cube, &blocks, false, |place, block, scratch| {
             let (stream, turn) = sharing.find(lapped, place);
             if self.streams[stream].known().expect("it has been loaded").restore(turn, lapped.room[2], block)
                 && let Some(cosines) = &cosines
             {
-                cosines.apply(place, block, spare);
+                cosines.apply(place, block, scratch);
             }
         });
         if self.is_cosines {

@@ -3,7 +3,7 @@
 use crate::array::cells;
 use crate::backend::{AnyEngine, Engine, with_engine};
 use crate::codec::bytes::{Reader, Writer, sound};
-use crate::codec::entropy::model::{BlockModel, Source, smooth};
+use crate::codec::entropy::model::{BlockModel, Unquantised, smooth};
 use crate::codec::entropy::range::{Coder, Decoder, Encoder};
 use crate::fft::is_fast;
 use crate::runtime::Monitor;
@@ -26,7 +26,7 @@ fn code_box(
     for part in 0..2 {
         let values: Vec<f32> =
             source.iter().flat_map(|source| source.0).map(|value| [value.re, value.im][part]).collect();
-        let source = source.map(|(_, step)| Source { values: &values, gain: 1.0 / step, price: 0.0 });
+        let source = source.map(|(_, step)| Unquantised { values: &values, gain: 1.0 / step, price: 0.0 });
         dispatch!(Level::new(), simd => models[part].code(simd, coder, [dims; 2], [&hints[0], &hints[1]], source, &mut levels[part]));
         if part == 0 && !coder.has_failed() {
             hints = [(); 2].map(|()| levels[0].iter().map(|level| level.abs() as f32).collect());

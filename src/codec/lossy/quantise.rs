@@ -6,7 +6,7 @@ use super::rate::{Magnitudes, Measure, Search};
 use super::stream::{Feed, Learnt, Levels, Sharing};
 use crate::Result;
 use crate::array::{cells, flat, part};
-use crate::codec::entropy::model::{Kind, Source};
+use crate::codec::entropy::model::{ModelKind, Unquantised};
 use crate::codec::entropy::range::Encoder;
 use crate::runtime::Monitor;
 use ndarray::Array3;
@@ -109,9 +109,9 @@ impl Residues {
 }
 
 /// Tiles of about [`TILE`] samples, as square as the cube allows.
-fn tiles(lapped: &Lapped, kind: Kind) -> [usize; 2] {
+fn tiles(lapped: &Lapped, kind: ModelKind) -> [usize; 2] {
     let [nx, ny, nt] = lapped.shape;
-    if cells(lapped.shape) <= if kind == Kind::Quick { UNTILED_QUICK } else { UNTILED } {
+    if cells(lapped.shape) <= if kind == ModelKind::Quick { UNTILED_QUICK } else { UNTILED } {
         return [lapped.counts[0], lapped.counts[1]];
     }
     let traces = TILE / nt;
@@ -129,7 +129,7 @@ pub(crate) struct Quantiser {
 }
 
 impl Quantiser {
-    fn new(lapped: Lapped, numbers: Array3<f32>, kind: Kind) -> Self {
+    fn new(lapped: Lapped, numbers: Array3<f32>, kind: ModelKind) -> Self {
         let form = Form { lapped, kind, sharing: Sharing::Tiles(tiles(&lapped, kind)) };
         let of_tile = |tile: usize| {
             Magnitudes::of(part(numbers.view(), &lapped.samples(&form.sharing.walk(&lapped, tile).blocks)))
@@ -137,7 +137,7 @@ impl Quantiser {
         Self { magnitudes: (0..form.streams()).into_par_iter().map(of_tile).collect(), form, numbers }
     }
 
-    pub fn of_cosines(lapped: Lapped, mut samples: Array3<f32>, kind: Kind) -> Self {
+    pub fn of_cosines(lapped: Lapped, mut samples: Array3<f32>, kind: ModelKind) -> Self {
         lapped.forward(&mut samples);
         Self::new(lapped, samples, kind)
     }
@@ -154,7 +154,7 @@ impl Quantiser {
     fn stream(&self, tile: usize, step: f64, price: f32, learnt: &mut Learnt) -> Coded {
         let Form { lapped, kind, sharing } = &self.form;
         let step = step as f32;
-        let source = Source { values: flat(&self.numbers), gain: 1.0 / step, price };
+        let source = Unquantised { values: flat(&self.numbers), gain: 1.0 / step, price };
         let mut encoder = Encoder::new();
         let mut residues = Residues::default();
         let coded = &mut |dims, numbers: &[f32], levels: &[i32]| {
@@ -279,6 +279,6 @@ impl Quantiser {
 }
 
 /// A layer of the samples of `cube` themselves, each to within half a step.
-pub(crate) fn code_samples(cube: Array3<f32>, step: f64, kind: Kind) -> Coded {
+pub(crate) fn code_samples(cube: Array3<f32>, step: f64, kind: ModelKind) -> Coded {
     Quantiser::new(Lapped::new(cube.dim().into(), [16, 16, 64], 0), cube, kind).at_step(step, 0.0)
 }

@@ -2,7 +2,7 @@
 
 use super::lapped::Lapped;
 use crate::array::{Region, sides, unravel, whole};
-use crate::codec::entropy::model::{BlockModel, Kind, Source, smooth};
+use crate::codec::entropy::model::{BlockModel, ModelKind, Unquantised, smooth};
 use crate::codec::entropy::quick::QuickModel;
 use crate::codec::entropy::range::Coder;
 use fearless_simd::{Level, dispatch};
@@ -125,7 +125,7 @@ pub(crate) struct Mixed {
     /// The smoothed mean magnitudes of a block's neighbours, and their running mean.
     around: Vec<f32>,
     usual: Vec<f32>,
-    spare: Vec<f32>,
+    scratch: Vec<f32>,
     blocks: usize,
 }
 
@@ -142,22 +142,22 @@ type Watcher<'a> = dyn FnMut([usize; 3], &[f32], &[i32]) + 'a;
 /// What an encoder gives a stream.
 pub(crate) struct Feed<'a> {
     /// The numbers of the whole layer, as a cube.
-    pub source: Source<'a>,
+    pub source: Unquantised<'a>,
     pub coded: &'a mut Watcher<'a>,
 }
 
 impl Learnt {
-    pub fn new(kind: Kind, lapped: &Lapped) -> Self {
-        if kind == Kind::Quick {
+    pub fn new(kind: ModelKind, lapped: &Lapped) -> Self {
+        if kind == ModelKind::Quick {
             return Self::Quick(Box::new(QuickModel::new(lapped.room)));
         }
         let zeros = vec![0.0; lapped.block_len()];
-        let model = BlockModel::new(kind == Kind::Trained);
+        let model = BlockModel::new(kind == ModelKind::Trained);
         Self::Mixed(Box::new(Mixed {
             model,
             around: zeros.clone(),
             usual: zeros,
-            spare: Vec::new(),
+            scratch: Vec::new(),
             blocks: 0,
         }))
     }
@@ -191,7 +191,7 @@ impl Learnt {
             if let Some(feed) = &feed {
                 lapped.take(feed.source.values, place, &mut numbers);
             }
-            let source = feed.as_ref().map(|feed| Source { values: &numbers, ..feed.source });
+            let source = feed.as_ref().map(|feed| Unquantised { values: &numbers, ..feed.source });
             let levels = &mut earlier[turn % slots * len..][..len];
             let dims = lapped.dims(place);
             let shapes = [dims, lapped.room];
@@ -224,7 +224,7 @@ impl Mixed {
     /// Gets ready for a block that has these `neighbours`.
     #[inline(always)]
     fn look_around(&mut self, neighbours: &[&[i32]], room: [usize; 3]) {
-        let Self { around, spare, .. } = self;
+        let Self { around, scratch, .. } = self;
         around.fill(0.0);
         let weight = 1.0 / neighbours.len() as f32;
         for levels in neighbours {
@@ -232,7 +232,7 @@ impl Mixed {
                 *sum += weight * level.abs() as f32;
             }
         }
-        smooth(around, room, spare);
+        smooth(around, room, scratch);
         let rate = 1.0 / self.blocks.clamp(1, MEMORY) as f32;
         for (usual, around) in self.usual.iter_mut().zip(around.iter()) {
             let mean = *usual + rate * (around - *usual);

@@ -7,16 +7,16 @@ use crate::backend::AnyEngine;
 use crate::codec::Effort;
 use crate::codec::VERSION;
 use crate::codec::bytes::Reader;
-use crate::codec::entropy::model::Kind;
-use crate::codec::format::segment::{Frame, Layers, Preamble, Segment, exact_samples};
+use crate::codec::entropy::model::ModelKind;
+use crate::codec::format::segment::{Layers, Preamble, Segment, SegmentContext, exact_samples};
 use crate::codec::lossy::blocks::{choose_blocks, magnitudes, sampled_magnitudes, usual_blocks};
 use crate::codec::lossy::layer::Layer;
+use crate::codec::lossy::normalised::Normalised;
 use crate::codec::lossy::packets;
 use crate::codec::lossy::quantise::{Coded, PRICE, Quantiser, code_samples};
 use crate::codec::lossy::rate::{Magnitudes, Measure, Search, Slope};
-use crate::codec::lossy::rest::Rest;
 use crate::codec::quality::{Quality, Times};
-use crate::codec::target::Wish;
+use crate::codec::target::EncoderSettings;
 use crate::runtime::Monitor;
 use ndarray::Array3;
 use rayon::prelude::*;
@@ -60,23 +60,23 @@ pub(super) struct Encoded {
 /// One class of a segment, as a cube of its own.
 pub(super) struct Piece<'a> {
     pub class: usize,
-    pub frame: Frame<'a>,
+    pub context: SegmentContext<'a>,
     pub region: &'a Region,
     /// The samples as they are stored, and with their marks.
     pub stored: &'a Array3<f32>,
     pub marked: &'a Array3<f32>,
     /// Its live traces and its mask.
     pub preamble: &'a Preamble,
-    pub wish: Wish,
+    pub settings: EncoderSettings,
     pub times: Times,
     pub monitor: &'a Monitor,
 }
 
 impl Piece<'_> {
     pub fn encoder(&self) -> SegmentEncoder<'_> {
-        let rest = Rest::new(self.marked, self.preamble.live.contains(&false));
+        let rest = Normalised::new(self.marked, self.preamble.live.contains(&false));
         let preamble = Preamble { offset: rest.offset, exponent: rest.exponent, ..self.preamble.clone() };
-        SegmentEncoder { piece: self, effort: self.wish.effort, preamble, rest, reported: Cell::new(0.0) }
+        SegmentEncoder { piece: self, effort: self.settings.effort, preamble, rest, reported: Cell::new(0.0) }
     }
 }
 
@@ -84,7 +84,7 @@ pub(super) struct SegmentEncoder<'a> {
     piece: &'a Piece<'a>,
     effort: Effort,
     preamble: Preamble,
-    rest: Rest,
+    rest: Normalised,
     /// The progress that the next trial starts from, once the blocks are chosen.
     reported: Cell<f64>,
 }
@@ -98,26 +98,26 @@ impl SegmentEncoder<'_> {
     pub fn magnitudes(mut self) -> Magnitudes {
         self.balance(usize::MAX);
         magnitudes(self.rest.values.view())
-            .scaled(1.0, if self.piece.wish.balance { 0 } else { self.rest.exponent })
+            .scaled(1.0, if self.piece.settings.balance { 0 } else { self.rest.exponent })
     }
 
     /// Balances the rest, if that is wished for, with gains of at most `most` bytes. Returns their bytes.
     fn balance(&mut self, most: usize) -> usize {
-        if self.piece.wish.balance {
+        if self.piece.settings.balance {
             self.rest.balance(most);
         }
         self.rest.gains.as_ref().map_or(0, Vec::len)
     }
 
-    fn kind(&self) -> Kind {
-        if self.effort == Effort::Fast { Kind::Quick } else { Kind::Trained }
+    fn kind(&self) -> ModelKind {
+        if self.effort == Effort::Fast { ModelKind::Quick } else { ModelKind::Trained }
     }
 
     /// Decodes `bytes` as a reader will, to see what they really give. Its `layers` have their levels already.
     fn measured(&self, bytes: Vec<u8>, layers: Vec<Coded>) -> Result<Encoded> {
-        let mut segment = Segment::read(&self.piece.frame, self.piece.region, &bytes)?;
+        let mut segment = Segment::read(&self.piece.context, self.piece.region, &bytes)?;
         segment.know(layers.into_iter().map(|layer| layer.levels).collect());
-        let decoded = segment.window(&self.piece.frame, &whole(self.shape()))?;
+        let decoded = segment.window(&self.piece.context, &whole(self.shape()))?;
         Ok(Encoded {
             bytes,
             quality: Quality::of(self.piece.marked, &decoded, self.piece.times),
@@ -179,7 +179,7 @@ impl SegmentEncoder<'_> {
     fn transform(&mut self, step_for: impl Fn(&Magnitudes) -> f64) -> Result<Quantiser> {
         let mut lapped = usual_blocks(self.shape());
         if self.effort > Effort::Fast {
-            let step_of = |rest: &Rest| {
+            let step_of = |rest: &Normalised| {
                 let magnitudes = sampled_magnitudes(rest.values.view());
                 step_for(&magnitudes).max(magnitudes.finest_step())
             };
@@ -296,7 +296,7 @@ impl SegmentEncoder<'_> {
                 .max_by(|a, b| a.quality.all.error.total_cmp(&b.quality.all.error));
             if best
                 .as_ref()
-                .is_none_or(|best| best.quality.all.error >= 0.9 * allowed || self.piece.wish.balance)
+                .is_none_or(|best| best.quality.all.error >= 0.9 * allowed || self.piece.settings.balance)
             {
                 break;
             }
@@ -327,7 +327,7 @@ impl SegmentEncoder<'_> {
             let encoded = self.with_cosines(found.1)?;
             // A balanced layer has met the SNR itself, and weak parts would miss it at a coarser step.
             if real.accepts(encoded.quality.all.error)
-                || self.piece.wish.balance && encoded.quality.all.error <= allowed
+                || self.piece.settings.balance && encoded.quality.all.error <= allowed
             {
                 return Ok(Some(Encoded { slope: self.slope(quantiser, Measure::Error, step), ..encoded }));
             }
@@ -347,7 +347,7 @@ impl SegmentEncoder<'_> {
         let unit = self.rest.unit();
         let rounding = ROUNDING * f64::from(live_peak(flat(self.piece.marked))).max(unit);
         // Rounding to integers forgives up to half a unit, and adds as much.
-        let integers = self.piece.frame.rounding.is_some_and(|format| format.range().is_some());
+        let integers = self.piece.context.rounding.is_some_and(|format| format.range().is_some());
         let reach = (if integers { bound.floor() + 0.5 } else { bound } - 2.0 * rounding) / unit;
         if f64::from(magnitude(flat(&self.rest.values))) <= reach.max(0.0)
             && let bare = self.without_layers()?
@@ -407,7 +407,7 @@ impl SegmentEncoder<'_> {
         if count == 0 || !is_live(flat(&self.rest.values)) {
             return self.without_layers();
         }
-        let mut padded = Array3::zeros(self.piece.frame.room);
+        let mut padded = Array3::zeros(self.piece.context.room);
         part(padded.view_mut(), &whole(self.shape())).assign(&self.rest.values);
         let packets = packets::encode(
             engine,

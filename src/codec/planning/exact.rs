@@ -1,6 +1,6 @@
 //! Holds a compression to the samples as they are stored, which reading them as `f32` may have rounded.
 
-use super::draft::Draft;
+use super::setup::Setup;
 use super::split::Marked;
 use crate::array::{Comparison, Region, flat};
 use crate::codec::Target;
@@ -19,7 +19,7 @@ const COARSE_SNR: f64 = 100.0;
 /// Near the subnormal numbers, `f32` rounds more.
 const FAINT: f32 = 1e-30;
 
-impl Draft {
+impl Setup {
     /// Settles how the target is met, now that the samples' `peak` is known, and whether `f32` has rounded any.
     pub(super) fn allow_for_rounding(
         &mut self,
@@ -27,16 +27,16 @@ impl Draft {
         is_rounded: bool,
         source: &dyn Source,
     ) -> Result<()> {
-        let is_too_fine = match self.wish.target {
+        let is_too_fine = match self.settings.target {
             Target::MaxError(bound) => bound <= FINEST_BOUND * f64::from(peak.max(FAINT)),
             Target::Snr(snr) => snr > FINEST_SNR || peak < FAINT,
             _ => false,
         };
         if is_rounded && is_too_fine {
-            self.wish.target = Target::MaxError(0.0);
+            self.settings.target = Target::MaxError(0.0);
         }
         // The traces off the grid have not been looked at.
-        if self.wish.target.is_lossless() && (is_rounded || source.headers()?.is_some()) {
+        if self.settings.target.is_lossless() && (is_rounded || source.headers()?.is_some()) {
             self.header.words = source.word_format();
         }
         self.rounding = if is_rounded { ROUNDING * f64::from(peak.max(FAINT)) } else { 0.0 };
@@ -45,8 +45,8 @@ impl Draft {
 
     /// The target that the samples must meet as they are read, so that they meet the job's as they are stored.
     pub(super) fn target_as_read(&self) -> Target {
-        match self.wish.target {
-            _ if self.rounding == 0.0 => self.wish.target,
+        match self.settings.target {
+            _ if self.rounding == 0.0 => self.settings.target,
             Target::MaxError(bound) => Target::MaxError((bound - self.rounding).max(0.0)),
             Target::Snr(snr) => Target::Snr(-10.0 * (10f64.powf(-snr / 10.0) - ROUNDING * ROUNDING).log10()),
             other => other,
@@ -87,7 +87,7 @@ impl Draft {
         if quality.max_error > 0.0 && !(is_fine && self.rounding > 0.0) {
             return Ok(());
         }
-        let decoded = self.frame().decode(region, bytes)?;
+        let decoded = self.context().decode(region, bytes)?;
         if quality.max_error == 0.0 {
             // An integer has no −0.
             let is_integer = self.header.rounding.is_some_and(|format| format.range().is_some());
@@ -112,7 +112,7 @@ impl Draft {
             let trace = n / region[2].len();
             let cell = [region[0].start + trace / region[1].len(), region[1].start + trace % region[1].len()];
             is_changed |= written != word;
-            let Some(gain) = self.sorting.gain(cell, self.wish.target) else { continue };
+            let Some(gain) = self.trace_classes.gain(cell, self.settings.target) else { continue };
             // A mute may be a number that is too small for `f32`.
             if !flat(cube.marked())[n].is_nan() || flat(&cube.stored)[n] == 0.0 {
                 quality.energy += (gain * format.value(word)).powi(2);
@@ -125,7 +125,7 @@ impl Draft {
 
     /// Fails unless a file of this `quality` meets the target. Only the rounding of its source can keep it from that.
     pub(super) fn check_quality(&self, quality: &Comparison) -> Result<()> {
-        let is_short = match self.wish.target {
+        let is_short = match self.settings.target {
             Target::Snr(snr) => quality.snr() < snr,
             Target::MaxError(bound) => quality.max_error > bound,
             _ => false,

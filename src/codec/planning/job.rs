@@ -1,10 +1,10 @@
 //! Compression of a volume as a plan, independent segments, and their assembly.
 
-use super::draft::{Draft, Look, OTHER_VOLUME, fingerprint};
-use super::shares::{even_out, share_again, share_out};
-use super::sorting::Sorting;
+use super::allocation::{even_out, share_again, share_out};
+use super::setup::{OTHER_VOLUME, SegmentSummary, Setup, fingerprint};
 use super::split::{Marked, Used};
-use super::{letter, spares};
+use super::trace_classes::TraceClasses;
+use super::{off_grid, worker_result};
 use crate::array::nulls::{NullSearch, extremes};
 use crate::array::{finite_peak, flat, sides};
 use crate::backend::AnyEngine;
@@ -13,7 +13,7 @@ use crate::codec::format::container::PartWriter;
 use crate::codec::format::headers;
 use crate::codec::lossy::rate::Slope;
 use crate::codec::quality::Quality;
-use crate::codec::target::Wish;
+use crate::codec::target::EncoderSettings;
 use crate::codec::{Compressor, Report, Target};
 use crate::error::require;
 use crate::formats::disk::Disk;
@@ -56,7 +56,7 @@ pub(crate) const FIRST_PASS: f64 = 0.1;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct CompressionJob {
-    pub(crate) draft: Draft,
+    pub(crate) setup: Setup,
     /// For each segment, the goal of each class of its traces.
     goals: Vec<f64>,
     fingerprints: Vec<u32>,
@@ -72,7 +72,7 @@ pub struct CompressionJob {
 }
 
 /// An encoded segment.
-struct Outcome {
+struct EncodedSegment {
     bytes: Vec<u8>,
     /// Of its data.
     quality: Quality,
@@ -89,17 +89,17 @@ pub(crate) struct Written {
 impl CompressionJob {
     /// The job that follows from a look at each segment of `source`.
     pub(crate) fn new(
-        mut draft: Draft,
-        looks: &[Look],
+        mut setup: Setup,
+        summaries: &[SegmentSummary],
         source: &dyn Source,
         monitor: &Monitor,
     ) -> Result<Self> {
-        let peak = looks.iter().map(|look| look.peak).fold(0.0, f32::max);
-        draft.allow_for_rounding(peak, looks.iter().any(|look| look.is_rounded), source)?;
+        let peak = summaries.iter().map(|summary| summary.peak).fold(0.0, f32::max);
+        setup.allow_for_rounding(peak, summaries.iter().any(|summary| summary.is_rounded), source)?;
         let mut job = Self {
-            draft,
+            setup,
             goals: Vec::new(),
-            fingerprints: looks.iter().map(|look| look.fingerprint).collect(),
+            fingerprints: summaries.iter().map(|summary| summary.fingerprint).collect(),
             source_sum: 0,
             source_parts: None,
             revisions: 0,
@@ -116,13 +116,13 @@ impl CompressionJob {
             monitor.report(1.0)
         })?;
         job.source_parts = (kept.len() == count).then_some(kept);
-        job.draft.header.source_parts = count;
-        let least = job.draft.header.frame_len() as usize
+        job.setup.header.source_parts = count;
+        let least = job.setup.header.frame_len() as usize
             + bytes
-            + looks.iter().map(|look| look.floor).sum::<usize>();
-        let classes: Vec<_> = looks.iter().map(|look| &look.classes[..]).collect();
-        let wish = Wish { target: job.draft.target_as_read(), ..job.draft.wish };
-        job.goals = share_out(wish, &classes, job.draft.samples as f64, least as f64)?;
+            + summaries.iter().map(|summary| summary.floor).sum::<usize>();
+        let classes: Vec<_> = summaries.iter().map(|summary| &summary.classes[..]).collect();
+        let settings = EncoderSettings { target: job.setup.target_as_read(), ..job.setup.settings };
+        job.goals = share_out(settings, &classes, job.setup.samples as f64, least as f64)?;
         Ok(job)
     }
 
@@ -134,11 +134,11 @@ impl CompressionJob {
             push(part)
         };
         headers::write_parts(source, push)?;
-        spares::write_parts(
+        off_grid::write_parts(
             source,
-            self.draft.frame(),
-            &self.draft.sorting.nulls,
-            self.draft.wish.target,
+            self.setup.context(),
+            &self.setup.trace_classes.nulls,
+            self.setup.settings.target,
             push,
         )?;
         Ok(sum.finalize())
@@ -151,7 +151,7 @@ impl CompressionJob {
 
     /// The samples of segment `k`.
     pub fn region(&self, k: usize) -> Result<[Range<usize>; 3]> {
-        self.draft.region(k)
+        self.setup.region(k)
     }
 
     fn id(&self) -> u32 {
@@ -165,36 +165,36 @@ impl CompressionJob {
         cube: &Marked,
         source: Option<&dyn Source>,
         monitor: &Monitor,
-    ) -> Result<Outcome> {
-        let draft = &self.draft;
+    ) -> Result<EncodedSegment> {
+        let setup = &self.setup;
         let region = self.region(k)?;
-        let classes = draft.sorting.classes();
-        if draft.wish.target.is_lossless() {
-            let bytes = draft.exact(&region, cube, source, monitor)?;
-            let quality = Quality::of(cube.marked(), &cube.stored, draft.times(&region));
-            return Ok(Outcome { bytes, quality, used: vec![Used::default(); classes] });
+        let classes = setup.trace_classes.classes();
+        if setup.settings.target.is_lossless() {
+            let bytes = setup.exact(&region, cube, source, monitor)?;
+            let quality = Quality::of(cube.marked(), &cube.stored, setup.times(&region));
+            return Ok(EncodedSegment { bytes, quality, used: vec![Used::default(); classes] });
         }
-        let (bytes, used) = draft.split(&region, cube).encode(
+        let (bytes, used) = setup.split(&region, cube).encode(
             &self.goals[k * classes..][..classes],
             &self.engine,
             monitor,
         )?;
         let mut quality = Quality::default();
         for (class, used) in used.iter().enumerate() {
-            if draft.sorting.is_aside(class) {
+            if setup.trace_classes.is_non_seismic(class) {
                 quality.all.others_changed |= used.quality.all.max_error > 0.0;
             } else {
                 quality = quality.and(used.quality);
             }
         }
-        draft.as_stored(&region, cube, source, &bytes, &mut quality.all)?;
-        Ok(Outcome { bytes, quality, used })
+        setup.as_stored(&region, cube, source, &bytes, &mut quality.all)?;
+        Ok(EncodedSegment { bytes, quality, used })
     }
 
     /// Gets the samples of segment `k` ready, if they are those that the first pass saw.
     fn mark(&self, k: usize, cube: Array3<f32>) -> Result<Marked> {
         require(fingerprint(&cube) == self.fingerprints[k], OTHER_VOLUME)?;
-        Ok(self.draft.mark(cube))
+        Ok(self.setup.mark(cube))
     }
 
     /// Encodes segment `k` from the samples of its [`CompressionJob::region`]. Any others are refused.
@@ -208,14 +208,19 @@ impl CompressionJob {
         }
         let cube = samples.as_standard_layout().into_owned();
         finite_peak(flat(&cube), &region)?;
-        self.letter(k, cube, None)
+        self.encode_for_assembly(k, cube, None)
     }
 
     /// Encodes segment `k` from its samples, for [`CompressionJob::assemble_on`].
-    pub(crate) fn letter(&self, k: usize, cube: Array3<f32>, source: Option<&dyn Source>) -> Result<Vec<u8>> {
-        let Outcome { bytes, quality, used } =
-            self.encode(k, &self.mark(k, cube)?, source, &self.draft.runtime.monitor)?;
-        let mut writer = letter::start(self.id(), k);
+    pub(crate) fn encode_for_assembly(
+        &self,
+        k: usize,
+        cube: Array3<f32>,
+        source: Option<&dyn Source>,
+    ) -> Result<Vec<u8>> {
+        let EncodedSegment { bytes, quality, used } =
+            self.encode(k, &self.mark(k, cube)?, source, &self.setup.runtime.monitor)?;
+        let mut writer = worker_result::start(self.id(), k);
         quality.write(&mut writer);
         for Used { bytes, quality, slope } in used {
             quality.write(writer.double(bytes).double(slope.log_step).double(slope.rise));
@@ -230,15 +235,15 @@ impl CompressionJob {
         disk: &Disk,
     ) -> Result<Written> {
         self.write(source, None, disk, |push| {
-            letter::open_all(self.id(), self.segments(), segments, |mut reader| {
+            worker_result::open_all(self.id(), self.segments(), segments, |mut reader| {
                 let quality = Quality::read(&mut reader)?;
                 let mut class = || {
                     let bytes = reader.double()?;
                     let slope = Slope { log_step: reader.double()?, rise: reader.double()? };
                     Ok(Used { bytes, slope, quality: Quality::read(&mut reader)? })
                 };
-                let used = (0..self.draft.sorting.classes()).map(|_| class()).collect::<Result<_>>()?;
-                push(Outcome { bytes: reader.0.to_vec(), quality, used })
+                let used = (0..self.setup.trace_classes.classes()).map(|_| class()).collect::<Result<_>>()?;
+                push(EncodedSegment { bytes: reader.0.to_vec(), quality, used })
             })
         })
     }
@@ -249,10 +254,10 @@ impl CompressionJob {
         source: &dyn Source,
         known: Option<&[Vec<u8>]>,
         disk: &Disk,
-        produce: impl FnOnce(&mut (dyn FnMut(Outcome) -> Result<()> + Send)) -> Result<()>,
+        produce: impl FnOnce(&mut (dyn FnMut(EncodedSegment) -> Result<()> + Send)) -> Result<()>,
     ) -> Result<Written> {
-        let Draft { header, wish: Wish { target, .. }, samples, ref runtime, .. } = self.draft;
-        self.draft.check_source(source)?;
+        let Setup { header, settings: EncoderSettings { target, .. }, samples, ref runtime, .. } = self.setup;
+        self.setup.check_source(source)?;
         let mut writer = PartWriter::new(disk, header);
         match known {
             Some(parts) => parts.iter().try_for_each(|part| writer.push(part))?,
@@ -271,9 +276,10 @@ impl CompressionJob {
             used.extend(outcome.used);
             writer.push(&outcome.bytes)
         })?;
-        self.draft.check_quality(&quality.all)?;
-        let has_spares = source.headers()?.is_some_and(|headers| headers.geometry.spares().next().is_some());
-        quality.all.others_changed |= has_spares && !target.is_lossless();
+        self.setup.check_quality(&quality.all)?;
+        let has_off_grid_traces =
+            source.headers()?.is_some_and(|headers| headers.geometry.off_grid_traces().next().is_some());
+        quality.all.others_changed |= has_off_grid_traces && !target.is_lossless();
         let backend =
             if matches!(target, Target::Keep(_)) { runtime.chosen_adapter()?.backend } else { Backend::Cpu };
         let report = Report {
@@ -290,10 +296,17 @@ impl CompressionJob {
     /// If the file that was `written` shows that its segments had the wrong shares, mends
     /// those. Returns whether it did, and so whether to encode again.
     pub(crate) fn revise(&mut self, written: &Written) -> bool {
-        let Draft { wish, sorting, .. } = &self.draft;
-        let is_revised = self.revisions == 0 && even_out(*wish, sorting, &mut self.goals, &written.used)
+        let Setup { settings, trace_classes, .. } = &self.setup;
+        let is_revised = self.revisions == 0
+            && even_out(*settings, trace_classes, &mut self.goals, &written.used)
             || self.revisions + 1 < MOST_ATTEMPTS
-                && share_again(*wish, sorting, written.report.bits(), &mut self.goals, &written.used);
+                && share_again(
+                    *settings,
+                    trace_classes,
+                    written.report.bits(),
+                    &mut self.goals,
+                    &written.used,
+                );
         if is_revised {
             self.revisions += 1;
             self.id = OnceLock::new();
@@ -305,7 +318,7 @@ impl CompressionJob {
     pub(crate) fn run(mut self, source: &dyn Source, kept: Option<Marked>, disk: &Disk) -> Result<Report> {
         loop {
             let monitor =
-                self.draft.runtime.monitor.part(if self.revisions == 0 { FIRST_PASS } else { 1.0 }, 1.0);
+                self.setup.runtime.monitor.part(if self.revisions == 0 { FIRST_PASS } else { 1.0 }, 1.0);
             let written = self.write(source, self.source_parts.as_deref(), disk, |push| {
                 if let Some(cube) = &kept {
                     return push(self.encode(0, cube, Some(source), &monitor)?)
@@ -324,7 +337,7 @@ impl CompressionJob {
     }
 
     fn unsealed(&self) -> Writer {
-        let mut writer = self.draft.write();
+        let mut writer = self.setup.write();
         writer.numbers(&[self.source_sum as usize, self.revisions]);
         for fingerprint in &self.fingerprints {
             writer.raw(&fingerprint.to_le_bytes());
@@ -343,16 +356,18 @@ impl CompressionJob {
     /// Reads [`CompressionJob::to_bytes`], to work on `runtime`.
     pub fn from_bytes(bytes: &[u8], runtime: &Runtime) -> Result<Self> {
         let mut reader = Reader::sealed(bytes, "the job")?;
-        let draft = Draft::read(&mut reader, runtime)?;
-        let segments = draft.segments().len();
+        let setup = Setup::read(&mut reader, runtime)?;
+        let segments = setup.segments().len();
         let job = Self {
             source_sum: reader.number(0..=u32::MAX as usize)? as u32,
             revisions: reader.number(0..=MOST_ATTEMPTS)?,
             fingerprints: (0..segments)
                 .map(|_| reader.array().map(u32::from_le_bytes))
                 .collect::<Result<_>>()?,
-            goals: (0..segments * draft.sorting.classes()).map(|_| reader.double()).collect::<Result<_>>()?,
-            draft,
+            goals: (0..segments * setup.trace_classes.classes())
+                .map(|_| reader.double())
+                .collect::<Result<_>>()?,
+            setup,
             source_parts: None,
             id: OnceLock::new(),
             engine: OnceLock::new(),
@@ -364,25 +379,25 @@ impl CompressionJob {
 impl fmt::Debug for CompressionJob {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("CompressionJob")
-            .field("target", &self.draft.wish.target)
-            .field("segments", &self.draft.segments())
+            .field("target", &self.setup.settings.target)
+            .field("segments", &self.setup.segments())
             .finish()
     }
 }
 
-impl Draft {
-    /// Shows `look` each segment of `source` in turn. A lone one is returned, so that it is read only once.
+impl Setup {
+    /// Shows `summarise` each segment of `source` in turn. A lone one is returned, so that it is read only once.
     pub(crate) fn each_segment(
         &self,
         source: &dyn Source,
         monitor: &Monitor,
-        mut look: impl FnMut(usize, &Marked, &Monitor) -> Result<()>,
+        mut summarise: impl FnMut(usize, &Marked, &Monitor) -> Result<()>,
     ) -> Result<Option<Marked>> {
         let mut kept = None;
         let count = self.segments().len();
         let work = |&k: &usize, cube, monitor: &Monitor| {
             let cube = self.mark(cube);
-            look(k, &cube, monitor)?;
+            summarise(k, &cube, monitor)?;
             kept = (count == 1).then_some(cube);
             Ok(())
         };
@@ -407,15 +422,15 @@ impl Compressor {
             search.add(samples, extremes(samples));
         }
         let cube = Shaped { cube, dims };
-        let draft = Draft::new(self, &cube, Sorting { nulls: search.found(), tags: None }, 0)?;
+        let setup = Setup::new(self, &cube, TraceClasses { nulls: search.found(), tags: None }, 0)?;
         let monitor = self.runtime.monitor.part(0.0, FIRST_PASS);
-        let mut looks = Vec::new();
-        let kept = draft.each_segment(&cube, &monitor, |k, marked, monitor| {
-            looks.push(draft.look(&cube, &draft.region(k)?, marked, monitor)?);
+        let mut summaries = Vec::new();
+        let kept = setup.each_segment(&cube, &monitor, |k, marked, monitor| {
+            summaries.push(setup.summarise(&cube, &setup.region(k)?, marked, monitor)?);
             Ok(())
         })?;
         let disk = Disk::memory(Path::new("the encoded bytes"), Vec::new());
-        let report = CompressionJob::new(draft, &looks, &cube, &monitor)?.run(&cube, kept, &disk)?;
+        let report = CompressionJob::new(setup, &summaries, &cube, &monitor)?.run(&cube, kept, &disk)?;
         Ok((disk.take(), report))
     }
 

@@ -1,11 +1,11 @@
 //! The encoder's plan: the first pass, each segment's budget, and the search that meets it.
 
-pub(crate) mod draft;
+pub(crate) mod allocation;
 pub(crate) mod encode;
 pub(crate) mod exact;
 pub(crate) mod job;
-pub(crate) mod letter;
-pub(crate) mod shares;
-pub(crate) mod sorting;
-pub(crate) mod spares;
+pub(crate) mod off_grid;
+pub(crate) mod setup;
 pub(crate) mod split;
+pub(crate) mod trace_classes;
+pub(crate) mod worker_result;

@@ -1,7 +1,7 @@
 //! A segment on its way to the encoder: its mask taken out, and its traces sorted into groups.
 
 use super::encode::{Encoded, Piece};
-use super::sorting::Sorting;
+use super::trace_classes::TraceClasses;
 use crate::Result;
 use crate::array::live::{LiveSums, live_energy, live_sums, unmark, with_marks};
 use crate::array::{Comparison, Region, flat, flat_mut, is_live, whole};
@@ -9,10 +9,10 @@ use crate::backend::AnyEngine;
 use crate::codec::Target;
 use crate::codec::format::group::Group;
 use crate::codec::format::mask::Mask;
-use crate::codec::format::segment::{Frame, Preamble};
+use crate::codec::format::segment::{Preamble, SegmentContext};
 use crate::codec::lossy::rate::Slope;
 use crate::codec::quality::{Quality, Times};
-use crate::codec::target::Wish;
+use crate::codec::target::EncoderSettings;
 use crate::runtime::Monitor;
 use crate::sparse::coarse_engine;
 use crate::tiling::Settings;
@@ -20,9 +20,9 @@ use ndarray::Array3;
 use std::sync::OnceLock;
 
 /// The SNR of dead and auxiliary traces where the target is a count of packets, which says nothing of them.
-const ASIDE_SNR: f64 = 40.0;
+const NON_SEISMIC_SNR: f64 = 40.0;
 /// Tries to bring the worst of those traces to its SNR, before they are all stored exactly.
-const ASIDE_TRIES: usize = 4;
+const NON_SEISMIC_TRIES: usize = 4;
 /// A group's length takes up to this many more bytes when it has layers.
 const LENGTH_BYTES: usize = 3;
 
@@ -52,13 +52,13 @@ pub(crate) struct Marked {
 }
 
 impl Marked {
-    pub(super) fn new(stored: Array3<f32>, sorting: &Sorting, target: Target) -> Self {
+    pub(super) fn new(stored: Array3<f32>, trace_classes: &TraceClasses, target: Target) -> Self {
         let shape: [usize; 3] = stored.dim().into();
-        let marked = with_marks(&stored, &sorting.nulls);
+        let marked = with_marks(&stored, &trace_classes.nulls);
         let sums = live_sums(flat(marked.as_ref().unwrap_or(&stored)));
         let live: Vec<bool> = flat(&stored).chunks(shape[2]).map(is_live).collect();
         // Groups are measured without the mask, so there it may change nothing.
-        let negligible = if sorting.tags.is_some() {
+        let negligible = if trace_classes.tags.is_some() {
             0.0
         } else {
             negligible(target, (sums.energy / stored.len() as f64).sqrt())
@@ -86,10 +86,10 @@ pub(super) struct Used {
 }
 
 pub(super) struct Split<'a> {
-    frame: Frame<'a>,
+    context: SegmentContext<'a>,
     region: &'a Region,
-    sorting: &'a Sorting,
-    wish: Wish,
+    trace_classes: &'a TraceClasses,
+    settings: EncoderSettings,
     times: Times,
     cube: &'a Marked,
     /// Each with its class.
@@ -108,9 +108,9 @@ impl Piece<'_> {
         let traces = || flat(self.marked).chunks(self.region[2].len());
         let least = traces().map(live_energy).fold(f64::INFINITY, f64::min);
         let mut allowed = share * least * traces().len() as f64;
-        for _ in 0..ASIDE_TRIES {
+        for _ in 0..NON_SEISMIC_TRIES {
             let encoded = self.encoder().into_error(allowed)?;
-            let decoded = self.frame.decode(self.region, &encoded.bytes)?;
+            let decoded = self.context.decode(self.region, &encoded.bytes)?;
             let pairs = traces().zip(flat(&decoded).chunks(self.region[2].len()));
             let worst = pairs
                 .map(|(a, b)| Comparison::of(a, b))
@@ -128,16 +128,17 @@ impl Piece<'_> {
 
 impl<'a> Split<'a> {
     pub fn new(
-        frame: Frame<'a>,
+        context: SegmentContext<'a>,
         region: &'a Region,
         cube: &'a Marked,
-        sorting: &'a Sorting,
-        wish: Wish,
+        trace_classes: &'a TraceClasses,
+        settings: EncoderSettings,
         times: Times,
     ) -> Self {
         // A bound holds for the samples as they are stored.
-        let groups = sorting.groups(region, cube.marked(), !matches!(wish.target, Target::MaxError(_)));
-        Self { frame, region, sorting, wish, times, cube, groups }
+        let groups =
+            trace_classes.groups(region, cube.marked(), !matches!(settings.target, Target::MaxError(_)));
+        Self { context, region, trace_classes, settings, times, cube, groups }
     }
 
     /// The segment's bytes, from what `encode` makes of each of its classes.
@@ -146,17 +147,17 @@ impl<'a> Split<'a> {
         monitor: &Monitor,
         mut encode: impl FnMut(&Piece<'_>) -> Result<Vec<u8>>,
     ) -> Result<Vec<u8>> {
-        let Self { frame, region, cube, wish, times, .. } = *self;
+        let Self { context, region, cube, settings, times, .. } = *self;
         let Marked { stored, preamble, .. } = cube;
-        if self.sorting.tags.is_none() {
+        if self.trace_classes.tags.is_none() {
             return encode(&Piece {
                 class: 0,
-                frame,
+                context,
                 region,
                 stored,
                 marked: cube.marked(),
                 preamble,
-                wish,
+                settings,
                 times,
                 monitor,
             });
@@ -171,13 +172,16 @@ impl<'a> Split<'a> {
             let bare = Preamble { live: vec![true; gains.len()], ..Preamble::default() };
             let piece = Piece {
                 class: *class,
-                frame: frame.of_group(group, &gains),
+                context: context.of_group(group, &gains),
                 region: &whole(group.shape),
                 stored: &stored,
                 marked: &marked,
                 preamble: &bare,
                 // Each of those is on its own scale already.
-                wish: Wish { balance: wish.balance && !self.sorting.is_aside(*class), ..wish },
+                settings: EncoderSettings {
+                    balance: settings.balance && !self.trace_classes.is_non_seismic(*class),
+                    ..settings
+                },
                 times,
                 monitor: &monitor.step(n, self.groups.len()),
             };
@@ -202,9 +206,13 @@ impl<'a> Split<'a> {
         let bytes = self.assemble(monitor, |piece| {
             let goal = goals[piece.class];
             let mut bare = 0;
-            let Encoded { bytes, quality, slope } = match self.wish.target {
-                Target::Snr(snr) if self.sorting.is_aside(piece.class) => piece.each_trace_to(snr)?,
-                Target::Keep(_) if self.sorting.is_aside(piece.class) => piece.each_trace_to(ASIDE_SNR)?,
+            let Encoded { bytes, quality, slope } = match self.settings.target {
+                Target::Snr(snr) if self.trace_classes.is_non_seismic(piece.class) => {
+                    piece.each_trace_to(snr)?
+                }
+                Target::Keep(_) if self.trace_classes.is_non_seismic(piece.class) => {
+                    piece.each_trace_to(NON_SEISMIC_SNR)?
+                }
                 Target::Bits(_) => {
                     let encoder = piece.encoder();
                     bare = encoder.bare().len();
@@ -217,9 +225,9 @@ impl<'a> Split<'a> {
                     let engine = if self.groups.is_empty() { engine } else { &own };
                     if engine.get().is_none() {
                         let made = coarse_engine(
-                            piece.frame.room,
+                            piece.context.room,
                             &Settings::default(),
-                            &self.frame.runtime.for_segments(),
+                            &self.context.runtime.for_segments(),
                         )?;
                         engine.get_or_init(|| made);
                     }

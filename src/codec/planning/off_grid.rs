@@ -1,13 +1,13 @@
 //! The parts that keep the traces which have no cell. Each is a segment of one line.
 
-use super::sorting::{Sorting, Tag};
 use super::split::{Marked, Split};
+use super::trace_classes::{TraceClasses, TraceTag};
 use crate::Result;
 use crate::array::{to_cube, whole};
 use crate::codec::format::container::traces_in_part;
-use crate::codec::format::segment::{Frame, exact};
+use crate::codec::format::segment::{SegmentContext, exact};
 use crate::codec::quality::Times;
-use crate::codec::target::Wish;
+use crate::codec::target::EncoderSettings;
 use crate::codec::{Effort, Target};
 use crate::formats::Source;
 use crate::runtime::Monitor;
@@ -17,31 +17,33 @@ use std::sync::OnceLock;
 /// Gives `push` each part. The traces are held to `target` each on its own scale.
 pub(super) fn write_parts(
     source: &dyn Source,
-    frame: Frame<'_>,
+    context: SegmentContext<'_>,
     nulls: &[f32],
     target: Target,
     push: &mut dyn FnMut(&[u8]) -> Result<()>,
 ) -> Result<()> {
     let nt = source.shape()[2];
     if target.is_lossless() {
-        return write_exact_parts(source, frame, push);
+        return write_exact_parts(source, context, push);
     }
-    let mut spares = source.spares().peekable();
-    while spares.peek().is_some() {
-        let traces: Vec<Vec<f32>> = spares.by_ref().take(traces_in_part(nt)).collect::<Result<_>>()?;
+    let mut off_grid_traces = source.off_grid_traces().peekable();
+    while off_grid_traces.peek().is_some() {
+        let traces: Vec<Vec<f32>> =
+            off_grid_traces.by_ref().take(traces_in_part(nt)).collect::<Result<_>>()?;
         let shape = [1, traces.len(), nt];
         let cube = to_cube(shape, traces.concat(), 1.0);
-        let aside = Array2::from_elem([1, traces.len()], Tag { class: 1, ..Tag::default() });
-        let sorting = Sorting { nulls: nulls.to_vec(), tags: Some((1, aside)) };
+        let non_seismic = Array2::from_elem([1, traces.len()], TraceTag { class: 1, ..TraceTag::default() });
+        let trace_classes = TraceClasses { nulls: nulls.to_vec(), tags: Some((1, non_seismic)) };
         let goal = match target {
             Target::Bits(bits) => bits.min(1e6) * cube.len() as f64 / 8.0,
             Target::MaxError(bound) => bound,
             Target::Snr(_) | Target::Keep(_) => 0.0,
         };
         let region = whole(shape);
-        let wish = Wish { target, effort: Effort::Fast, balance: false };
-        let cube = Marked::new(cube, &sorting, target);
-        let split = Split::new(frame, &region, &cube, &sorting, wish, Times { first: 0, len: nt });
+        let settings = EncoderSettings { target, effort: Effort::Fast, balance: false };
+        let cube = Marked::new(cube, &trace_classes, target);
+        let split =
+            Split::new(context, &region, &cube, &trace_classes, settings, Times { first: 0, len: nt });
         push(&split.encode(&[0.0, goal], &OnceLock::new(), &Monitor::default())?.0)?;
     }
     Ok(())
@@ -49,15 +51,16 @@ pub(super) fn write_parts(
 
 fn write_exact_parts(
     source: &dyn Source,
-    frame: Frame<'_>,
+    context: SegmentContext<'_>,
     push: &mut dyn FnMut(&[u8]) -> Result<()>,
 ) -> Result<()> {
     let nt = source.shape()[2];
-    let mut spares = source.spare_words().peekable();
-    while spares.peek().is_some() {
-        let traces: Vec<Vec<u64>> = spares.by_ref().take(traces_in_part(nt)).collect::<Result<_>>()?;
+    let mut off_grid_traces = source.off_grid_words().peekable();
+    while off_grid_traces.peek().is_some() {
+        let traces: Vec<Vec<u64>> =
+            off_grid_traces.by_ref().take(traces_in_part(nt)).collect::<Result<_>>()?;
         let words = Array3::from_shape_fn([1, traces.len(), nt], |(_, y, t)| traces[y][t]);
-        push(&exact(words.view(), frame.words, |&word| word, &Monitor::default())?)?;
+        push(&exact(words.view(), context.words, |&word| word, &Monitor::default())?)?;
     }
     Ok(())
 }

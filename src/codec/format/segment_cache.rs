@@ -9,9 +9,9 @@ const MOST_SEGMENTS: usize = 256;
 
 /// Each with its number, and the memory that it held when it was last read. The latest is the last.
 #[derive(Default)]
-pub(crate) struct Recent(VecDeque<(usize, Arc<Segment>, u64)>);
+pub(crate) struct SegmentCache(VecDeque<(usize, Arc<Segment>, u64)>);
 
-impl Recent {
+impl SegmentCache {
     pub fn find(&self, number: usize) -> Option<Arc<Segment>> {
         self.0.iter().find(|entry| entry.0 == number).map(|entry| entry.1.clone())
     }

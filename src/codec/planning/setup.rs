@@ -1,18 +1,18 @@
 //! A compression before its first pass, and what that pass learns of each segment.
 
-use super::shares::Class;
-use super::sorting::Sorting;
+use super::allocation::Class;
 use super::split::{Marked, Split};
+use super::trace_classes::TraceClasses;
 use crate::array::live::live_sums;
 use crate::array::{Region, cells, flat};
 use crate::codec::VERSION;
 use crate::codec::bytes::{Reader, Writer};
 use crate::codec::format::container::{HEADER_LEN, Header};
 use crate::codec::format::group::MOST_GROWTH;
-use crate::codec::format::segment::Frame;
+use crate::codec::format::segment::SegmentContext;
 use crate::codec::lossy::rate::Magnitudes;
 use crate::codec::quality::Times;
-use crate::codec::target::{EFFORTS, Wish};
+use crate::codec::target::{EFFORTS, EncoderSettings};
 use crate::codec::{Compressor, Target};
 use crate::error::require;
 use crate::formats::Source;
@@ -34,18 +34,18 @@ const GROUPED_MEMORY: u64 = 12;
 
 /// What is settled of a compression before its samples are read.
 #[derive(Clone)]
-pub(crate) struct Draft {
+pub(crate) struct Setup {
     pub(super) header: Header,
-    pub wish: Wish,
+    pub settings: EncoderSettings,
     pub(super) samples: u64,
     /// The most by which reading as `f32` has changed a sample, once the first pass has shown that.
     pub(super) rounding: f64,
-    pub sorting: Sorting,
+    pub trace_classes: TraceClasses,
     pub runtime: Runtime,
 }
 
 /// What the first pass learns of one segment.
-pub(crate) struct Look {
+pub(crate) struct SegmentSummary {
     pub(super) classes: Vec<Class>,
     pub(super) peak: f32,
     /// The most bytes that it takes with no layers.
@@ -62,8 +62,8 @@ pub(super) fn fingerprint(cube: &Array3<f32>) -> u32 {
 
 impl Compressor {
     /// The segments of a volume of `shape`, which itself takes `held` bytes of the budget.
-    fn segments(&self, shape: [usize; 3], sorting: &Sorting, held: u64) -> Result<Segments> {
-        let latest = sorting.tags.iter().flat_map(|(_, tags)| tags).map(|tag| tag.shift as usize).max();
+    fn segments(&self, shape: [usize; 3], trace_classes: &TraceClasses, held: u64) -> Result<Segments> {
+        let latest = trace_classes.tags.iter().flat_map(|(_, tags)| tags).map(|tag| tag.shift as usize).max();
         let need = |sides @ [nx, ny, nt]: [usize; 3]| {
             let aligned = [nx, ny, (nt + latest.unwrap_or(0)).min(MOST_GROWTH * nt)];
             let work = if let Target::Keep(share) = self.target {
@@ -73,7 +73,7 @@ impl Compressor {
             } else {
                 CODEC_MEMORY * cells(aligned) + TRIAL_MEMORY * cells(aligned).min(TRIAL_SAMPLES)
             };
-            held + sorting.held() + work + latest.map_or(0, |_| GROUPED_MEMORY * cells(sides))
+            held + trace_classes.held() + work + latest.map_or(0, |_| GROUPED_MEMORY * cells(sides))
         };
         let uses_engine = matches!(self.target, Target::Keep(_)) && self.segment.is_none();
         let budget = if uses_engine { self.runtime.engine_budget()? } else { self.runtime.budget() };
@@ -81,9 +81,14 @@ impl Compressor {
     }
 }
 
-impl Draft {
-    /// For `source`, which itself takes `held` bytes of the budget. Its segments have room for this `sorting`.
-    pub fn new(compressor: &Compressor, source: &dyn Source, sorting: Sorting, held: u64) -> Result<Self> {
+impl Setup {
+    /// For `source`, which itself takes `held` bytes of the budget. Its segments have room for this `trace_classes`.
+    pub fn new(
+        compressor: &Compressor,
+        source: &dyn Source,
+        trace_classes: TraceClasses,
+        held: u64,
+    ) -> Result<Self> {
         let Compressor { target, effort, balance, ref runtime, .. } = *compressor;
         target.check()?;
         require(
@@ -91,7 +96,7 @@ impl Draft {
             "balancing goes with a target of an SNR or of a size; choose one of those, or leave it out",
         )?;
         runtime.check_backend()?;
-        let segments = compressor.segments(source.shape(), &sorting, held)?;
+        let segments = compressor.segments(source.shape(), &trace_classes, held)?;
         let headers = source.headers()?;
         let rounding = headers.map(|headers| headers.records.format).filter(|format| format.rounds());
         let traces = headers.map(|headers| headers.geometry.cells.traces());
@@ -104,10 +109,10 @@ impl Draft {
                 words: SampleFormat::F32,
                 source_parts: 0,
             },
-            wish: Wish { target, effort, balance },
+            settings: EncoderSettings { target, effort, balance },
             samples: traces.map_or(cells(segments.shape), |traces| traces * segments.shape[2] as u64),
             rounding: 0.0,
-            sorting,
+            trace_classes,
             runtime: runtime.clone(),
         })
     }
@@ -129,39 +134,40 @@ impl Draft {
     }
 
     pub fn mark(&self, cube: Array3<f32>) -> Marked {
-        Marked::new(cube, &self.sorting, self.wish.target)
+        Marked::new(cube, &self.trace_classes, self.settings.target)
     }
 
     pub(super) fn times(&self, region: &Region) -> Times {
         Times { first: region[2].start, len: self.segments().shape[2] }
     }
 
-    pub(super) fn frame(&self) -> Frame<'_> {
-        Frame::new(&self.header, None, &self.runtime)
+    pub(super) fn context(&self) -> SegmentContext<'_> {
+        SegmentContext::new(&self.header, None, &self.runtime)
     }
 
     pub(super) fn split<'a>(&'a self, region: &'a Region, cube: &'a Marked) -> Split<'a> {
-        Split::new(self.frame(), region, cube, &self.sorting, self.wish, self.times(region))
+        Split::new(self.context(), region, cube, &self.trace_classes, self.settings, self.times(region))
     }
 
     /// Looks at the segment at `region`. A lone one gets the whole target, and needs no model.
-    pub fn look(
+    pub fn summarise(
         &self,
         source: &dyn Source,
         region: &Region,
         cube: &Marked,
         monitor: &Monitor,
-    ) -> Result<Look> {
-        let has_shares = self.segments().len() > 1 && !matches!(self.wish.target, Target::MaxError(_));
+    ) -> Result<SegmentSummary> {
+        let has_shares = self.segments().len() > 1 && !matches!(self.settings.target, Target::MaxError(_));
         let split = self.split(region, cube);
-        let mut classes = vec![Class::default(); self.sorting.classes()];
+        let mut classes = vec![Class::default(); self.trace_classes.classes()];
         let bare = split.assemble(monitor, |piece| {
-            let sums = if self.sorting.tags.is_none() { cube.sums } else { live_sums(flat(piece.marked)) };
+            let sums =
+                if self.trace_classes.tags.is_none() { cube.sums } else { live_sums(flat(piece.marked)) };
             let magnitudes = if has_shares { piece.encoder().magnitudes() } else { Magnitudes::default() };
             classes[piece.class] = Class { energy: sums.energy, samples: sums.count, magnitudes };
             Ok(piece.longest_bare())
         })?;
-        Ok(Look {
+        Ok(SegmentSummary {
             classes,
             peak: cube.sums.peak,
             floor: bare.len() + split.slack(),
@@ -171,7 +177,7 @@ impl Draft {
     }
 
     pub fn write(&self) -> Writer {
-        let (kind, value) = match self.wish.target {
+        let (kind, value) = match self.settings.target {
             Target::Bits(value) => (0, value),
             Target::Snr(value) => (1, value),
             Target::MaxError(value) => (2, value),
@@ -181,9 +187,9 @@ impl Draft {
         writer
             .number(kind)
             .double(value)
-            .numbers(&[self.wish.effort as usize, self.wish.balance.into(), self.samples as usize])
+            .numbers(&[self.settings.effort as usize, self.settings.balance.into(), self.samples as usize])
             .double(self.rounding);
-        self.sorting.write(&mut writer);
+        self.trace_classes.write(&mut writer);
         writer
     }
 
@@ -192,14 +198,14 @@ impl Draft {
         let kind = [Target::Bits, Target::Snr, Target::MaxError, Target::Keep][reader.number(0..=3)?];
         Ok(Self {
             header,
-            wish: Wish {
+            settings: EncoderSettings {
                 target: kind(reader.double()?),
                 effort: EFFORTS[reader.number(0..=2)?].0,
                 balance: reader.number(0..=1)? == 1,
             },
             samples: reader.number(1..=usize::MAX)? as u64,
             rounding: reader.double()?,
-            sorting: Sorting::read(reader, header.segments.shape)?,
+            trace_classes: TraceClasses::read(reader, header.segments.shape)?,
             runtime: runtime.clone(),
         })
     }
@@ -208,7 +214,7 @@ impl Draft {
 pub(super) const OTHER_VOLUME: &str =
     "this is not the data that the job was planned for; give that, or plan again";
 
-impl Look {
+impl SegmentSummary {
     pub fn write(&self, writer: &mut Writer) {
         writer.float(self.peak).numbers(&[self.floor, self.fingerprint as usize, self.is_rounded.into()]);
         for class in &self.classes {
@@ -216,7 +222,7 @@ impl Look {
         }
     }
 
-    pub fn read(reader: &mut Reader<'_>, draft: &Draft) -> Result<Self> {
+    pub fn read(reader: &mut Reader<'_>, setup: &Setup) -> Result<Self> {
         let peak = reader.float(0.0..=f32::MAX)?;
         let floor = reader.number(0..=u32::MAX as usize)?;
         let fingerprint = reader.number(0..=u32::MAX as usize)? as u32;
@@ -228,7 +234,7 @@ impl Look {
                 magnitudes: Magnitudes::read(reader)?,
             })
         };
-        let classes = (0..draft.sorting.classes()).map(|_| class()).collect::<Result<_>>()?;
+        let classes = (0..setup.trace_classes.classes()).map(|_| class()).collect::<Result<_>>()?;
         Ok(Self { classes, peak, floor, fingerprint, is_rounded })
     }
 }

@@ -9,7 +9,7 @@ use crate::codec::format::group::{Group, MOST_EXPONENT, MOST_GROWTH, Member};
 use ndarray::{Array2, Array3, s};
 
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Tag {
+pub(crate) struct TraceTag {
     /// Its component, from 0. The class after the last component holds the traces that are not data.
     pub class: u8,
     /// Two to this power turns its samples into amplitudes.
@@ -18,35 +18,35 @@ pub(crate) struct Tag {
     pub shift: u32,
 }
 
-/// The bytes of a [`Tag`].
+/// The bytes of a [`TraceTag`].
 const TAG_LEN: usize = 6;
 
 #[derive(Clone, Default)]
-pub(crate) struct Sorting {
+pub(crate) struct TraceClasses {
     pub nulls: Vec<f32>,
     /// The number of components, and each cell's tag, unless all traces can be coded as they lie.
-    pub tags: Option<(u8, Array2<Tag>)>,
+    pub tags: Option<(u8, Array2<TraceTag>)>,
 }
 
-impl Sorting {
+impl TraceClasses {
     /// Each class has a goal of its own in every segment.
     pub(super) fn classes(&self) -> usize {
         self.tags.as_ref().map_or(1, |(components, _)| usize::from(*components) + 1)
     }
 
-    pub(super) fn is_aside(&self, class: usize) -> bool {
+    pub(super) fn is_non_seismic(&self, class: usize) -> bool {
         self.tags.as_ref().is_some_and(|(components, _)| class == usize::from(*components))
     }
 
     /// What the trace at `cell` is multiplied by when it is held to `target`, unless it is not data.
     pub(super) fn gain(&self, cell: [usize; 2], target: Target) -> Option<f64> {
-        let tag = self.tags.as_ref().map_or_else(Tag::default, |(_, tags)| tags[cell]);
+        let tag = self.tags.as_ref().map_or_else(TraceTag::default, |(_, tags)| tags[cell]);
         let exponent = if matches!(target, Target::MaxError(_)) { 0 } else { tag.exponent };
-        (!self.is_aside(tag.class.into())).then(|| f64::from(exponent).exp2())
+        (!self.is_non_seismic(tag.class.into())).then(|| f64::from(exponent).exp2())
     }
 
     pub(super) fn held(&self) -> u64 {
-        self.tags.as_ref().map_or(0, |(_, tags)| (tags.len() * size_of::<Tag>()) as u64)
+        self.tags.as_ref().map_or(0, |(_, tags)| (tags.len() * size_of::<TraceTag>()) as u64)
     }
 
     /// The groups of the marked `cube` at `region`, each with its class. With `scaled`, traces are
@@ -61,8 +61,11 @@ impl Sorting {
                 continue;
             }
             let class = usize::from(tag.class);
-            let exponent =
-                if self.is_aside(class) { -0.5 * live_energy(samples).log2() } else { tag.exponent.into() };
+            let exponent = if self.is_non_seismic(class) {
+                -0.5 * live_energy(samples).log2()
+            } else {
+                tag.exponent.into()
+            };
             let exponent =
                 if scaled { (exponent.round() as i32).clamp(-MOST_EXPONENT, MOST_EXPONENT) } else { 0 };
             classes[class].push(Member { trace, shift: tag.shift as usize, exponent });
@@ -73,7 +76,7 @@ impl Sorting {
                 // Traces that are further apart than this share no time anyway.
                 member.shift = (member.shift - earliest).min((MOST_GROWTH - 1) * nt);
             }
-            Some((class, Group::new(sides(region), members, self.is_aside(class))))
+            Some((class, Group::new(sides(region), members, self.is_non_seismic(class))))
         };
         classes.into_iter().enumerate().filter_map(group).collect()
     }
@@ -86,7 +89,7 @@ impl Sorting {
         writer.number(self.classes() - 1);
         if let Some((_, tags)) = &self.tags {
             let bytes =
-                |tag: &Tag| [tag.class, tag.exponent as u8].into_iter().chain(tag.shift.to_le_bytes());
+                |tag: &TraceTag| [tag.class, tag.exponent as u8].into_iter().chain(tag.shift.to_le_bytes());
             writer.deflated(&tags.iter().flat_map(bytes).collect::<Vec<u8>>());
         }
     }
@@ -101,7 +104,7 @@ impl Sorting {
             reader.deflated(TAG_LEN.saturating_mul(nx).saturating_mul(ny).min(isize::MAX as usize))?;
         let tags = Array2::from_shape_fn([nx, ny], |(x, y)| {
             let [class, exponent, shift @ ..] = bytes.as_chunks::<TAG_LEN>().0[x * ny + y];
-            Tag { class, exponent: exponent as i8, shift: u32::from_le_bytes(shift) }
+            TraceTag { class, exponent: exponent as i8, shift: u32::from_le_bytes(shift) }
         });
         sound(tags.iter().all(|tag| tag.class <= components), "a trace has no class")?;
         Ok(Self { nulls, tags: Some((components, tags)) })

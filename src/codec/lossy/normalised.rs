@@ -14,7 +14,7 @@ const TASK: usize = 1 << 16;
 /// A smaller share of marked samples makes too few edges to be worth smoothing.
 const WORTH_FILLING: f64 = 0.001;
 
-pub(crate) struct Rest {
+pub(crate) struct Normalised {
     pub values: Array3<f32>,
     /// For each sample, whether the layers may hold anything there. It is empty if that gains nothing.
     pub free: Vec<bool>,
@@ -25,7 +25,7 @@ pub(crate) struct Rest {
     pub gains: Option<Vec<u8>>,
 }
 
-impl Rest {
+impl Normalised {
     /// Of a marked `cube`, which may have dead traces.
     pub fn new(cube: &Array3<f32>, has_dead_traces: bool) -> Self {
         let nt = cube.dim().2;

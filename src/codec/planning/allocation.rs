@@ -1,9 +1,9 @@
 //! Divides a target among the segments of a volume, and among the classes of their traces.
 
-use super::sorting::Sorting;
 use super::split::Used;
+use super::trace_classes::TraceClasses;
 use crate::codec::lossy::rate::{Magnitudes, Measure, Slope};
-use crate::codec::target::Wish;
+use crate::codec::target::EncoderSettings;
 use crate::codec::{Effort, Target};
 use crate::{Error, Result};
 
@@ -39,13 +39,18 @@ fn shares(parts: &[&Class], measure: Measure, total: f64) -> Vec<f64> {
 
 /// The goal of each class in each of the `segments` in turn: its bytes of layers, its squared error, its
 /// largest error or its coefficients. The file has `samples`, and takes `least` bytes with no layers.
-pub(super) fn share_out(wish: Wish, segments: &[&[Class]], samples: f64, least: f64) -> Result<Vec<f64>> {
+pub(super) fn share_out(
+    settings: EncoderSettings,
+    segments: &[&[Class]],
+    samples: f64,
+    least: f64,
+) -> Result<Vec<f64>> {
     let live: f64 = segments.iter().copied().flatten().map(|class| class.samples).sum();
     let goals = |class: usize| {
         let parts: Vec<&Class> = segments.iter().map(|classes| &classes[class]).collect();
         let part = parts.iter().map(|part| part.samples).sum::<f64>() / live.max(1.0);
         let energy: f64 = parts.iter().map(|part| part.energy).sum();
-        Ok(match wish.target {
+        Ok(match settings.target {
             Target::Bits(bits) => {
                 let room = (bits.min(1e6) * samples / 8.0).floor() - least;
                 if room < 0.0 {
@@ -60,7 +65,7 @@ pub(super) fn share_out(wish: Wish, segments: &[&[Class]], samples: f64, least: 
             // A hair less, so that the rounding of the sums cannot leave the SNR short.
             Target::Snr(snr) => {
                 let share = 10f64.powf(-snr / 10.0) * (1.0 - 1e-5);
-                if wish.balance {
+                if settings.balance {
                     parts.iter().map(|part| share * part.energy).collect()
                 } else {
                     shares(&parts, Measure::Error, share * energy)
@@ -79,15 +84,20 @@ pub(super) fn share_out(wish: Wish, segments: &[&[Class]], samples: f64, least: 
 
 /// If the segments came to steps that lie far apart, moves their `goals` to one step and returns true. The
 /// first pass cannot know how much each will gain from its own blocks.
-pub(super) fn even_out(wish: Wish, sorting: &Sorting, goals: &mut [f64], used: &[Used]) -> bool {
-    let is_worth_it =
-        matches!(wish.target, Target::Bits(_)) || matches!(wish.target, Target::Snr(_)) && !wish.balance;
-    if wish.effort == Effort::Fast || !is_worth_it {
+pub(super) fn even_out(
+    settings: EncoderSettings,
+    trace_classes: &TraceClasses,
+    goals: &mut [f64],
+    used: &[Used],
+) -> bool {
+    let is_worth_it = matches!(settings.target, Target::Bits(_))
+        || matches!(settings.target, Target::Snr(_)) && !settings.balance;
+    if settings.effort == Effort::Fast || !is_worth_it {
         return false;
     }
-    let classes = sorting.classes();
+    let classes = trace_classes.classes();
     let mut changed = false;
-    for class in (0..classes).filter(|&class| !sorting.is_aside(class)) {
+    for class in (0..classes).filter(|&class| !trace_classes.is_non_seismic(class)) {
         let slopes = used[class..].iter().step_by(classes).map(|used| used.slope);
         let mut parts: Vec<(&mut f64, Slope)> = goals[class..]
             .iter_mut()
@@ -118,22 +128,22 @@ pub(super) fn even_out(wish: Wish, sorting: &Sorting, goals: &mut [f64], used: &
 /// If the file, which has `bits` a sample, fell short of its target because some segments could
 /// not use their `goals`, gives what they left to the others and returns true.
 pub(super) fn share_again(
-    wish: Wish,
-    sorting: &Sorting,
+    settings: EncoderSettings,
+    trace_classes: &TraceClasses,
     bits: f64,
     goals: &mut [f64],
     used: &[Used],
 ) -> bool {
-    let classes = sorting.classes();
-    match wish.target {
+    let classes = trace_classes.classes();
+    match settings.target {
         Target::Bits(wanted)
             if bits < SIZE_WINDOW * wanted && used.iter().any(|used| used.quality.all.error > 0.0) =>
         {
             pass_on(goals.iter_mut().zip(used.iter().map(|used| used.bytes)).collect())
         }
-        Target::Snr(snr) if !wish.balance => {
+        Target::Snr(snr) if !settings.balance => {
             let mut changed = false;
-            for class in (0..classes).filter(|&class| !sorting.is_aside(class)) {
+            for class in (0..classes).filter(|&class| !trace_classes.is_non_seismic(class)) {
                 let own = || used[class..].iter().step_by(classes).map(|used| used.quality.all);
                 if own().reduce(crate::Comparison::and).is_some_and(|all| all.snr() > snr + SNR_WINDOW) {
                     changed |= pass_on(

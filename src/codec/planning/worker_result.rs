@@ -14,9 +14,9 @@ fn mixed_up() -> Error {
     Error::InvalidArgument(MIXED_UP.into())
 }
 
-/// What follows the label of `letter`, if that is the one expected.
-pub(crate) fn open(id: u32, k: usize, letter: &[u8]) -> Result<Reader<'_>> {
-    let body = Reader::sealed(letter, "a worker's segment")?.0.strip_prefix(&start(id, k).0[..]);
+/// What follows the label of `result`, if that is the one expected.
+pub(crate) fn open(id: u32, k: usize, result: &[u8]) -> Result<Reader<'_>> {
+    let body = Reader::sealed(result, "a worker's segment")?.0.strip_prefix(&start(id, k).0[..]);
     body.map(Reader).ok_or_else(mixed_up)
 }
 
@@ -24,15 +24,15 @@ pub(crate) fn open(id: u32, k: usize, letter: &[u8]) -> Result<Reader<'_>> {
 pub(crate) fn open_all(
     id: u32,
     count: usize,
-    letters: impl IntoIterator<Item = Result<Vec<u8>>>,
+    results: impl IntoIterator<Item = Result<Vec<u8>>>,
     mut read: impl FnMut(Reader<'_>) -> Result<()>,
 ) -> Result<()> {
     let mut opened = 0;
-    for letter in letters {
+    for result in results {
         if opened == count {
             return Err(mixed_up());
         }
-        read(open(id, opened, &letter?)?)?;
+        read(open(id, opened, &result?)?)?;
         opened += 1;
     }
     if opened == count { Ok(()) } else { Err(mixed_up()) }
