@@ -3,12 +3,12 @@
 //! It is public only for the crate in `python/`, and may change in any release.
 #![allow(missing_docs, reason = "no part of the API")]
 
-pub use crate::jobs::{Outcome, SharedJob, Step, Work};
+pub use crate::jobs::{Outcome, SharedJob, Step, Work, figures};
 
 use crate::array::{Region, cells, relative, sides};
 use crate::formats::Source;
 use crate::volume::Content;
-use crate::{Complex32, Compressor, Output, Plan, Result, Runtime, SampleFormat, Volume};
+use crate::{Complex32, Compressor, Output, Plan, Result, Runtime, SampleFormat, Volume, Warning};
 use ndarray::{Array3, ArrayView3, s};
 use std::path::Path;
 
@@ -27,7 +27,7 @@ pub fn encode(
     job: &Compressor,
     cube: ArrayView3<'_, f32>,
     dims: &[usize],
-) -> Result<(Vec<u8>, Option<String>)> {
+) -> Result<(Vec<u8>, Option<Warning>)> {
     let (bytes, report) = job.encode_as(cube, dims)?;
     Ok((bytes, job.weak_window(&report)))
 }

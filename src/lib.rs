@@ -52,7 +52,7 @@ mod volume;
 
 pub use array::{Comparison, Null};
 pub use codec::{CompressionJob, Compressor, Effort, Report, Target, TimeWindow, decode};
-pub use error::{Error, Result};
+pub use error::{Error, Remedy, Result, Warning};
 pub use formats::{ByteOrder, SampleFormat};
 pub use jobs::{DipFilter, FirstPass, Regularized, Statistics};
 pub use num_complex::Complex32;

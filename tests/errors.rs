@@ -126,3 +126,41 @@ fn plans_can_be_shared_between_threads() {
         assert!(results[0] == results[1] && results[1] == results[2]);
     }
 }
+
+#[test]
+fn remedies_are_typed_and_name_no_flag() {
+    let folder = Folder::new();
+    let cube = events([6, 7, 30]);
+    let file = segy::Segy::survey(&cube, |_, _| true).bytes();
+    let open = |options: ReadOptions, bytes: &[u8]| options.open_bytes("a.sgy", bytes.to_vec());
+    let volume = open(ReadOptions::new(), &file).unwrap();
+    let array = Volume::from_array(cube.clone()).unwrap();
+    let mut holed = cube.clone();
+    holed[[1, 2, 3]] = f32::NAN;
+    folder.save("old.npy", &cube);
+    let cases = [
+        (open(ReadOptions::new(), &file[..file.len() - 9]).unwrap_err(), Remedy::AllowTruncated),
+        (open(ReadOptions::new().shape(&[5, 7, 30]), &file).unwrap_err(), Remedy::OtherShape),
+        (ReadOptions::new().open_bytes("a.xyz", vec![1; 99]).unwrap_err(), Remedy::Shape),
+        (volume.convert(&Output::new(folder.path("old.npy"))).unwrap_err(), Remedy::Overwrite),
+        (Denoiser::new().run(holed.view()).unwrap_err(), Remedy::ZeroNonFinite),
+        (
+            DipFilter::min_velocity(900.0).run_file(&array, &folder.output("b.npy")).unwrap_err(),
+            Remedy::SampleInterval,
+        ),
+    ];
+    for (error, remedy) in cases {
+        assert_eq!(error.remedy(), Some(remedy), "{error}");
+        let message = error.to_string();
+        assert!(!message.contains("--"), "{message}");
+        assert_eq!(error.worded(|_| "press F1".into()), message.replace(&remedy.to_string(), "press F1"));
+        assert!(error.worded(|_| "press F1".into()).ends_with(" press F1"));
+    }
+    assert_eq!(Plan::new([0, 1, 1]).unwrap_err().remedy(), None);
+
+    Interpolator::new().run_file(&volume, None, &folder.output("b.sgy")).unwrap();
+    let [warning] = &volume.typed_warnings()[..] else { panic!("{:?}", volume.warnings()) };
+    assert_eq!(warning.remedies(), [Remedy::Mask]);
+    assert!(warning.worded(|_| "press F1".into()).ends_with("to replace others, press F1"));
+    assert_eq!(volume.warnings(), [warning.to_string()]);
+}

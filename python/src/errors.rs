@@ -1,6 +1,6 @@
 //! The library's errors as Python's exceptions.
 
-use crate::wording::reworded;
+use crate::wording::in_keywords;
 use pyo3::exceptions::{
     PyFileExistsError, PyKeyboardInterrupt, PyMemoryError, PyOSError, PyOverflowError, PyRuntimeError,
     PyValueError,
@@ -15,20 +15,8 @@ import_exception!(wavepackets._errors, DeviceError);
 /// `ENOSPC`, which has this number on every system that Python runs on.
 const NO_SPACE: i32 = 28;
 
-/// The argument that gets past an error.
-fn hint(error: &Error) -> String {
-    match error {
-        Error::NotFinite { .. } => " (for a file, zero_nan=True does so)".into(),
-        Error::OutputExists(_) => " (overwrite=True)".into(),
-        Error::DamagedSegment { .. } => " with skip_damaged=True".into(),
-        Error::Damaged(message) if message.ends_with("can be recovered") => " with skip_damaged=True".into(),
-        Error::OverBudget { needed, .. } => format!(": pass memory={needed}"),
-        _ => String::new(),
-    }
-}
-
 pub fn exception(error: Error) -> PyErr {
-    let message = reworded(&error.to_string()) + &hint(&error);
+    let message = error.worded(in_keywords);
     match error {
         // With its number, Python chooses the subclass itself.
         Error::Io { path, source, .. } => match source.raw_os_error() {

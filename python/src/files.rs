@@ -6,54 +6,29 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use std::path::PathBuf;
-use wavepackets::bindings::{self, Outcome};
-use wavepackets::{Comparison, DipFilter, Result, Volume};
+use wavepackets::bindings;
+use wavepackets::bindings::figures::{self, Figure, Figures};
+use wavepackets::{DipFilter, Result, Volume};
 
-/// One figure of a summary.
+/// A [`Figure`] as Python gets it.
 #[derive(IntoPyObject)]
-pub enum Figure {
+pub enum Value {
     Count(u64),
     Number(f64),
     Flag(bool),
     Window(Option<(usize, usize, f64)>),
 }
 
-/// A job's figures, under the names of the command line's JSON.
-pub type Summary = Vec<(&'static str, Figure)>;
+pub type Summary = Vec<(&'static str, Value)>;
 
-fn of_quality(quality: &Comparison) -> Summary {
-    vec![
-        ("snr_db", Figure::Number(quality.snr())),
-        ("max_error", Figure::Number(quality.max_error)),
-        ("exact", Figure::Flag(quality.max_error == 0.0 && !quality.others_changed)),
-    ]
-}
-
-fn of_change(change: &Comparison) -> Summary {
-    let share = if change.error == 0.0 { 0.0 } else { change.error / change.energy };
-    vec![("removed_energy", Figure::Number(share))]
-}
-
-pub fn summary(outcome: Outcome) -> Summary {
-    match outcome {
-        Outcome::Compressed(report) => {
-            let window = report.worst_window.map(|window| (window.start, window.end, window.snr));
-            let mut figures = of_quality(&report.quality);
-            figures.push(("bytes", Figure::Count(report.bytes)));
-            figures.push(("bits_per_sample", Figure::Number(report.bits())));
-            figures.push(("segments", Figure::Count(report.segments as u64)));
-            figures.push(("worst_window", Figure::Window(window)));
-            figures
-        }
-        Outcome::Decompressed => Vec::new(),
-        Outcome::Denoised(report) => {
-            let mut figures = of_change(&report.change);
-            figures.push(("noise_rms", Figure::Number(report.noise_rms)));
-            figures.push(("removed_coherence", Figure::Number(report.coherence)));
-            figures
-        }
-        Outcome::Interpolated(filled) => vec![("filled_traces", Figure::Count(filled))],
-    }
+pub fn summary(figures: Figures) -> Summary {
+    let value = |figure| match figure {
+        Figure::Count(count) => Value::Count(count),
+        Figure::Number(number) => Value::Number(number),
+        Figure::Flag(flag) => Value::Flag(flag),
+        Figure::Window(window) => Value::Window(window.map(|window| (window.start, window.end, window.snr))),
+    };
+    figures.into_iter().map(|(key, figure)| (key, value(figure))).collect()
 }
 
 /// Runs `job` on `source`, and on the `other` volume if there is one. Their warnings are passed on.
@@ -71,7 +46,7 @@ fn on_volumes<T: Send>(
         let volume = source.open(&options)?;
         let other = other.map(|other| other.open(&other_options)).transpose()?;
         let result = job(&volume, other.as_ref());
-        watch.warn(other.iter().chain([&volume]).flat_map(Volume::warnings));
+        watch.warn(other.iter().chain([&volume]).flat_map(Volume::typed_warnings));
         result
     })
 }
@@ -87,7 +62,9 @@ pub fn run_file(
     let work = settings.work(name)?;
     let output = settings.output(target)?;
     let removed = settings.get("removed")?.map(|path| settings.output(path)).transpose()?;
-    on_volumes(&settings, source, None, |volume, _| work.run(volume, &output, removed.as_ref()).map(summary))
+    on_volumes(&settings, source, None, |volume, _| {
+        Ok(summary(work.run(volume, &output, removed.as_ref())?.figures()))
+    })
 }
 
 #[pyfunction]
@@ -123,7 +100,9 @@ pub fn filter_dips(source: Input, target: PathBuf, settings: Bound<'_, PyDict>) 
     };
     let filter = settings.apply(filter, "taper", DipFilter::taper)?.runtime(settings.runtime.clone());
     let output = settings.output(target)?;
-    on_volumes(&settings, source, None, |volume, _| Ok(of_change(&filter.run_file(volume, &output)?)))
+    on_volumes(&settings, source, None, |volume, _| {
+        Ok(summary(figures::of_filtering(&filter.run_file(volume, &output)?)))
+    })
 }
 
 #[pyfunction]
@@ -131,19 +110,15 @@ pub fn regularize_file(source: Input, target: PathBuf, settings: Bound<'_, PyDic
     let settings = Settings::new(settings)?;
     let job = settings.regularizer()?;
     let output = settings.output(target)?;
-    let watch = &settings.watch;
     on_volumes(&settings, source, settings.get("template")?, |volume, template| {
-        let done = job.run_file(volume, template, &output)?;
-        let warning =
-            format!("{} traces are too far from the input to be predicted, and are zero", done.unreached);
-        watch.warn((done.unreached > 0).then_some(warning));
-        Ok(vec![("traces", Figure::Count(done.traces)), ("unreached_traces", Figure::Count(done.unreached))])
+        Ok(summary(figures::of_regularization(&job.run_file(volume, template, &output)?)))
     })
 }
 
 #[pyfunction]
 pub fn compare(reference: Input, other: Input, settings: Bound<'_, PyDict>) -> PyResult<Summary> {
-    let compare =
-        |volume: &Volume, other: Option<&Volume>| Ok(of_quality(&volume.compare(other.unwrap_or(volume))?));
+    let compare = |volume: &Volume, other: Option<&Volume>| {
+        Ok(summary(figures::of_quality(&volume.compare(other.unwrap_or(volume))?)))
+    };
     on_volumes(&Settings::new(settings)?, reference, Some(other), compare)
 }

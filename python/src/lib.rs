@@ -44,8 +44,6 @@ mod _native {
     use crate::shared::{SharedJob, publish};
     #[pymodule_export]
     use crate::volume::Volume;
-    #[pymodule_export]
-    use crate::wording::reworded;
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

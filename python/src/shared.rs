@@ -5,7 +5,7 @@ use crate::files::{Summary, summary};
 use crate::settings::Settings;
 use crate::volume::ReportedWarnings;
 use crate::watch::Watch;
-use crate::wording::reworded;
+use crate::wording::in_keywords;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use std::path::PathBuf;
@@ -32,9 +32,8 @@ impl SharedJob {
         Watch::default().run(py, None, || {
             let job = &mut *self.job.lock().unwrap_or_else(PoisonError::into_inner);
             let value = self.threads.install(|| call(job))?;
-            let warnings =
-                self.reported.unreported([job.volume().warnings(), self.runtime.warnings()].concat());
-            Ok((value, warnings.iter().map(|warning| reworded(warning)).collect()))
+            let warnings = self.reported.unreported(job.volume(), &self.runtime);
+            Ok((value, warnings.iter().map(|warning| warning.worded(in_keywords)).collect()))
         })
     }
 }
@@ -75,7 +74,7 @@ impl SharedJob {
         let output = outputs.first().ok_or_else(|| runtime_error("a job needs a target"))?;
         Ok(match self.run(py, |job| job.step(round, output, outputs.get(1)))? {
             (Step::Segments(count), warnings) => (count, None, warnings),
-            (Step::Done(outcome), warnings) => (0, Some(summary(outcome)), warnings),
+            (Step::Done(outcome), warnings) => (0, Some(summary(outcome.figures())), warnings),
         })
     }
 

@@ -9,7 +9,7 @@ use pyo3::types::PyDict;
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
-use wavepackets::{ReadOptions, Runtime, bindings};
+use wavepackets::{ReadOptions, Runtime, Warning, bindings};
 
 /// A file on disk, or one in memory with its name.
 pub enum Input {
@@ -45,11 +45,13 @@ pub fn region_of(ends: [[usize; 2]; 3]) -> [Range<usize>; 3] {
 
 /// The warnings of a volume that have been passed on.
 #[derive(Default)]
-pub struct ReportedWarnings(Mutex<Vec<String>>);
+pub struct ReportedWarnings(Mutex<Vec<Warning>>);
 
 impl ReportedWarnings {
-    /// Those of `warnings` that have not been, and now will be.
-    pub fn unreported(&self, mut warnings: Vec<String>) -> Vec<String> {
+    /// Returns the warnings of `volume` and `runtime` that have not been passed on, and counts them as passed on.
+    pub fn unreported(&self, volume: &wavepackets::Volume, runtime: &Runtime) -> Vec<Warning> {
+        let mut warnings = volume.typed_warnings();
+        warnings.extend(runtime.warnings().into_iter().map(Warning::from));
         let mut reported = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         warnings.retain(|warning| !reported.contains(warning));
         reported.extend(warnings.iter().cloned());
@@ -74,7 +76,7 @@ impl Volume {
         let watch = Watch::default();
         watch.run(py, progress, || {
             let result = call(&self.volume, &self.runtime.clone().progress(watch.callback()));
-            watch.warn(self.reported.unreported([self.volume.warnings(), self.runtime.warnings()].concat()));
+            watch.warn(self.reported.unreported(&self.volume, &self.runtime));
             result
         })
     }
@@ -87,10 +89,11 @@ impl Volume {
         let settings = Settings::new(settings)?;
         let options = settings.reading()?;
         let watch = &settings.watch;
+        let runtime = &settings.runtime;
         let reported = ReportedWarnings::default();
         let volume = settings.run(|| {
             let volume = source.open(&options)?;
-            watch.warn(reported.unreported(volume.warnings()));
+            watch.warn(reported.unreported(&volume, runtime));
             Ok(volume)
         })?;
         Ok(Self { volume, runtime: settings.runtime, reported })

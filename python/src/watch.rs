@@ -1,13 +1,14 @@
 //! Running a call without the GIL, while Python still hears Ctrl-C and is told the progress.
 
 use crate::errors::{exception, runtime_error};
-use crate::wording::reworded;
+use crate::wording::in_keywords;
 use pyo3::prelude::*;
 use std::ops::ControlFlow;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
+use wavepackets::Warning;
 
 /// Between two looks at the signals: too short for a person to notice, and too long to slow other threads.
 const PAUSE: Duration = Duration::from_millis(50);
@@ -45,9 +46,9 @@ impl Watch {
     }
 
     /// Keeps `warnings` until the call ends.
-    pub fn warn(&self, warnings: impl IntoIterator<Item = String>) {
+    pub fn warn(&self, warnings: impl IntoIterator<Item = impl Into<Warning>>) {
         let mut kept = self.0.warnings.lock().unwrap_or_else(PoisonError::into_inner);
-        for warning in warnings.into_iter().map(|warning| reworded(&warning)) {
+        for warning in warnings.into_iter().map(|warning| warning.into().worded(in_keywords)) {
             if !kept.contains(&warning) {
                 kept.push(warning);
             }

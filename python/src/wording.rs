@@ -1,41 +1,37 @@
-//! The library's remedies name the command line's flags. Here they become keyword arguments.
+//! The library's remedies in Python's terms.
 
-use pyo3::prelude::*;
+use wavepackets::Remedy;
 
-/// Each phrase with its replacement. A phrase comes before any that starts it.
-const PHRASES: [(&str, &str); 21] = [
-    ("with plot --show fk", "in an f-k spectrum"),
-    ("--allow-truncated", "allow_truncated=True"),
-    ("--azimuth", "azimuth="),
-    ("--balance", "balance=True"),
-    ("--byte-order", "byte_order="),
-    ("--crossline-byte", "crossline_byte="),
-    ("--gathers", "gathers=True"),
-    ("--inline-byte", "inline_byte="),
-    ("--mask", "missing="),
-    ("--max-error", "max_error="),
-    ("--null none", "null=None"),
-    ("--null", "null="),
-    ("--output-format ieee", "output_format=\"ieee\""),
-    ("--removed", "removed="),
-    ("--sample-format", "sample_format="),
-    ("--sample-interval", "sample_interval="),
-    ("--shape", "shape="),
-    ("--strength", "strength="),
-    ("--template", "template="),
-    ("--trace-spacing", "trace_spacing="),
-    ("--zero-nan", "zero_nan=True"),
-];
-
-/// `message` in Python's terms.
-#[pyfunction]
-pub fn reworded(message: &str) -> String {
-    let mut text = message.to_owned();
-    // A file's name may hold a flag, but seldom after a space.
-    for (phrase, replacement) in PHRASES {
-        for before in [' ', '('] {
-            text = text.replace(&format!("{before}{phrase}"), &format!("{before}{replacement}"));
-        }
-    }
-    text
+/// Returns `remedy` as a clause that names its keyword argument.
+pub fn in_keywords(remedy: Remedy) -> String {
+    let clause = match remedy {
+        Remedy::AllowTruncated => "pass allow_truncated=True",
+        Remedy::Balance => "pass balance=True",
+        Remedy::FormatAndByteOrder => "pass sample_format= and byte_order=",
+        Remedy::Gathers => "pass gathers=True",
+        Remedy::LineBytes => "pass inline_byte= and crossline_byte=",
+        Remedy::LowerStrength => "lower strength=",
+        Remedy::Mask => "pass missing=",
+        Remedy::MaxError => "use max_error=",
+        Remedy::Memory(bytes) => return format!("pass memory={bytes}"),
+        Remedy::NoGathers => "leave gathers=True out",
+        Remedy::NoNull => "pass null=None",
+        Remedy::NullValue => "name their value with null=",
+        Remedy::OtherShape => "correct shape=, or leave it out",
+        Remedy::OutputIeee => "pass output_format=\"ieee\"",
+        Remedy::Overwrite => "allow overwriting (overwrite=True)",
+        Remedy::ReadAsIbm => "pass sample_format=\"ibm\"",
+        Remedy::ReadAsIeee => "pass sample_format=\"ieee\"",
+        Remedy::SampleFormat => "pass sample_format=",
+        Remedy::SampleInterval => "pass sample_interval=",
+        Remedy::Shape => "pass shape=",
+        Remedy::SkipDamaged => "pass skip_damaged=True",
+        Remedy::Template => "pass template=",
+        Remedy::TraceSpacing => "pass trace_spacing=",
+        Remedy::ViewRemoved => "look at it with removed=",
+        Remedy::ZeroNonFinite => "have a file's read as zero with zero_nan=True",
+        // It has no argument of its own, so the library's words serve.
+        _ => return remedy.to_string(),
+    };
+    clause.into()
 }

@@ -15,7 +15,6 @@ import pytest
 import wavepackets as wp
 from data import ROOT, events, noise, write_segy
 from tqdm import tqdm
-from wavepackets import _native
 
 CUBE = noise((8, 9, 20))
 
@@ -70,10 +69,22 @@ def test_errors_are_of_fitting_kinds(kind, words, call):
 def test_no_message_of_the_library_keeps_a_flag():
     sources = [path for path in (ROOT / "src").rglob("*.rs") if "cli" not in path.relative_to(ROOT).parts]
     texts = [text for path in sources for text in re.findall(r'"(?:[^"\\\n]|\\.)*"', path.read_text("utf-8"))]
-    with_flags = [" " + text[1:-1] for text in texts if re.search(r"--[a-z]", text)]
-    assert len(with_flags) > 20
-    assert [text for text in with_flags if "--" in _native.reworded(text)] == []
-    assert _native.reworded("survey--shape.sgy exists") == "survey--shape.sgy exists"
+    assert len(texts) > 500
+    # This one is a remedy's plain wording, which Python replaces.
+    assert [text for text in texts if re.search(r"--[a-z]", text)] == [
+        '"read them as IEEE floats (--sample-format ieee on the command line)"'
+    ]
+    Path("my --shape.npy").touch()
+    with pytest.raises(FileExistsError, match="my --shape.npy exists"):
+        wp.convert(CUBE, "my --shape.npy")
+
+
+def test_every_remedy_that_is_a_setting_names_an_argument():
+    remedies = set(re.findall(r"Self::(\w+)", (ROOT / "src/error/remedy.rs").read_text("utf-8"))) - {"new"}
+    wording = (ROOT / "python/src/wording.rs").read_text("utf-8")
+    assert remedies - set(re.findall(r"Remedy::(\w+)", wording)) == {"ViewFkSpectrum"}
+    arguments = (ROOT / "python/tests/released.txt").read_text("utf-8")
+    assert [name for name in re.findall(r"(\w+)=", wording) if f" {name}" not in arguments] == []
 
 
 def test_warnings_point_at_the_caller_and_name_arguments():

@@ -111,7 +111,8 @@ impl NullSearch {
             Null::Value(value) => {
                 require(
                     value.is_finite(),
-                    "a null must be a finite number; have NaN read as zero (--zero-nan)",
+                    &crate::Remedy::ZeroNonFinite
+                        .after("a null must be a finite number; for samples that are not,"),
                 )?;
                 vec![value]
             }

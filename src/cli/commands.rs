@@ -5,32 +5,41 @@ use super::context::{Context, per_axis};
 use super::terminal::{Report, Terminal, dims, name, number};
 use super::values::Numbers;
 use super::{bench, inspect, plot};
+use crate::jobs::figures::{self, Figure, Figures};
 use crate::{
-    Backend, Comparison, Compressor, Denoiser, Effort, Error, Interpolator, Output, Regularized, Regularizer,
-    Result, Sampling, Target, TimeWindow,
+    Backend, Comparison, Compressor, Denoiser, Effort, Error, Interpolator, Output, Regularizer, Result,
+    Sampling, Target, TimeWindow,
 };
 use ndarray::Array2;
 use serde_json::{Value, json};
 use std::path::{Path, PathBuf};
 
-/// A comparison's fields and words. JSON has no infinity, so an exact result has a null SNR.
-pub fn quality(comparison: &Comparison) -> (Value, String) {
-    let snr = comparison.snr();
-    let error = comparison.max_error;
-    let exact = error == 0.0 && !comparison.others_changed;
-    let words = if error == 0.0 && !exact {
-        "SNR infinite on the data, largest error 0".into()
-    } else if exact {
-        "SNR infinite (exact), largest error 0".into()
-    } else {
-        format!("SNR {snr:.2} dB, largest error {}", number(error))
+/// JSON has no infinity, so the SNR of an exact result becomes null.
+fn to_json(figures: Figures) -> Value {
+    let value = |figure| match figure {
+        Figure::Count(count) => json!(count),
+        Figure::Number(number) => json!(number),
+        Figure::Flag(flag) => json!(flag),
+        Figure::Window(Some(TimeWindow { start, end, snr })) => {
+            json!({"start": start, "end": end, "snr_db": snr})
+        }
+        Figure::Window(None) => Value::Null,
     };
-    (json!({"snr_db": snr, "max_error": error, "exact": exact}), words)
+    figures.into_iter().map(|(key, figure)| (key, value(figure))).collect()
 }
 
-fn removed(change: &Comparison) -> (Value, String) {
-    let share = if change.error == 0.0 { 0.0 } else { change.error / change.energy };
-    (json!({"removed_energy": share}), format!(", {:.1}% of the energy removed", 100.0 * share))
+fn quality_in_words(comparison: &Comparison) -> String {
+    if figures::is_exact(comparison) {
+        "SNR infinite (exact), largest error 0".into()
+    } else if comparison.max_error == 0.0 {
+        "SNR infinite on the data, largest error 0".into()
+    } else {
+        format!("SNR {:.2} dB, largest error {}", comparison.snr(), number(comparison.max_error))
+    }
+}
+
+fn removed_in_words(change: &Comparison) -> String {
+    format!(", {:.1}% of the energy removed", 100.0 * figures::removed_fraction(change))
 }
 
 fn read_mask(context: &Context<'_>, path: &Path, output: &Output) -> Result<Array2<bool>> {
@@ -67,16 +76,13 @@ fn compress(
             compressor = compressor.segment(per_axis(sides, 1, volume, "--segment")?);
         }
         let report = compressor.encode_file(volume, output)?;
-        let (mut json, mut words) = quality(&report.quality);
-        json["worst_window"] = Value::Null;
+        let mut json = to_json(figures::of_compression(&report));
+        let mut words = quality_in_words(&report.quality);
         if let Some(TimeWindow { start, end, snr }) = report.worst_window {
-            json["worst_window"] = json!({"start": start, "end": end, "snr_db": snr});
             words += &format!(", {snr:.1} dB at worst in samples {start} to {end}");
         }
         let ratio = volume.info()?.bytes as f64 / report.bytes as f64;
         json["ratio"] = ratio.into();
-        json["bits_per_sample"] = report.bits().into();
-        json["segments"] = report.segments.into();
         Ok((report.backend, json, format!(", ratio {ratio:.1}, {:.3} bits a sample, {words}", report.bits())))
     })
 }
@@ -107,7 +113,7 @@ fn convert(
             passes = volume.reorder(axes, output)?;
         } else if let Some(path) = template {
             let template = context.with_lines(&files.reading).open(path)?;
-            context.warn(template.warnings());
+            context.warn(template.typed_warnings());
             volume.convert_like(&template, output)?;
         } else {
             volume.extract(part.of(volume)?, output)?;
@@ -124,18 +130,12 @@ fn regularize(
 ) -> Result<Report> {
     context.job(files, |volume, output| {
         let template = template.map(|path| context.options().open(path)).transpose()?;
-        let Regularized { traces, unreached, cells, .. } = job.run_file(volume, template.as_ref(), output)?;
-        context.warn(
-            (unreached > 0).then(|| {
-                format!("{unreached} traces are too far from the input to be predicted, and are zero")
-            }),
-        );
-        let json = json!({"traces": traces, "unreached_traces": unreached, "grid": cells});
-        Ok((
-            context.backend()?,
-            json,
-            format!(", {traces} traces from a midpoint-offset grid of {}", dims(&cells)),
-        ))
+        let report = job.run_file(volume, template.as_ref(), output)?;
+        let mut json = to_json(figures::of_regularization(&report));
+        json["grid"] = json!(report.cells);
+        let words =
+            format!(", {} traces from a midpoint-offset grid of {}", report.traces, dims(&report.cells));
+        Ok((context.backend()?, json, words))
     })
 }
 
@@ -149,11 +149,13 @@ fn compare(
     let a = context.open(paths[0], reading)?;
     let b = context.open(paths[1], reading)?;
     let picture = picture.map(|path| plot::target(context, path, &[&a, &b])).transpose()?;
-    let (mut json, text) = quality(&a.compare(&b)?);
+    let quality = a.compare(&b)?;
+    let mut json = to_json(figures::of_quality(&quality));
+    let text = quality_in_words(&quality);
     if let Some(picture) = picture {
         picture.write(&plot::comparison([&a, &b], paths, view, &text)?)?;
     }
-    context.warn(a.warnings().into_iter().chain(b.warnings()));
+    context.warn(a.typed_warnings().into_iter().chain(b.typed_warnings()));
     json["shape"] = a.dims().into();
     Ok(Report { json, text, is_answer: true, ..Report::default() })
 }
@@ -193,9 +195,8 @@ pub fn run(command: &Command, common: &Common, terminal: &Terminal) -> Result<Re
             }
             let noise = noise.as_ref().map(|path| context.output_of(files, path));
             let report = denoiser.run_file_with_report(volume, output, noise.as_ref())?;
-            let (mut json, mut words) = removed(&report.change);
-            json["noise_rms"] = report.noise_rms.into();
-            json["removed_coherence"] = report.coherence.into();
+            let json = to_json(figures::of_denoising(&report));
+            let mut words = removed_in_words(&report.change);
             words += &format!(
                 " with a coherence of {:.2}, noise of RMS {}",
                 report.coherence,
@@ -208,7 +209,11 @@ pub fn run(command: &Command, common: &Common, terminal: &Terminal) -> Result<Re
             let interpolator =
                 Interpolator::new().rounds(*rounds).factor(factor.unwrap_or([1; 2])).runtime(runtime);
             let filled = interpolator.run_file(volume, mask.as_ref().map(|mask| mask.view()), output)?;
-            Ok((context.backend()?, json!({"filled_traces": filled}), format!(", {filled} traces filled")))
+            Ok((
+                context.backend()?,
+                to_json(figures::of_interpolation(filled)),
+                format!(", {filled} traces filled"),
+            ))
         }),
         Command::Convert { axes, template, part, files } => {
             convert(context, files, axes.as_ref(), template.as_ref(), part)
@@ -217,9 +222,9 @@ pub fn run(command: &Command, common: &Common, terminal: &Terminal) -> Result<Re
             let message = "give --max-dip or --min-velocity";
             let filter =
                 context.dip_filter(fan, volume)?.ok_or_else(|| Error::InvalidArgument(message.into()))?;
-            let (json, words) = removed(&filter.run_file(volume, output)?);
+            let change = filter.run_file(volume, output)?;
             let how = if volume.is_prestack()? { ", gather by gather" } else { "" };
-            Ok((Backend::Cpu, json, words + how))
+            Ok((Backend::Cpu, to_json(figures::of_filtering(&change)), removed_in_words(&change) + how))
         }),
         Command::Regularize {
             template,
@@ -258,7 +263,7 @@ pub fn run(command: &Command, common: &Common, terminal: &Terminal) -> Result<Re
                 keep: *keep,
             };
             picture.write(&plot::subject(&volume, file, &settings)?)?;
-            context.warn(volume.warnings());
+            context.warn(volume.typed_warnings());
             let json = json!({"output": output.to_string_lossy()});
             Ok(Report { json, text: format!("wrote {}", name(output)), ..Report::default() })
         }

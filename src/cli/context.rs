@@ -3,7 +3,8 @@
 use super::args::{Common, Fan, Files, Reading};
 use super::terminal::{Report, Terminal, dims, name, size};
 use super::units::Measure;
-use crate::{Adapter, Backend, DipFilter, Error, Output, ReadOptions, Result, Runtime, Volume};
+use super::wording::in_flags;
+use crate::{Adapter, Backend, DipFilter, Error, Output, ReadOptions, Result, Runtime, Volume, Warning};
 use serde_json::{Value, json};
 use std::path::Path;
 use std::time::Instant;
@@ -53,7 +54,7 @@ impl<'a> Context<'a> {
             options = options.trace_spacing(spacing);
         }
         let volume = options.open(path)?;
-        self.warn(volume.warnings());
+        self.warn(volume.typed_warnings());
         Ok(volume)
     }
 
@@ -104,8 +105,9 @@ impl<'a> Context<'a> {
     }
 
     /// Prints the warnings that are new.
-    pub fn warn(&self, warnings: impl IntoIterator<Item = String>) {
-        for warning in warnings.into_iter().filter(|warning| !self.warnings.borrow().contains(warning)) {
+    pub fn warn(&self, warnings: impl IntoIterator<Item = impl Into<Warning>>) {
+        let messages = warnings.into_iter().map(|warning| warning.into().worded(in_flags));
+        for warning in messages.filter(|warning| !self.warnings.borrow().contains(warning)) {
             self.terminal.warn(&warning);
             self.warnings.borrow_mut().push(warning);
         }
@@ -123,7 +125,7 @@ impl<'a> Context<'a> {
     ) -> Result<Report> {
         let volume = self.open(&files.input, &files.reading)?;
         let result = job(&volume, &self.output_of(files, &files.output));
-        self.warn(volume.warnings());
+        self.warn(volume.typed_warnings());
         let (backend, mut json, words) = result?;
         let bytes = files.output.metadata().map_or(0, |file| file.len());
         let seconds = self.start.elapsed().as_secs_f64();

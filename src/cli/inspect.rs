@@ -2,6 +2,7 @@
 
 use super::context::Context;
 use super::terminal::{Report, dims, number, size};
+use super::wording::in_flags;
 use crate::volume::{Content, Panels, Positions};
 use crate::{Adapter, Error, Info, Result, Runtime, Statistics, Volume};
 use serde_json::json;
@@ -15,7 +16,7 @@ fn statistics(context: &Context<'_>, volume: &Volume, always: bool) -> Result<Op
     }
     match volume.statistics() {
         Err(error @ Error::NotFinite { .. }) => {
-            context.warn([format!("{error} (--zero-nan does so)")]);
+            context.warn([error.worded(in_flags)]);
             Ok(None)
         }
         statistics => statistics.map(Some),
@@ -49,7 +50,7 @@ pub fn info(context: &Context<'_>, volume: &Volume, always_read: bool) -> Result
     let statistics = statistics(context, volume, always_read)?;
     let content = Content::of(volume, &context.runtime)?;
     let spacing = statistics.and_then(|_| spacing(volume, &content));
-    context.warn(volume.warnings());
+    context.warn(volume.typed_warnings());
     let samples = info.traces as f64 * nt as f64;
     let bits = 8.0 * info.bytes as f64 / samples;
     let unit = if info.depth { "m" } else { "ms" };

@@ -15,23 +15,12 @@ mod region;
 mod terminal;
 mod units;
 mod values;
+mod wording;
 
 use crate::Error;
 use clap::Parser;
 use std::ffi::OsString;
 use std::process::ExitCode;
-
-/// The flag that gets past an error.
-fn hint(error: &Error) -> String {
-    match error {
-        Error::NotFinite { .. } => " (--zero-nan does so)".into(),
-        Error::OutputExists(_) => " with --force".into(),
-        Error::DamagedSegment { .. } => " with --skip-damaged".into(),
-        Error::Damaged(message) if message.ends_with("can be recovered") => " with --skip-damaged".into(),
-        Error::OverBudget { needed, .. } => format!(": pass --memory {}M", needed.div_ceil(1 << 20)),
-        _ => String::new(),
-    }
-}
 
 /// If the `words` are wrong, or ask for help, this prints that and exits.
 fn parse(words: &[OsString]) -> args::Arguments {
@@ -69,7 +58,7 @@ pub fn run(words: &[OsString]) -> u8 {
             130
         }
         Err(error) => {
-            terminal.fail(&format!("{error}{}", hint(&error)));
+            terminal.fail(&error.worded(wording::in_flags));
             if matches!(error, Error::InvalidArgument(_)) { 2 } else { 1 }
         }
     }

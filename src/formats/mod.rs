@@ -19,8 +19,8 @@ mod words;
 
 pub use sample::{ByteOrder, SampleFormat};
 
-use crate::Result;
 use crate::array::Region;
+use crate::{Error, Remedy, Result};
 use geometry::Geometry;
 use label::Dialect;
 use ndarray::{Array, Array3, ArrayView3, Dimension};
@@ -40,6 +40,16 @@ pub(crate) fn one_by_one<'a, T: 'a>(
         Ok(items) => items.into_iter().map(Ok).collect(),
         Err(error) => vec![Err(error)],
     }))
+}
+
+/// Returns the error of a file that ends within a trace.
+fn truncated(cause: &str, has_usable_traces: bool) -> Error {
+    let message = format!("{cause}; copy it again");
+    if has_usable_traces {
+        Error::Truncated(Remedy::AllowTruncated.after(&format!("{message} or, to use the whole traces,")))
+    } else {
+        Error::Truncated(message)
+    }
 }
 
 /// All that a SEG-Y or SU file holds besides its traces.

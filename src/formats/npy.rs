@@ -153,14 +153,10 @@ impl ArrayFile {
         }
         let whole = found / records.len() as u64;
         if !shorten || self.fortran || whole == 0 {
-            let remedy = if self.fortran || whole == 0 {
-                ""
-            } else {
-                ", or pass --allow-truncated to use the whole traces"
-            };
-            return Err(Error::Truncated(format!(
-                "{name} is truncated after {whole} whole traces: it has {found} bytes of samples and shape {dims:?} of {format} takes {needed}; copy it again{remedy}"
-            )));
+            let cause = format!(
+                "{name} is truncated after {whole} whole traces: it has {found} bytes of samples and shape {dims:?} of {format} takes {needed}"
+            );
+            return Err(super::truncated(&cause, !self.fortran && whole > 0));
         }
         shape = [(whole as usize).div_ceil(shape[1]), shape[1].min(whole as usize), shape[2]];
         self.dims = shape[3usize.saturating_sub(dims.len())..].to_vec();

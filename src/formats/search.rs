@@ -11,7 +11,7 @@ use super::scan::{self, LARGEST_LINE};
 use super::traces::TraceFile;
 use crate::error::require;
 use crate::runtime::Monitor;
-use crate::{Error, Result};
+use crate::{Error, Remedy, Result, Warning};
 
 /// Keys and their bytes. Byte 0 counts the traces of a gather in file order.
 type Usual = &'static [(Meaning, usize)];
@@ -51,8 +51,6 @@ const SPARSITY: u64 = 5;
 /// A guessed grid has at least this many places along each axis. Any field that alternates makes two.
 const LEAST_SIDE: usize = 3;
 
-const FLAGS: &str = "--inline-byte and --crossline-byte";
-
 /// What the caller says of the geometry.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Hints {
@@ -67,7 +65,7 @@ pub(crate) struct Hints {
 pub(crate) struct Found {
     pub geometry: Geometry,
     pub variety: Variety,
-    pub warning: Option<String>,
+    pub warning: Option<Warning>,
 }
 
 pub(crate) fn find(
@@ -86,13 +84,9 @@ pub(crate) fn find(
         warning = None;
         if geometry.grid() != grid {
             let fits = (nx as u64).checked_mul(ny as u64) == Some(file.traces());
-            require(
-                fits,
-                &format!(
-                    "--shape asks for {nx} x {ny} traces, and the file has {}; correct it",
-                    file.traces()
-                ),
-            )?;
+            let cause =
+                format!("the given shape has {nx} x {ny} traces, and the file has {};", file.traces());
+            require(fits, &Remedy::OtherShape.after(&cause))?;
             geometry = if nx == 1 { Geometry::sequence(file.traces()) } else { Geometry::in_order(grid) };
         }
     }
@@ -180,12 +174,12 @@ fn standard(su: bool) -> Vec<Vec<Candidate>> {
     all
 }
 
-fn detect(placer: &mut Placer<'_>) -> Result<(Geometry, Option<String>)> {
+fn detect(placer: &mut Placer<'_>) -> Result<(Geometry, Option<Warning>)> {
     let guess = |found: Geometry| {
-        let warning = format!(
-            "the standard's line numbers make no grid, so the geometry is a guess: {found}; if it is wrong, pass {FLAGS}"
+        let cause = format!(
+            "the standard's line numbers make no grid, so the geometry is a guess: {found}; if it is wrong,"
         );
-        Ok((found, Some(warning)))
+        Ok((found, Some(Warning::new(cause, &[Remedy::LineBytes]))))
     };
     let is_cube = |found: &Geometry, side: usize| found.grid().iter().all(|&len| len >= side);
     let standard = standard(placer.dialect.su);
@@ -239,8 +233,9 @@ fn detect(placer: &mut Placer<'_>) -> Result<(Geometry, Option<String>)> {
     let by_cdp = placer.place(&candidates(&[(Cdp, 21)]), SPARSITY)?.filter(|found| found.grid()[1] > 1);
     let how = if by_cdp.is_some() { "by their CDP numbers" } else { "in file order" };
     let traces = placer.file.traces();
-    let warning = format!(
-        "no 3D geometry was found in the headers, so the {traces} traces are read as one line, {how}; if they make a cube, pass --shape, or {FLAGS}"
+    let cause = format!(
+        "no 3D geometry was found in the headers, so the {traces} traces are read as one line, {how}; if they make a cube,"
     );
+    let warning = Warning::new(cause, &[Remedy::Shape, Remedy::LineBytes]);
     Ok((by_cdp.unwrap_or_else(|| Geometry::sequence(traces)), (traces > 3).then_some(warning)))
 }

@@ -5,7 +5,7 @@ use super::disk::Disk;
 use super::header::*;
 use super::sample::{ByteOrder, SampleFormat};
 use super::traces::Records;
-use crate::{Error, Result};
+use crate::{Error, Remedy, Result, Warning};
 
 /// The most bytes of headers before the traces, and of trailers after them.
 pub(crate) const MOST_TEXT: u64 = 1 << 25;
@@ -121,7 +121,7 @@ pub(crate) fn interval(prefix: &[u8], trace: &[u8], order: ByteOrder) -> Option<
         .find(|&us| us > 0.0 && us.is_finite())
 }
 
-pub(crate) fn frame_segy(disk: &Disk, overrides: Overrides, warnings: &mut Vec<String>) -> Result<Framing> {
+pub(crate) fn frame_segy(disk: &Disk, overrides: Overrides, warnings: &mut Vec<Warning>) -> Result<Framing> {
     let name = disk.path.display();
     if disk.len < FILE_HEADER_LEN as u64 {
         return Err(Error::Truncated(format!(
@@ -132,9 +132,14 @@ pub(crate) fn frame_segy(disk: &Disk, overrides: Overrides, warnings: &mut Vec<S
     let header = disk.bytes(0, FILE_HEADER_LEN)?;
     let order = overrides.order.map_or_else(|| byte_order(&header, disk), Ok)?;
     let code = FORMAT.get(&header, order);
-    let format = overrides.format.or(SampleFormat::from_code(code)).filter(|format| format.code() > 0).ok_or_else(|| {
-        Error::Unsupported(format!("{name} has sample format code {code}, which cannot be read; if it is SEG-Y, pass --sample-format and --byte-order"))
-    })?;
+    let format =
+        overrides.format.or(SampleFormat::from_code(code)).filter(|format| format.code() > 0).ok_or_else(
+            || {
+                let cause =
+                    format!("{name} has sample format code {code}, which cannot be read; if it is SEG-Y,");
+                Error::Unsupported(Remedy::FormatAndByteOrder.after(&cause))
+            },
+        )?;
     let (major, minor) = revision(&header, order);
     // Before revision 2 these bytes were free for any use.
     let modern = |field: Field| if major == 2 { field.get(&header, order) } else { 0 };
@@ -179,19 +184,20 @@ pub(crate) fn frame_segy(disk: &Disk, overrides: Overrides, warnings: &mut Vec<S
         return Ok(framing);
     }
     if framing.traces() < count && !overrides.truncated {
-        return Err(Error::Truncated(format!(
-            "{name} is truncated: it has {} of its {count} traces; copy it again, or pass --allow-truncated to use those",
+        let cause = format!(
+            "{name} is truncated: it has {} of its {count} traces; copy it again or, to use those,",
             framing.traces()
-        )));
+        );
+        return Err(Error::Truncated(Remedy::AllowTruncated.after(&cause)));
     }
     let used = framing.records.samples as u64;
     let stated = readings.iter().filter(|reading| reading.0.start == framing.start).map(|reading| reading.1);
     if let Some(other) =
         stated.chain([FILE_SAMPLES.unsigned(&header, order)]).find(|&n| n != 0 && n != used && used < 1 << 16)
     {
-        warnings.push(format!(
+        warnings.push(Warning::from(format!(
             "the headers disagree on the samples in a trace: {used} fits the file and is used, {other} is not"
-        ));
+        )));
     }
     Ok(framing)
 }
@@ -264,24 +270,26 @@ fn choose(disk: &Disk, readings: impl Iterator<Item = Framing>, overrides: Overr
         return Ok(Framing { uneven: true, ..framing });
     }
     if !framing.padding.is_multiple_of(framing.records.len() as u64) && !overrides.truncated {
-        return Err(Error::Truncated(format!(
-            "{name} ends with {} zero bytes after {traces} whole traces, so it is padded or its copy was cut short; pass --allow-truncated to use those traces",
+        let cause = format!(
+            "{name} ends with {} zero bytes after {traces} whole traces, so it is padded or its copy was cut short; to use those traces,",
             framing.padding
-        )));
+        );
+        return Err(Error::Truncated(Remedy::AllowTruncated.after(&cause)));
     }
     if traces > 1 && left_over > 0 && !finds_headers {
-        return Err(Error::Damaged(format!(
-            "{name} is damaged: its size and its trace headers do not fit traces of {samples} {format} samples; if the format is wrong, pass --sample-format"
-        )));
+        let cause = format!(
+            "{name} is damaged: its size and its trace headers do not fit traces of {samples} {format} samples; if the format is wrong,"
+        );
+        return Err(Error::Damaged(Remedy::SampleFormat.after(&cause)));
     }
     if traces == 0 || left_over > 0 && !overrides.truncated {
-        let remedy = if traces > 0 { ", or pass --allow-truncated to use the whole traces" } else { "" };
-        return Err(Error::Truncated(format!(
-            "{name} is truncated or damaged: after {traces} whole traces of {samples} {format} samples, trace {} at byte {} has {left_over} of its {} bytes; copy it again{remedy}",
+        let cause = format!(
+            "{name} is truncated or damaged: after {traces} whole traces of {samples} {format} samples, trace {} at byte {} has {left_over} of its {} bytes",
             traces + 1,
             framing.end - left_over,
             framing.records.len()
-        )));
+        );
+        return Err(super::truncated(&cause, traces > 0));
     }
     Ok(framing)
 }

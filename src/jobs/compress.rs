@@ -2,7 +2,9 @@
 
 use crate::formats::Source;
 use crate::formats::disk::{Disk, Pending};
-use crate::{CompressionJob, Compressor, Output, Report, Result, Target, TimeWindow, Volume};
+use crate::{
+    CompressionJob, Compressor, Output, Remedy, Report, Result, Target, TimeWindow, Volume, Warning,
+};
 
 /// A window that is this many decibels below the whole has a quarter of its amplitude. A stack with a gain has no such.
 const FAR_BELOW: f64 = 12.0;
@@ -33,7 +35,7 @@ impl Compressor {
         Ok(disk.take())
     }
 
-    pub(crate) fn weak_window(&self, report: &Report) -> Option<String> {
+    pub(crate) fn weak_window(&self, report: &Report) -> Option<Warning> {
         weak_window(self.target, self.balance, report)
     }
 
@@ -91,12 +93,13 @@ impl CompressionJob {
 }
 
 /// A warning, if balancing would save a window that is far below the rest.
-fn weak_window(target: Target, balance: bool, report: &Report) -> Option<String> {
+fn weak_window(target: Target, balance: bool, report: &Report) -> Option<Warning> {
     let snr = report.quality.snr();
     let can_help = !balance && matches!(target, Target::Snr(_) | Target::Bits(_));
     let TimeWindow { start, end, snr: own } =
         report.worst_window.filter(|window| can_help && window.snr < snr - FAR_BELOW)?;
-    Some(format!(
-        "samples {start} to {end} of the traces are weak, and reach {own:.1} dB where the whole has {snr:.1}; pass --balance to make the error follow the amplitude"
-    ))
+    let cause = format!(
+        "samples {start} to {end} of the traces are weak, and reach {own:.1} dB where the whole has {snr:.1}; to make the error follow the amplitude,"
+    );
+    Some(Warning::new(cause, &[Remedy::Balance]))
 }

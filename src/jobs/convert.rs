@@ -9,7 +9,7 @@ use crate::runtime::Monitor;
 use crate::streaming::pipeline;
 use crate::streaming::reorder::{BLOCK, Reorder};
 use crate::volume::{Content, Sink};
-use crate::{Error, Output, Result, Volume};
+use crate::{Error, Output, Remedy, Result, Volume};
 use ndarray::Array3;
 use std::ops::Range;
 
@@ -117,7 +117,10 @@ impl Volume {
         )?;
         let snr = 10.0 * (energy / error).log10();
         if snr < COARSE {
-            self.warn(format!("rounding to {format} leaves an SNR of {snr:.1} dB; scale the samples up, or pass --output-format ieee"));
+            self.advise(
+                format!("rounding to {format} leaves an SNR of {snr:.1} dB; scale the samples up, or"),
+                &[Remedy::OutputIeee],
+            );
         }
         Ok(())
     }
@@ -126,7 +129,7 @@ impl Volume {
     fn commit_unclipped(&self, sink: Sink) -> Result<()> {
         match sink.clipping() {
             Some(clipping) => {
-                Err(Error::Unsupported(format!("{clipping}; scale them down, or pass --output-format ieee")))
+                Err(Error::Unsupported(Remedy::OutputIeee.after(&format!("{clipping}; scale them down, or"))))
             }
             None => sink.commit(self),
         }

@@ -1,7 +1,7 @@
 //! Denoising of files, through overlapping segments.
 
 use super::crew::{Brief, Briefing, Crew, Restored};
-use super::panels::{HALO, LastEngine, change_within, check_all, explain, trend_of, underlay};
+use super::panels::{HALO, LastEngine, Reason, change_within, check_all, explain, trend_of, underlay};
 use crate::array::{Comparison, Region, cells, whole};
 use crate::error::require;
 use crate::formats::Source;
@@ -9,7 +9,7 @@ use crate::runtime::Monitor;
 use crate::sparse::Removed;
 use crate::streaming::{Segments, pipeline};
 use crate::volume::{Content, Panel, Panels, Positions, Sink};
-use crate::{Denoiser, Denoising, Mute, Output, Result, Volume};
+use crate::{Denoiser, Denoising, Mute, Output, Remedy, Result, Volume};
 use ndarray::Array3;
 use std::borrow::Cow;
 
@@ -175,7 +175,7 @@ impl Denoiser {
             volume,
             &census,
             &change,
-            [most_reason(volume)?, "the data shows no random noise, or the strength is 0"],
+            [most_reason(volume)?, ("the data shows no random noise, or the strength is 0", &[])],
         )?;
         sink.carry_over(volume, |cell| !census.live[cell])?;
         if let Some(removed) = removed {
@@ -242,18 +242,23 @@ impl Files<'_> {
 }
 
 /// The likeliest reason why most of a volume would be taken for noise.
-fn most_reason(volume: &Volume) -> Result<&'static str> {
+fn most_reason(volume: &Volume) -> Result<Reason> {
     Ok(match volume.headers()?.map(|headers| &headers.geometry) {
-        Some(geometry) if geometry.keys.len() < 2 => {
-            "the traces were read as one line, and events may not continue along it; if they make a cube, pass --shape, or --inline-byte and --crossline-byte"
-        }
+        Some(geometry) if geometry.keys.len() < 2 => (
+            "the traces were read as one line, and events may not continue along it; if they make a cube,",
+            &[Remedy::Shape, Remedy::LineBytes],
+        ),
         Some(geometry)
             if geometry.is_prestack() && !geometry.grid().contains(&1) && !volume.options.gathers =>
         {
-            "the gathers were taken as one cube, and events may not continue from one to the next; pass --gathers"
+            (
+                "the gathers were taken as one cube, and events may not continue from one to the next;",
+                &[Remedy::Gathers],
+            )
         }
-        _ => {
-            "that much does not continue from trace to trace, or lies in a mute; look at it with --removed, and lower --strength if it holds signal"
-        }
+        _ => (
+            "that much does not continue from trace to trace, or lies in a mute; in case it holds signal,",
+            &[Remedy::ViewRemoved, Remedy::LowerStrength],
+        ),
     })
 }

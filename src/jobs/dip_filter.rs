@@ -1,13 +1,13 @@
 //! The f-k dip filter, for gathers, sections and cubes of any size.
 
-use super::panels::{check_all, explain, underlay};
+use super::panels::{Reason, check_all, explain, underlay};
 use crate::array::live::copy_marks;
 use crate::array::{Comparison, Region, cells, flat, flat_mut, whole};
 use crate::error::require;
 use crate::runtime::OVERHEAD;
 use crate::streaming::dips::{DipPlan, Fan};
 use crate::volume::{Content, Panel, Panels, Positions};
-use crate::{Null, Output, Result, Runtime, Volume};
+use crate::{Null, Output, Remedy, Result, Runtime, Volume};
 use ndarray::Array3;
 
 /// The share of the work that the headers and the first reading take.
@@ -118,9 +118,12 @@ impl DipFilter {
                 &monitor.part(READING, 1.0).part(from, to),
             )?;
         }
-        let reasons = [
-            "that much is steeper than the limit, as strong ground roll is; check the limit, and the traces' order, with plot --show fk",
-            "no event is steeper than the limit; see the dips with plot --show fk",
+        let reasons: [Reason; 2] = [
+            (
+                "that much is steeper than the limit, as strong ground roll is; to check the limit and the traces' order,",
+                &[Remedy::ViewFkSpectrum],
+            ),
+            ("no event is steeper than the limit; to see the dips,", &[Remedy::ViewFkSpectrum]),
         ];
         explain(volume, &census, &change, reasons)?;
         sink.carry_over(volume, |cell| !census.live[cell])?;

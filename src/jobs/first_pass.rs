@@ -11,7 +11,7 @@ use crate::formats::Source;
 use crate::formats::label::Role;
 use crate::runtime::Monitor;
 use crate::volume::{Census, Content};
-use crate::{CompressionJob, Compressor, Null, Result, Runtime, Target, Volume};
+use crate::{CompressionJob, Compressor, Null, Remedy, Result, Runtime, Target, Volume};
 use ndarray::Array2;
 use std::fmt;
 use std::sync::OnceLock;
@@ -210,9 +210,10 @@ impl FirstPass {
             && !self.setup.settings.balance
             && let Some(concentration) = census.concentration(volume)?
         {
-            volume.warn(format!(
-                "{concentration}. The other samples will be far below the file's SNR; edit these out, name their value with --null, or use --max-error"
-            ));
+            let cause = format!(
+                "{concentration}. The other samples will be far below the file's SNR; edit these out,"
+            );
+            volume.advise(cause, &[Remedy::NullValue, Remedy::MaxError]);
         }
         CompressionJob::new(self.setup.clone(), &summaries, source, monitor).map(Some)
     }

@@ -12,7 +12,7 @@ use crate::runtime::Monitor;
 use crate::sparse::{NOTHING_RECORDED, Removed, keep_filled};
 use crate::streaming::{Segments, pipeline};
 use crate::volume::{Census, Completion, Content, Panel, Panels, Staged};
-use crate::{Error, Interpolator, Output, Result, Volume};
+use crate::{Error, Interpolator, Output, Remedy, Result, Volume};
 use ndarray::{Array2, Array3, ArrayView2, s};
 
 /// The share of the work that reading the volume once takes.
@@ -66,11 +66,14 @@ impl Gaps {
         let geometry = volume.headers()?.map(|headers| &headers.geometry);
         let outside = self.outside;
         if outside > 0 && (filled == 0 || geometry.is_none()) {
-            volume.warn(format!("{outside} empty traces lie outside the outline of the recorded ones, and are not filled; to fill them, pass --mask"));
+            volume.advise(format!("{outside} empty traces lie outside the outline of the recorded ones, and are not filled; to fill them,"), &[Remedy::Mask]);
         } else if filled == 0 && geometry.is_some_and(|geometry| geometry.keys.is_empty()) {
-            volume.warn("nothing was filled: no trace is dead or all zero, and the headers have no numbers that would show absent ones; pass --inline-byte and --crossline-byte, or --mask".into());
+            volume.advise("nothing was filled: no trace is dead or all zero, and the headers have no numbers that would show absent ones;", &[Remedy::LineBytes, Remedy::Mask]);
         } else if filled == 0 {
-            volume.warn("nothing was filled: no seismic trace is absent, dead or all zero; to replace others, pass --mask".into());
+            volume.advise(
+                "nothing was filled: no seismic trace is absent, dead or all zero; to replace others,",
+                &[Remedy::Mask],
+            );
         }
         Ok(())
     }
@@ -151,7 +154,7 @@ impl Interpolator {
         }
         let (finer, wanted) = self.finer_volume(volume, missing, output)?;
         let result = self.survey(&finer, Some(wanted.view()), output).and_then(go_on);
-        finer.warnings().into_iter().for_each(|warning| volume.warn(warning));
+        finer.typed_warnings().into_iter().for_each(|warning| volume.add_warning(warning));
         result
     }
 

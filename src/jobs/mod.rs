@@ -8,6 +8,7 @@ mod coordinates;
 mod crew;
 mod denoise;
 mod dip_filter;
+pub mod figures;
 mod first_pass;
 #[cfg(test)]
 mod gpu_tests;

@@ -7,7 +7,7 @@ use crate::runtime::Monitor;
 use crate::streaming::trend::{CellSums, Trend};
 use crate::streaming::{Segments, pipeline};
 use crate::volume::{Census, Panels, Sink, Staged};
-use crate::{Error, Result, Runtime, Volume};
+use crate::{Error, Remedy, Result, Runtime, Volume};
 use ndarray::Array3;
 use std::collections::BTreeSet;
 
@@ -91,21 +91,26 @@ pub(super) fn change_within(
     Comparison::of(flat(&input), flat(&result))
 }
 
+/// A likely reason for a filter's result, which leads up to its remedies.
+pub(super) type Reason = (&'static str, &'static [Remedy]);
+
 /// Warns if a filter took out most of the energy or none, with the likely reasons for each.
 pub(super) fn explain(
     volume: &Volume,
     census: &Census,
     change: &Comparison,
-    [most, nothing]: [&str; 2],
+    [most, nothing]: [Reason; 2],
 ) -> Result<()> {
     let share = change.error / change.energy;
     if census.live_samples == 0 {
         volume.warn(NO_DATA.into());
     } else if share > MOST {
-        let reason = census.concentration(volume)?.unwrap_or_else(|| most.into());
-        volume.warn(format!("{:.1}% of the energy was removed: {reason}", 100.0 * share));
+        let concentration = census.concentration(volume)?;
+        let (reason, remedies) = concentration.as_deref().map_or(most, |reason| (reason, &[]));
+        volume.advise(format!("{:.1}% of the energy was removed: {reason}", 100.0 * share), remedies);
     } else if share < NOTHING {
-        volume.warn(format!("next to nothing was removed: {nothing}"));
+        let (reason, remedies) = nothing;
+        volume.advise(format!("next to nothing was removed: {reason}"), remedies);
     }
     Ok(())
 }

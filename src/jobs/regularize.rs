@@ -15,7 +15,7 @@ use crate::regularize::positions::{Each, Point};
 use crate::regularize::{Regularizer, Traces};
 use crate::runtime::Monitor;
 use crate::volume::{Alignment, Content, FileKind, Sink, Style};
-use crate::{Output, Result, Volume};
+use crate::{Output, Remedy, Result, Volume};
 
 /// The share of the work that looking for nulls takes.
 const CENSUS: f64 = 0.01;
@@ -207,7 +207,7 @@ impl Input<'_> {
         }
         let auxiliary = self.content.count(|role| role == Role::Auxiliary);
         if auxiliary > 0 {
-            self.volume.warn(format!("the {auxiliary} auxiliary traces have no place on a midpoint-offset grid, and are left out; a --template keeps its own"));
+            self.volume.advise(format!("the {auxiliary} auxiliary traces have no place on a midpoint-offset grid, and are left out; for an output that has its own,"), &[Remedy::Template]);
         }
         let traces = self.content.components.iter().flat_map(|&role| cells().map(move |cell| (role, cell)));
         output.traces(&style, [1, count], count as u64, &job.runtime.monitor.part(CENSUS, CENSUS), |append| {
@@ -241,7 +241,7 @@ impl Regularizer {
         )?;
         require(
             !volume.options.gathers,
-            "5D interpolation draws on all gathers together; leave --gathers out, or use interpolate",
+            &Remedy::NoGathers.after("5D interpolation draws on all gathers together; use interpolate, or"),
         )?;
         let dialect = dialect_of(volume, "input")?;
         volume.trace(0)?;
@@ -274,7 +274,7 @@ impl Regularizer {
             (grid, sink)
         };
         if let Some(azimuth) = grid.forced_azimuth {
-            volume.warn(format!("the survey is a straight line, so the grid follows it, at {azimuth:.2} degrees, and not --azimuth"));
+            volume.warn(format!("the survey is a straight line, so the grid follows it, at {azimuth:.2} degrees, and not the given azimuth"));
         }
 
         let ours = Dialect { order: sink.file.records.order, su: kind == FileKind::Su };
@@ -299,7 +299,12 @@ impl Regularizer {
             )?;
         }
         let traces = sink.file.traces();
-        sink.commit(volume).map(|()| Regularized { traces, unreached, cells: grid.counts })
+        sink.commit(volume)?;
+        if unreached > 0 {
+            volume
+                .warn(format!("{unreached} traces are too far from the input to be predicted, and are zero"));
+        }
+        Ok(Regularized { traces, unreached, cells: grid.counts })
     }
 
     /// Predicts the traces of one component in `sink`, and returns how many are out of reach.

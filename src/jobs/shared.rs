@@ -6,6 +6,7 @@
 #![allow(missing_docs, reason = "no part of the API")]
 
 use super::crew::{Briefing, Crew, OTHER_VOLUME, Restored};
+use super::figures::{self, Figures};
 use super::panels::LastEngine;
 use crate::array::{Region, flat, sides, whole};
 use crate::codec::bytes::{Reader, Writer};
@@ -38,6 +39,17 @@ pub enum Outcome {
     Denoised(Denoising),
     /// The traces that were filled.
     Interpolated(u64),
+}
+
+impl Outcome {
+    pub fn figures(&self) -> Figures {
+        match self {
+            Self::Compressed(report) => figures::of_compression(report),
+            Self::Decompressed => Vec::new(),
+            Self::Denoised(report) => figures::of_denoising(report),
+            Self::Interpolated(filled) => figures::of_interpolation(*filled),
+        }
+    }
 }
 
 /// What follows a step.

@@ -8,7 +8,7 @@ use crate::formats::Source;
 use crate::formats::label::Role;
 use crate::runtime::Monitor;
 use crate::streaming::pipeline;
-use crate::{Result, Runtime};
+use crate::{Remedy, Result, Runtime};
 use ndarray::{Array2, Array3};
 use rayon::prelude::*;
 use std::ops::Range;
@@ -239,9 +239,10 @@ impl Content {
         let words = |value: &f32| if value.abs() < 1e9 { value.to_string() } else { format!("{value:e}") };
         let values = nulls.iter().map(words).collect::<Vec<_>>().join(" and ");
         match null {
-            Null::Auto if !nulls.is_empty() => volume.warn(format!(
-                "samples of {values} are taken as nulls: they enter no estimate, and stay as they are; if they are data, pass --null none"
-            )),
+            Null::Auto if !nulls.is_empty() => volume.advise(
+                format!("samples of {values} are taken as nulls: they enter no estimate, and stay as they are; if they are data,"),
+                &[Remedy::NoNull],
+            ),
             Null::Value(value) if nulls.is_empty() => volume.warn(format!("no sample has the null value {}", words(&value))),
             _ => {}
         }

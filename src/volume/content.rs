@@ -6,7 +6,7 @@ use crate::array::{Region, cells, flat_mut};
 use crate::codec::bytes::{Reader, Writer};
 use crate::formats::Source;
 use crate::formats::label::{Label, Role};
-use crate::{Error, Result, Runtime};
+use crate::{Error, Remedy, Result, Runtime};
 use ndarray::{Array2, Array3};
 use std::collections::BTreeSet;
 
@@ -113,12 +113,14 @@ impl Content {
         let spread = (latest - earliest) / self.step;
         let aligned = spread <= WIDEST_DELAYS * self.shape[2] as f64;
         if latest > earliest && !aligned {
-            let cause = if self.step.is_nan() {
-                "there is no sample interval (--sample-interval)"
+            let starts = format!("the traces start from {earliest} to {latest} ms (byte 109)");
+            if self.step.is_nan() {
+                let cause = format!("{starts}, but there is no sample interval, so they are not aligned;");
+                volume.advise(cause, &[Remedy::SampleInterval]);
             } else {
-                "that is far more than their length"
-            };
-            volume.warn(format!("the traces start from {earliest} to {latest} ms (byte 109), but {cause}; they are not aligned"));
+                volume
+                    .warn(format!("{starts}, but that is far more than their length; they are not aligned"));
+            }
         }
         let [lightest, heaviest] = range(seismic().map(|label| label.weight.into()));
         let weighted = heaviest - lightest <= f64::from(WIDEST_WEIGHTS);

@@ -10,7 +10,7 @@ use crate::formats::header::{TEXT_LEN, read_text};
 use crate::formats::npy::cube_shape;
 use crate::formats::{Headers, OffGridTraces, Source, TraceHeaders, segy};
 use crate::runtime::lock;
-use crate::{Backend, ByteOrder, Error, Result, Runtime, SampleFormat};
+use crate::{Backend, ByteOrder, Error, Remedy, Result, Runtime, SampleFormat, Warning};
 use ndarray::Array3;
 use std::fmt;
 use std::ops::Range;
@@ -56,7 +56,7 @@ pub struct Volume {
     /// Whether it is known that every trace header has the same label.
     pub(super) alike: bool,
     pub(crate) runtime: Runtime,
-    pub(super) warnings: Mutex<Vec<String>>,
+    pub(super) warnings: Mutex<Vec<Warning>>,
 }
 
 /// What a volume's headers say.
@@ -147,20 +147,34 @@ impl Volume {
         require((0..3).all(|c| !region[c].is_empty() && region[c].end <= shape[c]), &message)
     }
 
-    pub(crate) fn warn(&self, warning: String) {
+    /// Records a warning that has no remedy.
+    pub(crate) fn warn(&self, message: String) {
+        self.add_warning(message.into());
+    }
+
+    /// Records a warning whose `cause` leads up to its `remedies`.
+    pub(crate) fn advise(&self, cause: impl Into<String>, remedies: &'static [Remedy]) {
+        self.add_warning(Warning::new(cause, remedies));
+    }
+
+    pub(crate) fn add_warning(&self, warning: Warning) {
         let mut warnings = lock(&self.warnings);
         if !warnings.contains(&warning) {
             warnings.push(warning);
         }
     }
 
-    pub(crate) fn warn_of(&self, warning: Option<String>) {
-        warning.into_iter().for_each(|warning| self.warn(warning));
+    pub(crate) fn warn_of(&self, warning: Option<Warning>) {
+        warning.into_iter().for_each(|warning| self.add_warning(warning));
     }
 
-    /// What was odd about the file, and what the jobs on it have had to guess or leave out so far.
-    /// Each comes with its remedy.
+    /// Returns [`Volume::typed_warnings`] as text.
     pub fn warnings(&self) -> Vec<String> {
+        self.typed_warnings().iter().map(Warning::to_string).collect()
+    }
+
+    /// Returns what was odd about the file, and what the jobs on it have had to guess or leave out so far.
+    pub fn typed_warnings(&self) -> Vec<Warning> {
         let mut warnings = lock(&self.warnings).clone();
         if let Store::Archive(archive) = &self.store
             && let Some(skipped) = &archive.skipped
@@ -171,9 +185,9 @@ impl Volume {
                     archive.segments().region(k)
                 )
             };
-            warnings.extend(lock(skipped).iter().map(warning));
+            warnings.extend(lock(skipped).iter().map(warning).map(Warning::from));
             warnings.extend(archive.lacks_trend.then(|| {
-                "the coarse grid is damaged, so the segments are read without it; they lack the wavelengths that are longer than half a segment".into()
+                Warning::new("the coarse grid is damaged, so the segments are read without it; they lack the wavelengths that are longer than half a segment", &[])
             }));
         }
         warnings
@@ -273,9 +287,8 @@ impl Volume {
             !self.is_depth()?,
             &format!("the samples are in depth, so {unit} has no meaning; give a bare number"),
         )?;
-        let message = format!(
-            "{unit} needs the sample interval, which the input does not give; pass --sample-interval"
-        );
+        let message = Remedy::SampleInterval
+            .after(&format!("{unit} needs the sample interval, which the input does not state;"));
         self.interval()?.map(|interval| interval / 1e6).ok_or(Error::InvalidArgument(message))
     }
 

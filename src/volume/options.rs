@@ -13,7 +13,7 @@ use crate::formats::search::{self, Found, Hints};
 use crate::formats::segy::{self, Framing, Overrides};
 use crate::formats::traces::{Records, TraceFile};
 use crate::formats::{Headers, Source, unpack};
-use crate::{ByteOrder, Error, Null, Result, Runtime, SampleFormat};
+use crate::{ByteOrder, Error, Null, Remedy, Result, Runtime, SampleFormat, Warning};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
@@ -151,10 +151,10 @@ impl ReadOptions {
             _ if segy::frame_segy(disk, self.overrides, &mut Vec::new()).is_ok() => Ok(FileKind::Segy),
             _ if segy::frame_su(disk, self.overrides).is_ok_and(is_su) => Ok(FileKind::Su),
             _ if raw_len.is_some() => Ok(FileKind::Raw),
-            _ => Err(Error::Unsupported(format!(
-                "cannot tell what {} holds; name it .sgy, .su, .npy or .wpk, or pass --shape for raw samples",
+            _ => Err(Error::Unsupported(Remedy::Shape.after(&format!(
+                "cannot tell what {} holds; name it .sgy, .su, .npy or .wpk or, for raw samples,",
                 disk.path.display()
-            ))),
+            )))),
         }
     }
 
@@ -183,8 +183,9 @@ impl ReadOptions {
                 let mut array = self.array(&disk, kind)?;
                 let file = array.traces(disk, self.overrides.truncated)?;
                 if file.cells.is_some() {
-                    warnings
-                        .push(format!("the file is truncated; its {} whole traces are used", file.traces()));
+                    warnings.push(
+                        format!("the file is truncated; its {} whole traces are used", file.traces()).into(),
+                    );
                 }
                 (
                     Store::Traces { file: Box::new(file), headers: None, fortran: array.fortran },
@@ -194,10 +195,8 @@ impl ReadOptions {
             }
         };
         if let Some(shape) = self.shape.as_ref().filter(|_| kind != FileKind::Raw) {
-            let message = format!(
-                "--shape gives {shape:?}, and this file's own shape is {dims:?}; correct it, or leave it out"
-            );
-            require(cube_shape(shape)? == store.shape(), &message)?;
+            let cause = format!("the given shape is {shape:?}, and this file's own is {dims:?};");
+            require(cube_shape(shape)? == store.shape(), &Remedy::OtherShape.after(&cause))?;
         }
         let runtime = self.runtime.clone();
         let volume = Volume {
@@ -213,7 +212,7 @@ impl ReadOptions {
             && let Some(stated) = volume.stated_interval()?.filter(|&stated| stated != given)
         {
             volume.warn(format!(
-                "--sample-interval is for a file that gives none; this one says {stated}, which is used"
+                "the given sample interval is for a file that states none; this one says {stated}, which is used"
             ));
         }
         Ok(volume)
@@ -233,7 +232,7 @@ impl ReadOptions {
         &self,
         disk: Arc<Disk>,
         kind: FileKind,
-        warnings: &mut Vec<String>,
+        warnings: &mut Vec<Warning>,
     ) -> Result<(TraceFile, Headers, bool)> {
         let framing = match kind {
             FileKind::Su => segy::frame_su(&disk, self.overrides)?,
@@ -267,17 +266,23 @@ impl ReadOptions {
         let uneven = file.offsets.is_some();
         let mut prefix = disk.bytes(0, framing.start as usize)?;
         if uneven {
-            warnings.push(format!(
-                "the traces differ in length, and are read with zeros up to the longest's {} samples",
-                records.samples
-            ));
+            warnings.push(
+                format!(
+                    "the traces differ in length, and are read with zeros up to the longest's {} samples",
+                    records.samples
+                )
+                .into(),
+            );
         } else if framing.left_over() > 0 {
-            warnings.push(format!("the file is truncated; its {traces} whole traces are used"));
+            warnings.push(format!("the file is truncated; its {traces} whole traces are used").into());
         } else if framing.padding > 0 {
-            warnings.push(format!(
-                "the {} zero bytes after the last of the {traces} traces are left out",
-                framing.padding
-            ));
+            warnings.push(
+                format!(
+                    "the {} zero bytes after the last of the {traces} traces are left out",
+                    framing.padding
+                )
+                .into(),
+            );
         }
         if self.overrides.truncated && kind == FileKind::Segy {
             segy::restate_count(&mut prefix, records.order, traces);
@@ -295,7 +300,7 @@ impl ReadOptions {
                 geometry.off_grid_traces().count(),
                 first + 1,
                 geometry.keys.iter().filter_map(number).collect::<Vec<_>>().join(", ")
-            ));
+            ).into());
         }
         file.grid = geometry.grid();
         file.cells = Some(geometry.cells.clone());
@@ -323,7 +328,7 @@ fn line_of(disk: &Arc<Disk>, framing: &Framing, offsets: Option<Vec<u64>>) -> Re
 }
 
 /// A warning if the floats of a file seem to be of the other kind than its header says.
-fn mislabelled(file: &TraceFile) -> Result<Option<String>> {
+fn mislabelled(file: &TraceFile) -> Result<Option<Warning>> {
     // Enough samples to tell, from all over the file, in a few reads.
     const TRACES: u64 = 32;
     const SAMPLES: usize = 4096;
@@ -334,7 +339,16 @@ fn mislabelled(file: &TraceFile) -> Result<Option<String>> {
         bytes.extend(file.disk.bytes(start, 4 * samples.min(SAMPLES))?);
     }
     Ok(likelier_format(file.records.format, file.records.order, &bytes).map(|likely| {
-        let [said, seen] = if likely == SampleFormat::Ibm { ["IEEE", "IBM"] } else { ["IBM", "IEEE"] };
-        format!("the header says {said} but the samples look like {seen} floats; if they are, pass --sample-format {}", seen.to_lowercase())
+        if likely == SampleFormat::Ibm {
+            Warning::new(
+                "the header says IEEE but the samples look like IBM floats; if they are,",
+                &[Remedy::ReadAsIbm],
+            )
+        } else {
+            Warning::new(
+                "the header says IBM but the samples look like IEEE floats; if they are,",
+                &[Remedy::ReadAsIeee],
+            )
+        }
     }))
 }

@@ -10,7 +10,7 @@ use crate::formats::header::*;
 use crate::formats::traces::{Records, TraceFile};
 use crate::formats::{Headers, Source, npy};
 use crate::runtime::Monitor;
-use crate::{Error, Result, SampleFormat};
+use crate::{Error, Remedy, Result, SampleFormat};
 use ndarray::Array2;
 use std::path::{Path, PathBuf};
 
@@ -137,7 +137,10 @@ impl Output {
         count: u64,
     ) -> Result<Style> {
         if region[2].start > 0 && volume.interval()?.is_none() && self.interval.is_none() {
-            volume.warn("the input has no sample interval, so the region keeps its old start time; pass --sample-interval".into());
+            volume.advise(
+                "the input has no sample interval, so the region keeps its old start time;",
+                &[Remedy::SampleInterval],
+            );
         }
         let kind = self.kind(&[volume], false)?;
         self.formatted(Style::keeping(headers, kind, self.sample_axis(volume, true)?, region, count)?)

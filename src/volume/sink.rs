@@ -1,7 +1,6 @@
 //! An output on its way: its headers are written, and its samples are to come.
 
 use super::{Store, Style, Volume};
-use crate::Result;
 use crate::formats::Source;
 use crate::formats::disk::Pending;
 use crate::formats::geometry::OFF_GRID;
@@ -9,6 +8,7 @@ use crate::formats::header::SAMPLES;
 use crate::formats::runs::Runs;
 use crate::formats::traces::{Records, TraceFile};
 use crate::runtime::Monitor;
+use crate::{Remedy, Result};
 use ndarray::Array2;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -146,7 +146,7 @@ impl Sink {
     /// Gives the file its name. Warnings go to the job's input, `volume`.
     pub fn commit(self, volume: &Volume) -> Result<()> {
         if let Some(clipping) = self.clipping() {
-            volume.warn(format!("{clipping}, and are clipped; pass --output-format ieee to keep them"));
+            volume.advise(format!("{clipping}, and are clipped; to keep them,"), &[Remedy::OutputIeee]);
         }
         self.pending.commit()
     }

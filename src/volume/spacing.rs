@@ -4,7 +4,7 @@ use super::{Panel, Volume};
 use crate::array::cells;
 use crate::formats::header::*;
 use crate::formats::{Headers, Source};
-use crate::{ByteOrder, Error, Result, Runtime};
+use crate::{ByteOrder, Error, Remedy, Result, Runtime};
 use ndarray::{Array2, Axis};
 
 /// The international foot.
@@ -136,7 +136,10 @@ impl Positions {
             None if panel.shape()[axis] == 1 || axis == 0 && self.prestack => Some(f64::INFINITY),
             None => self.along(panel, axis).or(self.step.filter(|_| axis == 1)),
         };
-        let message = "a velocity needs the distance between traces, which the input's coordinates and offsets do not give; pass --trace-spacing";
-        along(0).zip(along(1)).map(Into::into).ok_or_else(|| Error::Geometry(message.into()))
+        let cause = "a velocity needs the distance between traces, which the input's coordinates and offsets do not give;";
+        along(0)
+            .zip(along(1))
+            .map(Into::into)
+            .ok_or_else(|| Error::Geometry(Remedy::TraceSpacing.after(cause)))
     }
 }

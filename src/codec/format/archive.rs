@@ -23,7 +23,7 @@ const DECODING_MEMORY: u64 = 13;
 /// Recent segments take one part in this many of what decoding leaves of the budget, up to the most.
 const RECENT_PART: u64 = 4;
 const MOST_RECENT: u64 = 512 << 20;
-const DAMAGED_GRID: &str = "the coarse grid of the .wpk data is damaged; the segments can be recovered";
+const DAMAGED_GRID: &str = "the coarse grid of the .wpk data is damaged; to recover the segments,";
 
 /// Gives a window of a segment, as samples or as words.
 type Reading<T> = fn(&Segment, &SegmentContext<'_>, &Region) -> Result<Array3<T>>;
@@ -57,7 +57,9 @@ impl Archive {
             .map(|number| read_trend(&index.part(&disk, number, "its coarse grid")?, &header));
         let lacks_trend = skip_damaged && matches!(trend, Some(Err(Error::Damaged(_))));
         let trend = match trend.filter(|_| !lacks_trend) {
-            Some(Err(Error::Damaged(_))) => return Err(Error::Damaged(DAMAGED_GRID.into())),
+            Some(Err(Error::Damaged(_))) => {
+                return Err(Error::Damaged(crate::Remedy::SkipDamaged.after(DAMAGED_GRID)));
+            }
             other => other.transpose()?.flatten(),
         };
         let skipped = skip_damaged.then(Mutex::default);

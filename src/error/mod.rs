@@ -1,4 +1,8 @@
-//! The one error type of the crate.
+//! The one error type of the crate, its warnings, and the remedies of both.
+
+mod remedy;
+
+pub use remedy::{Remedy, Warning};
 
 use std::path::PathBuf;
 
@@ -6,6 +10,8 @@ use std::path::PathBuf;
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// What went wrong. Every message names the cause and a remedy.
+///
+/// Where the remedy is a setting, [`Error::remedy`] says which, and [`Error::worded`] lets an app name it.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each field is explained by its message")]
@@ -21,7 +27,10 @@ pub enum Error {
     EmptyAxis { axis: usize },
 
     /// A sample is NaN or infinite.
-    #[error("the sample at {index:?} is {value}; replace samples that are not finite, for example by zero")]
+    #[error(
+        "the sample at {index:?} is {value}; replace samples that are not finite, or {}",
+        Remedy::ZeroNonFinite
+    )]
     #[non_exhaustive]
     NotFinite { index: [usize; 3], value: f32 },
 
@@ -54,9 +63,10 @@ pub enum Error {
 
     /// The job does not fit in the memory budget.
     #[error(
-        "the memory budget of {} MiB is too small; this job needs at least {} MiB",
+        "the memory budget of {} MiB is too small; this job needs at least {} MiB: {}",
         budget >> 20,
-        needed.div_ceil(1 << 20)
+        needed.div_ceil(1 << 20),
+        Remedy::Memory(*needed)
     )]
     #[non_exhaustive]
     OverBudget { needed: u64, budget: u64 },
@@ -91,7 +101,10 @@ pub enum Error {
     Damaged(String),
 
     /// One segment of a `.wpk` file fails its checksum. The others still decode.
-    #[error("segment {segment}, samples {region:?}, is damaged; the other segments can be recovered")]
+    #[error(
+        "segment {segment}, samples {region:?}, is damaged; to recover the other segments, {}",
+        Remedy::SkipDamaged
+    )]
     #[non_exhaustive]
     DamagedSegment { segment: usize, region: [std::ops::Range<usize>; 3] },
 
@@ -109,10 +122,10 @@ pub enum Error {
     Geometry(String),
 
     /// The output exists, and replacing it was not allowed.
-    #[error("{} exists; choose another name or allow overwriting", .0.display())]
+    #[error("{} exists; choose another name or {}", .0.display(), Remedy::Overwrite)]
     OutputExists(PathBuf),
 
-    /// The disk lacks room for the output or for scratch files.
+    /// The disk lacks space for the output or for scratch files.
     #[error(
         "{} has {} MiB free and this job needs {} MiB; free some space or write elsewhere",
         folder.display(),
@@ -126,6 +139,34 @@ pub enum Error {
     #[error("{}: {source}", path.display())]
     #[non_exhaustive]
     Io { path: PathBuf, source: std::io::Error },
+}
+
+impl Error {
+    /// Returns the setting that gets past this error, if there is one.
+    pub fn remedy(&self) -> Option<Remedy> {
+        match self {
+            Self::NotFinite { .. } => Some(Remedy::ZeroNonFinite),
+            Self::OverBudget { needed, .. } => Some(Remedy::Memory(*needed)),
+            Self::DamagedSegment { .. } => Some(Remedy::SkipDamaged),
+            Self::OutputExists(_) => Some(Remedy::Overwrite),
+            Self::InvalidArgument(text)
+            | Self::Truncated(text)
+            | Self::Damaged(text)
+            | Self::Unsupported(text)
+            | Self::Geometry(text) => {
+                remedy::IN_ERROR_TEXT.into_iter().find(|remedy| text.ends_with(&remedy.to_string()))
+            }
+            _ => None,
+        }
+    }
+
+    /// Returns the message, with its [remedy](Error::remedy) as the clause that `word` gives for it.
+    pub fn worded(&self, word: impl Fn(Remedy) -> String) -> String {
+        let message = self.to_string();
+        let Some(remedy) = self.remedy() else { return message };
+        let cause = message.strip_suffix(&remedy.to_string()).unwrap_or(&message);
+        format!("{cause}{}", word(remedy))
+    }
 }
 
 /// Fails with [`Error::InvalidArgument`] unless `holds`.

@@ -1,0 +1,61 @@
+//! The figures of each job under their released keys, for the command line's JSON and for Python's summaries.
+#![allow(missing_docs, reason = "no part of the API")]
+
+use crate::{Comparison, Denoising, Regularized, Report, TimeWindow};
+
+/// One value of a summary.
+pub enum Figure {
+    Count(u64),
+    Number(f64),
+    Flag(bool),
+    Window(Option<TimeWindow>),
+}
+
+pub type Figures = Vec<(&'static str, Figure)>;
+
+pub fn of_quality(quality: &Comparison) -> Figures {
+    vec![
+        ("snr_db", Figure::Number(quality.snr())),
+        ("max_error", Figure::Number(quality.max_error)),
+        ("exact", Figure::Flag(is_exact(quality))),
+    ]
+}
+
+pub fn of_compression(report: &Report) -> Figures {
+    let mut figures = of_quality(&report.quality);
+    figures.push(("bytes", Figure::Count(report.bytes)));
+    figures.push(("bits_per_sample", Figure::Number(report.bits())));
+    figures.push(("segments", Figure::Count(report.segments as u64)));
+    figures.push(("worst_window", Figure::Window(report.worst_window)));
+    figures
+}
+
+/// Returns the figures of a filter, whose result differs from its input by `change`.
+pub fn of_filtering(change: &Comparison) -> Figures {
+    vec![("removed_energy", Figure::Number(removed_fraction(change)))]
+}
+
+pub fn of_denoising(report: &Denoising) -> Figures {
+    let mut figures = of_filtering(&report.change);
+    figures.push(("noise_rms", Figure::Number(report.noise_rms)));
+    figures.push(("removed_coherence", Figure::Number(report.coherence)));
+    figures
+}
+
+pub fn of_interpolation(filled_traces: u64) -> Figures {
+    vec![("filled_traces", Figure::Count(filled_traces))]
+}
+
+pub fn of_regularization(report: &Regularized) -> Figures {
+    vec![("traces", Figure::Count(report.traces)), ("unreached_traces", Figure::Count(report.unreached))]
+}
+
+/// Tells whether no sample has changed, whether it is data or not.
+pub(crate) fn is_exact(quality: &Comparison) -> bool {
+    quality.max_error == 0.0 && !quality.others_changed
+}
+
+/// Returns the fraction of the input's energy that a filter has removed.
+pub(crate) fn removed_fraction(change: &Comparison) -> f64 {
+    if change.error == 0.0 { 0.0 } else { change.error / change.energy }
+}
