@@ -1,14 +1,14 @@
 #!/bin/sh
-# Fails if a program written against the last release might no longer compile.
+# Fails if a program written against any release might no longer compile.
 set -eu
 cd "$(dirname "$0")/.."
-released=a5db62b
+releases="a5db62b adcf5cc"
 checker=0.51.0
 
 cargo semver-checks --version 2>/dev/null | grep -q " $checker\$" ||
     CARGO_PROFILE_DEV_DEBUG=false cargo install cargo-semver-checks --version "$checker" --locked --debug --force
 
-# Both descriptions are built in one folder, so that the dependencies are checked once.
+# All descriptions are built in one folder, so that the dependencies are checked once.
 export CARGO_TARGET_DIR="${CARGO_TARGET_DIR:-$PWD/target}"
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
@@ -19,9 +19,10 @@ describe() {
         -Z unstable-options --output-format json --document-private-items --document-hidden-items --cap-lints allow
     mv "$CARGO_TARGET_DIR/doc/wavepackets.json" "$2"
 }
-git archive --prefix=released/ "$released" | tar -xm -C "$work"
-describe "$work/released" "$work/released.json"
 describe . "$work/current.json"
-
-cargo semver-checks --baseline-rustdoc "$work/released.json" --current-rustdoc "$work/current.json" --release-type minor
-python3 scripts/check_signatures.py "$work/released.json" "$work/current.json"
+for release in $releases; do
+    git archive --prefix="$release/" "$release" | tar -xm -C "$work"
+    describe "$work/$release" "$work/$release.json"
+    cargo semver-checks --baseline-rustdoc "$work/$release.json" --current-rustdoc "$work/current.json" --release-type minor
+    python3 scripts/check_signatures.py "$work/$release.json" "$work/current.json"
+done

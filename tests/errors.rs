@@ -5,7 +5,10 @@ mod common;
 use common::*;
 use std::ops::ControlFlow;
 use std::sync::{Arc, Mutex};
-use wavepackets::{Backend, Error, Plan, Runtime, wgpu};
+use wavepackets::{
+    Backend, Denoiser, DipFilter, Error, Interpolator, Output, Plan, ReadOptions, Remedy, Runtime, Volume,
+    wgpu,
+};
 
 const SHAPE: [usize; 3] = [20, 21, 22];
 
