@@ -10,7 +10,7 @@ if [ "$(uname)" = Linux ]; then
     export XDG_RUNTIME_DIR="${XDG_RUNTIME_DIR:-${TMPDIR:-/tmp}}"
     backend="${WAVEPACKETS_TEST_BACKEND:-vulkan}"
     # The tests' own build of the binary, so that nothing is compiled twice.
-    cargo test --release --workspace --no-run --test cli
+    cargo test --release --no-run --test cli
     devices=$("${CARGO_TARGET_DIR:-target}/release/wavepackets" devices)
     if ! echo "$devices" | grep -q "^$backend "; then
         echo "There is no $backend adapter: installing Mesa's software driver, which runs the shaders on the CPU."
@@ -30,8 +30,7 @@ if [ "$(uname)" = Linux ]; then
         fi
     fi
 fi
-# With the workspace, dependencies get the features that the wheel needs too, and are compiled once.
-cargo test --release --workspace "$@"
+cargo test --release "$@"
 if [ $# = 0 ]; then
     scripts/test_python.sh
 fi
