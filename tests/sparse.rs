@@ -143,12 +143,17 @@ fn trivial_cubes_get_the_obvious_result() {
         interpolator.run_masked(cube.view(), Array2::from_elem([8, 9], false).view()),
         Err(Error::WrongShape { .. })
     ));
-    for shape in [[1, 1, 1], [3, 2, 5], [1, 1, 300], [30, 30, 1]] {
+    // A few samples cannot show their noise. A few hundred can, even along one trace or at one time.
+    for (shape, min_gain) in [([1, 1, 1], -1.0), ([3, 2, 5], -1.0), ([1, 1, 300], 9.0), ([30, 30, 1], 15.0)] {
         // A level that noise cannot explain has to survive, and the noise must not grow.
         let clean = Array3::from_elem(shape, 10.0);
         let noisy = &clean + noise(shape, 1);
         let denoised = Denoiser::new().run(noisy.view()).unwrap();
-        assert!(snr(&denoised, &clean) > snr(&noisy, &clean) - 1.0, "{shape:?}: {}", snr(&denoised, &clean));
+        assert!(
+            snr(&denoised, &clean) > snr(&noisy, &clean) + min_gain,
+            "{shape:?}: {}",
+            snr(&denoised, &clean)
+        );
         assert!(Denoiser::new().run(noise(shape, 1).view()).unwrap().iter().all(|sample| sample.abs() < 6.0));
     }
 }

@@ -2,6 +2,7 @@ import os
 import signal
 from pathlib import Path
 
+import dask
 import numpy as np
 import psutil
 import pytest
@@ -19,7 +20,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::wavepackets.WavepacketsWarning"
 
 @pytest.fixture(scope="module")
 def client():
-    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1") as client:
+    # Fifteen seconds after each death, a local cluster gives up the worker of that name for good if it is absent then,
+    # as it is when a later test has just killed it again.
+    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    with patient, Client(n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1") as client:
         yield client
 
 

@@ -114,7 +114,15 @@ def test_progress_drives_tqdm():
     assert shares == sorted(shares) and any(0 < share < 1 for share in shares)
 
 
-def test_ctrl_c_stops_a_job_while_other_threads_run():
+@pytest.fixture
+def hears_ctrl_c():
+    """A shell starts background jobs with SIGINT ignored, and Python then installs no handler for it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_stops_a_job_while_other_threads_run(hears_ctrl_c):
     started = threading.Event()
     shares = []
 
