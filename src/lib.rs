@@ -24,8 +24,32 @@
 //! # Ok::<(), wavepackets::Error>(())
 //! ```
 //!
-//! The library never prints, and bad input gives an [`Error`], not a panic. The default `cli`
-//! feature builds the command line; a library user can turn it off.
+//! # Normalisation
+//!
+//! The squared magnitudes of the coefficients sum to the cube's energy, the sum of its squared samples. That
+//! is exact for [`Sampling::Grid`], whose [adjoint](Plan::adjoint) is its inverse. For [`Sampling::Rotated`], the default, the
+//! adjoint is off by about 0.5% on seismic data, and [`Plan::inverse`] removes that error. Coefficients are complex, and
+//! cover one half of the spectrum, since the cube is real. They lie box after box, each box in C order.
+//!
+//! # Threads
+//!
+//! Work on the CPU runs in the current [rayon] pool, which by default has a thread for each core. Jobs that work segment
+//! by segment also start a thread that reads and one that writes. Those wait for the global pool, so do not start such jobs
+//! from all of its threads at once. A [`Plan`] is immutable, and threads can share it. Every call blocks until its work is done.
+//!
+//! # Errors and panics
+//!
+//! The library never prints, and bad input gives an [`Error`], not a panic. Errors and [`Warning`]s carry a typed
+//! [`Remedy`], which an app can word in its own terms.
+//!
+//! wgpu panics when a device is lost during a wait. The library catches that panic and returns an error. To keep it
+//! silent, the first job on a GPU installs a process-wide panic hook, which passes every other panic on to the hook
+//! that was there before. With `panic = "abort"` no hook is installed, and a lost device ends the process.
+//!
+//! # Features
+//!
+//! The default `cli` feature builds the command line, and a library user can turn it off. `static-dxc` links
+//! Microsoft's shader compiler into a Windows build.
 #![deny(unsafe_code)]
 #![warn(missing_docs)]
 
