@@ -7,17 +7,17 @@ pub(crate) use real::TraceFft;
 /// The primes that the butterflies of both back ends cover.
 const PRIMES: [usize; 4] = [2, 3, 5, 7];
 
-/// Whether the planner may choose this length.
+/// Returns whether `len` is a product of [`PRIMES`]. The planner chooses only such lengths.
 pub(crate) fn is_fast(len: usize) -> bool {
     len > 0 && prime_factors(len).iter().product::<usize>() == len
 }
 
-/// The smallest fast length that is at least `len`.
+/// Returns the smallest fast length that is at least `len`.
 pub(crate) fn fast_len(len: usize) -> usize {
     (len.max(1)..).find(|&n| is_fast(n)).unwrap_or(len)
 }
 
-/// The factors of `len` among [`PRIMES`], in ascending order.
+/// Returns the factors of `len` that are among [`PRIMES`], in ascending order.
 pub(crate) fn prime_factors(mut len: usize) -> Vec<usize> {
     let mut factors = Vec::new();
     for prime in PRIMES {
@@ -29,50 +29,50 @@ pub(crate) fn prime_factors(mut len: usize) -> Vec<usize> {
     factors
 }
 
-/// The fewest radices whose product is `len`, as even as they can be, largest first.
-/// `len` is fast, and `allowed` holds for every prime.
-pub(crate) fn radices(len: usize, largest: usize, allowed: fn(usize) -> bool) -> Vec<usize> {
-    fn split(len: usize, passes: u32, largest: usize, allowed: fn(usize) -> bool) -> Option<Vec<usize>> {
+/// Returns the fewest radices whose product is `len`, as nearly equal as they can be, largest first. `len` must be
+/// fast, and `allowed` must hold for every prime.
+pub(crate) fn radices(len: usize, max_radix: usize, allowed: fn(usize) -> bool) -> Vec<usize> {
+    fn split(len: usize, passes: u32, max_radix: usize, allowed: fn(usize) -> bool) -> Option<Vec<usize>> {
         if passes == 0 {
             return (len == 1).then(Vec::new);
         }
         let fits = |&radix: &usize| len.is_multiple_of(radix) && allowed(radix) && radix.pow(passes) >= len;
-        (2..=largest).filter(fits).find_map(|radix| {
-            let rest = split(len / radix, passes - 1, radix, allowed)?;
-            Some([vec![radix], rest].concat())
+        (2..=max_radix).filter(fits).find_map(|radix| {
+            let remaining = split(len / radix, passes - 1, radix, allowed)?;
+            Some([vec![radix], remaining].concat())
         })
     }
-    (0..=len.ilog2()).find_map(|passes| split(len, passes, largest, allowed)).unwrap_or_default()
+    (0..=len.ilog2()).find_map(|passes| split(len, passes, max_radix, allowed)).unwrap_or_default()
 }
 
-/// How much of a box is live before any axis has been transformed, as shares of its points.
+/// The fractions of a box's points that an FFT pass cannot skip, before any axis has been transformed.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Occupancy {
-    /// In rows that hold a live point.
+    /// The fraction in rows that hold a live point.
     pub rows: f64,
-    /// In planes that hold a live point.
+    /// The fraction in planes that hold a live point.
     pub planes: f64,
-    /// In the columns of each plane that its live points span.
+    /// The fraction in the columns that each plane's live points span.
     pub columns: f64,
-    /// In the rows that are live in any plane.
+    /// The fraction at dips where any plane has a live row.
     pub dips: f64,
 }
 
-/// The order of transforming a box's axes that costs least, given that zero lines are skipped.
+/// Returns the cheapest order in which to transform a box's axes, given that lines of zeros are skipped.
 pub(crate) fn axis_order(dims: [usize; 3], live: Occupancy) -> [usize; 3] {
     // The contiguous axis cannot fill its vectors across lines, which about doubles its cost.
     let per_point = |axis: usize| (dims[axis] as f64).log2() * if axis == 2 { 2.0 } else { 1.0 };
     let cost = |order: &[usize; 3]| -> f64 {
         let pass = |step: usize| {
             let done = |axis: usize| order[..step].contains(&axis);
-            let share = match order[step] {
+            let fraction = match order[step] {
                 2 if step == 0 => live.rows,
                 1 if step == 0 => live.columns,
                 1 | 2 if !done(0) => live.planes,
                 0 | 2 if !done(1) => live.dips,
                 _ => 1.0,
             };
-            share * per_point(order[step])
+            fraction * per_point(order[step])
         };
         (0..3).map(pass).sum()
     };
@@ -97,13 +97,15 @@ impl Span {
         Self { first: 0, count: len }
     }
 
-    /// The elements that the entries hold, as consecutive runs.
+    /// Returns the elements that the entries hold, as consecutive runs.
     pub fn runs(self, len: usize) -> impl Iterator<Item = std::ops::Range<usize>> {
         let end = self.first + self.count;
-        (0..end).step_by(len).map(move |turn| self.first.saturating_sub(turn)..len.min(end - turn))
+        (0..end)
+            .step_by(len)
+            .map(move |period_start| self.first.saturating_sub(period_start)..len.min(end - period_start))
     }
 
-    /// The element that each entry holds.
+    /// Returns the element that each entry holds.
     pub fn elements(self, len: usize) -> impl Iterator<Item = usize> {
         self.runs(len).flatten()
     }

@@ -18,7 +18,7 @@ impl TraceFft {
         Self { samples, forward: planner.plan_fft_forward(len), inverse: planner.plan_fft_inverse(len) }
     }
 
-    /// The length with the padding.
+    /// Returns the padded length of a trace.
     pub fn len(&self) -> usize {
         self.forward.len()
     }
@@ -27,7 +27,7 @@ impl TraceFft {
         self.forward.complex_len()
     }
 
-    /// The frequencies from zero up of each trace, times `gain`.
+    /// Returns the spectrum of each trace, from zero frequency to Nyquist, times `gain`.
     pub fn spectra(&self, traces: &[f32], gain: f32) -> Vec<Complex32> {
         let mut spectra = vec![Complex32::ZERO; traces.len() / self.samples * self.frequencies()];
         spectra.par_chunks_mut(self.frequencies()).zip(traces.par_chunks(self.samples)).for_each_init(
@@ -43,7 +43,7 @@ impl TraceFft {
         spectra
     }
 
-    /// The inverse of [`TraceFft::spectra`].
+    /// Transforms `spectra` back into `traces`, and drops the padding.
     pub fn traces(&self, spectra: &[Complex32], traces: &mut [f32]) {
         traces.par_chunks_mut(self.samples).zip(spectra.par_chunks(self.frequencies())).for_each_init(
             || {

@@ -1,8 +1,10 @@
-//! The geometry of the transform: cells, windows and lattices. It knows no device.
+//! The geometry of the transform: wedges, windows and lattices. It knows no device.
 //!
-//! A rotated box's own axes are in the order radial, dip, azimuth. On the grid every box has those
-//! of the boxes without a dip: time, x, y. The last axis has no time-frequency component, and a line
-//! along it is called a row.
+//! A rotated box's own axes are in the order radial, dip, azimuth. On the grid every box has the axes of a box
+//! without a dip: time, x, y. The last axis has no time-frequency component, and a line along it is called a row. A
+//! point is *live* if the box's window may be above zero there.
+//!
+//! In index arithmetic, `a` numbers a box's axes and `c` the cube's.
 
 mod lattice;
 mod partition;
@@ -11,7 +13,7 @@ mod support;
 mod window;
 
 pub(crate) use lattice::Lattice;
-pub(crate) use partition::{Cell, Partition, Settings, Shell};
+pub(crate) use partition::{Partition, Settings, Shell, Wedge};
 pub use sampling::Sampling;
 pub(crate) use support::Row;
 pub(crate) use window::Window;
@@ -26,40 +28,41 @@ pub(crate) const MAX_COEFFICIENTS: usize = 1 << 35;
 /// For each axis of a box on the grid, the axis of the cube that it lies along.
 pub(crate) const GRID_AXES: [usize; 3] = [2, 0, 1];
 
-/// The order that puts axes of length 1 first. It moves no sample in memory.
+/// Returns the order of axes that puts those of length 1 first. It moves no sample in memory.
 pub(crate) fn working_axes(shape: [usize; 3]) -> [usize; 3] {
     let mut axes = [0, 1, 2];
     axes.sort_by_key(|&a| shape[a] > 1);
     axes
 }
 
-/// The shape that the tiling and the back ends see.
+/// Returns the shape that the tiling and the back ends see.
 pub(crate) fn working_shape(shape: [usize; 3]) -> [usize; 3] {
     working_axes(shape).map(|a| shape[a])
 }
 
-/// One box: a cell of the partition and the grid that samples it.
+/// One box: a wedge of the partition and the grid that samples it.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct FourierBox {
-    /// Its place in [`Partition::cells`].
+    /// The box's index in [`Partition::cells`].
     pub id: usize,
-    pub cell: Cell,
+    pub cell: Wedge,
     pub sampling: Sampling,
     pub lattice: Lattice,
 }
 
 impl FourierBox {
-    fn new(partition: &Partition, settings: &Settings, id: usize, cell: Cell) -> Self {
+    fn new(partition: &Partition, settings: &Settings, id: usize, wedge: Wedge) -> Self {
         let lattice = match settings.sampling {
-            Sampling::Rotated => Lattice::fit(partition, &cell, settings.margin),
+            Sampling::Rotated => Lattice::fit(partition, &wedge, settings.margin),
             Sampling::Grid => {
-                Lattice::around(Support::of(&Window::of_cell(partition, &cell)).block(partition), partition)
+                let window = Window::of_wedge(partition, &wedge);
+                Lattice::around(Support::of(&window).block(partition), partition)
             }
         };
-        Self { id, cell, sampling: settings.sampling, lattice }
+        Self { id, cell: wedge, sampling: settings.sampling, lattice }
     }
 
-    /// The directions of its own axes.
+    /// Returns the box's own axes, as unit vectors along the cube's.
     pub fn axes(&self) -> [[f64; 3]; 3] {
         match self.sampling {
             Sampling::Rotated => self.cell.axes(),
@@ -67,7 +70,7 @@ impl FourierBox {
         }
     }
 
-    /// The live part of each of its rows.
+    /// Returns the live part of each row, in C order.
     pub fn rows(&self, window: &Window) -> Vec<Row> {
         let support = Support::of(window);
         let [planes, lines, len] = self.dims();
@@ -78,7 +81,7 @@ impl FourierBox {
         (0..planes * lines).map(|n| row(n).unwrap_or_default()).collect()
     }
 
-    /// The window, with its gain, at one point.
+    /// Evaluates the window, with its gain, at one point.
     pub fn window_at(&self, window: &Window, index: [usize; 3]) -> f32 {
         dispatch!(Level::new(), simd => match self.sampling {
             Sampling::Rotated => window.along_row(simd, index)[0],
@@ -86,7 +89,7 @@ impl FourierBox {
         })
     }
 
-    /// Where the packet of coefficient `index` is centred, in a cube of a working `shape`.
+    /// Returns the centre of the packet of coefficient `index`, in samples of a cube of this working `shape`.
     pub fn position(&self, shape: [usize; 3], index: [usize; 3]) -> [f64; 3] {
         if self.sampling == Sampling::Rotated {
             return self.lattice.position(&self.cell, shape, index);
@@ -118,7 +121,7 @@ impl Tiling {
     /// Tiles the spectrum of a cube of a working shape.
     pub fn new(shape: [usize; 3], settings: &Settings) -> Self {
         let partition = Partition::new(shape, settings);
-        let fit = |(id, cell): (usize, Cell)| FourierBox::new(&partition, settings, id, cell);
+        let fit = |(id, wedge): (usize, Wedge)| FourierBox::new(&partition, settings, id, wedge);
         let mut boxes: Vec<FourierBox> = partition.cells().into_par_iter().enumerate().map(fit).collect();
         // Neighbours of equal dimensions share their dispatches.
         boxes.sort_by_key(|b| (b.cell.shell, b.cell.ring, b.dims()));
@@ -133,12 +136,12 @@ impl Tiling {
         self.boxes.first().map_or(Sampling::Rotated, |b| b.sampling)
     }
 
-    /// The number of complex coefficients.
+    /// Returns the number of complex coefficients.
     pub fn len(&self) -> usize {
         self.boxes.iter().map(FourierBox::len).fold(0, usize::saturating_add)
     }
 
-    /// The boxes whose index passes `keep`.
+    /// Returns the tiling of those boxes whose index passes `keep`.
     pub fn subset(&self, keep: impl Fn(usize) -> bool) -> Self {
         let boxes = self.boxes.iter().enumerate().filter(|(i, _)| keep(*i)).map(|(_, b)| b.clone());
         Self { partition: self.partition.clone(), boxes: boxes.collect() }

@@ -11,11 +11,11 @@ pub(crate) struct Settings {
     pub scales: Option<usize>,
     /// Multiplies the number of rings in each shell.
     pub angular_resolution: f64,
-    /// Room for a packet's tails, in units of one over the window's transition.
+    /// The length allowed for a packet's tails, in units of one over the width of the window's transition.
     pub margin: f64,
-    /// Half-width of the angular transitions, as a share of a ring or a sector.
+    /// The half-width of the angular transitions, as a fraction of a ring or a sector.
     pub angular: f32,
-    /// Half-width of the radial transitions, as a share of the radius.
+    /// The half-width of the radial transitions, as a fraction of the radius.
     pub radial: f32,
 }
 
@@ -35,6 +35,7 @@ impl Default for Settings {
 /// A shell, from its inner radius out to the next shell's, or to the faces.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Shell {
+    /// The inner radius, in cycles a sample.
     pub inner: f32,
     /// The number of sectors in each ring. Ring 0 is the cap around the time-frequency axis.
     pub sectors: Vec<usize>,
@@ -46,41 +47,47 @@ pub(crate) struct Partition {
     pub shape: [usize; 3],
     /// Axes too short to have directions. They are sampled exactly and left out of the windows.
     pub flat: [bool; 3],
+    /// The shells, from the ball outwards.
     pub shells: Vec<Shell>,
+    /// The half-widths of the transitions, as in [`Settings`].
     pub angular: f32,
     pub radial: f32,
-    /// Half-width of the step that shares each face with its opposite.
+    /// The half-width, in cycles a sample, of the transition between each face and its opposite.
     pub nyquist: f32,
 }
 
-/// One piece of the partition.
+/// The ball, or one sector of a ring. Radii are in cycles a sample, and angles in radians.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Cell {
-    /// 0 is the low-pass ball.
+pub(crate) struct Wedge {
+    /// Shell 0 is the low-pass ball.
     pub shell: usize,
     pub ring: usize,
     pub inner: f64,
-    /// Infinite in the last shell.
+    /// The outer radius is infinite in the last shell.
     pub outer: f64,
     pub ring_width: f64,
     pub azimuth: f64,
     pub sector_width: f64,
 }
 
-impl Cell {
-    /// The angle between the cell's centre and the time-frequency axis.
+impl Wedge {
+    /// Returns the angle between the wedge's centre and the time-frequency axis.
     pub fn dip(&self) -> f64 {
         self.ring as f64 * self.ring_width
     }
 
-    /// The radial, dip and azimuth axes.
+    /// Returns the radial, dip and azimuth axes as unit vectors.
     pub fn axes(&self) -> [[f64; 3]; 3] {
-        let (st, ct) = self.dip().sin_cos();
-        let (sp, cp) = self.azimuth.sin_cos();
-        [[st * cp, st * sp, ct], [ct * cp, ct * sp, -st], [-sp, cp, 0.0]]
+        let (sin_dip, cos_dip) = self.dip().sin_cos();
+        let (sin_azimuth, cos_azimuth) = self.azimuth.sin_cos();
+        [
+            [sin_dip * cos_azimuth, sin_dip * sin_azimuth, cos_dip],
+            [cos_dip * cos_azimuth, cos_dip * sin_azimuth, -sin_dip],
+            [-sin_azimuth, cos_azimuth, 0.0],
+        ]
     }
 
-    /// Half-width of the step that shares the ball with its mirror image.
+    /// Returns the half-width of the transition between the ball and its mirror image.
     pub fn equator(&self) -> f64 {
         0.25 * self.outer.min(1.0)
     }
@@ -92,6 +99,10 @@ const SMALLEST_TILED: f64 = 12.0;
 const BALL_CYCLES: f64 = 7.9;
 /// Rings in a shell, over the square root of its radius in cycles: parabolic scaling.
 const RINGS_PER_ROOT: f64 = 1.06;
+/// Above this many samples, a cube treats longer axes as flat.
+const LARGE_CUBE: usize = 100_000;
+/// A cube's size is the geometric mean of its sides, but at most this many times the shortest.
+const MAX_ASPECT: f64 = 8.0;
 
 impl Partition {
     /// The most scales that the .wpk format holds.
@@ -99,20 +110,21 @@ impl Partition {
 
     pub fn new(shape: [usize; 3], settings: &Settings) -> Self {
         // Tails much longer than an axis waste coefficients, which matters once the cube is large.
-        let thin = if shape.iter().product::<usize>() > 100_000 { 8 } else { 4 };
-        let flat = [shape[0] <= thin, shape[1] <= thin, shape[2] == 1];
+        let max_flat_len = if shape.iter().product::<usize>() > LARGE_CUBE { 8 } else { 4 };
+        let flat = [shape[0] <= max_flat_len, shape[1] <= max_flat_len, shape[2] == 1];
         let sides: Vec<f64> = (0..3).filter(|&a| !flat[a]).map(|a| shape[a] as f64).collect();
         let mean = sides.iter().product::<f64>().powf(1.0 / sides.len().max(1) as f64);
-        let size = sides.iter().fold(mean, |size, side| size.min(8.0 * side));
+        let size = sides.iter().fold(mean, |size, side| size.min(MAX_ASPECT * side));
 
-        let edge = |k: usize| if k == 0 { 0.375 } else { 0.25 / SQRT_2.powi(k as i32 - 1) };
-        let natural = match size < SMALLEST_TILED {
-            true => 0,
-            false => {
-                (0..Self::MAX_SCALES - 1).take_while(|&k| k < 2 || edge(k) * size >= BALL_CYCLES).count()
-            }
+        // Shell `k` counts from the outside. Below a radius of 0.25, each shell is half an octave.
+        let inner_radius = |k: usize| if k == 0 { 0.375 } else { 0.25 / SQRT_2.powi(k as i32 - 1) };
+        let default_shells = if size < SMALLEST_TILED {
+            0
+        } else {
+            (0..Self::MAX_SCALES - 1).take_while(|&k| k < 2 || inner_radius(k) * size >= BALL_CYCLES).count()
         };
-        let count = if sides.is_empty() { 0 } else { settings.scales.map_or(natural, |n| n - 1) };
+        let shell_count =
+            if sides.is_empty() { 0 } else { settings.scales.map_or(default_shells, |n| n - 1) };
         let shell = |inner: f64| {
             let wanted = settings.angular_resolution * RINGS_PER_ROOT * (inner * size).sqrt();
             let rings = if sides.len() == 1 { 1 } else { (wanted.round() as usize).max(2) };
@@ -120,6 +132,7 @@ impl Partition {
             let sectors = |ring: usize| match ring {
                 0 => 1,
                 _ if sides.len() == 2 => 2,
+                // A sector is about as long as its ring is wide: `2π sin(dip) / width` of them fit.
                 _ => ((TAU * (ring as f64 * width).sin() / width).round() as usize).max(4),
             };
             Shell { inner: inner as f32, sectors: (0..rings).map(sectors).collect() }
@@ -127,51 +140,52 @@ impl Partition {
         Self {
             shape,
             flat,
-            shells: (0..count).rev().map(edge).map(shell).collect(),
+            shells: (0..shell_count).rev().map(inner_radius).map(shell).collect(),
             angular: settings.angular,
             radial: settings.radial,
-            nyquist: if count == 0 { 0.25 } else { 1.0 / 32.0 },
+            nyquist: if shell_count == 0 { 0.25 } else { 1.0 / 32.0 },
         }
     }
 
-    /// Every cell, by shell, then ring, then sector.
-    pub fn cells(&self) -> Vec<Cell> {
-        let edge = |shell: usize| self.shells.get(shell).map_or(f64::INFINITY, |s| f64::from(s.inner));
-        let ball = Cell {
+    /// Returns every wedge, by shell, then ring, then sector.
+    pub fn cells(&self) -> Vec<Wedge> {
+        let inner_radius =
+            |shell: usize| self.shells.get(shell).map_or(f64::INFINITY, |s| f64::from(s.inner));
+        let ball = Wedge {
             shell: 0,
             ring: 0,
             inner: 0.0,
-            outer: edge(0),
+            outer: inner_radius(0),
             ring_width: PI,
             azimuth: 0.0,
             sector_width: TAU,
         };
-        let mut cells = vec![ball];
+        let mut wedges = vec![ball];
         for (index, shell) in self.shells.iter().enumerate() {
             for (ring, &sectors) in shell.sectors.iter().enumerate() {
                 let sector_width = TAU / sectors as f64;
-                let first = if ring > 0 && self.flat[0] { PI / 2.0 } else { 0.0 };
-                cells.extend((0..sectors).map(|sector| Cell {
+                let first_azimuth = if ring > 0 && self.flat[0] { PI / 2.0 } else { 0.0 };
+                wedges.extend((0..sectors).map(|sector| Wedge {
                     shell: index + 1,
                     ring,
-                    inner: edge(index),
-                    outer: edge(index + 1),
+                    inner: inner_radius(index),
+                    outer: inner_radius(index + 1),
                     ring_width: ring_width(shell.sectors.len()),
-                    azimuth: first + sector as f64 * sector_width,
+                    azimuth: first_azimuth + sector as f64 * sector_width,
                     sector_width,
                 }));
             }
         }
-        cells
+        wedges
     }
 
-    /// For each of a box's `axes`, the flat axis of the cube that it lies along, if any.
+    /// Returns, for each of a box's `axes`, the flat axis of the cube that it lies along, if any.
     pub fn flat_axes(&self, axes: [[f64; 3]; 3]) -> [Option<usize>; 3] {
         axes.map(|axis| (0..3).find(|&a| self.flat[a] && axis[a].abs() > 1.0 - 1e-9))
     }
 }
 
-/// The equator is a ring edge, so that each cell pairs with a mirror image.
+/// Returns a ring's width in dip. The equator is a ring's edge, so each wedge pairs with a mirror image.
 fn ring_width(rings: usize) -> f64 {
     PI / (2 * rings - 1) as f64
 }

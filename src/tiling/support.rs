@@ -20,19 +20,22 @@ impl Row {
 }
 
 /// Stands for the end of a step that is absent. No frequency comes near it.
-const FAR: f32 = 9.0;
+const UNBOUNDED: f32 = 9.0;
 
 /// A block need not hold the points where its window is below this. They carry under a millionth of their
 /// cells' energy, and without the window's far corners a block is about a tenth smaller.
-const FAINT: f32 = 5e-4;
+const NEGLIGIBLE: f32 = 5e-4;
 
-/// The places at which a window's steps have fallen to zero.
+/// The limits at which a window's steps have fallen to zero. Frequencies are in cycles a sample.
 pub(super) struct Support<'a> {
     window: &'a Window,
     inner: f32,
     outer: f32,
+    /// The largest magnitude of any one component of a frequency.
     face: f32,
+    /// The lowest time frequency.
     lowest: f32,
+    /// The largest dip, in radians.
     steepest: f32,
     tan_steepest: f32,
     tan_flattest: f32,
@@ -42,12 +45,12 @@ pub(super) struct Support<'a> {
 
 /// A range of frequencies along a line.
 #[derive(Clone, Copy)]
-struct Interval {
+struct FrequencyRange {
     low: f32,
     high: f32,
 }
 
-impl Interval {
+impl FrequencyRange {
     /// Keeps the `y` at which `value + slope y` is not negative.
     fn narrow(&mut self, value: f32, slope: f32) {
         if slope > 0.0 {
@@ -55,11 +58,11 @@ impl Interval {
         } else if slope < 0.0 {
             self.high = self.high.min(-value / slope);
         } else if value < 0.0 {
-            self.high = -FAR;
+            self.high = -UNBOUNDED;
         }
     }
 
-    /// The cells in it, along axis `c` of the cube's FFT grid. A flat axis has only frequency 0.
+    /// Returns the cells in this range along axis `c` of the cube's FFT grid. A flat axis has only frequency 0.
     fn cells(self, partition: &Partition, c: usize) -> Range<i64> {
         if partition.flat[c] {
             return 0..i64::from(self.low <= 0.0 && 0.0 <= self.high);
@@ -71,13 +74,14 @@ impl Interval {
 
 impl<'a> Support<'a> {
     pub fn of(window: &'a Window) -> Self {
+        // A step `rise(a + b x)` reaches zero where `a + b x = -1`.
         let end = |step: [f32; 2]| (step[1] != 0.0).then(|| (-1.0 - step[0]) / step[1]);
-        let face = end(window.face).unwrap_or(FAR);
+        let face = end(window.face).unwrap_or(UNBOUNDED);
         let ring = end(window.ring).unwrap_or(PI);
         Self {
             window,
             inner: end(window.inner).unwrap_or(0.0),
-            outer: end(window.outer).unwrap_or(FAR),
+            outer: end(window.outer).unwrap_or(UNBOUNDED),
             face,
             lowest: end(window.equator).unwrap_or(-face),
             steepest: window.dip + ring,
@@ -88,7 +92,8 @@ impl<'a> Support<'a> {
         }
     }
 
-    /// Bounds on the squared distance from the time-frequency axis, at the time frequency `z`.
+    /// Returns the least and the greatest squared distance from the time-frequency axis at the time frequency `z`,
+    /// or `None` if the window is zero on that plane.
     fn distances(&self, z: f32) -> Option<(f32, f32)> {
         let mut near = self.inner * self.inner - z * z;
         let mut far = self.outer * self.outer - z * z;
@@ -103,28 +108,30 @@ impl<'a> Support<'a> {
         (self.lowest < z && z < self.face && far >= near.max(0.0)).then_some((near, far))
     }
 
-    /// The live part of a rotated row of `len` points.
+    /// Returns the live part of a rotated row of `len` points.
     pub fn rotated_row(&self, radial: usize, dip: usize, len: usize) -> Option<Row> {
         let [_, _, sin, cos] = self.window.turn;
-        let (h, z) = self.window.row_place(radial, dip);
+        let (horizontal, z) = self.window.row_position(radial, dip);
         let (near, far) = self.distances(z)?;
-        if far < h * h || self.tan_sector.is_some() && h <= 0.0 {
+        if far < horizontal * horizontal || self.tan_sector.is_some() && horizontal <= 0.0 {
             return None;
         }
-        let reach = (far - h * h).sqrt().min(self.tan_sector.map_or(FAR, |tan| h * tan));
-        let mut live = Interval { low: -reach, high: reach };
-        for (centre, slope) in [(h * cos, -sin), (h * sin, cos)] {
+        let reach = (far - horizontal * horizontal)
+            .sqrt()
+            .min(self.tan_sector.map_or(UNBOUNDED, |tan| horizontal * tan));
+        let mut live = FrequencyRange { low: -reach, high: reach };
+        for (centre, slope) in [(horizontal * cos, -sin), (horizontal * sin, cos)] {
             live.narrow(self.face - centre, -slope);
             live.narrow(self.face + centre, slope);
         }
         let farthest = if self.window.step[2] == 0.0 { 0.0 } else { live.low.abs().max(live.high.abs()) };
-        if live.low > live.high || h * h + farthest * farthest < near {
+        if live.low > live.high || horizontal * horizontal + farthest * farthest < near {
             return None;
         }
         Some(self.points(live, len))
     }
 
-    /// The same on the grid.
+    /// Returns the live part of a row of `len` points of a box on the grid.
     pub fn grid_row(&self, plane: usize, line: usize, len: usize) -> Option<Row> {
         let distances = self.distances(self.window.along(0, plane))?;
         let live = self.along_y(distances, self.window.along(1, line))?;
@@ -132,7 +139,8 @@ impl<'a> Support<'a> {
         (!is_missed).then(|| self.points(live, len))
     }
 
-    fn points(&self, live: Interval, len: usize) -> Row {
+    /// Converts the `live` frequencies to indices in a row of `len` points.
+    fn points(&self, live: FrequencyRange, len: usize) -> Row {
         let step = self.window.step[2];
         if step == 0.0 {
             return Row { start: 0, end: len as u32 };
@@ -142,13 +150,13 @@ impl<'a> Support<'a> {
         Row { start: index(live.low), end: index(live.high) }
     }
 
-    /// The live frequencies along y at one along x, in a plane with these `distances`.
-    fn along_y(&self, (near, far): (f32, f32), x: f32) -> Option<Interval> {
+    /// Returns the live frequencies along y at the frequency `x`, in a plane with these [`Support::distances`].
+    fn along_y(&self, (near, far): (f32, f32), x: f32) -> Option<FrequencyRange> {
         if far < x * x || x.abs() >= self.face {
             return None;
         }
         let reach = (far - x * x).sqrt().min(self.face);
-        let mut live = Interval { low: -reach, high: reach };
+        let mut live = FrequencyRange { low: -reach, high: reach };
         if let Some(tan) = self.tan_sector {
             let [_, _, sin, cos] = self.window.turn;
             for side in [-1.0, 1.0] {
@@ -166,7 +174,7 @@ impl<'a> Support<'a> {
         (live.low <= live.high).then_some(live)
     }
 
-    /// Bounds on the cosine of the angle between the x axis and the sector's directions.
+    /// Returns bounds on the cosine of the angle between the x axis and the sector's directions.
     fn cosines(&self) -> [f32; 2] {
         let middle = self.window.turn[3].acos();
         // Rounding must lose no line at the sector's side.
@@ -174,17 +182,18 @@ impl<'a> Support<'a> {
         [(middle + half).min(PI).cos(), (middle - half).max(0.0).cos()]
     }
 
-    /// The smallest block of the cube's FFT grid, unwrapped, outside which the window is [`FAINT`]. It may be empty.
+    /// Returns the smallest block of the cube's FFT grid, unwrapped, outside which the window is [`NEGLIGIBLE`]. It
+    /// may be empty.
     pub fn block(&self, partition: &Partition) -> [Range<i64>; 3] {
         let frequency = |c: usize, cell: i64| cell as f32 / partition.shape[c] as f32;
-        let [least, most] = self.cosines();
+        let [min_cosine, max_cosine] = self.cosines();
         let mut block: Option<[Range<i64>; 3]> = None;
-        for z in (Interval { low: self.lowest, high: self.face }).cells(partition, 2) {
+        for z in (FrequencyRange { low: self.lowest, high: self.face }).cells(partition, 2) {
             let Some((near, far)) = self.distances(frequency(2, z)) else { continue };
             let radii = [near.max(0.0).sqrt(), far.sqrt()];
-            let low = (least * radii[0]).min(least * radii[1]).max(-self.face);
-            let high = (most * radii[0]).max(most * radii[1]).min(self.face);
-            for x in (Interval { low, high }).cells(partition, 0) {
+            let low = (min_cosine * radii[0]).min(min_cosine * radii[1]).max(-self.face);
+            let high = (max_cosine * radii[0]).max(max_cosine * radii[1]).min(self.face);
+            for x in (FrequencyRange { low, high }).cells(partition, 0) {
                 let Some(live) = self.along_y((near, far), frequency(0, x)) else { continue };
                 let mut cells = live.cells(partition, 1);
                 let holds = |[xs, ys, zs]: &[Range<i64>; 3]| {
@@ -193,10 +202,11 @@ impl<'a> Support<'a> {
                 if block.as_ref().is_some_and(holds) {
                     continue;
                 }
-                let counts =
-                    |&y: &i64| self.window.at([frequency(0, x), frequency(1, y), frequency(2, z)]) >= FAINT;
-                let Some(first) = cells.find(counts) else { continue };
-                let last = cells.rfind(counts).unwrap_or(first);
+                let is_significant = |&y: &i64| {
+                    self.window.at([frequency(0, x), frequency(1, y), frequency(2, z)]) >= NEGLIGIBLE
+                };
+                let Some(first) = cells.find(is_significant) else { continue };
+                let last = cells.rfind(is_significant).unwrap_or(first);
                 let row = [x..x + 1, first..last + 1, z..z + 1];
                 let block = block.get_or_insert(row.clone());
                 for (range, own) in block.iter_mut().zip(row) {

@@ -1,6 +1,6 @@
 //! A box's window: a product of smooth steps. `shaders/shared/window.wgsl` is its GPU form.
 
-use super::{Cell, FourierBox, Partition};
+use super::{FourierBox, Partition, Wedge};
 use bytemuck::{Pod, Zeroable};
 use fearless_simd::{Level, dispatch, f32x16, prelude::*};
 use std::array::from_fn;
@@ -10,17 +10,22 @@ use std::f32::consts::{FRAC_PI_2, PI};
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub(crate) struct Window {
+    /// Point `j` lies at the frequency `(start + j) · step` along the box's axes. A flat axis has a step of 0.
     pub start: [f32; 3],
-    /// The normalisation of the box: cell volume, mirror image and FFT.
+    /// The normalisation `√(2V / N)`. `V` is the volume of a cell, the 2 stands for the mirror image, and the box's
+    /// `N` points make its FFT unitary.
     pub gain: f32,
     pub step: [f32; 3],
     pub dip: f32,
-    /// Sine and cosine of the dip, then of the azimuth.
+    /// The sine and cosine of the dip, then those of the azimuth.
     pub turn: [f32; 4],
+    /// `inner` and `outer` are steps in the radius.
     pub inner: [f32; 2],
     pub outer: [f32; 2],
+    /// `ring` and `sector` are steps in the angle from the wedge's centre, in dip and in azimuth.
     pub ring: [f32; 2],
     pub sector: [f32; 2],
+    /// `equator` is a step in the time frequency, and `face` one in the magnitude of each component.
     pub equator: [f32; 2],
     pub face: [f32; 2],
 }
@@ -28,24 +33,24 @@ pub(crate) struct Window {
 const NO_STEP: [f64; 2] = [1.0, 0.0];
 
 impl Window {
-    /// The window of `cell`, not yet placed on any points.
-    pub(super) fn of_cell(partition: &Partition, cell: &Cell) -> Self {
+    /// Returns the window of `wedge`, not yet placed on any points.
+    pub(super) fn of_wedge(partition: &Partition, wedge: &Wedge) -> Self {
         let [angular, radial, nyquist] =
             [partition.angular, partition.radial, partition.nyquist].map(f64::from);
         let step_if = |present: bool, step: [f64; 2]| if present { step } else { NO_STEP }.map(|x| x as f32);
-        let (st, ct) = cell.dip().sin_cos();
-        let (sp, cp) = cell.azimuth.sin_cos();
+        let (sin_dip, cos_dip) = wedge.dip().sin_cos();
+        let (sin_azimuth, cos_azimuth) = wedge.azimuth.sin_cos();
         Self {
             start: [0.0; 3],
             gain: 1.0,
             step: [0.0; 3],
-            dip: cell.dip() as f32,
-            turn: [st, ct, sp, cp].map(|x| x as f32),
-            inner: step_if(cell.shell > 0, [-1.0 / radial, 1.0 / (radial * cell.inner)]),
-            outer: step_if(cell.outer.is_finite(), [1.0 / radial, -1.0 / (radial * cell.outer)]),
-            ring: step_if(cell.shell > 0, [0.5 / angular, -1.0 / (angular * cell.ring_width)]),
-            sector: step_if(cell.ring > 0, [0.5 / angular, -1.0 / (angular * cell.sector_width)]),
-            equator: step_if(cell.shell == 0, [0.0, 1.0 / cell.equator()]),
+            dip: wedge.dip() as f32,
+            turn: [sin_dip, cos_dip, sin_azimuth, cos_azimuth].map(|x| x as f32),
+            inner: step_if(wedge.shell > 0, [-1.0 / radial, 1.0 / (radial * wedge.inner)]),
+            outer: step_if(wedge.outer.is_finite(), [1.0 / radial, -1.0 / (radial * wedge.outer)]),
+            ring: step_if(wedge.shell > 0, [0.5 / angular, -1.0 / (angular * wedge.ring_width)]),
+            sector: step_if(wedge.ring > 0, [0.5 / angular, -1.0 / (angular * wedge.sector_width)]),
+            equator: step_if(wedge.shell == 0, [0.0, 1.0 / wedge.equator()]),
             face: step_if(true, [0.5 / nyquist, -1.0 / nyquist]),
         }
     }
@@ -58,31 +63,32 @@ impl Window {
             start: lattice.start.map(|s| s as f32),
             gain: (2.0 * volume / fourier_box.len() as f64).sqrt() as f32,
             step: from_fn(|a| if flat[a].is_some() { 0.0 } else { 1.0 / lattice.periods[a] as f32 }),
-            ..Self::of_cell(partition, &fourier_box.cell)
+            ..Self::of_wedge(partition, &fourier_box.cell)
         }
     }
 
-    /// The frequency of point `index` along the box's own `axis`.
+    /// Returns the frequency of point `index` along the box's own `axis`.
     #[inline(always)]
     pub(super) fn along(&self, axis: usize, index: usize) -> f32 {
         (self.start[axis] + index as i32 as f32) * self.step[axis]
     }
 
-    /// A rotated row's horizontal distance from the time-frequency axis, and its time frequency.
+    /// Returns a rotated row's horizontal distance from the time-frequency axis, and its time frequency.
     #[inline(always)]
-    pub(super) fn row_place(&self, radial: usize, dip: usize) -> (f32, f32) {
-        let r = self.along(0, radial);
-        let d = self.along(1, dip);
-        (r * self.turn[0] + d * self.turn[1], r * self.turn[1] - d * self.turn[0])
+    pub(super) fn row_position(&self, radial: usize, dip: usize) -> (f32, f32) {
+        let [sin, cos, _, _] = self.turn;
+        let along_radial = self.along(0, radial);
+        let along_dip = self.along(1, dip);
+        (along_radial * sin + along_dip * cos, along_radial * cos - along_dip * sin)
     }
 
-    /// The frequencies of sixteen points of a row, from `first` on.
+    /// Returns the frequencies of sixteen points of a row, from `first` on.
     #[inline(always)]
-    fn sixteen<S: Simd>(&self, simd: S, first: usize) -> f32x16<S> {
+    fn row_frequencies<S: Simd>(&self, simd: S, first: usize) -> f32x16<S> {
         (f32x16::from_fn(simd, |lane| lane as f32) + (self.start[2] + first as i32 as f32)) * self.step[2]
     }
 
-    /// The window, with its gain, at wave vectors `[x, y, z]` that lie `h` along the box's azimuth and
+    /// Evaluates the window, with its gain, at wave vectors `[x, y, z]` that lie `h` along the box's azimuth and
     /// `s` across it. `across` is their squared distance from the time-frequency axis.
     #[inline(always)]
     fn of_points<S: Simd>(&self, [x, y, h, s, across]: [f32x16<S>; 5], z: f32) -> f32x16<S> {
@@ -103,21 +109,21 @@ impl Window {
         value
     }
 
-    /// The window, with its gain, at sixteen points of a rotated row from `first` on.
+    /// Evaluates the window, with its gain, at sixteen points of a rotated row from `first` on.
     #[inline(always)]
     pub fn along_row<S: Simd>(&self, simd: S, [radial, dip, first]: [usize; 3]) -> f32x16<S> {
         let [_, _, sin, cos] = self.turn;
-        let (h, z) = self.row_place(radial, dip);
-        let s = self.sixteen(simd, first);
+        let (h, z) = self.row_position(radial, dip);
+        let s = self.row_frequencies(simd, first);
         let x = s.mul_add(-sin, h * cos);
         let y = s.mul_add(cos, h * sin);
         self.of_points([x, y, f32x16::splat(simd, h), s, s.mul_add(s, h * h)], z)
     }
 
-    /// The same on the grid.
+    /// Evaluates the window, with its gain, at sixteen points of a row on the grid from `first` on.
     #[inline(always)]
     pub fn along_grid_row<S: Simd>(&self, simd: S, [plane, line, first]: [usize; 3]) -> f32x16<S> {
-        self.along_y(self.along(1, line), self.sixteen(simd, first), self.along(0, plane))
+        self.along_y(self.along(1, line), self.row_frequencies(simd, first), self.along(0, plane))
     }
 
     #[inline(always)]
@@ -128,7 +134,7 @@ impl Window {
         self.of_points([f32x16::splat(y.simd, x), y, h, s, y.mul_add(y, x * x)], z)
     }
 
-    /// The window, with its gain, at one wave vector.
+    /// Evaluates the window, with its gain, at one wave vector.
     pub(super) fn at(&self, [x, y, z]: [f32; 3]) -> f32 {
         dispatch!(Level::new(), simd => self.along_y(x, f32x16::splat(simd, y), z)[0])
     }
@@ -139,7 +145,7 @@ fn ramp<S: Simd>(step: [f32; 2], x: f32x16<S>) -> f32x16<S> {
     x.mul_add(step[1], step[0])
 }
 
-/// The polynomial in `x` with these `terms`, the highest first.
+/// Evaluates the polynomial in `x` with these `terms`, the highest first.
 #[inline(always)]
 fn polynomial<S: Simd, const N: usize>(terms: [f32; N], x: f32x16<S>) -> f32x16<S> {
     let mut sum = f32x16::splat(x.simd, terms[0]);
@@ -149,7 +155,8 @@ fn polynomial<S: Simd, const N: usize>(terms: [f32; N], x: f32x16<S>) -> f32x16<
     sum
 }
 
-/// 0 to 1 over [-1, 1], with `rise(t)² + rise(-t)² = 1`.
+/// Rises from 0 to 1 over [-1, 1], with `rise(t)² + rise(-t)² = 1`. It is `sin(π/2 · s²(3 - 2s))` for
+/// `s = (t + 1) / 2`.
 #[inline(always)]
 fn rise<S: Simd>(t: f32x16<S>) -> f32x16<S> {
     // sin(πx/2) / x in x², fitted on [0, 1].
@@ -159,7 +166,7 @@ fn rise<S: Simd>(t: f32x16<S>) -> f32x16<S> {
     x * polynomial(SINE, x * x)
 }
 
-/// The angle of the point `(x, y)` with `y ≥ 0`.
+/// Returns `atan2(y, x)` for `y ≥ 0`.
 #[inline(always)]
 fn angle<S: Simd>(y: f32x16<S>, x: f32x16<S>) -> f32x16<S> {
     // atan(t) / t in t², fitted on [0, 1].
@@ -189,7 +196,7 @@ mod tests {
         }
     }
 
-    /// The sum of the squared windows at `frequency`, its mirror image and their periodic images.
+    /// Sums the squared windows at `frequency`, at its mirror image and at their periodic images.
     fn coverage(tiling: &Tiling, frequency: [f64; 3]) -> f64 {
         let images = tiling.partition.flat.map(|flat| if flat { 1 } else { 3 });
         let mut sum = 0.0;

@@ -10,7 +10,9 @@ use std::f64::consts::{PI, TAU};
 /// The smearing kernel: a polynomial in `u = 1 - (2d / width)²`, and zero where `u < 0`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Kernel {
+    /// The number of cells that it covers along each axis.
     pub width: usize,
+    /// The length of the grid over that of the cube, along each axis.
     pub oversampling: f32,
     /// The coefficients of `u`, `u²`, and so on. At most `width + 1` are not zero.
     pub polynomial: [f32; Kernel::MAX_WIDTH + 1],
@@ -40,30 +42,33 @@ impl Kernel {
     /// The kernel of jobs whose own error is far above the transform's.
     pub const COARSE: Self = KERNELS[0].1;
 
+    /// Returns the cheapest kernel whose relative L2 error is within `tolerance`.
     pub fn for_tolerance(tolerance: f64) -> Result<Self> {
-        // The tabled error is a mean over the cube; a given cube strays a little from it.
-        let found = KERNELS.iter().find(|(error, _)| error * 1.15 <= tolerance);
+        // The table's errors are means over the cube, and a given cube strays a little from them.
+        const SAFETY_FACTOR: f64 = 1.15;
+        let found = KERNELS.iter().find(|(error, _)| error * SAFETY_FACTOR <= tolerance);
         match found {
             Some((_, kernel)) if (Self::FINEST * 0.999..1.0).contains(&tolerance) => Ok(*kernel),
             _ => Err(Error::ToleranceOutOfReach { asked: tolerance, best: Self::FINEST }),
         }
     }
 
-    /// The reciprocal of the kernel's Fourier transform at each sample of an axis.
-    fn weights(&self, samples: usize, grid: usize) -> Vec<f32> {
+    /// Returns the reciprocal of the kernel's Fourier transform at each sample of an axis:
+    /// `1 / ∫ φ(d) cos(2π d x / grid_len) dd`, where `φ` is the kernel and `x` counts from the middle sample.
+    fn weights(&self, samples: usize, grid_len: usize) -> Vec<f32> {
         // With d = (width / 2) sin θ the integrand is smooth and periodic: few nodes are needed.
         const NODES: usize = 48;
-        let half = self.width as f64 / 2.0;
+        let half_width = self.width as f64 / 2.0;
         let node = |n: usize| {
             let (sin, cos) = ((n as f64 + 0.5) * PI / (2 * NODES) as f64).sin_cos();
             let u = cos * cos;
             let value = self.polynomial.iter().rev().fold(0.0, |sum, &c| (sum + f64::from(c)) * u);
-            (half * sin, value * half * cos * PI / NODES as f64)
+            (half_width * sin, value * half_width * cos * PI / NODES as f64)
         };
         let nodes: [(f64, f64); NODES] = from_fn(node);
         let weight = |sample: usize| {
-            let place = (sample as f64 - (samples / 2) as f64) / grid as f64;
-            1.0 / nodes.iter().map(|(d, area)| area * (TAU * d * place).cos()).sum::<f64>()
+            let position = (sample as f64 - (samples / 2) as f64) / grid_len as f64;
+            1.0 / nodes.iter().map(|(distance, area)| area * (TAU * distance * position).cos()).sum::<f64>()
         };
         (0..samples).map(|sample| weight(sample) as f32).collect()
     }
@@ -79,13 +84,16 @@ pub(crate) struct GridAxis {
     pub width: usize,
     /// The frequency index of the first stored cell.
     pub start: i64,
+    /// The part of the FFT's output that is stored.
     pub cells: Span,
+    /// The part of the FFT's input that the cube fills. The remainder is padding.
     pub samples: Span,
+    /// The factor for each sample that undoes the kernel's taper.
     pub weights: Vec<f32>,
 }
 
 impl GridAxis {
-    /// The grid along `axis` for points whose frequency lies within `extent`.
+    /// Lays out the grid along `axis` for points whose frequency lies within `extent`, in cycles a sample.
     pub fn new(tiling: &Tiling, kernel: &Kernel, axis: usize, extent: [f64; 2]) -> Self {
         let n = tiling.shape()[axis];
         let is_exact = tiling.sampling() == Sampling::Grid;
@@ -102,8 +110,10 @@ impl GridAxis {
         let first_tap = |frequency: f64, slack: f64| {
             (frequency * len as f64 + 1.0 - width as f64 / 2.0 + slack).floor() as i64
         };
-        let start = first_tap(extent[0], -0.01);
-        let count = (first_tap(extent[1], 0.01) - start) as usize + width;
+        // This fraction of a cell at each end keeps rounded positions on the stored cells.
+        const SLACK: f64 = 0.01;
+        let start = first_tap(extent[0], -SLACK);
+        let count = (first_tap(extent[1], SLACK) - start) as usize + width;
         // A kernel is most accurate around the origin, so the USFFT puts the cube's middle there.
         let samples = if is_exact { Span::whole(n) } else { Span::new(-(n as i64 / 2), n, len) };
         Self { len, width, start, cells: Span::new(start, count, len), samples, weights }
@@ -136,11 +146,13 @@ impl Placement {
         Self { origin: from_fn(|c| fixed(origin(c))), steps: from_fn(|a| from_fn(|c| fixed(step(a, c)))) }
     }
 
+    /// Returns the position of the box's point `index` along the grid's axes.
     #[inline(always)]
     pub fn at(&self, index: [usize; 3]) -> [i64; 3] {
-        let [r, d, a] = [index[0] as i64, index[1] as i64, index[2] as i64];
-        let along =
-            |c: usize| self.origin[c] + r * self.steps[0][c] + d * self.steps[1][c] + a * self.steps[2][c];
+        let [radial, dip, azimuth] = [index[0] as i64, index[1] as i64, index[2] as i64];
+        let along = |c: usize| {
+            self.origin[c] + radial * self.steps[0][c] + dip * self.steps[1][c] + azimuth * self.steps[2][c]
+        };
         [along(0), along(1), along(2)]
     }
 }
