@@ -1,4 +1,4 @@
-//! From a runtime's choices to an engine.
+//! Makes the engine that a runtime asks for, and falls back to another when a GPU fails.
 
 use super::Engine;
 use super::cpu::CpuEngine;
@@ -12,34 +12,35 @@ use crate::{Adapter, Backend, Error, Result, Runtime};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
-/// The cube on which an integrated GPU races the CPU: large enough to fill it, and done in a moment.
-const PROBE: [usize; 3] = [64; 3];
+/// The cube on which an integrated GPU is timed against the CPU. It fills the GPU, and takes only a moment.
+const BENCHMARK_SHAPE: [usize; 3] = [64; 3];
 
 /// An engine of either kind.
-pub(crate) enum Chosen {
+pub(crate) enum BackendEngine {
     Cpu(CpuEngine),
     Gpu(GpuEngine),
 }
 
 /// An engine, and those that have taken over from it.
 pub(crate) struct AnyEngine {
-    first: Chosen,
-    /// The same GPU with smaller blocks, and last the CPU.
-    frugal: OnceLock<Chosen>,
-    last: OnceLock<Chosen>,
+    first: BackendEngine,
+    /// The same GPU with smaller blocks, after the first engine has run out of memory.
+    low_memory: OnceLock<BackendEngine>,
+    /// The CPU, after the GPU has been given up.
+    fallback: OnceLock<BackendEngine>,
     runtime: Runtime,
 }
 
-impl Chosen {
-    /// The engine of `runtime`, or the next best that it allows. `layout` is called for each that is tried.
-    fn new(runtime: &Runtime, mut layout: impl FnMut() -> Layout, mut frugal: bool) -> Result<Self> {
+impl BackendEngine {
+    /// Makes the engine of `runtime`, or the next best that it allows. `layout` is called for each that is tried.
+    fn new(runtime: &Runtime, mut layout: impl FnMut() -> Layout, mut low_memory: bool) -> Result<Self> {
         while let Some(session) = runtime.session()? {
-            match GpuEngine::new(layout(), session, frugal) {
+            match GpuEngine::new(layout(), session, low_memory) {
                 Ok(engine) => {
                     engine.release();
                     return Ok(Self::Gpu(engine));
                 }
-                Err(Error::OutOfMemory) if runtime.is_auto() && !frugal => frugal = true,
+                Err(Error::OutOfMemory) if runtime.is_auto() && !low_memory => low_memory = true,
                 Err(error) => runtime.give_up_gpu(error)?,
             }
         }
@@ -48,43 +49,45 @@ impl Chosen {
 }
 
 impl AnyEngine {
-    pub fn current(&self) -> &Chosen {
-        self.last.get().or(self.frugal.get()).unwrap_or(&self.first)
+    /// Returns the engine that took over last.
+    pub fn current(&self) -> &BackendEngine {
+        self.fallback.get().or(self.low_memory.get()).unwrap_or(&self.first)
     }
 
     pub fn layout(&self) -> &Layout {
         match &self.first {
-            Chosen::Cpu(engine) => engine.layout(),
-            Chosen::Gpu(engine) => engine.layout(),
+            BackendEngine::Cpu(engine) => engine.layout(),
+            BackendEngine::Gpu(engine) => engine.layout(),
         }
     }
 
     /// Runs `job`, and again on another engine if a GPU fails under [`Backend::Auto`].
-    pub fn run<T>(&self, mut job: impl FnMut(&Chosen) -> Result<T>) -> Result<T> {
+    pub fn run<T>(&self, mut job: impl FnMut(&BackendEngine) -> Result<T>) -> Result<T> {
         loop {
-            let chosen = self.current();
-            let result = job(chosen);
-            let Chosen::Gpu(engine) = chosen else { return result };
+            let current = self.current();
+            let result = job(current);
+            let BackendEngine::Gpu(engine) = current else { return result };
             engine.release();
             let next = match result {
-                Err(Error::OutOfMemory) if self.runtime.is_auto() && std::ptr::eq(chosen, &self.first) => {
-                    &self.frugal
+                Err(Error::OutOfMemory) if self.runtime.is_auto() && std::ptr::eq(current, &self.first) => {
+                    &self.low_memory
                 }
                 Err(error @ (Error::OutOfMemory | Error::Device(_))) => {
-                    self.runtime.give_up_gpu(error).map(|()| &self.last)?
+                    self.runtime.give_up_gpu(error).map(|()| &self.fallback)?
                 }
                 result => return result,
             };
-            let made = Chosen::new(&self.runtime, || self.layout().subset(|_| true), true)?;
-            next.get_or_init(|| made);
+            let successor = BackendEngine::new(&self.runtime, || self.layout().subset(|_| true), true)?;
+            next.get_or_init(|| successor);
         }
     }
 }
 
-/// Whether the GPU of `runtime` is no slower than the CPU, in a second forward transform on each.
+/// Returns whether the GPU of `runtime` is no slower than the CPU. Each is timed on its second forward transform.
 pub(crate) fn outruns_cpu(runtime: Runtime) -> bool {
     let seconds = |runtime: Runtime| {
-        let engine = runtime.engine(Layout::new(Tiling::new(PROBE, &Settings::default()), Kernel::COARSE))?;
+        let engine = runtime
+            .engine(Layout::new(Tiling::new(BENCHMARK_SHAPE, &Settings::default()), Kernel::COARSE))?;
         let cube = vec![1.0; engine.layout().samples()];
         let mut coefficients = vec![Default::default(); engine.layout().len()];
         let mut forward = || {
@@ -98,7 +101,7 @@ pub(crate) fn outruns_cpu(runtime: Runtime) -> bool {
 }
 
 impl Runtime {
-    /// The adapter that jobs will run on. Under [`Backend::Auto`] it is the CPU once a GPU has failed.
+    /// Returns the adapter that jobs will run on. Under [`Backend::Auto`] it is the CPU once a GPU has failed.
     pub fn chosen_adapter(&self) -> Result<Adapter> {
         // Auto has the same first choice throughout a process.
         static IS_FAST: OnceLock<bool> = OnceLock::new();
@@ -107,7 +110,7 @@ impl Runtime {
         Ok(if self.is_auto() && adapter.is_integrated() && !is_fast() { Adapter::cpu() } else { adapter })
     }
 
-    /// A session on the chosen GPU, or `None` for the CPU.
+    /// Opens a session on the chosen GPU, or returns `None` for the CPU.
     pub(crate) fn session(&self) -> Result<Option<Arc<Session>>> {
         if self.chosen_adapter()?.backend == Backend::Cpu {
             return Ok(None);
@@ -119,7 +122,7 @@ impl Runtime {
             .or_else(|error| self.give_up_gpu(error).map(|()| None))
     }
 
-    /// The memory that sizes the segments of a job on files which runs on the chosen back end.
+    /// Returns the bytes by which a job on files sizes its segments on the chosen back end.
     pub(crate) fn engine_budget(&self) -> Result<u64> {
         let on_gpu = self.memory.is_none() && self.chosen_adapter()?.backend != Backend::Cpu;
         Ok(if on_gpu { self.budget().min(DEFAULT_BUDGET) } else { self.budget() })
@@ -131,6 +134,7 @@ impl Runtime {
         let cells = |c: usize| {
             partition.shape[c] as f64 * if partition.flat[c] { 1.0 } else { f64::from(kernel.oversampling) }
         };
+        // The oversampled half spectrum takes about four bytes for each cell of the whole grid.
         let needed = (4.0 * cells(0) * cells(1) * cells(2)) as u64;
         match self.memory {
             // Laying out a small cube costs little, and gives the exact need.
@@ -143,12 +147,16 @@ impl Runtime {
         }
     }
 
+    /// Makes the engine for `layout`. The layout is computed again if the first back end fails.
     pub(crate) fn engine(&self, layout: Layout) -> Result<AnyEngine> {
         let tiling = layout.tiling.clone();
         let kernel = layout.kernel;
         let mut given = Some(layout);
-        let first =
-            Chosen::new(self, || given.take().unwrap_or_else(|| Layout::new(tiling.clone(), kernel)), false)?;
-        Ok(AnyEngine { first, frugal: OnceLock::new(), last: OnceLock::new(), runtime: self.clone() })
+        let first = BackendEngine::new(
+            self,
+            || given.take().unwrap_or_else(|| Layout::new(tiling.clone(), kernel)),
+            false,
+        )?;
+        Ok(AnyEngine { first, low_memory: OnceLock::new(), fallback: OnceLock::new(), runtime: self.clone() })
     }
 }

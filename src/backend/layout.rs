@@ -12,10 +12,11 @@ use std::ops::Range;
 /// What a back end needs of one box.
 pub(crate) struct BoxLayout {
     pub dims: [usize; 3],
-    /// Its first coefficient, counted over the whole tiling.
+    /// The index of its first coefficient, counted over the whole tiling.
     pub offset: usize,
     pub window: Window,
     pub placement: Placement,
+    /// The live part of each row, in C order.
     pub rows: Vec<Row>,
     /// The order in which the forward transform takes the axes.
     pub order: [usize; 3],
@@ -29,17 +30,18 @@ impl BoxLayout {
         self.dims.iter().product()
     }
 
+    /// Returns the rows of one plane of the box.
     pub fn plane(&self, radial: usize) -> &[Row] {
         &self.rows[radial * self.dims[1]..][..self.dims[1]]
     }
 }
 
-/// The columns that the live rows of a plane span.
+/// Returns the columns that the live rows of a plane span.
 pub(crate) fn live_columns(plane: &[Row]) -> Range<usize> {
     hull(plane.iter().map(|row| row.start as usize..row.end as usize))
 }
 
-/// The dips at which any plane of a box has a live row.
+/// Returns the dips at which any plane of a box has a live row.
 pub(crate) fn live_dips(rows: &[Row], dips: usize) -> Range<usize> {
     let live = |plane: &'_ [Row]| {
         let first = plane.iter().position(|row| !row.is_empty()).unwrap_or(0);
@@ -56,6 +58,7 @@ pub(crate) struct Batch {
     pub coefficients: Range<usize>,
 }
 
+/// A tiling, with the grid that its boxes read and the position of each box on that grid.
 pub(crate) struct Layout {
     pub tiling: Tiling,
     pub kernel: Kernel,
@@ -65,20 +68,27 @@ pub(crate) struct Layout {
     pub fixed_order: bool,
 }
 
+/// What is known of a box before the grid is laid out.
+struct BoxSupport {
+    window: Window,
+    rows: Vec<Row>,
+    extent: Extent,
+}
+
 impl Layout {
     pub fn new(tiling: Tiling, kernel: Kernel) -> Self {
-        let outline = |b: &FourierBox| {
+        let support_of = |b: &FourierBox| {
             let window = Window::new(&tiling.partition, b);
             let rows = b.rows(&window);
             let extent = extent(b, &rows);
-            (window, rows, extent)
+            BoxSupport { window, rows, extent }
         };
-        let outlines: Vec<_> = tiling.boxes.par_iter().map(outline).collect();
+        let supports: Vec<_> = tiling.boxes.par_iter().map(support_of).collect();
         let grid: [GridAxis; 3] = from_fn(|c| {
-            let all = outlines.iter().map(|s| s.2[c]).fold([0.0; 2], widen);
+            let all = supports.iter().map(|support| support.extent[c]).fold([0.0; 2], widen);
             GridAxis::new(&tiling, &kernel, c, all)
         });
-        let finish = |(b, (window, rows, extent)): (&FourierBox, (Window, Vec<Row>, Extent))| {
+        let finish = |(b, BoxSupport { window, rows, extent }): (&FourierBox, BoxSupport)| {
             let cells = |c: usize| {
                 let axis = &grid[c];
                 let cell = |frequency: f64| frequency * axis.len as f64 - axis.start as f64;
@@ -97,7 +107,7 @@ impl Layout {
                 rows,
             }
         };
-        let mut boxes: Vec<BoxLayout> = tiling.boxes.par_iter().zip(outlines).map(finish).collect();
+        let mut boxes: Vec<BoxLayout> = tiling.boxes.par_iter().zip(supports).map(finish).collect();
         let mut offset = 0;
         for b in &mut boxes {
             b.offset = offset;
@@ -114,7 +124,7 @@ impl Layout {
         self.tiling.sampling() == Sampling::Grid
     }
 
-    /// The name of the stage between the spectrum and the boxes.
+    /// Returns the name of the stage between the spectrum and the boxes.
     pub fn smearing_name(&self) -> &'static str {
         if self.is_on_grid() { WINDOWING } else { SMEARING }
     }
@@ -123,7 +133,7 @@ impl Layout {
         self.shape().iter().product()
     }
 
-    /// The number of complex coefficients.
+    /// Returns the number of complex coefficients.
     pub fn len(&self) -> usize {
         self.boxes.last().map_or(0, |b| b.offset + b.len())
     }
@@ -132,7 +142,7 @@ impl Layout {
         self.boxes.iter().map(BoxLayout::len).max().unwrap_or(0)
     }
 
-    /// For each axis of box `n`, how many of its periods are crossed along each side of the cube.
+    /// Returns, for each axis of box `n`, how many of its periods are crossed along each side of the cube.
     pub fn probe_turns(&self, n: usize) -> [[f32; 3]; 3] {
         let b = &self.tiling.boxes[n];
         let shape = self.shape();
@@ -140,25 +150,25 @@ impl Layout {
         from_fn(|a| from_fn(|c| (axes[a][c] * shape[c] as f64 / b.lattice.periods[a] as f64) as f32))
     }
 
-    /// The boxes whose index passes `keep`, laid out on their own.
+    /// Lays out, on their own, the boxes whose index passes `keep`.
     pub fn subset(&self, keep: impl Fn(usize) -> bool) -> Self {
         Self::new(self.tiling.subset(keep), self.kernel)
     }
 
-    /// The work of smearing one box, which passes over the cells under it `passes` times.
+    /// Estimates the work of smearing one box, which passes over the cells under it `passes` times.
     pub fn smearing_stage(&self, b: &BoxLayout, passes: usize) -> Stage {
-        // Operations for a point's window, and for its kernel's polynomials.
+        // These count the operations for a point's window, and for its kernel's polynomials.
         const WINDOW: usize = 130;
         const WEIGHTS: usize = 120;
-        let periods = b.placement.steps.map(|step| step.map(|s| s as f64 / Placement::ONE));
-        let cells_per_point: f64 = periods.iter().map(|&step| dot(step, step).sqrt()).product();
+        let steps = b.placement.steps.map(|step| step.map(|s| s as f64 / Placement::ONE));
+        let cells_per_point: f64 = steps.iter().map(|&step| dot(step, step).sqrt()).product();
         let cells = (b.live_points as f64 * cells_per_point) as usize;
         let taps: usize = self.grid.iter().map(|axis| axis.width).product();
         let smearing = if self.is_on_grid() { 0 } else { 4 * taps + WEIGHTS };
         Stage::new(self.smearing_name(), 8 * (b.len() + passes * cells), b.live_points * (WINDOW + smearing))
     }
 
-    /// Batches of at most `capacity` coefficients, or of one box where a box has more.
+    /// Groups the boxes into batches of at most `capacity` coefficients. A larger box is a batch by itself.
     pub fn batches(&self, capacity: usize) -> Vec<Batch> {
         let mut batches: Vec<Batch> = Vec::new();
         for (n, b) in self.boxes.iter().enumerate() {
@@ -184,7 +194,7 @@ fn widen(a: [f64; 2], b: [f64; 2]) -> [f64; 2] {
     [a[0].min(b[0]), a[1].max(b[1])]
 }
 
-/// The extent of a box's live points.
+/// Returns the extent of a box's live points.
 fn extent(b: &FourierBox, rows: &[Row]) -> Extent {
     let axes = b.axes();
     let dips = b.dims()[1];

@@ -17,7 +17,7 @@ pub(crate) mod weights;
 
 #[cfg(test)]
 pub(crate) use choice::outruns_cpu;
-pub(crate) use choice::{AnyEngine, Chosen};
+pub(crate) use choice::{AnyEngine, BackendEngine};
 pub(crate) use layout::{Batch, BoxLayout, Layout};
 pub(crate) use ops::*;
 
@@ -40,11 +40,11 @@ pub(crate) trait Engine: Sized + Sync {
 
     fn layout(&self) -> &Layout;
     fn batches(&self) -> &[Batch];
-    /// An engine for another layout on the same device.
+    /// Makes an engine for another layout on the same device.
     fn with_layout(&self, layout: Layout) -> Result<Self>;
     /// Frees whatever is kept from one call to the next.
     fn release(&self) {}
-    /// A GPU makes all that the transform will need, since making it in the midst of a job would stall the queue.
+    /// Allocates all that the transform will need. On a GPU, doing so in the midst of a job would stall the queue.
     fn stand_by(&self) -> Result<()> {
         Ok(())
     }
@@ -54,24 +54,25 @@ pub(crate) trait Engine: Sized + Sync {
     /// Fills `values` from the start of `array`.
     fn download(&self, array: &Self::Array, values: &mut [f32]) -> Result<()>;
 
-    /// USFFT preprocessing and the global FFT.
+    /// Runs the USFFT's preprocessing and the global FFT.
     fn spectrum(&self, cube: &Self::Array) -> Result<Self::Spectrum>;
-    /// Gathered smearing, windowing and the inverse FFT of each box.
+    /// Runs gathered smearing, windowing and the inverse FFT for each box of `batch`.
     fn analyse(&self, spectrum: &Self::Spectrum, batch: &Batch, coefficients: &mut Self::Array)
     -> Result<()>;
     fn empty_sum(&self) -> Result<Self::Sum>;
-    /// The adjoint of [`Engine::analyse`], added to `sum`.
+    /// Adds the adjoint of [`Engine::analyse`] to `sum`.
     fn synthesise(&self, coefficients: &Self::Array, batch: &Batch, sum: &mut Self::Sum) -> Result<()>;
-    /// The adjoint of [`Engine::spectrum`].
+    /// Runs the adjoint of [`Engine::spectrum`].
     fn cube(&self, sum: Self::Sum) -> Result<Self::Array>;
-    /// The same, into host memory.
+    /// Runs [`Engine::cube`] into host memory.
     fn cube_into(&self, sum: Self::Sum, cube: &mut [f32]) -> Result<()> {
         self.download(&self.cube(sum)?, cube)
     }
 
-    /// The whole forward transform, from and to host memory.
+    /// Runs the whole forward transform, from and to host memory.
     fn forward(&self, cube: &[f32], coefficients: &mut [Complex32], monitor: &Monitor) -> Result<()>;
-    /// [`Engine::synthesise`] of every batch, from host memory, and the [`magnitude`](crate::array::magnitude) of the coefficients.
+    /// Synthesises every batch from host memory. Returns the sum, and the [`magnitude`](crate::array::magnitude) of
+    /// the coefficients.
     fn sum_of(&self, coefficients: &[Complex32], monitor: &Monitor) -> Result<(Self::Sum, f32)>;
     /// Shows the coefficients of a batch to the host.
     fn read_batch(&self, batch: &Batch, values: &Self::Array, read: impl FnOnce(&[Complex32])) -> Result<()>;
@@ -85,11 +86,11 @@ pub(crate) trait Engine: Sized + Sync {
 
     /// Updates the first `len` numbers of `y` from those of `x`.
     fn update(&self, rule: Update, len: usize, x: &Self::Array, y: &mut Self::Array) -> Result<()>;
-    /// The inner product of the first `len` numbers of two arrays. It waits for the device.
+    /// Returns the inner product of the first `len` numbers of two arrays. It waits for the device.
     fn dot(&self, len: usize, x: &Self::Array, y: &Self::Array) -> Result<f64>;
-    /// Adds each box of `batch` to its histogram of power: all its coefficients, or those at
-    /// the places of `probes`, which has [`PROBES`] `u32` numbers for [`probe_place`]. `tally` has
-    /// [`BINS`] `u32` counts for every box.
+    /// Adds each box of `batch` to its histogram of power. `tally` has [`BINS`] `u32` counts for every box. If
+    /// there are `probes`, which are [`PROBES`] `u32` numbers for [`probe_place`], only the coefficients there
+    /// count.
     fn tally(
         &self,
         batch: &Batch,
@@ -108,18 +109,20 @@ pub(crate) trait Engine: Sized + Sync {
         values: &mut Self::Array,
         other: &mut Self::Array,
     ) -> Result<()>;
-    /// The mean power around each coefficient, as real parts: a neighbour along each axis weighs `side`.
+    /// Writes the smoothed power around each coefficient to the real parts of `power`. Along each axis the filter
+    /// is `[w, 1 - 2w, w]`, where `w` is `neighbour_weight`.
     fn local_power(
         &self,
         batch: &Batch,
-        side: f32,
+        neighbour_weight: f32,
         values: &Self::Array,
         power: &mut Self::Array,
     ) -> Result<()>;
 
-    /// The floors of every patch of `cube`, in C order.
+    /// Returns the noise floors of every patch of `cube`, in C order.
     fn patch_floors(&self, patches: &Patches, cube: &Self::Array) -> Result<Vec<Floors>>;
-    /// The sum of what `rule` takes from each patch of `cube`. It is zero beyond the samples that they cover.
+    /// Returns the sum of what `rule` removes from each patch of `cube`. It is zero beyond the samples that they
+    /// cover.
     fn patch_discard(
         &self,
         patches: &Patches,
@@ -128,7 +131,8 @@ pub(crate) trait Engine: Sized + Sync {
         guide: Guide<'_, Self::Array>,
     ) -> Result<Self::Array>;
 
-    /// The marked `data` of a cube less its `signal`, turned down by the rule of [`weights`]. Marks get zero.
+    /// Returns the residual `data - signal`, with erratic noise attenuated by the rule of [`weights`]. It is zero
+    /// where `data` is marked.
     fn weighed_rest(
         &self,
         shape: [usize; 3],
@@ -136,22 +140,23 @@ pub(crate) trait Engine: Sized + Sync {
         signal: &Self::Array,
     ) -> Result<Self::Array>;
 
-    /// The whole adjoint, from host memory.
+    /// Runs the whole adjoint, from host memory.
     fn adjoint(&self, coefficients: &[Complex32], monitor: &Monitor) -> Result<Self::Array> {
-        self.cube(self.sum_of(coefficients, monitor)?.0)
+        let (sum, _peak) = self.sum_of(coefficients, monitor)?;
+        self.cube(sum)
     }
 
+    /// Returns the number of complex coefficients in the largest batch.
     fn largest_batch(&self) -> usize {
         self.batches().iter().map(|batch| batch.coefficients.len()).max().unwrap_or(1)
     }
 
-    /// An array that holds any one batch. It may start with any values.
+    /// Makes an array that holds any one batch. It may start with any values.
     fn batch_array(&self) -> Result<Self::Array> {
         self.zeros(2 * self.largest_batch())
     }
 
-    /// Calls `work` on each batch, and reports progress between a first and a last share that
-    /// stand for the global FFTs.
+    /// Calls `work` on each batch, and reports progress. The first and the last tenth stand for the global FFTs.
     fn each_batch(&self, monitor: &Monitor, mut work: impl FnMut(&Batch) -> Result<()>) -> Result<()> {
         for batch in self.batches() {
             monitor.report(0.1 + 0.8 * batch.coefficients.start as f64 / self.layout().len() as f64)?;
@@ -184,14 +189,14 @@ pub(crate) trait Engine: Sized + Sync {
         self.update(Update::Combine(a as f32, b as f32), self.layout().samples(), x, y)
     }
 
-    /// A new cube, `a x`.
+    /// Returns `a x` as a new cube.
     fn scaled(&self, a: f64, x: &Self::Array) -> Result<Self::Array> {
         let mut y = self.zeros(self.layout().samples())?;
         self.combine(a, x, 0.0, &mut y)?;
         Ok(y)
     }
 
-    /// A cube in host memory.
+    /// Downloads a cube to host memory.
     fn read_cube(&self, cube: &Self::Array) -> Result<Vec<f32>> {
         let mut values = vec![0.0; self.layout().samples()];
         self.download(cube, &mut values)?;
@@ -203,9 +208,9 @@ pub(crate) trait Engine: Sized + Sync {
 /// fails and the runtime allows it, the expression runs again with the next engine.
 macro_rules! with_engine {
     ($any:expr, $engine:ident => $body:expr) => {
-        $any.run(|chosen| match chosen {
-            $crate::backend::Chosen::Cpu($engine) => $body,
-            $crate::backend::Chosen::Gpu($engine) => $body,
+        $any.run(|current| match current {
+            $crate::backend::BackendEngine::Cpu($engine) => $body,
+            $crate::backend::BackendEngine::Gpu($engine) => $body,
         })
     };
 }

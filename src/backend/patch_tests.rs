@@ -16,7 +16,7 @@ pub(super) fn engines(shape: [usize; 3]) -> [AnyEngine; 2] {
     [Runtime::new().backend(Backend::Cpu), gpu_runtime()].map(|runtime| runtime.engine(layout()).unwrap())
 }
 
-/// What the sample `at` a place in a patch adds to a coefficient.
+/// Returns what the sample at index `at` of a patch adds to a coefficient.
 fn wave(patches: &Patches, at: [usize; 3], (kx, ky, f): (usize, usize, usize)) -> Complex64 {
     let cycles = [kx as f64, ky as f64, f as f64 + 0.5];
     let along = |c: usize| {
@@ -37,9 +37,9 @@ fn coefficients(patches: &Patches, cube: &Array3<f32>, corner: [isize; 3]) -> Ar
     })
 }
 
-fn smoothed(values: &Array3<Complex64>, side: f32) -> Array3<f64> {
+fn smoothed(values: &Array3<Complex64>, neighbour_weight: f32) -> Array3<f64> {
     let (nx, ny, _) = values.dim();
-    let weights = [side, 1.0 - 2.0 * side, side].map(f64::from);
+    let weights = [neighbour_weight, 1.0 - 2.0 * neighbour_weight, neighbour_weight].map(f64::from);
     Array3::from_shape_fn(values.dim(), |(x, y, f)| {
         let term = |(a, b, c): (usize, usize, usize)| {
             let at = [(x + nx + a - 1) % nx, (y + ny + b - 1) % ny, (f + c).clamp(1, FREQUENCIES) - 1];
@@ -57,6 +57,7 @@ fn cube_of(shape: [usize; 3]) -> Array3<f32> {
     Array3::from_shape_vec(shape, noise(shape.iter().product())).unwrap()
 }
 
+/// Computes [`Engine::patch_discard`] by its definition.
 fn discarded(
     patches: &Patches,
     rule: &PatchRule,
@@ -77,11 +78,11 @@ fn discarded(
         for (k, value) in own.indexed_iter() {
             let level = f64::from(rule.noise[k.2]) + f64::from(rule.relative) * plain.mean().unwrap();
             let noise = f64::from(rule.softness) * level;
-            let lost = value * noise / ((power[k] - f64::from(rule.floor) * level).max(0.0) + noise);
+            let removed = value * noise / ((power[k] - f64::from(rule.floor) * level).max(0.0) + noise);
             let scale = (0..3).map(|c| patches.step(c)).product::<usize>() as f64 / own.len() as f64;
             for at in indices(patches.sides).into_iter().map(<[usize; 3]>::from) {
                 if let Some(sample) = sum.get_mut([0, 1, 2].map(|c| at[c].wrapping_add_signed(corner[c]))) {
-                    *sample += (scale * (lost * wave(patches, at, k).conj()).re) as f32;
+                    *sample += (scale * (removed * wave(patches, at, k).conj()).re) as f32;
                 }
             }
         }

@@ -8,18 +8,20 @@ use crate::{Backend, Runtime};
 use num_complex::Complex64;
 use std::f64::consts::TAU;
 
-/// The GPU back end under test: `WAVEPACKETS_TEST_BACKEND`, or the platform's own.
+/// Returns a runtime on the GPU back end under test: `WAVEPACKETS_TEST_BACKEND`, or the platform's own.
 pub(crate) fn gpu_runtime() -> Runtime {
-    let own = [
-        (cfg!(target_os = "macos"), Backend::Metal),
-        (cfg!(windows), Backend::Dx12),
-        (true, Backend::Vulkan),
-    ];
+    let native = if cfg!(target_os = "macos") {
+        Backend::Metal
+    } else if cfg!(windows) {
+        Backend::Dx12
+    } else {
+        Backend::Vulkan
+    };
     let named = std::env::var("WAVEPACKETS_TEST_BACKEND").ok().map(|name| name.parse().unwrap());
-    Runtime::new().backend(named.unwrap_or(own.iter().find(|entry| entry.0).unwrap().1))
+    Runtime::new().backend(named.unwrap_or(native))
 }
 
-/// The coefficients of box `n` by their definition.
+/// Computes the coefficients of box `n` by their definition.
 fn direct(layout: &Layout, n: usize, cube: &[f32]) -> Vec<Complex64> {
     let b = &layout.tiling.boxes[n];
     let shape = layout.shape();
@@ -87,12 +89,13 @@ fn boxes_on_the_grid_match_direct_sums() {
     }
 }
 
-/// The relative L2 error of the forward transform.
+/// Returns the relative L2 error of the forward transform.
 fn error_of(layout: Layout, runtime: &Runtime, cube: &[f32], exact: &[Complex64]) -> f64 {
     let engine = runtime.engine(layout).unwrap();
     let mut found = vec![Complex32::ZERO; exact.len()];
     with_engine!(&engine, engine => engine.forward(cube, &mut found, &Monitor::default())).unwrap();
-    let miss = |(a, b): (&Complex32, &Complex64)| (Complex64::new(a.re.into(), a.im.into()) - b).norm_sqr();
-    let error: f64 = found.iter().zip(exact).map(miss).sum();
+    let squared_error =
+        |(a, b): (&Complex32, &Complex64)| (Complex64::new(a.re.into(), a.im.into()) - b).norm_sqr();
+    let error: f64 = found.iter().zip(exact).map(squared_error).sum();
     (error / exact.iter().map(|b| b.norm_sqr()).sum::<f64>()).sqrt()
 }

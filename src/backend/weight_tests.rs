@@ -1,4 +1,4 @@
-//! Weighing on both back ends: what it turns down, and what it leaves.
+//! The weighting of the residual on both back ends: what it attenuates, and what it leaves.
 
 use super::patch_tests::engines;
 use super::*;
@@ -6,7 +6,7 @@ use crate::array::{Comparison, energy, flat, noise};
 use ndarray::{Array3, s};
 
 #[test]
-fn erratic_noise_is_turned_down_and_the_rest_is_left() {
+fn only_erratic_noise_is_attenuated() {
     // The last two have more traces, and more cells, than a quantile looks at.
     for shape in [[7, 12, 75], [1, 40, 130], [2, 30, 64], [30, 1, 70], [36, 40, 64], [1, 12, 17_000]] {
         let [nx, ny, nt] = shape;
@@ -20,8 +20,8 @@ fn erratic_noise_is_turned_down_and_the_rest_is_left() {
         data.slice_mut(s![..nx.div_ceil(3), ..ny.div_ceil(3), ..21]).fill(f32::NAN);
         let [on_cpu, on_gpu] = engines(shape).map(|engine| {
             let found = with_engine!(engine, engine => {
-                let rest = engine.weighed_rest(shape, &engine.upload(flat(&data))?, &engine.upload(flat(&signal))?)?;
-                engine.read_cube(&rest)
+                let residual = engine.weighed_rest(shape, &engine.upload(flat(&data))?, &engine.upload(flat(&signal))?)?;
+                engine.read_cube(&residual)
             });
             Array3::from_shape_vec(shape, found.unwrap()).unwrap()
         });

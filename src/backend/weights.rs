@@ -1,17 +1,19 @@
-//! The rule by which [`Engine::weighed_rest`](super::Engine::weighed_rest) turns erratic noise down.
+//! The rule by which [`Engine::weighed_rest`](super::Engine::weighed_rest) attenuates erratic noise.
 //!
-//! The rest is the data less an estimate of its signal. A sample, a cell or a trace of it that is louder
-//! than its surroundings is turned down by the square of how much. That weighs it by the inverse of its noise.
+//! The residual is the data less an estimate of its signal. Where a sample, a cell or a whole trace of it is louder
+//! than its surroundings, it is divided by the square of that ratio. That weights it by the inverse of its noise. A
+//! cell here is a short time window of one trace, as in [`crate::array::power`].
 
 /// A sample this many standard deviations out is a spike. Gaussian noise has one in two million.
 pub(crate) const SPIKE: f32 = 5.0;
 /// A trace with this many times the usual power for most of its length is bad. No cell raises the
 /// ratio of its trace by more than this many times the trace's median.
 pub(crate) const BAD_TRACE: f32 = 3.0;
-/// A trace or a cell loses weight from this many times the usual noise on.
+/// A trace loses weight from this many times the usual noise power on.
 pub(crate) const NOISY_TRACE: f32 = 1.5;
+/// A cell loses weight from this many times the usual noise power on.
 pub(crate) const NOISY_CELL: f32 = 4.0;
-/// Good traces differ from their neighbours by up to this share of the signal's power.
+/// Good traces differ from their neighbours by up to this fraction of the signal's power.
 pub(crate) const ROUGHNESS: f32 = 0.03;
-/// What is this much weaker than the loudest traces at its time is left alone. Modelled data fades so.
+/// Power below this fraction of the loudest traces' at the same time is left alone. Modelled data fades that far.
 pub(crate) const FAINT: f32 = 1e-4;

@@ -35,7 +35,7 @@ const NAMES: [(Backend, &str); 6] = [
     (Backend::Gl, "gl"),
 ];
 
-/// In order of preference.
+/// The graphics APIs, in order of preference.
 pub(super) const APIS: [(Backend, wgpu::Backend); 4] = [
     (Backend::Vulkan, wgpu::Backend::Vulkan),
     (Backend::Metal, wgpu::Backend::Metal),
@@ -45,7 +45,7 @@ pub(super) const APIS: [(Backend, wgpu::Backend); 4] = [
 
 impl fmt::Display for Backend {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(NAMES.iter().find(|entry| entry.0 == *self).map_or("", |entry| entry.1))
+        f.pad(NAMES.iter().find(|(backend, _)| backend == self).map_or("", |(_, name)| name))
     }
 }
 
@@ -53,8 +53,9 @@ impl FromStr for Backend {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self> {
-        NAMES.iter().find(|entry| entry.1.eq_ignore_ascii_case(name)).map(|entry| entry.0).ok_or_else(|| {
-            let names = NAMES.map(|entry| entry.1).join(", ");
+        let found = NAMES.iter().find(|(_, known)| known.eq_ignore_ascii_case(name));
+        found.map(|&(backend, _)| backend).ok_or_else(|| {
+            let names = NAMES.map(|(_, known)| known).join(", ");
             Error::InvalidArgument(format!("{name:?} is not a back end; choose one of: {names}"))
         })
     }
@@ -73,37 +74,38 @@ pub struct Adapter {
     pub(crate) handle: Option<&'static wgpu::Adapter>,
 }
 
-/// Whether `name` contains `wanted`, which is in lower case. One or two digits are no name, but a wrong number.
-fn has_words(name: &str, wanted: &str) -> bool {
+/// Returns whether `name` contains `wanted`, which is in lower case. A number below 100 never matches: it is taken
+/// for a wrong index, not for part of a model's name.
+fn name_matches(name: &str, wanted: &str) -> bool {
     !wanted.parse().is_ok_and(|number: usize| number < 100) && name.to_lowercase().contains(wanted)
 }
 
 impl Adapter {
-    /// Every GPU adapter on this machine, and then the CPU.
+    /// Lists every GPU adapter on this machine, and then the CPU.
     pub fn all() -> Vec<Self> {
-        let gpus = APIS.iter().flat_map(|api| adapters(api.1));
+        let gpus = APIS.iter().flat_map(|&(_, api)| adapters(api));
         gpus.map(|adapter| Self::gpu(&adapter.get_info(), Some(adapter))).chain([Self::cpu()]).collect()
     }
 
-    /// The adapter that has this number in [`Adapter::all`], from 0, or else the first whose name
-    /// contains this text in any letter case. Unless `backend` is [`Backend::Auto`], it must drive it.
+    /// Finds the adapter that has this number in [`Adapter::all`], from 0, or else the first whose name contains
+    /// this text in any letter case. Unless `backend` is [`Backend::Auto`], it must be the adapter's.
     pub fn find(number_or_name: &str, backend: Backend) -> Result<Self> {
         let all = Self::all();
         let wanted = number_or_name.trim().to_lowercase();
         // A number beyond the list may be a model's, as in 4090.
         let number = wanted.parse().ok().filter(|&number: &usize| number < all.len());
         let fits = |(n, adapter): &(usize, &Self)| {
-            let is_meant = number.map_or_else(
-                || !wanted.is_empty() && has_words(&adapter.name, &wanted),
+            let is_wanted = number.map_or_else(
+                || !wanted.is_empty() && name_matches(&adapter.name, &wanted),
                 |number| number == *n,
             );
-            is_meant && [Backend::Auto, adapter.backend].contains(&backend)
+            is_wanted && [Backend::Auto, adapter.backend].contains(&backend)
         };
-        all.iter().enumerate().find(fits).map(|found| found.1.clone()).ok_or_else(|| {
+        all.iter().enumerate().find(fits).map(|(_, adapter)| adapter.clone()).ok_or_else(|| {
             let list: Vec<String> = all
                 .iter()
                 .enumerate()
-                .map(|(n, one)| format!("{n} for {} on {}", one.name, one.backend))
+                .map(|(n, adapter)| format!("{n} for {} on {}", adapter.name, adapter.backend))
                 .collect();
             Error::InvalidArgument(format!(
                 "there is no adapter {number_or_name:?} for the back end {backend}; choose one of: {}",
@@ -112,12 +114,12 @@ impl Adapter {
         })
     }
 
-    /// What kind of device it is, and its driver, for a report of a fault.
+    /// Describes the kind of device and its driver, for a bug report.
     #[cfg(feature = "cli")]
     pub(crate) fn driver(&self) -> String {
-        let words =
+        let describe =
             |info: wgpu::AdapterInfo| format!("{:?}, {} {}", info.device_type, info.driver, info.driver_info);
-        self.handle.map(|handle| words(handle.get_info())).unwrap_or_default()
+        self.handle.map(|handle| describe(handle.get_info())).unwrap_or_default()
     }
 
     pub(crate) fn is_integrated(&self) -> bool {
@@ -130,7 +132,8 @@ impl Adapter {
     }
 
     pub(super) fn gpu(info: &wgpu::AdapterInfo, handle: Option<&'static wgpu::Adapter>) -> Self {
-        let backend = APIS.iter().find(|api| api.1 == info.backend).map_or(Backend::Auto, |api| api.0);
+        let found = APIS.iter().find(|(_, api)| *api == info.backend);
+        let backend = found.map_or(Backend::Auto, |&(backend, _)| backend);
         Self { backend, name: info.name.clone(), software: info.device_type == wgpu::DeviceType::Cpu, handle }
     }
 }

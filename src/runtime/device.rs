@@ -1,6 +1,7 @@
 //! Finding adapters, and a device with its compiled shaders.
 
 use super::pipeline::Pipeline;
+use crate::error::require;
 use crate::runtime::lock;
 use crate::{Error, Result};
 use std::cell::Cell;
@@ -11,7 +12,7 @@ use std::sync::{Arc, Mutex, Once, OnceLock};
 
 const LOST: &str = "the device was lost";
 
-/// The adapters of one graphics API that can run the shaders. Loading a driver is slow, so each
+/// Returns the adapters of one graphics API that can run the shaders, best first. Loading a driver is slow, so each
 /// API is asked once, and only when it is wanted.
 pub(crate) fn adapters(api: wgpu::Backend) -> &'static [wgpu::Adapter] {
     static FOUND: [OnceLock<Vec<wgpu::Adapter>>; 8] = [const { OnceLock::new() }; 8];
@@ -20,10 +21,11 @@ pub(crate) fn adapters(api: wgpu::Backend) -> &'static [wgpu::Adapter] {
         if !wgpu::Instance::enabled_backend_features().contains(backends) {
             return Vec::new();
         }
-        // Release flags in every build: the validation layers print, and the library must not.
+        // Debug builds get no debug flags either: the validation layers print, and the library must not.
         let flags = wgpu::InstanceFlags::empty().with_env();
         let descriptor = wgpu::InstanceDescriptor::new_without_display_handle_from_env();
-        // Vulkan and DX12 then refuse memory, which a job can recover from, before the driver starts paging.
+        // At 95% of their budget Vulkan and DX12 refuse memory before they start paging. A job can recover from
+        // that.
         let memory_budget_thresholds =
             wgpu::MemoryBudgetThresholds { for_resource_creation: Some(95), for_device_loss: None };
         let instance = wgpu::Instance::new(wgpu::InstanceDescriptor {
@@ -34,16 +36,17 @@ pub(crate) fn adapters(api: wgpu::Backend) -> &'static [wgpu::Adapter] {
         });
         let mut found = pollster::block_on(instance.enumerate_adapters(backends));
         found.retain(|adapter| {
-            let computes =
+            let has_compute =
                 adapter.get_downlevel_capabilities().flags.contains(wgpu::DownlevelFlags::COMPUTE_SHADERS);
-            computes && suffices(&adapter.limits())
+            has_compute && limits_suffice(&adapter.limits())
         });
         found.sort_by_key(|adapter| rank(&adapter.get_info()));
         found
     })
 }
 
-fn suffices(limits: &wgpu::Limits) -> bool {
+/// Returns whether the shaders can run within `limits`.
+fn limits_suffice(limits: &wgpu::Limits) -> bool {
     limits.max_storage_buffers_per_shader_stage >= 5
         && limits.max_compute_invocations_per_workgroup >= 256
         && limits.max_compute_workgroup_size_x >= 256
@@ -51,7 +54,7 @@ fn suffices(limits: &wgpu::Limits) -> bool {
         && limits.max_texture_dimension_3d >= 16
 }
 
-/// Lower is better.
+/// Ranks an adapter by its kind. Lower is better.
 pub(crate) fn rank(info: &wgpu::AdapterInfo) -> u8 {
     match info.device_type {
         wgpu::DeviceType::DiscreteGpu => 0,
@@ -61,6 +64,7 @@ pub(crate) fn rank(info: &wgpu::AdapterInfo) -> u8 {
     }
 }
 
+/// An open device, with the shaders that have been compiled for it.
 #[derive(Debug)]
 pub(crate) struct Gpu {
     pub device: wgpu::Device,
@@ -86,7 +90,7 @@ impl Gpu {
         }
     }
 
-    /// The device on `adapter`, which plans share, and with it their compiled shaders.
+    /// Opens the device on `adapter`, or returns the open one. Plans share it, and with it their compiled shaders.
     pub fn open(adapter: &'static wgpu::Adapter) -> Result<Arc<Self>> {
         static OPEN: Mutex<Vec<(&wgpu::Adapter, Arc<Gpu>)>> = Mutex::new(Vec::new());
         let mut open = lock(&OPEN);
@@ -111,15 +115,13 @@ impl Gpu {
     }
 
     pub fn check_limits(&self) -> Result<()> {
-        match suffices(&self.limits) {
-            true => Ok(()),
-            false => Err(Error::InvalidArgument(
-                "the device's limits are too low; request wgpu::Limits::default() or more".into(),
-            )),
-        }
+        require(
+            limits_suffice(&self.limits),
+            "the device's limits are too low; request wgpu::Limits::default() or more",
+        )
     }
 
-    /// The most bytes that a shader can see of one buffer.
+    /// Returns the most bytes that a shader can see of one buffer.
     pub fn max_binding(&self) -> usize {
         // Shaders index with 32 bits.
         self.limits.max_storage_buffer_binding_size.min(self.limits.max_buffer_size).min(1 << 30) as usize
@@ -128,11 +130,11 @@ impl Gpu {
     /// Runs `work`, and turns what wgpu would panic about into an error.
     pub fn guarded<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         use wgpu::ErrorFilter::{Internal, OutOfMemory, Validation};
-        let [first, second, third] =
+        let [internal, validation, memory] =
             [Internal, Validation, OutOfMemory].map(|f| self.device.push_error_scope(f));
         let result = work();
-        match [third, second, first].map(|scope| pollster::block_on(scope.pop())).into_iter().flatten().next()
-        {
+        let errors = [memory, validation, internal].map(|scope| pollster::block_on(scope.pop()));
+        match errors.into_iter().flatten().next() {
             Some(wgpu::Error::OutOfMemory { .. }) => Err(Error::OutOfMemory),
             Some(error) => Err(device_error(error)),
             None if self.lost.load(Relaxed) => Err(device_error(LOST)),
@@ -140,7 +142,7 @@ impl Gpu {
         }
     }
 
-    /// The pipeline of this name, compiled from `source` when it is first asked for.
+    /// Returns the pipeline with this `label`. It is compiled from `source` when it is first asked for.
     pub fn pipeline(&self, label: String, source: impl FnOnce() -> String) -> Result<Pipeline> {
         if let Some(pipeline) = lock(&self.pipelines).get(&label) {
             return Ok(pipeline.clone());
@@ -157,39 +159,40 @@ impl Gpu {
         self.poll(wgpu::PollType::Wait { submission_index, timeout: None })
     }
 
-    /// wgpu panics if the device is lost during a poll, which is where a driver's reset lands.
-    pub fn poll(&self, how: wgpu::PollType) -> Result<()> {
+    /// Polls the device. A driver's reset makes wgpu panic here, and that becomes an error.
+    pub fn poll(&self, poll_type: wgpu::PollType) -> Result<()> {
         let polled = without_panic(|| {
             #[cfg(test)]
             self.faults.poll();
-            self.device.poll(how)
+            self.device.poll(poll_type)
         });
         self.lost.fetch_or(polled.is_none(), Relaxed);
         polled.ok_or_else(|| device_error(LOST))?.map(drop).map_err(device_error)
     }
 }
 
+/// Wraps a message from wgpu, on one line.
 pub(crate) fn device_error(error: impl std::fmt::Display) -> Error {
     Error::Device(error.to_string().split_whitespace().collect::<Vec<_>>().join(" "))
 }
 
-/// The result of `call`, or `None` if it panics. That panic prints nothing, and all others reach the app's hook.
+/// Returns the result of `call`, or `None` if it panics. That panic prints nothing. Others reach the app's hook.
 fn without_panic<T>(call: impl FnOnce() -> T) -> Option<T> {
     thread_local!(static EXPECTED: Cell<bool> = const { Cell::new(false) });
     static HOOK: Once = Once::new();
     // A hook cannot be changed during a panic, and one that ends the process should say why.
     if cfg!(panic = "unwind") && !std::thread::panicking() {
         HOOK.call_once(|| {
-            let theirs = panic::take_hook();
+            let app_hook = panic::take_hook();
             panic::set_hook(Box::new(move |info| {
                 if !EXPECTED.get() {
-                    theirs(info);
+                    app_hook(info);
                 }
             }));
         });
     }
-    let before = EXPECTED.replace(true);
+    let was_expected = EXPECTED.replace(true);
     let result = panic::catch_unwind(AssertUnwindSafe(call));
-    EXPECTED.set(before);
+    EXPECTED.set(was_expected);
     result.ok()
 }

@@ -23,22 +23,23 @@ pub(crate) struct Faults {
     pub fault: Fault,
     submissions: AtomicU64,
     polls: AtomicU64,
-    /// Waits for the whole queue.
+    /// The number of waits for the whole queue.
     pub drains: AtomicU64,
-    /// Buffers, textures and bind groups.
+    /// The number of buffers, textures and bind groups that were created.
     pub made: AtomicU64,
 }
 
 impl Faults {
     pub fn allocate(&self, held: u64) -> Result<()> {
         self.made.fetch_add(1, Relaxed);
-        if matches!(self.fault, Fault::Memory(most) if held > most) {
+        if matches!(self.fault, Fault::Memory(limit) if held > limit) {
             Err(Error::OutOfMemory)
         } else {
             Ok(())
         }
     }
 
+    /// Returns the workgroups that are really dispatched in place of `groups`.
     pub fn dispatch(&self, groups: [usize; 3]) -> [usize; 3] {
         match self.fault {
             Fault::Dropped(n) if n == self.submissions.load(Relaxed) => [0; 3],
@@ -54,7 +55,7 @@ impl Faults {
         }
     }
 
-    /// Panics as wgpu does.
+    /// Panics, as wgpu does, if the device is lost by this poll.
     pub fn poll(&self) {
         let number = self.polls.fetch_add(1, Relaxed);
         assert!(!matches!(self.fault, Fault::LostInPoll(n) if n <= number), "Error in Device::poll");

@@ -27,7 +27,7 @@ impl Stage {
         Self { name, bytes: bytes as u64, operations: operations as u64, ..Self::default() }
     }
 
-    /// An FFT of `points` complex values in all, in lines of `len`.
+    /// Counts an FFT of `points` complex values in all, in lines of `len`, as `5 · points · log₂ len` operations.
     pub(crate) fn fft(name: &'static str, points: usize, len: usize) -> Self {
         Self::new(name, 16 * points, (5.0 * points as f64 * (len as f64).log2()) as usize)
     }
@@ -44,28 +44,34 @@ pub(crate) const OPERATOR: &str = "non-uniform DFT";
 pub(crate) const SOLVER: &str = "solver";
 pub(crate) const ARITHMETIC: &str = "arithmetic";
 
+/// The counters that a runtime and its clones share.
 #[derive(Debug, Default)]
 pub(crate) struct Meter {
     /// Whether stages are being recorded. On a GPU that costs a wait after each.
     profiling: AtomicBool,
     stages: Mutex<Vec<Stage>>,
+    /// The bytes that have crossed the bus, those that are leased now, and the most that were leased at once.
     pub transferred: AtomicU64,
     pub held: AtomicU64,
     pub peak: AtomicU64,
 }
 
 /// Memory that counts against a budget until it is dropped.
-pub(crate) struct Lease(Arc<Meter>, u64);
+pub(crate) struct Lease {
+    meter: Arc<Meter>,
+    bytes: u64,
+}
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        self.0.held.fetch_sub(self.1, Relaxed);
+        self.meter.held.fetch_sub(self.bytes, Relaxed);
     }
 }
 
 impl Meter {
+    /// Counts `bytes` as held, or fails if that would exceed `budget`.
     pub fn lease(self: &Arc<Self>, bytes: u64, budget: Option<u64>) -> Result<Lease> {
-        let lease = Lease(self.clone(), bytes);
+        let lease = Lease { meter: self.clone(), bytes };
         let needed = self.held.fetch_add(bytes, Relaxed) + bytes;
         if let Some(budget) = budget.filter(|&budget| needed > budget) {
             return Err(Error::OverBudget { needed, budget });
@@ -87,6 +93,7 @@ impl Meter {
         Ok((result?, stages))
     }
 
+    /// Adds `stage` to the totals under its name, if a job is being profiled.
     pub fn record(&self, stage: Stage) {
         if !self.is_profiling() {
             return;
@@ -103,12 +110,18 @@ impl Meter {
         }
     }
 
-    /// Runs `work` as `share` of the machine, and records its time with `stage`.
-    pub fn time<T>(&self, share: f64, stage: impl FnOnce() -> Stage, work: impl FnOnce() -> T) -> T {
+    /// Runs `work`, which occupies `thread_fraction` of the threads, and records that part of its time with
+    /// `stage`.
+    pub fn time<T>(
+        &self,
+        thread_fraction: f64,
+        stage: impl FnOnce() -> Stage,
+        work: impl FnOnce() -> T,
+    ) -> T {
         let start = self.is_profiling().then(Instant::now);
         let result = work();
         if let Some(start) = start {
-            let seconds = start.elapsed().as_secs_f64() * share;
+            let seconds = start.elapsed().as_secs_f64() * thread_fraction;
             self.record(Stage { seconds, ..stage() });
         }
         result

@@ -18,7 +18,7 @@ pub use resources::Runtime;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-/// What every job on files needs beside its arrays: buffers, stacks and tables.
+/// The bytes that every job on files needs beside its arrays, for buffers, stacks and tables.
 pub(crate) const OVERHEAD: u64 = 4 << 20;
 
 /// Locks a mutex whose data stays valid even if another thread panicked.

@@ -6,8 +6,8 @@ pub(crate) struct Pipeline {
     pub layout: wgpu::BindGroupLayout,
 }
 
-/// The layout of the binding that a line of a shader declares, unless that is its parameters.
-fn declared(line: &str) -> Option<(u32, wgpu::BindingType)> {
+/// Returns the number and type of the binding that a line of a shader declares, except for the parameters at 0.
+fn declared_binding(line: &str) -> Option<(u32, wgpu::BindingType)> {
     let (number, declaration) = line.strip_prefix("@group(0) @binding(")?.split_once(')')?;
     let ty = if declaration.contains("texture_3d") {
         wgpu::BindingType::Texture {
@@ -38,16 +38,19 @@ impl Pipeline {
             ty,
             count: None,
         };
-        let entries: Vec<_> =
-            [(0, parameters)].into_iter().chain(source.lines().filter_map(declared)).map(entry).collect();
+        let entries: Vec<_> = [(0, parameters)]
+            .into_iter()
+            .chain(source.lines().filter_map(declared_binding))
+            .map(entry)
+            .collect();
         let layout =
             device.create_bind_group_layout(&wgpu::BindGroupLayoutDescriptor { label, entries: &entries });
-        let whole =
+        let descriptor =
             wgpu::PipelineLayoutDescriptor { label, bind_group_layouts: &[Some(&layout)], immediate_size: 0 };
         let source = wgpu::ShaderSource::Wgsl(source.into());
         let raw = device.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
             label,
-            layout: Some(&device.create_pipeline_layout(&whole)),
+            layout: Some(&device.create_pipeline_layout(&descriptor)),
             module: &device.create_shader_module(wgpu::ShaderModuleDescriptor { label, source }),
             entry_point: Some("main"),
             // Every shader writes its workgroup memory before it reads it.

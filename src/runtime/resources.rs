@@ -9,17 +9,18 @@ use std::ops::ControlFlow;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock, OnceLock};
 
+/// What the caller asked to run on.
 #[derive(Clone, Debug)]
-enum Choice {
+enum DeviceChoice {
     Backend(Backend),
     Adapter(&'static wgpu::Adapter),
     Device(Arc<Gpu>),
-    /// As [`Backend::Auto`] on a machine with this device, or with one that cannot be opened.
+    /// It acts as [`Backend::Auto`] on a machine with this device, or with one that cannot be opened.
     #[cfg(test)]
-    Found(Option<Arc<Gpu>>),
+    Simulated(Option<Arc<Gpu>>),
 }
 
-/// The resources that a job may use. Every job takes one; the default needs no thought.
+/// The resources that a job may use. Every job takes one, and the default suits most.
 ///
 /// ```
 /// use std::ops::ControlFlow;
@@ -34,7 +35,7 @@ enum Choice {
 /// ```
 #[derive(Clone, Debug)]
 pub struct Runtime {
-    choice: Choice,
+    choice: DeviceChoice,
     pub(crate) memory: Option<u64>,
     pub(crate) monitor: Monitor,
     pub(crate) meter: Arc<Meter>,
@@ -49,10 +50,10 @@ impl Default for Runtime {
 }
 
 impl Runtime {
-    /// [`Backend::Auto`], no budget and no progress reports.
+    /// Makes a runtime with [`Backend::Auto`], no budget and no progress reports.
     pub fn new() -> Self {
         Self {
-            choice: Choice::Backend(Backend::Auto),
+            choice: DeviceChoice::Backend(Backend::Auto),
             memory: None,
             monitor: Monitor::default(),
             meter: Arc::default(),
@@ -62,17 +63,20 @@ impl Runtime {
 
     /// Runs on `backend`. If it is absent, jobs fail with [`Error::BackendUnavailable`].
     pub fn backend(self, backend: Backend) -> Self {
-        Self { choice: Choice::Backend(backend), ..self }
+        Self { choice: DeviceChoice::Backend(backend), ..self }
     }
 
     /// Runs on one of [`Adapter::all`].
     pub fn adapter(self, adapter: &Adapter) -> Self {
-        Self { choice: adapter.handle.map_or(Choice::Backend(adapter.backend), Choice::Adapter), ..self }
+        Self {
+            choice: adapter.handle.map_or(DeviceChoice::Backend(adapter.backend), DeviceChoice::Adapter),
+            ..self
+        }
     }
 
     /// Runs on an app's own device, within that device's limits.
     pub fn device(self, device: wgpu::Device, queue: wgpu::Queue) -> Self {
-        Self { choice: Choice::Device(Arc::new(Gpu::new(device, queue))), ..self }
+        Self { choice: DeviceChoice::Device(Arc::new(Gpu::new(device, queue))), ..self }
     }
 
     /// Holds the back end's working memory, on the GPU or the host, within `bytes`. Jobs on files
@@ -81,24 +85,24 @@ impl Runtime {
         Self { memory: Some(bytes), ..self }
     }
 
-    /// Calls `callback` with the share of each long call that is done, from 0 to 1. If it returns
+    /// Calls `callback` with the fraction of each long call that is done, from 0 to 1. If it returns
     /// [`ControlFlow::Break`], the call soon fails with [`Error::Cancelled`].
     pub fn progress(self, callback: impl Fn(f64) -> ControlFlow<()> + Send + Sync + 'static) -> Self {
         Self { monitor: Monitor::new(callback), ..self }
     }
 
-    /// What went wrong in jobs on this runtime and its clones without stopping them. Under
+    /// Returns what went wrong in jobs on this runtime and its clones without stopping them. Under
     /// [`Backend::Auto`], a job whose GPU fails is finished on the CPU, and this says so.
     pub fn warnings(&self) -> Vec<String> {
         self.failure.get().into_iter().cloned().collect()
     }
 
-    /// The adapter that was asked for, or the best by its kind.
+    /// Returns the adapter that was asked for, or else the best by its kind.
     pub(crate) fn first_choice(&self) -> Result<Adapter> {
-        Ok(match (&self.choice, self.find()?) {
-            (Choice::Device(gpu), _) => Adapter::gpu(&gpu.device.adapter_info(), None),
+        Ok(match (&self.choice, self.find_adapter()?) {
+            (DeviceChoice::Device(gpu), _) => Adapter::gpu(&gpu.device.adapter_info(), None),
             #[cfg(test)]
-            (Choice::Found(_), _) if self.failure.get().is_none() => {
+            (DeviceChoice::Simulated(_), _) if self.failure.get().is_none() => {
                 Adapter { backend: Backend::Vulkan, ..Adapter::cpu() }
             }
             (_, Some(adapter)) => Adapter::gpu(&adapter.get_info(), Some(adapter)),
@@ -108,19 +112,19 @@ impl Runtime {
 
     #[cfg(test)]
     pub(crate) fn auto_on(gpu: Option<Arc<Gpu>>) -> Self {
-        Self { choice: Choice::Found(gpu), ..Self::new() }
+        Self { choice: DeviceChoice::Simulated(gpu), ..Self::new() }
     }
 
     #[cfg(test)]
     pub(crate) fn named(gpu: Arc<Gpu>) -> Self {
-        Self { choice: Choice::Device(gpu), ..Self::new() }
+        Self { choice: DeviceChoice::Device(gpu), ..Self::new() }
     }
 
     pub(crate) fn is_auto(&self) -> bool {
         match self.choice {
             #[cfg(test)]
-            Choice::Found(_) => true,
-            Choice::Backend(backend) => backend == Backend::Auto,
+            DeviceChoice::Simulated(_) => true,
+            DeviceChoice::Backend(backend) => backend == Backend::Auto,
             _ => false,
         }
     }
@@ -129,7 +133,7 @@ impl Runtime {
         self.is_auto() && self.failure.get().is_some()
     }
 
-    /// Turns to the CPU from now on, if `error` is the GPU's and no back end was named. Otherwise returns it.
+    /// Falls back to the CPU from now on, if `error` is the GPU's and no back end was named. Otherwise returns it.
     pub(crate) fn give_up_gpu(&self, error: Error) -> Result<()> {
         let cause = match &error {
             _ if !self.is_auto() => return Err(error),
@@ -142,12 +146,12 @@ impl Runtime {
         Ok(())
     }
 
-    /// Bytes that jobs on this runtime and its clones have sent to or fetched from a GPU.
+    /// Returns the bytes that jobs on this runtime and its clones have sent to or fetched from a GPU.
     pub fn bytes_transferred(&self) -> u64 {
         self.meter.transferred.load(Relaxed)
     }
 
-    /// The most working memory that jobs on this runtime and its clones have held at once.
+    /// Returns the most working memory that jobs on this runtime and its clones have held at once, in bytes.
     pub fn peak_memory(&self) -> u64 {
         self.meter.peak.load(Relaxed)
     }
@@ -158,26 +162,31 @@ impl Runtime {
         self.meter.profile(job)
     }
 
-    fn find(&self) -> Result<Option<&'static wgpu::Adapter>> {
+    /// Returns the adapter to open, or `None` for the CPU and for an app's own device.
+    fn find_adapter(&self) -> Result<Option<&'static wgpu::Adapter>> {
         match self.choice {
-            Choice::Device(_) | Choice::Backend(Backend::Cpu) => Ok(None),
+            DeviceChoice::Device(_) | DeviceChoice::Backend(Backend::Cpu) => Ok(None),
             #[cfg(test)]
-            Choice::Found(_) => Ok(None),
-            Choice::Adapter(adapter) => Ok(Some(adapter)),
-            Choice::Backend(Backend::Auto) if self.failure.get().is_some() => Ok(None),
-            Choice::Backend(Backend::Auto) => {
+            DeviceChoice::Simulated(_) => Ok(None),
+            DeviceChoice::Adapter(adapter) => Ok(Some(adapter)),
+            DeviceChoice::Backend(Backend::Auto) if self.failure.get().is_some() => Ok(None),
+            DeviceChoice::Backend(Backend::Auto) => {
                 let hardware =
                     |adapter: &&wgpu::Adapter| adapter.get_info().device_type != wgpu::DeviceType::Cpu;
                 let best = |apis: &[(Backend, wgpu::Backend)]| {
                     apis.iter()
-                        .flat_map(|api| adapters(api.1))
+                        .flat_map(|&(_, api)| adapters(api))
                         .filter(hardware)
                         .min_by_key(|a| rank(&a.get_info()))
                 };
+                // OpenGL is asked only if no other API has a hardware adapter.
                 Ok(best(&APIS[..3]).or_else(|| best(&APIS[3..])))
             }
-            Choice::Backend(asked) => {
-                let found = APIS.iter().filter(|api| api.0 == asked).find_map(|api| adapters(api.1).first());
+            DeviceChoice::Backend(asked) => {
+                let found = APIS
+                    .iter()
+                    .filter(|(backend, _)| *backend == asked)
+                    .find_map(|&(_, api)| adapters(api).first());
                 found.map(Some).ok_or_else(|| Error::BackendUnavailable {
                     asked: asked.to_string(),
                     available: Adapter::all().iter().map(|a| format!("{} ({})", a.backend, a.name)).collect(),
@@ -186,9 +195,9 @@ impl Runtime {
         }
     }
 
-    /// The memory that a job on files may use.
+    /// Returns the bytes that a job on files may use.
     pub(crate) fn budget(&self) -> u64 {
-        // Read once, so that the jobs of one program cut a volume alike.
+        // It is read once, so that the jobs of one program cut a volume alike. If it is unknown, 1 GiB is used.
         static HALF_OF_FREE: LazyLock<u64> = LazyLock::new(|| {
             let free = free_memory().unwrap_or(0);
             if free == 0 { 1 << 30 } else { free / 2 }
@@ -204,34 +213,34 @@ impl Runtime {
 
     /// Fails if a back end that was named is absent. It loads no driver for [`Backend::Auto`].
     pub(crate) fn check_backend(&self) -> Result<()> {
-        if self.is_auto() { Ok(()) } else { self.find().map(drop) }
+        if self.is_auto() { Ok(()) } else { self.find_adapter().map(drop) }
     }
 
-    /// The same resources for the engine of a job that reports its own progress.
+    /// Returns this runtime without its callback, for the engine of a job that reports its own progress.
     pub(crate) fn for_segments(&self) -> Self {
         Self { monitor: Monitor::default(), ..self.clone() }
     }
 
-    /// The same resources, with their use counted afresh.
+    /// Returns this runtime with new counters.
     #[cfg(feature = "cli")]
     pub(crate) fn with_own_meter(self) -> Self {
         Self { meter: Arc::default(), ..self }
     }
 
-    /// The chosen GPU, or `None` for the CPU.
+    /// Opens the chosen GPU, or returns `None` for the CPU.
     pub(crate) fn gpu(&self) -> Result<Option<Arc<Gpu>>> {
         match &self.choice {
-            Choice::Device(gpu) => Ok(Some(gpu.clone())),
+            DeviceChoice::Device(gpu) => Ok(Some(gpu.clone())),
             #[cfg(test)]
-            Choice::Found(gpu) => {
+            DeviceChoice::Simulated(gpu) => {
                 gpu.clone().map(Some).ok_or_else(|| Error::Device("it cannot be opened".into()))
             }
-            _ => self.find()?.map(Gpu::open).transpose(),
+            _ => self.find_adapter()?.map(Gpu::open).transpose(),
         }
     }
 }
 
-/// What the machine has free, within the limits of the container and of this process's own control group.
+/// Returns the machine's free bytes, within the limits of the container and of this process's control group.
 fn free_memory() -> Option<u64> {
     let mut system = sysinfo::System::new().ok()?;
     system.refresh_memory();

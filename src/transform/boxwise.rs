@@ -39,7 +39,7 @@ impl Plan {
                     ArrayViewMut3::from_shape(info.dims(), &mut values[range]).expect("the box's own length"),
                 );
             }
-            self.check_part(values, batch.coefficients.start).map(drop)
+            self.check_coefficients_from(values, batch.coefficients.start).map(drop)
         };
         let edited = with_engine!(&self.engine, engine => {
             let edited = engine.filter(&engine.upload(&samples.values)?, monitor, |batch, values| {
@@ -51,7 +51,7 @@ impl Plan {
         Ok(to_cube(self.shape(), edited, 1.0))
     }
 
-    /// The energy of `cube` in each of [`Plan::boxes`]: the sum of its coefficients' squared magnitudes.
+    /// Returns the energy of `cube` in each of [`Plan::boxes`]: the sum of its coefficients' squared magnitudes.
     pub fn energies(&self, cube: ArrayView3<'_, f32>) -> Result<Vec<f64>> {
         let samples = self.check_cube(cube)?;
         let monitor = &self.runtime.monitor;
@@ -72,9 +72,9 @@ impl Plan {
         Ok(energies)
     }
 
-    /// The [ids](BoxInfo::id), in ascending order, of boxes that hold at least `share` of the energy
-    /// that `cube` has in this plan. Those with the most energy for their size are taken first. Both
-    /// samplings have the same ids, so a quick plan on the grid can choose for a rotated one.
+    /// Returns the [ids](BoxInfo::id), in ascending order, of boxes that hold at least `fraction` of the energy
+    /// that `cube` has in this plan. Those with the most energy for their size are taken first. Both samplings have
+    /// the same ids, so a quick plan on the grid can choose for a rotated one.
     ///
     /// ```
     /// use wavepackets::{Plan, Sampling, ndarray::Array3};
@@ -88,22 +88,22 @@ impl Plan {
     /// assert!((&back - &cube).pow2().sum() < 0.02 * cube.pow2().sum());
     /// # Ok::<(), wavepackets::Error>(())
     /// ```
-    pub fn boxes_holding(&self, cube: ArrayView3<'_, f32>, share: f64) -> Result<Vec<usize>> {
-        require(share > 0.0 && share <= 1.0, "the share of the energy must be above 0 and at most 1")?;
+    pub fn boxes_holding(&self, cube: ArrayView3<'_, f32>, fraction: f64) -> Result<Vec<usize>> {
+        require(fraction > 0.0 && fraction <= 1.0, "the share of the energy must be above 0 and at most 1")?;
         let energies = self.energies(cube)?;
         let density = |n: usize| energies[n] / self.boxes[n].range().len() as f64;
         let mut order: Vec<usize> = (0..energies.len()).collect();
         order.sort_by(|&a, &b| density(b).total_cmp(&density(a)));
-        let mut spare = (1.0 - share) * energies.iter().sum::<f64>();
-        while order.len() > 1 && energies[order[order.len() - 1]] <= spare {
-            spare -= order.pop().map_or(0.0, |n| energies[n]);
+        let mut discardable = (1.0 - fraction) * energies.iter().sum::<f64>();
+        while order.len() > 1 && energies[order[order.len() - 1]] <= discardable {
+            discardable -= order.pop().map_or(0.0, |n| energies[n]);
         }
         let mut ids: Vec<usize> = order.into_iter().map(|n| self.boxes[n].id()).collect();
         ids.sort_unstable();
         Ok(ids)
     }
 
-    /// Each box of `batch`, and where it lies among the batch's coefficients.
+    /// Yields each box of `batch`, with its range among the batch's coefficients.
     fn boxes_of(&self, batch: &Batch) -> impl Iterator<Item = (&BoxInfo, Range<usize>)> {
         let first = batch.coefficients.start;
         self.boxes[batch.boxes.clone()]

@@ -10,7 +10,7 @@ use std::fmt;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-type Choice = dyn Fn(&BoxInfo) -> bool + Send + Sync;
+type BoxFilter = dyn Fn(&BoxInfo) -> bool + Send + Sync;
 
 /// The settings of a [`Plan`].
 #[derive(Clone)]
@@ -19,13 +19,13 @@ pub struct PlanBuilder {
     shape: [usize; 3],
     settings: Settings,
     tolerance: f64,
-    choice: Option<Arc<Choice>>,
+    box_filter: Option<Arc<BoxFilter>>,
     fixed_axis_order: bool,
     runtime: Runtime,
 }
 
 impl PlanBuilder {
-    /// The settings that [`Plan::to_bytes`] wrote, with the default [`Runtime`].
+    /// Reads the settings that [`Plan::to_bytes`] wrote. The [`Runtime`] is the default one.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
         let Recipe { shape, settings, tolerance, chosen } = Recipe::read(bytes)?;
         let builder = Self { settings, tolerance, ..Plan::builder(shape) };
@@ -35,7 +35,7 @@ impl PlanBuilder {
         })
     }
 
-    /// Where the boxes sample the spectrum. The default is [`Sampling::Rotated`].
+    /// Sets where the boxes sample the spectrum. The default is [`Sampling::Rotated`].
     pub fn sampling(self, sampling: Sampling) -> Self {
         Self { settings: Settings { sampling, ..self.settings }, ..self }
     }
@@ -52,28 +52,28 @@ impl PlanBuilder {
     /// # Ok::<(), wavepackets::Error>(())
     /// ```
     pub fn boxes(self, keep: impl Fn(&BoxInfo) -> bool + Send + Sync + 'static) -> Self {
-        Self { choice: Some(Arc::new(keep)), ..self }
+        Self { box_filter: Some(Arc::new(keep)), ..self }
     }
 
-    /// The relative L2 error of the coefficients against exact Fourier sums, from 1e-5 up.
-    /// The default is 1e-3. It does not limit the accuracy of [`Plan::inverse`], and on the grid, where
-    /// the sums are exact to their rounding, it has no effect.
+    /// Sets the relative L2 error of the coefficients against exact Fourier sums, from 1e-5 up. The default is
+    /// 1e-3. It does not limit the accuracy of [`Plan::inverse`], and on the grid, where the sums are exact to
+    /// their rounding, it has no effect.
     pub fn tolerance(self, tolerance: f64) -> Self {
         Self { tolerance, ..self }
     }
 
-    /// The number of scales, the low-pass box included, from 1 to 18. Each is half an octave.
-    /// By default the lowest has about eight wavelengths across the cube.
+    /// Sets the number of scales, the low-pass box included, from 1 to 18. Each is half an octave. By default the
+    /// lowest has about eight wavelengths across the cube.
     pub fn scales(self, scales: usize) -> Self {
         Self { settings: Settings { scales: Some(scales), ..self.settings }, ..self }
     }
 
-    /// Multiplies the number of dips, and of azimuths, at each scale. From 0.25 to 4; the default is 1.
+    /// Multiplies the number of dips, and of azimuths, at each scale. It may be from 0.25 to 4; the default is 1.
     pub fn angular_resolution(self, factor: f64) -> Self {
         Self { settings: Settings { angular_resolution: factor, ..self.settings }, ..self }
     }
 
-    /// Transforms every box's axes in storage order. For the benchmark that measures the cost model.
+    /// Transforms every box's axes in storage order. It serves the benchmark that measures the cost model.
     #[doc(hidden)]
     pub fn fixed_axis_order(self) -> Self {
         Self { fixed_axis_order: true, ..self }
@@ -120,7 +120,7 @@ impl PlanBuilder {
         let adapters = [runtime.chosen_adapter()?, Adapter::cpu()];
         let mut tiling = Tiling::new(working_shape(shape), &settings);
         let all = BoxInfo::all(shape, &tiling);
-        if let Some(keep) = &self.choice {
+        if let Some(keep) = &self.box_filter {
             tiling = tiling.subset(|n| keep(&all[n]));
             require(!tiling.boxes.is_empty(), "no box was chosen; keep at least one")?;
         }
@@ -152,7 +152,7 @@ impl fmt::Debug for PlanBuilder {
 }
 
 impl Plan {
-    /// A plan with default settings, on a hardware GPU if there is one, else on the CPU.
+    /// Makes a plan with default settings, on a hardware GPU if there is one, else on the CPU.
     pub fn new(shape: [usize; 3]) -> Result<Self> {
         Self::builder(shape).build()
     }
@@ -161,6 +161,6 @@ impl Plan {
     pub fn builder(shape: [usize; 3]) -> PlanBuilder {
         let settings = Settings::default();
         let runtime = Runtime::new();
-        PlanBuilder { shape, settings, tolerance: 1e-3, choice: None, fixed_axis_order: false, runtime }
+        PlanBuilder { shape, settings, tolerance: 1e-3, box_filter: None, fixed_axis_order: false, runtime }
     }
 }

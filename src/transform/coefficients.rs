@@ -1,7 +1,7 @@
 //! The coefficients of a cube, and what each box stands for.
 
 use crate::array::{peak, unit, unravel};
-use crate::backend::cpu::Block;
+use crate::backend::cpu::MappedArray;
 use crate::tiling::{FourierBox, Tiling, working_axes, working_shape};
 use crate::{Complex32, Error, Result};
 use ndarray::{ArrayView3, ArrayViewMut3};
@@ -23,6 +23,7 @@ pub struct BoxInfo {
 }
 
 impl BoxInfo {
+    /// Describes each box of `tiling`, for cubes of this `shape`.
     pub(crate) fn all(shape: [usize; 3], tiling: &Tiling) -> Arc<[Self]> {
         let mut end = 0;
         let info = |b: &FourierBox| {
@@ -32,56 +33,56 @@ impl BoxInfo {
         tiling.boxes.iter().map(info).collect()
     }
 
-    /// The box's number in the tiling. Plans of one shape, with the same scales and angular resolution,
+    /// Returns the box's number in the tiling. Plans of one shape, with the same scales and angular resolution,
     /// give a box the same number, whatever their sampling and whichever boxes they leave out.
     pub fn id(&self) -> usize {
         self.geometry.id
     }
 
-    /// 0 for the low-pass box, and one more for each half octave.
+    /// Returns 0 for the low-pass box, and one more for each half octave.
     pub fn scale(&self) -> usize {
         self.geometry.cell.shell
     }
 
-    /// The lengths of the wave vectors in the box, in cycles a sample, between the points where it
-    /// has half of the energy. The last scale runs to the corners of the Fourier cube.
+    /// Returns the lengths of the wave vectors in the box, in cycles a sample, between the points where it has half
+    /// of the energy. The last scale runs to the corners of the Fourier cube.
     pub fn band(&self) -> Range<f64> {
         let corner = 0.5 * (self.shape.iter().filter(|&&n| n > 1).count() as f64).sqrt();
         self.geometry.cell.inner..self.geometry.cell.outer.min(corner)
     }
 
-    /// The angle of the box's direction from the time axis, in degrees: 0 for flat events. Its
-    /// tangent is the events' slope in samples a trace.
+    /// Returns the angle of the box's direction from the time axis, in degrees: 0 for flat events. Its tangent is
+    /// the events' slope in samples a trace.
     pub fn dip(&self) -> f64 {
         self.geometry.cell.dip().to_degrees()
     }
 
-    /// The angle of the box's direction from the first axis towards the second, in degrees from 0
-    /// to 360. Events rise towards it. It is 0 where the dip is.
+    /// Returns the angle of the box's direction from the first axis towards the second, in degrees from 0 to 360.
+    /// Events rise towards it. It is 0 if the dip is 0.
     pub fn azimuth(&self) -> f64 {
         let [x, y, _] = self.direction();
         if self.geometry.cell.ring == 0 { 0.0 } else { (y.atan2(x).to_degrees() + 360.0 + 1e-9) % 360.0 }
     }
 
-    /// The box's direction as a unit vector along the cube's axes.
+    /// Returns the box's direction as a unit vector along the cube's axes.
     pub fn direction(&self) -> [f64; 3] {
         self.to_cube_axes(self.geometry.cell.axes()[0])
     }
 
-    /// The number of coefficients along the box's own axes. For a rotated box those are its direction,
-    /// its dip and its azimuth. On the grid they are time, the cube's first axis and its second. There,
-    /// axes of one sample count as the cube's first.
+    /// Returns the number of coefficients along the box's own axes. For a rotated box those are its direction, its
+    /// dip and its azimuth. On the grid they are time, the cube's first axis and its second. There, axes of one
+    /// sample count as the cube's first.
     pub fn dims(&self) -> [usize; 3] {
         self.geometry.dims()
     }
 
-    /// Where the box lies in [`Coefficients::as_slice`].
+    /// Returns where the box lies in [`Coefficients::as_slice`].
     pub fn range(&self) -> Range<usize> {
         self.offset..self.offset + self.geometry.len()
     }
 
-    /// The centre of a coefficient's packet, in samples along the cube's axes. A rotated grid is
-    /// larger than the cube, so some of its packets lie outside it.
+    /// Returns the centre of a coefficient's packet, in samples along the cube's axes. A rotated grid is larger
+    /// than the cube, so some of its packets lie outside it.
     pub fn position(&self, index: [usize; 3]) -> [f64; 3] {
         self.to_cube_axes(self.geometry.position(working_shape(self.shape), index))
     }
@@ -95,42 +96,42 @@ impl BoxInfo {
 /// The complex coefficients of a cube, box after box, each in C order.
 pub struct Coefficients {
     pub(crate) boxes: Arc<[BoxInfo]>,
-    values: Block,
+    values: MappedArray,
 }
 
 impl Coefficients {
     pub(crate) fn zeros(boxes: Arc<[BoxInfo]>) -> Result<Self> {
-        Ok(Self { values: Block::zeros(2 * boxes.last().map_or(0, |b| b.range().end))?, boxes })
+        Ok(Self { values: MappedArray::zeros(2 * boxes.last().map_or(0, |b| b.range().end))?, boxes })
     }
 
-    /// All the coefficients.
+    /// Returns all the coefficients.
     pub fn as_slice(&self) -> &[Complex32] {
         bytemuck::cast_slice(&self.values)
     }
 
-    /// All the coefficients, to change.
+    /// Returns all the coefficients, to change.
     pub fn as_mut_slice(&mut self) -> &mut [Complex32] {
         bytemuck::cast_slice_mut(&mut self.values)
     }
 
-    /// The number of coefficients.
+    /// Returns the number of coefficients.
     #[allow(clippy::len_without_is_empty, reason = "there is always a box")]
     pub fn len(&self) -> usize {
         self.as_slice().len()
     }
 
-    /// The boxes, in the order of their coefficients.
+    /// Returns the boxes, in the order of their coefficients.
     pub fn boxes(&self) -> &[BoxInfo] {
         &self.boxes
     }
 
-    /// The coefficients of box `index`, or `None` if there is no such box.
+    /// Returns the coefficients of box `index`, or `None` if there is no such box.
     pub fn view(&self, index: usize) -> Option<ArrayView3<'_, Complex32>> {
         let info = self.boxes.get(index)?;
         ArrayView3::from_shape(info.dims(), &self.as_slice()[info.range()]).ok()
     }
 
-    /// The coefficients of box `index` to change, or `None` if there is no such box.
+    /// Returns the coefficients of box `index` to change, or `None` if there is no such box.
     pub fn view_mut(&mut self, index: usize) -> Option<ArrayViewMut3<'_, Complex32>> {
         let (dims, range) = self.boxes.get(index).map(|info| (info.dims(), info.range()))?;
         ArrayViewMut3::from_shape(dims, &mut self.as_mut_slice()[range]).ok()
@@ -144,7 +145,10 @@ impl Coefficients {
             *value = if kept { *value } else { Complex32::ZERO };
             usize::from(kept)
         };
-        self.as_mut_slice().par_chunks_mut(PIECE).map(|piece| piece.iter_mut().map(keep).sum::<usize>()).sum()
+        self.as_mut_slice()
+            .par_chunks_mut(TASK_LEN)
+            .map(|piece| piece.iter_mut().map(keep).sum::<usize>())
+            .sum()
     }
 
     /// Zeroes all but the `count` largest coefficients. Of equal ones, the first are kept.
@@ -155,7 +159,7 @@ impl Coefficients {
     /// Multiplies every coefficient by `factor`.
     pub fn scale(&mut self, factor: f32) {
         self.values
-            .par_chunks_mut(PIECE)
+            .par_chunks_mut(TASK_LEN)
             .for_each(|piece| piece.iter_mut().for_each(|value| *value *= factor));
     }
 
@@ -164,17 +168,19 @@ impl Coefficients {
         if other.boxes != self.boxes {
             return Err(Error::ForeignCoefficients);
         }
-        self.values.par_chunks_mut(PIECE).zip(other.values.par_chunks(PIECE)).for_each(|(sums, terms)| {
-            for (sum, term) in sums.iter_mut().zip(terms) {
-                *sum += factor * term;
-            }
-        });
+        self.values.par_chunks_mut(TASK_LEN).zip(other.values.par_chunks(TASK_LEN)).for_each(
+            |(sums, terms)| {
+                for (sum, term) in sums.iter_mut().zip(terms) {
+                    *sum += factor * term;
+                }
+            },
+        );
         Ok(())
     }
 }
 
-/// The largest magnitude of a real or imaginary part in `values`, which are the coefficients of
-/// `boxes` from `first` on. One that is not finite is refused.
+/// Returns the largest magnitude of a real or imaginary part in `values`, which are the coefficients of `boxes`
+/// from `first` on. Fails if one is not finite.
 pub(super) fn finite_peak(boxes: &[BoxInfo], values: &[Complex32], first: usize) -> Result<f32> {
     peak(bytemuck::cast_slice(values)).map_err(|part| {
         let at = first + part / 2;
@@ -184,41 +190,44 @@ pub(super) fn finite_peak(boxes: &[BoxInfo], values: &[Complex32], first: usize)
     })
 }
 
-/// Coefficients in one task: many more than the 65,536 counters that each task makes.
-const PIECE: usize = 1 << 20;
+/// The values in one thread's task. They far outnumber the 65,536 counters that each task makes.
+const TASK_LEN: usize = 1 << 20;
 
-/// Selects by radix on the bits of the squared magnitudes: two counting passes and no copy.
+/// Zeroes all but the `count` largest `values`. The threshold is found by a radix selection on the bits of the
+/// squared magnitudes, sixteen at a time, which takes two counting passes and no copy.
 pub(crate) fn keep_largest(values: &mut [Complex32], count: usize) {
     if count >= values.len() {
         return;
     }
+    // The gain brings the peak near 1, so that squares stay within the range of `f32`.
     let gain = (1.0 / unit(peak(bytemuck::cast_slice(values)).unwrap_or(1.0))).min(1e38) as f32;
     let key = |value: &Complex32| (value * gain).norm_sqr().to_bits();
-    let mut cut = 0;
+    let mut threshold = 0;
+    // After both passes, this many values that equal the threshold are still to be kept.
     let mut ties = count;
-    for (shift, known) in [(16, 0), (0, 0xffff_0000)] {
+    for (shift, known_bits) in [(16, 0), (0, 0xffff_0000)] {
         let tally = |mut counts: Vec<usize>, piece: &[Complex32]| {
-            for k in piece.iter().map(key).filter(|k| k & known == cut) {
+            for k in piece.iter().map(key).filter(|k| k & known_bits == threshold) {
                 counts[(k >> shift & 0xffff) as usize] += 1;
             }
             counts
         };
         let add = |a: Vec<usize>, b: Vec<usize>| a.iter().zip(b).map(|(a, b)| a + b).collect();
         let counts =
-            values.par_chunks(PIECE).fold(|| vec![0; 1 << 16], tally).reduce_with(add).unwrap_or_default();
-        for (digit, &here) in counts.iter().enumerate().rev() {
-            if here > ties {
-                cut |= (digit as u32) << shift;
+            values.par_chunks(TASK_LEN).fold(|| vec![0; 1 << 16], tally).reduce_with(add).unwrap_or_default();
+        for (digit, &digit_count) in counts.iter().enumerate().rev() {
+            if digit_count > ties {
+                threshold |= (digit as u32) << shift;
                 break;
             }
-            ties -= here;
+            ties -= digit_count;
         }
     }
     let mut tied: Vec<(usize, Complex32)> = Vec::new();
-    tied.extend(values.iter().copied().enumerate().filter(|(_, value)| key(value) == cut).take(ties));
-    values.par_chunks_mut(PIECE).for_each(|piece| {
+    tied.extend(values.iter().copied().enumerate().filter(|(_, value)| key(value) == threshold).take(ties));
+    values.par_chunks_mut(TASK_LEN).for_each(|piece| {
         for value in piece.iter_mut() {
-            *value = if key(value) > cut { *value } else { Complex32::ZERO };
+            *value = if key(value) > threshold { *value } else { Complex32::ZERO };
         }
     });
     for (at, value) in tied {

@@ -3,7 +3,7 @@
 use super::coefficients::finite_peak;
 use super::recipe::Recipe;
 use crate::array::{Samples, flat_mut};
-use crate::backend::{AnyEngine, Chosen, Engine, Layout, with_engine};
+use crate::backend::{AnyEngine, BackendEngine, Engine, Layout, with_engine};
 use crate::error::require;
 use crate::{Adapter, BoxInfo, Coefficients, Complex32, Error, Result, Runtime, Sampling};
 use ndarray::{Array3, ArrayView3, ArrayViewMut3};
@@ -42,12 +42,12 @@ pub struct Plan {
     pub(crate) boxes: Arc<[BoxInfo]>,
     pub(crate) engine: Arc<AnyEngine>,
     pub(crate) runtime: Runtime,
-    /// The one that was chosen, and the CPU, which may have taken over.
+    /// The adapter that was chosen, and the CPU, which may have taken over from it.
     pub(super) adapters: [Adapter; 2],
 }
 
 impl Plan {
-    /// The shape of the cubes.
+    /// Returns the shape of the cubes.
     pub fn shape(&self) -> [usize; 3] {
         self.recipe.shape
     }
@@ -62,7 +62,7 @@ impl Plan {
         self.recipe.tolerance
     }
 
-    /// The number of scales in the tiling, whether it was asked for or followed from the shape.
+    /// Returns the number of scales in the tiling, whether it was asked for or followed from the shape.
     pub fn scales(&self) -> usize {
         self.layout().tiling.partition.shells.len() + 1
     }
@@ -72,14 +72,14 @@ impl Plan {
         self.recipe.settings.angular_resolution
     }
 
-    /// The shape, the settings and the chosen boxes, from which [`PlanBuilder::from_bytes`](crate::PlanBuilder::from_bytes)
-    /// makes an equal plan on any machine. They say nothing of where it runs.
+    /// Serialises the shape, the settings and the chosen boxes, but not where the plan runs. From them
+    /// [`PlanBuilder::from_bytes`](crate::PlanBuilder::from_bytes) makes an equal plan on any machine.
     pub fn to_bytes(&self) -> Vec<u8> {
         self.recipe.write()
     }
 
-    /// This plan with its own [progress callback](Runtime::progress), for one call or for one thread.
-    /// The two share all else, so it costs next to nothing.
+    /// Returns this plan with its own [progress callback](Runtime::progress), for one call or for one thread. The
+    /// two share all else, so it costs next to nothing.
     ///
     /// ```
     /// use std::ops::ControlFlow;
@@ -105,32 +105,32 @@ impl Plan {
     /// Frees the working memory that is kept between calls. The next call makes it again.
     pub fn release(&self) {
         match self.engine.current() {
-            Chosen::Cpu(engine) => engine.release(),
-            Chosen::Gpu(engine) => engine.release(),
+            BackendEngine::Cpu(engine) => engine.release(),
+            BackendEngine::Gpu(engine) => engine.release(),
         }
     }
 
-    /// What the plan runs on.
+    /// Returns the adapter that the plan runs on.
     pub fn adapter(&self) -> &Adapter {
-        &self.adapters[usize::from(matches!(self.engine.current(), Chosen::Cpu(_)))]
+        &self.adapters[usize::from(matches!(self.engine.current(), BackendEngine::Cpu(_)))]
     }
 
-    /// The boxes, by scale and then by dip.
+    /// Returns the boxes, by scale and then by dip.
     pub fn boxes(&self) -> &[BoxInfo] {
         &self.boxes
     }
 
-    /// The number of complex coefficients.
+    /// Returns the number of complex coefficients.
     pub fn coefficient_count(&self) -> usize {
         self.layout().len()
     }
 
-    /// Real numbers in the coefficients for each sample.
+    /// Returns how many real numbers the coefficients have for each sample.
     pub fn redundancy(&self) -> f64 {
         2.0 * self.layout().len() as f64 / self.layout().samples() as f64
     }
 
-    /// Coefficients that are all zero.
+    /// Makes coefficients that are all zero.
     pub fn zeros(&self) -> Result<Coefficients> {
         Coefficients::zeros(self.boxes.clone())
     }
@@ -143,9 +143,9 @@ impl Plan {
         Ok(coefficients)
     }
 
-    /// [`Plan::forward`] into the caller's memory, which has [`Plan::coefficient_count`] values. Using
-    /// the same memory again saves the time that the system takes to provide it. If the call is
-    /// cancelled or its device fails, `values` may be partly written.
+    /// Runs [`Plan::forward`] into the caller's memory, which has [`Plan::coefficient_count`] values. Using the
+    /// same memory again saves the time that the system takes to provide it. If the call is cancelled or its device
+    /// fails, `values` may be partly written.
     ///
     /// ```
     /// use wavepackets::{Complex32, Plan, Sampling, ndarray::Array3};
@@ -180,8 +180,8 @@ impl Plan {
         Ok(cube)
     }
 
-    /// [`Plan::adjoint`] from and into the caller's memory. `cube` is overwritten, and may have any
-    /// strides; in C order it needs no copy. If the call is cancelled or its device fails, it may be partly written.
+    /// Runs [`Plan::adjoint`] from and into the caller's memory. `cube` is overwritten, and may have any strides;
+    /// in C order it needs no copy. If the call is cancelled or its device fails, it may be partly written.
     pub fn adjoint_into(&self, values: &[Complex32], mut cube: ArrayViewMut3<'_, f32>) -> Result<()> {
         self.check_shape(cube.shape())?;
         self.check_count(values)?;
@@ -194,8 +194,8 @@ impl Plan {
         let monitor = &self.runtime.monitor;
         with_engine!(&self.engine, engine => {
             let (sum, peak) = engine.sum_of(values, monitor)?;
-            // The slower check says what is wrong.
-            if self.check_largest(peak).is_err() {
+            // The peak shows that something is wrong. The slower check finds which coefficient it is.
+            if self.check_coefficient_peak(peak).is_err() {
                 self.check_coefficients(values)?;
             }
             engine.cube_into(sum, samples)
@@ -203,7 +203,7 @@ impl Plan {
         monitor.report(1.0)
     }
 
-    /// The packet of coefficient `index` of box `box_index`: the adjoint of a 1 there.
+    /// Returns the packet of coefficient `index` of box `box_index`: the adjoint of a 1 there.
     pub fn packet(&self, box_index: usize, index: [usize; 3]) -> Result<Array3<f32>> {
         let dims = self.boxes.get(box_index).map_or([0; 3], BoxInfo::dims);
         require(
@@ -215,7 +215,7 @@ impl Plan {
         self.adjoint_of_boxes(&[box_index], &values)
     }
 
-    /// The adjoint of the boxes `used`, in ascending order, whose coefficients are `values`.
+    /// Returns the adjoint of the boxes `used`, in ascending order, whose coefficients are `values`.
     pub(crate) fn adjoint_of_boxes(&self, used: &[usize], values: &[Complex32]) -> Result<Array3<f32>> {
         let mut cube = Array3::zeros(self.shape());
         if used.is_empty() {
@@ -223,7 +223,8 @@ impl Plan {
         }
         with_engine!(&self.engine, engine => {
             let engine = engine.with_layout(self.layout().subset(|n| used.binary_search(&n).is_ok()))?;
-            engine.cube_into(engine.sum_of(values, &self.runtime.monitor)?.0, flat_mut(&mut cube))
+            let (sum, _peak) = engine.sum_of(values, &self.runtime.monitor)?;
+            engine.cube_into(sum, flat_mut(&mut cube))
         })?;
         self.runtime.monitor.report(1.0)?;
         Ok(cube)
@@ -258,24 +259,26 @@ impl Plan {
         if coefficients.boxes == self.boxes { Ok(()) } else { Err(Error::ForeignCoefficients) }
     }
 
-    /// Returns the peak of the plan's `values`.
+    /// Fails if any of `values` is not finite or could overflow. Returns their peak.
     pub(super) fn check_coefficients(&self, values: &[Complex32]) -> Result<f32> {
-        self.check_part(values, 0)
+        self.check_coefficients_from(values, 0)
     }
 
-    /// The same for the coefficients from `first` on.
-    pub(super) fn check_part(&self, values: &[Complex32], first: usize) -> Result<f32> {
+    /// Does [`Plan::check_coefficients`] for `values` that start at coefficient `first`.
+    pub(super) fn check_coefficients_from(&self, values: &[Complex32], first: usize) -> Result<f32> {
         let peak = finite_peak(&self.boxes, values, first)?;
-        self.check_largest(peak).map(|()| peak)
+        self.check_coefficient_peak(peak).map(|()| peak)
     }
 
-    fn check_largest(&self, coefficient: f32) -> Result<()> {
+    fn check_coefficient_peak(&self, coefficient: f32) -> Result<()> {
         self.check_peak(coefficient / (self.layout().samples() as f32).sqrt())
     }
 
-    /// A Fourier sum can reach the peak times the number of samples, times the USFFT's weights.
+    /// Fails if samples with this `peak` could overflow `f32`.
     fn check_peak(&self, peak: f32) -> Result<()> {
-        let bound = f64::from(peak) * self.layout().samples() as f64 * 16.0;
+        // A Fourier sum can reach the peak times the number of samples. This allows for the USFFT's weights.
+        const HEADROOM: f64 = 16.0;
+        let bound = f64::from(peak) * self.layout().samples() as f64 * HEADROOM;
         if bound < f64::from(f32::MAX) { Ok(()) } else { Err(Error::Overflow { peak }) }
     }
 }

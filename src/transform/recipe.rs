@@ -5,13 +5,13 @@ use crate::{Error, Result, Sampling};
 
 const MAGIC: &[u8; 6] = b"WPPLAN";
 const VERSION: u16 = 1;
-/// By their number in the bytes.
+/// The samplings, indexed by their number in the bytes.
 const SAMPLINGS: [Sampling; 2] = [Sampling::Rotated, Sampling::Grid];
 
 #[derive(Clone, Debug)]
 pub(super) struct Recipe {
     pub shape: [usize; 3],
-    /// With the number of scales that the plan has.
+    /// Its `scales` is always set, to the number that the plan has.
     pub settings: Settings,
     pub tolerance: f64,
     /// The ids of the boxes in ascending order, unless the plan has them all.
@@ -19,7 +19,7 @@ pub(super) struct Recipe {
 }
 
 impl Recipe {
-    /// The magic, the version, little-endian words of 64 bits, and a CRC-32 of all that.
+    /// Writes the magic, the version, little-endian words of 64 bits, and a CRC-32 of all that.
     pub fn write(&self) -> Vec<u8> {
         let Settings { sampling, scales, angular_resolution, .. } = self.settings;
         let sampling = SAMPLINGS.iter().position(|&known| known == sampling).unwrap_or(0);
@@ -33,17 +33,17 @@ impl Recipe {
         bytes
     }
 
-    /// The ranges of the settings are checked when the plan is built.
+    /// Reads what [`Recipe::write`] wrote. The ranges of the settings are checked when the plan is built.
     pub fn read(bytes: &[u8]) -> Result<Self> {
         let damaged = || {
             Error::Damaged(
                 "these bytes are not a plan's, or are damaged; get them from Plan::to_bytes".into(),
             )
         };
-        let (body, sum) = bytes.split_last_chunk().ok_or_else(damaged)?;
+        let (body, checksum) = bytes.split_last_chunk().ok_or_else(damaged)?;
         let (version, rest) =
             body.strip_prefix(MAGIC).and_then(|rest| rest.split_first_chunk()).ok_or_else(damaged)?;
-        if crc32fast::hash(body) != u32::from_le_bytes(*sum) {
+        if crc32fast::hash(body) != u32::from_le_bytes(*checksum) {
             return Err(damaged());
         }
         let found = u16::from_le_bytes(*version);

@@ -1,7 +1,7 @@
 //! The transform of data that stays on an app's device.
 
 use crate::backend::gpu::{DeviceArray, GpuEngine};
-use crate::backend::{Batch, Chosen, Engine};
+use crate::backend::{BackendEngine, Batch, Engine};
 use crate::error::require;
 use crate::{BoxInfo, Error, Plan, Result};
 use std::fmt;
@@ -15,8 +15,8 @@ pub struct DeviceCoefficients {
 }
 
 impl DeviceCoefficients {
-    /// The storage buffer that holds box `index` and the box's bytes in it, for an app's own shaders
-    /// to read and change. `None` if there is no such box.
+    /// Returns the storage buffer that holds box `index` and the box's bytes in it, for an app's own shaders to
+    /// read and change. Returns `None` if there is no such box.
     pub fn buffer(&self, index: usize) -> Option<(&wgpu::Buffer, Range<u64>)> {
         let (batch, array) = self.batches.iter().find(|(batch, _)| batch.boxes.contains(&index))?;
         let range = self.boxes[index].range();
@@ -32,8 +32,8 @@ impl fmt::Debug for DeviceCoefficients {
 }
 
 impl Plan {
-    /// [`Plan::forward`] of a cube on the plan's device: `f32` in C order, in a buffer with
-    /// `COPY_SRC` usage. Nothing crosses the bus, so the samples are not checked for NaN.
+    /// Runs [`Plan::forward`] on a cube that is on the plan's device: `f32` in C order, in a buffer with `COPY_SRC`
+    /// usage. Nothing crosses the bus, so the samples are not checked for NaN.
     pub fn forward_on_device(&self, cube: &wgpu::Buffer) -> Result<DeviceCoefficients> {
         let engine = self.engine_for(cube, wgpu::BufferUsages::COPY_SRC)?;
         self.confirmed(engine, self.analyse_on(engine, cube))
@@ -55,7 +55,7 @@ impl Plan {
         Ok(DeviceCoefficients { boxes: self.boxes.clone(), batches })
     }
 
-    /// [`Plan::adjoint`] into a buffer with `COPY_DST` usage on the plan's device.
+    /// Runs [`Plan::adjoint`] into a buffer with `COPY_DST` usage on the plan's device.
     pub fn adjoint_on_device(&self, coefficients: &DeviceCoefficients, cube: &wgpu::Buffer) -> Result<()> {
         let engine = self.engine_for(cube, wgpu::BufferUsages::COPY_DST)?;
         if !Arc::ptr_eq(&coefficients.boxes, &self.boxes) {
@@ -73,20 +73,22 @@ impl Plan {
         let mut sum = engine.empty_sum()?;
         let monitor = &self.runtime.monitor;
         engine.each_batch(monitor, |batch| {
-            engine.synthesise(&coefficients.batches[batch.index].1, batch, &mut sum)
+            let (_, values) = &coefficients.batches[batch.index];
+            engine.synthesise(values, batch, &mut sum)
         })?;
         engine.copy_cube(cube, &engine.cube(sum)?, false)
     }
 
-    /// `result`, once the device is known to have done all its work. No download shows that here.
+    /// Returns `result` once the device is known to have done all its work. Other calls learn that from a download.
     fn confirmed<T>(&self, engine: &GpuEngine, result: Result<T>) -> Result<T> {
         let result = result.and_then(|value| engine.session.confirm().map(|()| value));
         engine.release();
         result.and_then(|value| self.runtime.monitor.report(1.0).map(|()| value))
     }
 
+    /// Returns the plan's GPU engine, after checking the size and the `usage` of the buffer `cube`.
     fn engine_for(&self, cube: &wgpu::Buffer, usage: wgpu::BufferUsages) -> Result<&GpuEngine> {
-        let Chosen::Gpu(engine) = self.engine.current() else {
+        let BackendEngine::Gpu(engine) = self.engine.current() else {
             return Err(Error::InvalidArgument(
                 "this plan runs on the CPU; build it with the buffer's device".into(),
             ));

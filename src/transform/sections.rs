@@ -20,18 +20,18 @@ impl Plan {
         Self::builder([1, traces, samples])
     }
 
-    /// [`Plan::forward`] of a section.
+    /// Runs [`Plan::forward`] on a section.
     pub fn forward_section(&self, section: ArrayView2<'_, f32>) -> Result<Coefficients> {
         self.forward(as_cube(section))
     }
 
-    /// [`Plan::adjoint`] as a section.
+    /// Returns [`Plan::adjoint`] as a section.
     pub fn adjoint_section(&self, coefficients: &Coefficients) -> Result<Array2<f32>> {
         self.check_section()?;
         self.adjoint(coefficients).map(as_section)
     }
 
-    /// [`Plan::inverse`] as a section.
+    /// Returns [`Plan::inverse`] as a section.
     pub fn inverse_section(&self, coefficients: &Coefficients) -> Result<Array2<f32>> {
         self.check_section()?;
         self.inverse(coefficients).map(as_section)

@@ -1,12 +1,12 @@
 //! The CPU back end: rustfft, vector instructions chosen at run time, and all cores.
 
 mod arrays;
-mod block;
 mod boxes;
 mod butterfly;
 mod crop;
 mod grid;
 mod line_fft;
+mod mapped;
 mod ops;
 mod patch_jobs;
 mod patches;
@@ -16,7 +16,7 @@ mod smear;
 mod spectrum;
 mod weights;
 
-pub(crate) use block::Block;
+pub(crate) use mapped::MappedArray;
 
 use super::*;
 use crate::Error;
@@ -113,8 +113,8 @@ impl CpuEngine {
 
     /// An array with any values, or with zeros. Those of the sizes that every round needs are used again.
     fn array(&self, len: usize, zeroed: bool) -> Result<HostArray> {
-        let is_kept = [self.grid_len(), self.layout.samples(), 2 * self.largest_batch()].contains(&len);
-        self.pool.array(len, zeroed, is_kept)
+        let is_pooled = [self.grid_len(), self.layout.samples(), 2 * self.largest_batch()].contains(&len);
+        self.pool.array(len, zeroed, is_pooled)
     }
 }
 

@@ -4,9 +4,9 @@ use crate::{Error, Result};
 use memmap2::MmapMut;
 use std::ops::{Deref, DerefMut};
 
-/// Faulting a gigabyte in by small pages takes longer than transforming it, and smearing misses
-/// the TLB on every row; so blocks are mapped directly and ask for huge pages.
-pub(crate) struct Block {
+/// An array in an anonymous mapping that asks for huge pages. With small pages, faulting a gigabyte in takes longer
+/// than transforming it, and smearing misses the TLB on every row.
+pub(crate) struct MappedArray {
     map: MmapMut,
     len: usize,
 }
@@ -14,7 +14,7 @@ pub(crate) struct Block {
 /// The size of a transparent huge page on x86-64 and on most ARM systems.
 const HUGE_PAGE: usize = 2 << 20;
 
-impl Block {
+impl MappedArray {
     pub fn zeros(len: usize) -> Result<Self> {
         let bytes = len.checked_mul(4).ok_or(Error::OutOfMemory)?;
         // Linux aligns a mapping to huge pages when its length is a multiple of them.
@@ -26,7 +26,7 @@ impl Block {
     }
 }
 
-impl Deref for Block {
+impl Deref for MappedArray {
     type Target = [f32];
 
     fn deref(&self) -> &[f32] {
@@ -34,7 +34,7 @@ impl Deref for Block {
     }
 }
 
-impl DerefMut for Block {
+impl DerefMut for MappedArray {
     fn deref_mut(&mut self) -> &mut [f32] {
         bytemuck::cast_slice_mut(&mut self.map[..4 * self.len])
     }
