@@ -31,13 +31,13 @@ pub(crate) const GRID_AXES: [usize; 3] = [2, 0, 1];
 /// Returns the order of axes that puts those of length 1 first. It moves no sample in memory.
 pub(crate) fn working_axes(shape: [usize; 3]) -> [usize; 3] {
     let mut axes = [0, 1, 2];
-    axes.sort_by_key(|&a| shape[a] > 1);
+    axes.sort_by_key(|&c| shape[c] > 1);
     axes
 }
 
 /// Returns the shape that the tiling and the back ends see.
 pub(crate) fn working_shape(shape: [usize; 3]) -> [usize; 3] {
-    working_axes(shape).map(|a| shape[a])
+    working_axes(shape).map(|c| shape[c])
 }
 
 /// One box: a wedge of the partition and the grid that samples it.

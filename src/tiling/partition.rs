@@ -112,7 +112,7 @@ impl Partition {
         // Tails much longer than an axis waste coefficients, which matters once the cube is large.
         let max_flat_len = if shape.iter().product::<usize>() > LARGE_CUBE { 8 } else { 4 };
         let flat = [shape[0] <= max_flat_len, shape[1] <= max_flat_len, shape[2] == 1];
-        let sides: Vec<f64> = (0..3).filter(|&a| !flat[a]).map(|a| shape[a] as f64).collect();
+        let sides: Vec<f64> = (0..3).filter(|&c| !flat[c]).map(|c| shape[c] as f64).collect();
         let mean = sides.iter().product::<f64>().powf(1.0 / sides.len().max(1) as f64);
         let size = sides.iter().fold(mean, |size, side| size.min(MAX_ASPECT * side));
 
@@ -181,7 +181,7 @@ impl Partition {
 
     /// Returns, for each of a box's `axes`, the flat axis of the cube that it lies along, if any.
     pub fn flat_axes(&self, axes: [[f64; 3]; 3]) -> [Option<usize>; 3] {
-        axes.map(|axis| (0..3).find(|&a| self.flat[a] && axis[a].abs() > 1.0 - 1e-9))
+        axes.map(|axis| (0..3).find(|&c| self.flat[c] && axis[c].abs() > 1.0 - 1e-9))
     }
 }
 

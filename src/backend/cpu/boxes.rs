@@ -1,7 +1,7 @@
 //! Batches of boxes: smearing and each box's pruned FFT, spread over the threads.
 
 use super::crop::{crop, paste};
-use super::runs::{LAYER, Run, list_runs};
+use super::runs::{PLANE_GROUP, PointRun, list_runs};
 use super::{CpuEngine, Scratch};
 use crate::Complex32;
 use crate::array::{magnitude, overlap, pieces};
@@ -13,7 +13,7 @@ use rayon::prelude::*;
 use std::ops::Range;
 
 impl CpuEngine {
-    /// Each box of `batch` with its part of `values`.
+    /// Pairs each box of `batch` with its part of `values`.
     pub(super) fn split<'a, T: Send>(
         &'a self,
         batch: &Batch,
@@ -39,7 +39,7 @@ impl CpuEngine {
 
     pub(super) fn analyse_batch(&self, grid: &[f32], batch: &Batch, coefficients: &mut [Complex32]) {
         self.split(batch, coefficients).for_each_init(
-            <(Scratch, Vec<Run>)>::default,
+            <(Scratch, Vec<PointRun>)>::default,
             |(scratch, runs), (b, values)| {
                 self.analyse_box(grid, b, values, runs, scratch);
             },
@@ -51,10 +51,10 @@ impl CpuEngine {
         grid: &[f32],
         b: &BoxLayout,
         values: &mut [Complex32],
-        runs: &mut Vec<Run>,
+        runs: &mut Vec<PointRun>,
         scratch: &mut Scratch,
     ) {
-        let (before, after) = around_radial(b);
+        let (before, after) = split_order(b);
         let area = b.dims[1] * b.dims[2];
         let smearing = || Stage::new(self.layout.smearing_name(), 0, 0);
         self.meter.record(self.layout.smearing_stage(b, 1));
@@ -62,19 +62,19 @@ impl CpuEngine {
             self.timed(smearing, || list_runs(b, &b.cells[2], runs));
         }
         let mut runs = &runs[..];
-        // The planes of a layer are transformed while they are still in cache.
-        for layer in pieces(b.dims[0], LAYER) {
+        // The planes of a group are transformed while they are still in cache.
+        for group in pieces(b.dims[0], PLANE_GROUP) {
             self.timed(smearing, || {
-                values[layer.start * area..layer.end * area].fill(Complex32::ZERO);
+                values[group.start * area..group.end * area].fill(Complex32::ZERO);
                 if self.layout.is_on_grid() {
-                    crop(self.pitch, grid, b, layer.clone(), bytemuck::cast_slice_mut(values));
+                    crop(self.pitch, grid, b, group.clone(), bytemuck::cast_slice_mut(values));
                 } else {
-                    let count = runs.partition_point(|run| run.index()[0] < layer.end);
+                    let count = runs.partition_point(|run| run.index()[0] < group.end);
                     self.smearer.gather(grid, b, runs, count, values);
                     runs = &runs[count..];
                 }
             });
-            for radial in layer {
+            for radial in group {
                 for &axis in before {
                     self.plane_fft(b, axis, true, radial, &mut values[radial * area..][..area], scratch);
                 }
@@ -88,7 +88,8 @@ impl CpuEngine {
         }
     }
 
-    /// Returns the [`magnitude`] of the coefficients, which is found while they are in cache.
+    /// Transforms each box into `work`, and scatters it onto `grid`. Returns the [`magnitude`] of the coefficients,
+    /// which is found while they are in cache.
     pub(super) fn synthesise_batch(
         &self,
         coefficients: &[Complex32],
@@ -105,7 +106,7 @@ impl CpuEngine {
         peak
     }
 
-    /// The adjoint's FFT of a box, from `source` to `values`. Returns the magnitude of `source`.
+    /// Runs the adjoint's FFT of a box, from `source` to `values`. Returns the magnitude of `source`.
     fn transform_box(
         &self,
         b: &BoxLayout,
@@ -113,7 +114,7 @@ impl CpuEngine {
         values: &mut [Complex32],
         scratch: &mut Scratch,
     ) -> f32 {
-        let (before, after) = around_radial(b);
+        let (before, after) = split_order(b);
         let area = b.dims[1] * b.dims[2];
         let mut peak = 0.0;
         for (radial, (plane, source)) in values.chunks_exact_mut(area).zip(source.chunks(area)).enumerate() {
@@ -133,16 +134,16 @@ impl CpuEngine {
         peak
     }
 
-    /// A row lies at one time frequency, so threads can own slabs of planes. Kernels reach into the
-    /// next slab: even slabs go first, then odd ones, and no cell has two writers at once.
+    /// Adds the boxes in `work` to `grid`. A row lies at one time frequency, so threads can own slabs of planes.
+    /// Kernels reach into the next slab: even slabs go first, then odd ones, and no cell has two writers at once.
     fn scatter_batch(&self, batch: &Batch, work: &[Complex32], grid: &mut [f32]) {
         let slabs = &self.slabs[batch.index];
         for parity in 0..2 {
-            let mut rest = &mut *grid;
+            let mut remaining = &mut *grid;
             let mut tasks = Vec::new();
             for owned in slabs.iter().skip(parity).step_by(2).rev() {
                 let slab;
-                (rest, slab) = rest.split_at_mut(2 * owned.start * self.pitch.plane);
+                (remaining, slab) = remaining.split_at_mut(2 * owned.start * self.pitch.plane);
                 tasks.push((owned, slab));
             }
             tasks.into_par_iter().with_max_len(1).for_each_init(Vec::new, |runs, (owned, slab)| {
@@ -159,9 +160,11 @@ impl CpuEngine {
         }
     }
 
+    /// Transforms the radial axis of a box. Until the dip axis has been transformed, only the live dips need it.
     fn radial_fft(&self, b: &BoxLayout, inverse: bool, values: &mut [Complex32], scratch: &mut Scratch) {
         let [len, dips, width] = b.dims;
-        let live = if around_radial(b).0.contains(&1) { 0..dips } else { live_dips(&b.rows, dips) };
+        let (before, _) = split_order(b);
+        let live = if before.contains(&1) { 0..dips } else { live_dips(&b.rows, dips) };
         let columns = live.start * width..live.end * width;
         let stage = || Stage::fft(BOX_FFT, live.len() * width * len, len);
         self.timed(stage, || {
@@ -183,18 +186,18 @@ impl CpuEngine {
         let rows = b.plane(radial);
         let width = b.dims[2];
         let fft = self.fft(b.dims[axis], inverse);
-        let first = b.order[0] == axis;
+        let is_first = b.order[0] == axis;
         let live = live_columns(rows);
-        if live.is_empty() && around_radial(b).0.contains(&axis) {
+        if live.is_empty() && split_order(b).0.contains(&axis) {
             return;
         }
         let points = plane.len();
         let stage = || Stage { bytes: 0, ..Stage::fft(BOX_FFT, points, fft.len) };
-        self.timed(stage, || match (axis, first) {
+        self.timed(stage, || match (axis, is_first) {
             (1, _) => fft.across(
                 plane,
                 width,
-                if first { live } else { 0..width },
+                if is_first { live } else { 0..width },
                 [Span::whole(fft.len); 2],
                 scratch,
             ),
@@ -212,14 +215,14 @@ impl CpuEngine {
     }
 }
 
-/// The axes that come before and after the radial one. They are transformed plane by plane, in cache.
-fn around_radial(b: &BoxLayout) -> (&[usize], &[usize]) {
+/// Returns the axes that come before and after the radial one. They are transformed plane by plane, in cache.
+fn split_order(b: &BoxLayout) -> (&[usize], &[usize]) {
     let at = b.order.iter().position(|&axis| axis == 0).unwrap_or(0);
     (&b.order[..at], &b.order[at + 1..])
 }
 
-/// Slabs of planes in which equal numbers of a batch's kernels start: an even and an odd one for each
-/// thread. Thick slabs share few cells with their neighbours, and none is thinner than a kernel.
+/// Cuts the grid into slabs of planes in which equal numbers of a batch's kernels start: an even and an odd one for
+/// each thread. Thick slabs share few cells with their neighbours, and none is thinner than a kernel.
 pub(super) fn slabs_of(layout: &Layout, batch: &Batch) -> Vec<Range<usize>> {
     let time = &layout.grid[2];
     let mut points = vec![0; time.cells.count];
@@ -232,17 +235,18 @@ pub(super) fn slabs_of(layout: &Layout, batch: &Batch) -> Vec<Range<usize>> {
         }
     }
     let total: usize = points.iter().sum();
-    let wanted = 2 * rayon::current_num_threads();
+    let slab_count = 2 * rayon::current_num_threads();
     let mut slabs = Vec::new();
     let mut start = 0;
     let mut done = 0;
-    for (plane, &here) in points.iter().enumerate() {
-        let is_full = wanted * (2 * done + here) > 2 * total * (slabs.len() + 1);
+    for (plane, &in_plane) in points.iter().enumerate() {
+        // A slab ends where the middle of this plane passes its quota of `total / slab_count` points.
+        let is_full = slab_count * (2 * done + in_plane) > 2 * total * (slabs.len() + 1);
         if is_full && plane >= start + time.width {
             slabs.push(start..plane);
             start = plane;
         }
-        done += here;
+        done += in_plane;
     }
     slabs.push(start..points.len());
     slabs

@@ -18,17 +18,17 @@ pub(super) fn swap<S: Simd>(v: f32x16<S>) -> f32x16<S> {
     v.swizzle_dyn_within_blocks(u8x64::load_array(v.simd, ORDER))
 }
 
-/// The DFT of `v` in place. `swap(x) * quarter` turns `x` by a quarter in the FFT's direction.
+/// Takes the DFT of `v` in place. `swap(x) * quarter` is `-i x` in a forward FFT, and `i x` in an inverse.
 #[inline(always)]
 pub(super) fn butterfly<S: Simd, const R: usize>(v: &mut [f32x16<S>; R], quarter: f32x16<S>) {
     let v = v.as_mut_slice();
     match R {
         1 => {}
         2 => (v[0], v[1]) = (v[0] + v[1], v[0] - v[1]),
-        4 => [v[0], v[1], v[2], v[3]] = four([v[0], v[1], v[2], v[3]], quarter),
+        4 => [v[0], v[1], v[2], v[3]] = dft4([v[0], v[1], v[2], v[3]], quarter),
         8 => {
-            let even = four([v[0], v[2], v[4], v[6]], quarter);
-            let mut odd = four([v[1], v[3], v[5], v[7]], quarter);
+            let even = dft4([v[0], v[2], v[4], v[6]], quarter);
+            let mut odd = dft4([v[1], v[3], v[5], v[7]], quarter);
             odd[1] = swap(odd[1]).mul_add(quarter, odd[1]) * FRAC_1_SQRT_2;
             odd[2] = swap(odd[2]) * quarter;
             odd[3] = swap(odd[3]).mul_sub(quarter, odd[3]) * FRAC_1_SQRT_2;
@@ -44,37 +44,37 @@ pub(super) fn butterfly<S: Simd, const R: usize>(v: &mut [f32x16<S>; R], quarter
 }
 
 #[inline(always)]
-fn four<S: Simd>([a, b, c, d]: [f32x16<S>; 4], quarter: f32x16<S>) -> [f32x16<S>; 4] {
-    let turned = swap(b - d) * quarter;
-    [(a + c) + (b + d), (a - c) + turned, (a + c) - (b + d), (a - c) - turned]
+fn dft4<S: Simd>([a, b, c, d]: [f32x16<S>; 4], quarter: f32x16<S>) -> [f32x16<S>; 4] {
+    let rotated = swap(b - d) * quarter;
+    [(a + c) + (b + d), (a - c) + rotated, (a + c) - (b + d), (a - c) - rotated]
 }
 
-/// An odd length: outputs `k` and `R - k` share their sums and differences.
+/// Takes the DFT of an odd length. Outputs `k` and `R - k` share their sums and differences.
 #[inline(always)]
 fn odd<S: Simd, const R: usize>(v: &mut [f32x16<S>], quarter: f32x16<S>) {
     // Once the loops are unrolled, the compiler works these out.
     let angle = |n: usize| std::f64::consts::TAU * (n % R) as f64 / R as f64;
     let first = v[0];
     let mut sums = [first; R];
-    let mut turned = [first; R];
+    let mut rotated = [first; R];
     for j in 1..R / 2 + 1 {
         sums[j] = v[j] + v[R - j];
-        turned[j] = swap(v[j] - v[R - j]) * quarter;
+        rotated[j] = swap(v[j] - v[R - j]) * quarter;
         v[0] += sums[j];
     }
     for k in 1..R / 2 + 1 {
         let mut even = sums[1].mul_add(angle(k).cos() as f32, first);
-        let mut odd = turned[1] * angle(k).sin() as f32;
+        let mut odd = rotated[1] * angle(k).sin() as f32;
         for j in 2..R / 2 + 1 {
             even = sums[j].mul_add(angle(j * k).cos() as f32, even);
-            odd = turned[j].mul_add(angle(j * k).sin() as f32, odd);
+            odd = rotated[j].mul_add(angle(j * k).sin() as f32, odd);
         }
         v[k] = even + odd;
         v[R - k] = even - odd;
     }
 }
 
-/// Twice the odd length `H`, by Good's mapping, which needs no twiddles.
+/// Takes the DFT of twice the odd length `H` by Good's mapping, which needs no twiddles.
 #[inline(always)]
 fn twice_odd<S: Simd, const H: usize>(v: &mut [f32x16<S>], quarter: f32x16<S>) {
     let mut sums = [quarter; H];
@@ -91,18 +91,18 @@ fn twice_odd<S: Simd, const H: usize>(v: &mut [f32x16<S>], quarter: f32x16<S>) {
 }
 
 /// The longest DFT of [`two_stages`].
-const MOST_ROOTS: usize = 64;
-/// The cosine and the sine of each of that many parts of a turn.
-pub(super) type Roots = [[f32; 2]; MOST_ROOTS];
+const MAX_ROOTS: usize = 64;
+/// The cosine and the sine of `2π n / MAX_ROOTS` for each `n`.
+pub(super) type Roots = [[f32; 2]; MAX_ROOTS];
 
 pub(super) fn roots() -> Roots {
     std::array::from_fn(|n| {
-        let (sin, cos) = (std::f64::consts::TAU * n as f64 / MOST_ROOTS as f64).sin_cos();
+        let (sin, cos) = (std::f64::consts::TAU * n as f64 / MAX_ROOTS as f64).sin_cos();
         [cos as f32, sin as f32]
     })
 }
 
-/// The DFT in place of `A · B` of `values`, which lie `step` apart.
+/// Takes the DFT, in place, of `A · B` of `values` that lie `step` apart, by one Cooley-Tukey step.
 #[inline(always)]
 #[allow(clippy::needless_range_loop, reason = "loops over constant ranges unroll into registers")]
 pub(super) fn two_stages<S: Simd, const A: usize, const B: usize>(
@@ -120,7 +120,7 @@ pub(super) fn two_stages<S: Simd, const A: usize, const B: usize>(
         }
         butterfly(&mut v, quarter);
         for a in 0..A {
-            let [cos, sin] = roots[a * b * (MOST_ROOTS / (A * B))];
+            let [cos, sin] = roots[a * b * (MAX_ROOTS / (A * B))];
             middle[a][b] = if a * b == 0 { v[a] } else { v[a].mul_add(cos, swap(v[a]) * quarter * sin) };
         }
     }

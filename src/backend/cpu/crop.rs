@@ -8,8 +8,9 @@ use crate::backend::BoxLayout;
 use fearless_simd::{Level, dispatch, f32x16, prelude::*};
 use std::ops::Range;
 
-/// Calls `visit` for each run of live points in one plane of a box. It gets the run's places in that
-/// plane and in the grid's, its length, and its window twice over. All count real numbers.
+/// Calls `visit` for each run of live points in one plane of a box. It gets the run's offset in that plane, its
+/// offset in the grid's plane and its length, all in real numbers. It also gets the window, with each value
+/// repeated for a real and an imaginary part.
 #[inline(always)]
 fn each_run<S: Simd>(
     simd: S,
@@ -50,7 +51,7 @@ fn add_weighted<S: Simd>(source: &[f32], (low, high): (f32x16<S>, f32x16<S>), le
     }
 }
 
-/// The plane of the grid on which the first plane of a box lies. It may be before the stored ones.
+/// Returns the plane of the grid on which the first plane of a box lies. It may be before the stored ones.
 fn first_plane(b: &BoxLayout) -> isize {
     (b.placement.origin[2] >> 32) as isize
 }
@@ -59,9 +60,9 @@ fn first_plane(b: &BoxLayout) -> isize {
 pub(super) fn crop(pitch: Pitch, grid: &[f32], b: &BoxLayout, planes: Range<usize>, values: &mut [f32]) {
     for plane in planes {
         let values = &mut values[2 * plane * b.dims[1] * b.dims[2]..];
-        let height = plane.wrapping_add_signed(first_plane(b));
+        let grid_plane = plane.wrapping_add_signed(first_plane(b));
         dispatch!(Level::new(), simd => each_run(simd, pitch, b, plane, #[inline(always)] |[at, cell, len], window| {
-            let cells = &grid[2 * height * pitch.plane + cell..];
+            let cells = &grid[2 * grid_plane * pitch.plane + cell..];
             prefetch_run(simd, cells.as_ptr().wrapping_add(2 * pitch.plane));
             add_weighted(cells, window, len, &mut values[at..]);
         }));
@@ -71,12 +72,12 @@ pub(super) fn crop(pitch: Pitch, grid: &[f32], b: &BoxLayout, planes: Range<usiz
 /// Adds to `slab`, which starts with the planes `owned`, the planes of a box that lie in them.
 pub(super) fn paste(pitch: Pitch, values: &[f32], b: &BoxLayout, owned: &Range<usize>, slab: &mut [f32]) {
     let area = 2 * b.dims[1] * b.dims[2];
-    for height in overlap(owned, &b.cells[2]) {
-        let plane = height.wrapping_add_signed(-first_plane(b));
+    for grid_plane in overlap(owned, &b.cells[2]) {
+        let plane = grid_plane.wrapping_add_signed(-first_plane(b));
         if plane >= b.dims[0] {
             continue;
         }
-        let cells = &mut slab[2 * (height - owned.start) * pitch.plane..];
+        let cells = &mut slab[2 * (grid_plane - owned.start) * pitch.plane..];
         dispatch!(Level::new(), simd => each_run(simd, pitch, b, plane, #[inline(always)] |[at, cell, len], window| {
             let values = &values[plane * area + at..];
             prefetch_run(simd, values.as_ptr().wrapping_add(area));
@@ -86,7 +87,7 @@ pub(super) fn paste(pitch: Pitch, values: &[f32], b: &BoxLayout, owned: &Range<u
     }
 }
 
-/// The next plane's runs lie nearly where this one's do.
+/// Prefetches a run of the next plane, whose runs lie nearly where this one's do.
 #[inline(always)]
 fn prefetch_run<S: Simd>(simd: S, first: *const f32) {
     for at in [0, POINTS, 2 * POINTS] {

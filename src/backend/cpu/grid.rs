@@ -7,16 +7,17 @@
 use crate::Complex32;
 use crate::backend::Layout;
 
-/// The columns at which kernels start in one strip.
+/// The number of columns at which kernels start in one strip.
 pub(super) const STRIP: usize = 32;
 
-/// Distances in complex numbers.
+/// The strides of the grid, in complex numbers.
 #[derive(Clone, Copy)]
 pub(super) struct Pitch {
+    /// The strides between the rows of a strip, between the strips of a plane, and between planes.
     pub row: usize,
     pub strip: usize,
     pub plane: usize,
-    /// Between rows of a plane that is laid out whole for its FFT.
+    /// The row stride and the size of a plane that is laid out whole for its FFT.
     pub whole_row: usize,
     pub whole_plane: usize,
     /// The columns from one strip to the next.
@@ -31,19 +32,20 @@ impl Pitch {
         let rows = x.cells.count;
         let columns = y.cells.count;
         // An odd number of cache lines keeps neighbours out of each other's cache sets.
-        let odd = |len: usize| (len.div_ceil(8) | 1) * 8;
+        let odd_lines = |len: usize| (len.div_ceil(8) | 1) * 8;
         let step = if layout.is_on_grid() { columns } else { STRIP };
         let row = columns.min(step + y.width.next_multiple_of(4));
         // Smearing reads whole vectors, up to eight cells past a plane's last; and the adjoint
         // leaves a plane's traces in it.
-        let plane = odd((columns.div_ceil(step) * rows * row + 8).max(x.samples.count * y.samples.count));
-        let whole_row = if columns < 8 { columns } else { odd(columns) };
+        let plane =
+            odd_lines((columns.div_ceil(step) * rows * row + 8).max(x.samples.count * y.samples.count));
+        let whole_row = if columns < 8 { columns } else { odd_lines(columns) };
         let whole_plane = whole_row * rows.max(x.samples.count);
         Self { row, strip: rows * row, plane, whole_row, whole_plane, step, rows, columns }
     }
 
-    /// Each row of each strip: where it is in the strips and in the whole plane, and its length.
-    fn pieces(self) -> impl Iterator<Item = (usize, usize, usize)> {
+    /// Yields, for each row of each strip, its offset in the strips, its offset in the whole plane, and its length.
+    fn strip_rows(self) -> impl Iterator<Item = (usize, usize, usize)> {
         (0..self.columns.div_ceil(self.step)).flat_map(move |n| {
             let len = self.row.min(self.columns - n * self.step);
             (0..self.rows)
@@ -51,21 +53,22 @@ impl Pitch {
         })
     }
 
+    /// Copies a `whole` plane into `strips`.
     pub fn cut(self, whole: &[Complex32], strips: &mut [Complex32]) {
-        for (to, from, len) in self.pieces() {
+        for (to, from, len) in self.strip_rows() {
             strips[to..][..len].copy_from_slice(&whole[from..][..len]);
         }
     }
 
-    /// The adjoint of [`Pitch::cut`].
+    /// Sums `strips` into a `whole` plane: the adjoint of [`Pitch::cut`].
     pub fn join(self, strips: &[Complex32], whole: &mut [Complex32]) {
-        for (from, to, len) in self.pieces() {
+        for (from, to, len) in self.strip_rows() {
             // The first cells of a strip are also the last of the one before.
-            let shared = if from < self.strip { 0 } else { len.min(self.row - self.step) };
-            for (sum, cell) in whole[to..][..shared].iter_mut().zip(&strips[from..]) {
+            let overlap = if from < self.strip { 0 } else { len.min(self.row - self.step) };
+            for (sum, cell) in whole[to..][..overlap].iter_mut().zip(&strips[from..]) {
                 *sum += cell;
             }
-            whole[to..][shared..len].copy_from_slice(&strips[from..][shared..len]);
+            whole[to..][overlap..len].copy_from_slice(&strips[from..][overlap..len]);
         }
     }
 }

@@ -34,10 +34,11 @@ pub(super) struct Scratch {
 pub(super) struct LineFft {
     pub len: usize,
     along: Arc<dyn Fft<f32>>,
+    /// The sign of the exponent.
     sign: f32,
-    /// `None` if the length is not fast, and lines go through rustfft one by one.
+    /// It is `None` if the length is not fast. Lines then go through rustfft one by one.
     radices: Option<Vec<usize>>,
-    /// Each as its cosine, and as its sine with both signs: the factors of a number's parts when they are swapped.
+    /// Each twiddle is `(cos, [-sin, sin])`, so a product with it is `v · cos + swap(v) · [-sin, sin]`.
     twiddles: Vec<(f32, [f32; 2])>,
 }
 
@@ -90,9 +91,9 @@ impl LineFft {
 
     /// Transforms each lane of `vectors` as a contiguous line.
     #[inline(never)]
-    fn by_lanes(&self, vectors: &mut [Vector], room: &mut Vec<Complex32>) {
-        room.resize(LANES * self.len + self.along.get_inplace_scratch_len(), Complex32::ZERO);
-        let (lines, scratch) = room.split_at_mut(LANES * self.len);
+    fn by_lanes(&self, vectors: &mut [Vector], buffer: &mut Vec<Complex32>) {
+        buffer.resize(LANES * self.len + self.along.get_inplace_scratch_len(), Complex32::ZERO);
+        let (lines, scratch) = buffer.split_at_mut(LANES * self.len);
         for (element, vector) in vectors.iter().enumerate() {
             for (lane, value) in complex(&vector.0).iter().enumerate() {
                 lines[lane * self.len + element] = *value;
@@ -123,10 +124,11 @@ impl LineFft {
             let width = 2 * (columns.end - column).min(LANES);
             let data = &mut data[2 * column..];
             // The first pass reads the matrix itself and the last writes it, where they can.
-            let reads = from == whole && radices.len() > 1 && 2 * (self.len - 1) * pitch + STEP <= data.len();
-            let writes = to == whole && !radices.is_empty() && width == STEP;
+            let reads_matrix =
+                from == whole && radices.len() > 1 && 2 * (self.len - 1) * pitch + STEP <= data.len();
+            let writes_matrix = to == whole && !radices.is_empty() && width == STEP;
             let (mut source, mut target) = vectors[..2 * self.len].split_at_mut(self.len);
-            if !reads {
+            if !reads_matrix {
                 self.load(simd, data, pitch, from, source);
             }
             if self.radices.is_none() {
@@ -134,13 +136,13 @@ impl LineFft {
             }
             let mut done = 1;
             for (n, &radix) in radices.iter().enumerate() {
-                let own = [bytemuck::cast_slice_mut(source), bytemuck::cast_slice_mut(target)];
-                let ([input, output], steps) = match own {
-                    [_, output] if reads && n == 0 => ([&mut *data, output], [2 * pitch, STEP]),
-                    [input, _] if writes && n + 1 == radices.len() => {
+                let buffers = [bytemuck::cast_slice_mut(source), bytemuck::cast_slice_mut(target)];
+                let ([input, output], steps) = match buffers {
+                    [_, output] if reads_matrix && n == 0 => ([&mut *data, output], [2 * pitch, STEP]),
+                    [input, _] if writes_matrix && n + 1 == radices.len() => {
                         ([input, &mut *data], [STEP, 2 * pitch])
                     }
-                    own => (own, [STEP; 2]),
+                    buffers => (buffers, [STEP; 2]),
                 };
                 match radix {
                     2 => self.pass::<S, 2>(simd, done, input, output, steps),
@@ -156,7 +158,7 @@ impl LineFft {
                 std::mem::swap(&mut source, &mut target);
                 done *= radix;
             }
-            if !writes {
+            if !writes_matrix {
                 self.store(simd, source, to, width, data, pitch);
             }
         }
@@ -170,18 +172,18 @@ impl LineFft {
         }
         let mut element = span.first;
         for row in 0..span.count {
-            let rest = &data[2 * row * pitch..];
-            prefetch(simd, rest.as_ptr().wrapping_add(4 * LANES));
+            let tail = &data[2 * row * pitch..];
+            prefetch(simd, tail.as_ptr().wrapping_add(4 * LANES));
             let slot = &mut vectors[element].0;
-            match rest.first_chunk() {
+            match tail.first_chunk() {
                 Some(whole) if row < self.len => f32x16::load_array_ref(simd, whole).store_array(slot),
-                _ => load_rarely(slot, rest, row >= self.len),
+                _ => load_partial_or_add(slot, tail, row >= self.len),
             }
             element = if element + 1 == self.len { 0 } else { element + 1 };
         }
     }
 
-    /// The reverse, for the first `width` numbers of each vector.
+    /// Writes the `span` of each line to the rows of `data`, from the first `width` numbers of each vector.
     #[inline(always)]
     fn store<S: Simd>(
         &self,
@@ -192,21 +194,21 @@ impl LineFft {
         data: &mut [f32],
         pitch: usize,
     ) {
-        let wanted = f32x16::from_fn(simd, |n| n as f32).simd_lt(width as f32);
+        let in_width = f32x16::from_fn(simd, |n| n as f32).simd_lt(width as f32);
         let mut element = span.first;
         for row in 0..span.count {
-            let rest = &mut data[2 * row * pitch..];
+            let tail = &mut data[2 * row * pitch..];
             let value = f32x16::load_array_ref(simd, &vectors[element].0);
-            match rest.first_chunk_mut() {
+            match tail.first_chunk_mut() {
                 Some(whole) if width == 2 * LANES => value.store_array(whole),
-                Some(whole) => wanted.select(value, f32x16::load_array_ref(simd, whole)).store_array(whole),
-                None => rest[..width].copy_from_slice(&vectors[element].0[..width]),
+                Some(whole) => in_width.select(value, f32x16::load_array_ref(simd, whole)).store_array(whole),
+                None => tail[..width].copy_from_slice(&vectors[element].0[..width]),
             }
             element = if element + 1 == self.len { 0 } else { element + 1 };
         }
     }
 
-    /// One Stockham pass, after passes whose radices multiply to `done`. The vectors of `source` and of
+    /// Runs one Stockham pass, after passes whose radices multiply to `done`. The vectors of `source` and of
     /// `target` are `steps` apart.
     #[inline(always)]
     #[allow(clippy::needless_range_loop, reason = "loops over constant ranges unroll into registers")]
@@ -249,7 +251,7 @@ impl LineFft {
 
 /// Loads a vector at the end of the array, or adds one that repeats an earlier row.
 #[inline(never)]
-fn load_rarely(slot: &mut [f32; 2 * LANES], values: &[f32], add: bool) {
+fn load_partial_or_add(slot: &mut [f32; 2 * LANES], values: &[f32], add: bool) {
     if !add {
         slot.fill(0.0);
     }

@@ -31,7 +31,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-/// Coefficients in a batch for each thread: enough boxes to keep them all busy.
+/// The coefficients in a batch for each thread. That is enough boxes to keep them all busy.
 const BATCH_PER_THREAD: usize = 3 << 20;
 
 pub(crate) struct CpuEngine {
@@ -39,7 +39,7 @@ pub(crate) struct CpuEngine {
     batches: Vec<Batch>,
     /// For each batch, the planes that threads own in the adjoint.
     slabs: Vec<Vec<Range<usize>>>,
-    /// Forward and inverse, by length.
+    /// The forward and the inverse FFT of each length.
     ffts: HashMap<usize, [LineFft; 2]>,
     pitch: Pitch,
     smearer: Smearer,
@@ -48,6 +48,7 @@ pub(crate) struct CpuEngine {
     budget: Option<u64>,
 }
 
+/// The grid that the adjoint adds to, and scratch for one batch's FFTs.
 pub(crate) struct HostSum {
     grid: HostArray,
     work: HostArray,
@@ -63,9 +64,11 @@ fn complex_mut(values: &mut [f32]) -> &mut [Complex32] {
 
 impl CpuEngine {
     pub fn new(layout: Layout, meter: Arc<Meter>, budget: Option<u64>) -> Result<Self> {
-        let share = budget.map_or(usize::MAX, |bytes| (bytes / 8 / 32) as usize);
-        let capacity =
-            (BATCH_PER_THREAD * rayon::current_num_threads()).min(share).min(layout.len().div_ceil(4));
+        // A batch takes at most 1/32 of the budget, at 8 bytes a coefficient, and a quarter of all coefficients.
+        let max_by_budget = budget.map_or(usize::MAX, |bytes| (bytes / 8 / 32) as usize);
+        let capacity = (BATCH_PER_THREAD * rayon::current_num_threads())
+            .min(max_by_budget)
+            .min(layout.len().div_ceil(4));
         let mut planner = FftPlanner::new();
         let mut ffts = HashMap::new();
         for len in layout.boxes.iter().flat_map(|b| b.dims).chain(layout.grid.iter().map(|axis| axis.len)) {
@@ -73,6 +76,7 @@ impl CpuEngine {
             ffts.entry(len).or_insert_with(|| directions.map(|d| LineFft::new(&mut planner, len, d)));
         }
         let pitch = Pitch::new(&layout);
+        // Smearing indexes the real numbers of a plane with 32 bits.
         if 2 * pitch.plane > u32::MAX as usize {
             let shape = layout.shape();
             return Err(Error::TooLarge(format!(
@@ -98,7 +102,7 @@ impl CpuEngine {
         }
     }
 
-    /// The working memory of a forward or an adjoint transform, in bytes.
+    /// Returns the working memory of a forward or an adjoint transform, in bytes.
     fn working_memory(&self) -> u64 {
         // Each thread has a whole plane, and the runs of a box.
         let threads = rayon::current_num_threads() * (2 * self.pitch.whole_plane + self.layout.largest_box());
@@ -111,7 +115,7 @@ impl CpuEngine {
         &self.ffts[&len][usize::from(inverse)]
     }
 
-    /// An array with any values, or with zeros. Those of the sizes that every round needs are used again.
+    /// Returns an array with any values, or with zeros. Those of the sizes that every round needs are pooled.
     fn array(&self, len: usize, zeroed: bool) -> Result<HostArray> {
         let is_pooled = [self.grid_len(), self.layout.samples(), 2 * self.largest_batch()].contains(&len);
         self.pool.array(len, zeroed, is_pooled)
@@ -196,8 +200,8 @@ impl Engine for CpuEngine {
         let mut peak = 0.0;
         self.each_batch(monitor, |batch| {
             let values = &coefficients[batch.coefficients.clone()];
-            let own = self.synthesise_batch(values, batch, complex_mut(&mut sum.work), &mut sum.grid);
-            peak = std::cmp::max_by(peak, own, f32::total_cmp);
+            let batch_peak = self.synthesise_batch(values, batch, complex_mut(&mut sum.work), &mut sum.grid);
+            peak = std::cmp::max_by(peak, batch_peak, f32::total_cmp);
             Ok(())
         })?;
         Ok((sum, peak))
@@ -256,8 +260,14 @@ impl Engine for CpuEngine {
         Ok(())
     }
 
-    fn local_power(&self, batch: &Batch, side: f32, values: &HostArray, power: &mut HostArray) -> Result<()> {
-        self.local_power_batch(batch, side, complex(values), complex_mut(power));
+    fn local_power(
+        &self,
+        batch: &Batch,
+        neighbour_weight: f32,
+        values: &HostArray,
+        power: &mut HostArray,
+    ) -> Result<()> {
+        self.local_power_batch(batch, neighbour_weight, complex(values), complex_mut(power));
         Ok(())
     }
 
@@ -283,9 +293,9 @@ impl Engine for CpuEngine {
     }
 
     fn weighed_rest(&self, shape: [usize; 3], data: &HostArray, signal: &HostArray) -> Result<HostArray> {
-        let mut rest = self.array(data.len(), false)?;
-        weights::weigh(shape, data, signal, &mut rest);
-        Ok(rest)
+        let mut residual = self.array(data.len(), false)?;
+        weights::weigh(shape, data, signal, &mut residual);
+        Ok(residual)
     }
 
     fn dot(&self, len: usize, x: &HostArray, y: &HostArray) -> Result<f64> {

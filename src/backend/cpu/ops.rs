@@ -2,29 +2,30 @@
 
 use super::CpuEngine;
 use crate::Complex32;
+use crate::backend::patches::TINY;
 use crate::backend::*;
 use rayon::prelude::*;
 use std::array::from_fn;
 
-/// Numbers in one task: enough to pay for handing it to a thread.
-const PIECE: usize = 1 << 16;
+/// The numbers in one task. They are enough to pay for handing it to a thread.
+const TASK_LEN: usize = 1 << 16;
 
 pub(super) fn update(rule: Update, x: &[f32], y: &mut [f32]) {
-    y.par_chunks_mut(PIECE).zip(x.par_chunks(PIECE)).for_each(|(y, x)| match rule {
+    y.par_chunks_mut(TASK_LEN).zip(x.par_chunks(TASK_LEN)).for_each(|(y, x)| match rule {
         Update::Combine(a, b) => y.iter_mut().zip(x).for_each(|(y, x)| *y = a * x + b * *y),
         Update::Multiply => y.iter_mut().zip(x).for_each(|(y, x)| *y *= x),
     });
 }
 
-/// The power above which about `count` of the tallied coefficients lie.
+/// Returns the power above which about `count` of the tallied coefficients lie. It interpolates within a bin.
 pub(super) fn select(tally: &[u32], count: usize) -> f32 {
-    let mut wanted = count as f64;
+    let mut remaining = count as f64;
     for bin in (1..BINS).rev() {
-        let here: f64 = tally.iter().skip(bin).step_by(BINS).map(|&n| f64::from(n)).sum();
-        if here > wanted {
-            return power_at(bin as f64 + 1.0 - wanted / here);
+        let in_bin: f64 = tally.iter().skip(bin).step_by(BINS).map(|&n| f64::from(n)).sum();
+        if in_bin > remaining {
+            return power_at(bin as f64 + 1.0 - remaining / in_bin);
         }
-        wanted -= here;
+        remaining -= in_bin;
     }
     power_at(1.0)
 }
@@ -57,12 +58,13 @@ impl CpuEngine {
                 return;
             };
             for &probe in probes {
-                let place = probe_place(probe).map(|share| share - 0.5);
-                let [r, d, a]: [usize; 3] = from_fn(|axis| {
-                    let turn: f32 = (0..3).map(|c| turns[axis][c] * place[c]).sum();
+                let position = probe_place(probe).map(|fraction| fraction - 0.5);
+                // Each box is periodic, so a position's phase along each axis picks a coefficient.
+                let [radial, dip, azimuth]: [usize; 3] = from_fn(|axis| {
+                    let turn: f32 = (0..3).map(|c| turns[axis][c] * position[c]).sum();
                     ((turn - turn.floor()) * b.dims[axis] as f32 + 0.5) as usize % b.dims[axis]
                 });
-                counts[bin(&values[(r * b.dims[1] + d) * b.dims[2] + a])] += 1;
+                counts[bin(&values[(radial * b.dims[1] + dip) * b.dims[2] + azimuth])] += 1;
             }
         });
     }
@@ -83,13 +85,13 @@ impl CpuEngine {
                 *other = kept;
             }),
             Shrink::Gain { floor, softness } => {
-                let gain = |power: f32| {
+                let removed = |power: f32| {
                     let signal = (power - floor * level).max(0.0);
-                    let noise = softness * level + 1e-30;
+                    let noise = softness * level + TINY;
                     noise / (signal + noise)
                 };
                 for (value, guide) in values.iter_mut().zip(other) {
-                    *value *= gain(guide.re);
+                    *value *= removed(guide.re);
                 }
             }
         });
@@ -98,7 +100,7 @@ impl CpuEngine {
     pub(super) fn local_power_batch(
         &self,
         batch: &Batch,
-        side: f32,
+        neighbour_weight: f32,
         values: &[Complex32],
         power: &mut [Complex32],
     ) {
@@ -113,13 +115,14 @@ impl CpuEngine {
                 let period = stride * b.dims[axis];
                 for (from, to) in from.chunks_exact(period).zip(to.chunks_exact_mut(period)) {
                     let mix = |before: f32, here: f32, after: f32| {
-                        (1.0 - 2.0 * side) * here + side * (before + after)
+                        (1.0 - 2.0 * neighbour_weight) * here + neighbour_weight * (before + after)
                     };
                     let ahead = from.get(2 * stride..).unwrap_or_default();
                     for (((to, a), b), c) in to[stride..].iter_mut().zip(from).zip(&from[stride..]).zip(ahead)
                     {
                         *to = mix(*a, *b, *c);
                     }
+                    // The first and the last points along the axis have a neighbour at the other end.
                     let wrap = |n: usize| from[if n < period { n } else { n - period }];
                     for n in (0..stride).chain(period - stride..period) {
                         to[n] = mix(wrap(n + period - stride), from[n], wrap(n + stride));

@@ -10,33 +10,35 @@ use std::array::from_fn;
 /// The frequencies of one trace or one wavenumber: two vectors of eight complex numbers.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C, align(64))]
-pub(super) struct Cell(pub [[f32; FREQUENCIES]; 2]);
+pub(super) struct Frequencies(pub [[f32; FREQUENCIES]; 2]);
 
+/// The power at each frequency of one wavenumber.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
 pub(super) struct Power(pub [f32; FREQUENCIES]);
 
-/// The coefficients of a patch. Each row has a spare cell, which keeps the rows out of each other's cache sets.
+/// The coefficients of a patch. One entry of padding in each row keeps rows out of each other's cache sets.
 #[derive(Default)]
 pub(super) struct Patch {
-    cells: Vec<Cell>,
+    spectra: Vec<Frequencies>,
     columns: usize,
 }
 
 impl Patch {
     #[inline(always)]
-    pub fn rows(&mut self) -> impl Iterator<Item = &mut [Cell]> {
+    pub fn rows(&mut self) -> impl Iterator<Item = &mut [Frequencies]> {
         let columns = self.columns;
-        self.cells.chunks_exact_mut(columns + 1).map(move |row| &mut row[..columns])
+        self.spectra.chunks_exact_mut(columns + 1).map(move |row| &mut row[..columns])
     }
 }
 
-/// What all threads share.
+/// The tables of the local FFT, which all threads share.
 pub(super) struct PatchFft {
     pub patches: Patches,
-    waves: [Cell; LENGTH],
-    /// For each real number of a cell, what it adds to the samples.
-    samples: [Cell; LENGTH],
+    /// For each sample, what it adds to the frequencies.
+    waves: [Frequencies; LENGTH],
+    /// For each real number of a spectrum, what it adds to the samples.
+    samples: [Frequencies; LENGTH],
     /// The window across the traces, in C order.
     window: Vec<f32>,
     roots: Roots,
@@ -44,14 +46,14 @@ pub(super) struct PatchFft {
 
 /// The spectra in time of the traces under a row of patches, of which each patch takes its own.
 #[derive(Default)]
-pub(super) struct Strip {
-    cells: Vec<Cell>,
+pub(super) struct RowSpectra {
+    spectra: Vec<Frequencies>,
     columns: usize,
 }
 
 /// Sums `weights[n] · rows[n]`.
 #[inline(always)]
-fn combined<S: Simd>(simd: S, weights: &[f32; LENGTH], rows: &[Cell; LENGTH]) -> Cell {
+fn weighted_sum<S: Simd>(simd: S, weights: &[f32; LENGTH], rows: &[Frequencies; LENGTH]) -> Frequencies {
     // Four sums of each vector, so that none waits for the one before.
     let mut sums = [[f32x16::splat(simd, 0.0); 2]; 4];
     for (n, (&weight, row)) in weights.iter().zip(rows).enumerate() {
@@ -60,7 +62,7 @@ fn combined<S: Simd>(simd: S, weights: &[f32; LENGTH], rows: &[Cell; LENGTH]) ->
         }
     }
     let [a, b, c, d] = sums;
-    Cell([((a[0] + b[0]) + (c[0] + d[0])).to_array(), ((a[1] + b[1]) + (c[1] + d[1])).to_array()])
+    Frequencies([((a[0] + b[0]) + (c[0] + d[0])).to_array(), ((a[1] + b[1]) + (c[1] + d[1])).to_array()])
 }
 
 impl PatchFft {
@@ -77,7 +79,8 @@ impl PatchFft {
         }
     }
 
-    /// Fills `strip` with `columns` traces in each row from `corner` on, of a `cube` of `shape` that is `stored` so.
+    /// Fills `row_spectra` from `columns` traces in each row from `corner` on. The `cube` has this `shape`, within
+    /// the padded shape `stored`.
     #[inline(always)]
     pub fn read<S: Simd>(
         &self,
@@ -85,49 +88,50 @@ impl PatchFft {
         (cube, shape, stored): (&[f32], [usize; 3], [usize; 3]),
         corner: [isize; 3],
         columns: usize,
-        strip: &mut Strip,
+        row_spectra: &mut RowSpectra,
     ) {
         let times: [usize; LENGTH] = from_fn(|n| mirrored(corner[2] + n as isize, shape[2]));
         let is_inside = corner[2] >= 0 && corner[2] as usize + LENGTH <= shape[2];
-        strip.columns = columns;
-        strip.cells.clear();
+        row_spectra.columns = columns;
+        row_spectra.spectra.clear();
         let ys: Vec<usize> =
             (0..columns as isize).map(|column| mirrored(corner[1] + column, shape[1])).collect();
         for row in 0..self.patches.sides[0] as isize {
             let x = mirrored(corner[0] + row, shape[0]);
             for y in &ys {
                 let trace = &cube[(x * stored[1] + y) * stored[2]..];
-                let cell = match trace[times[0]..].first_chunk() {
-                    Some(samples) if is_inside => combined(simd, samples, &self.waves),
+                let spectrum = match trace[times[0]..].first_chunk() {
+                    Some(samples) if is_inside => weighted_sum(simd, samples, &self.waves),
                     _ => {
                         let mut samples = [0.0; LENGTH];
                         for (sample, &t) in samples.iter_mut().zip(&times) {
                             *sample = trace[t];
                         }
-                        combined(simd, &samples, &self.waves)
+                        weighted_sum(simd, &samples, &self.waves)
                     }
                 };
-                strip.cells.push(cell);
+                row_spectra.spectra.push(spectrum);
             }
         }
     }
 
-    /// Adds `strip` to the samples of `cube` under it. It starts at `corner` of `cube`, which is its own
-    /// first trace or before it, and may reach beyond.
+    /// Transforms `row_spectra` back to time, and adds them to `cube`. They start at `corner` of `cube`, which is
+    /// its first trace or lies before it, and they may reach beyond its end.
     #[inline(always)]
     pub fn write<S: Simd>(
         &self,
         simd: S,
-        strip: &Strip,
+        row_spectra: &RowSpectra,
         corner: [isize; 3],
         cube: &mut ArrayViewMut3<'_, f32>,
     ) {
         let [rows, columns, skipped] = corner.map(|at| (-at).max(0) as usize);
         let first = (corner[2].max(0) as usize).min(cube.dim().2);
-        for (cells, mut line) in strip.cells.chunks(strip.columns).skip(rows).zip(cube.axis_iter_mut(Axis(0)))
+        for (spectra, mut line) in
+            row_spectra.spectra.chunks(row_spectra.columns).skip(rows).zip(cube.axis_iter_mut(Axis(0)))
         {
-            for (cell, trace) in cells[columns..].iter().zip(line.axis_iter_mut(Axis(0))) {
-                let samples = combined(simd, bytemuck::cast_ref(cell), &self.samples);
+            for (spectrum, trace) in spectra[columns..].iter().zip(line.axis_iter_mut(Axis(0))) {
+                let samples = weighted_sum(simd, bytemuck::cast_ref(spectrum), &self.samples);
                 let own = &mut trace.into_slice().expect("a trace in C order")[first..];
                 for (sum, sample) in own.iter_mut().zip(&samples.0.as_flattened()[skipped..]) {
                     *sum += sample;
@@ -136,34 +140,36 @@ impl PatchFft {
         }
     }
 
-    /// The coefficients of the patch that starts at `column` of `strip`.
+    /// Computes the coefficients of the patch that starts at `column` of `row_spectra`.
     #[inline(always)]
-    pub fn forward<S: Simd>(&self, simd: S, strip: &Strip, column: usize, patch: &mut Patch) {
+    pub fn forward<S: Simd>(&self, simd: S, row_spectra: &RowSpectra, column: usize, patch: &mut Patch) {
         let [rows, columns, _] = self.patches.sides;
         patch.columns = columns;
-        patch.cells.resize(rows * (columns + 1), Cell::default());
-        for (own, (cells, window)) in
-            patch.rows().zip(strip.cells.chunks(strip.columns).zip(self.window.chunks(columns)))
+        patch.spectra.resize(rows * (columns + 1), Frequencies::default());
+        for (own, (spectra, window)) in
+            patch.rows().zip(row_spectra.spectra.chunks(row_spectra.columns).zip(self.window.chunks(columns)))
         {
-            for (own, (cell, &weight)) in own.iter_mut().zip(cells[column..].iter().zip(window)) {
+            for (own, (spectrum, &weight)) in own.iter_mut().zip(spectra[column..].iter().zip(window)) {
                 for half in 0..2 {
-                    (f32x16::load_array_ref(simd, &cell.0[half]) * weight).store_array(&mut own.0[half]);
+                    (f32x16::load_array_ref(simd, &spectrum.0[half]) * weight).store_array(&mut own.0[half]);
                 }
             }
         }
         self.across_traces(patch, -1.0);
     }
 
-    /// The adjoint of [`PatchFft::forward`], added to `strip`.
+    /// Adds the adjoint of [`PatchFft::forward`] to `row_spectra`.
     #[inline(always)]
-    pub fn inverse<S: Simd>(&self, simd: S, patch: &mut Patch, column: usize, strip: &mut Strip) {
+    pub fn inverse<S: Simd>(&self, simd: S, patch: &mut Patch, column: usize, row_spectra: &mut RowSpectra) {
         self.across_traces(patch, 1.0);
         let windows = self.window.chunks(patch.columns);
-        for (sums, (cells, window)) in strip.cells.chunks_mut(strip.columns).zip(patch.rows().zip(windows)) {
-            for (sum, (cell, &weight)) in sums[column..].iter_mut().zip(cells.iter().zip(window)) {
+        for (sums, (spectra, window)) in
+            row_spectra.spectra.chunks_mut(row_spectra.columns).zip(patch.rows().zip(windows))
+        {
+            for (sum, (spectrum, &weight)) in sums[column..].iter_mut().zip(spectra.iter().zip(window)) {
                 for half in 0..2 {
                     let old = f32x16::load_array_ref(simd, &sum.0[half]);
-                    f32x16::load_array_ref(simd, &cell.0[half])
+                    f32x16::load_array_ref(simd, &spectrum.0[half])
                         .mul_add(weight, old)
                         .store_array(&mut sum.0[half]);
                 }
@@ -171,13 +177,13 @@ impl PatchFft {
         }
     }
 
-    /// The FFTs along both axes, whose exponent has this `sign`.
+    /// Takes the FFTs along both spatial axes, with this `sign` in the exponent.
     #[inline(never)]
     fn across_traces(&self, patch: &mut Patch, sign: f32) {
         let [rows, columns, _] = self.patches.sides;
-        let vectors: &mut [[f32; FREQUENCIES]] = bytemuck::cast_slice_mut(&mut patch.cells);
+        let vectors: &mut [[f32; FREQUENCIES]] = bytemuck::cast_slice_mut(&mut patch.spectra);
         let pitch = 2 * (columns + 1);
-        // The length of a line and the step along it, and the same for the pairs of lines.
+        // Each axis has a line's length and stride, then the number of pairs of lines and their stride.
         let axes = [[columns, 2, rows, pitch], [rows, pitch, columns, 2]];
         dispatch!(Level::new(), simd => for [len, step, pairs, between] in axes {
             let quarter = f32x16::from_fn(simd, |n| if n % 2 == 0 { -sign } else { sign });
@@ -195,57 +201,58 @@ impl PatchFft {
         });
     }
 
-    /// Leaves in `power` that of `patch`, in which each neighbour along an axis weighs `side`. Wavenumbers
-    /// are periodic, and the outermost frequencies stand for their missing neighbours. Returns the plain mean.
+    /// Leaves in `power` the power of `patch`, smoothed with `neighbour_weight` along each axis. Wavenumbers are
+    /// periodic, and the outermost frequencies stand for their missing neighbours. Returns the mean before
+    /// smoothing.
     #[inline(always)]
     pub fn power<S: Simd>(
         &self,
         simd: S,
         patch: &mut Patch,
-        side: f32,
-        [power, spare]: &mut [Vec<Power>; 2],
+        neighbour_weight: f32,
+        [power, scratch]: &mut [Vec<Power>; 2],
     ) -> f32x16<S> {
-        let own = 1.0 - 2.0 * side;
+        let own_weight = 1.0 - 2.0 * neighbour_weight;
         let [rows, columns, _] = self.patches.sides;
         power.resize(rows * columns, Power::default());
-        spare.resize(rows * columns, Power::default());
+        scratch.resize(rows * columns, Power::default());
         let mut sum = f32x16::splat(simd, 0.0);
-        for (cells, power) in patch.rows().zip(power.chunks_exact_mut(columns)) {
-            for (Cell([low, high]), power) in cells.iter().zip(power) {
+        for (spectra, power) in patch.rows().zip(power.chunks_exact_mut(columns)) {
+            for (Frequencies([low, high]), power) in spectra.iter().zip(power) {
                 let (re, im) =
                     f32x16::load_array_ref(simd, low).deinterleave(f32x16::load_array_ref(simd, high));
                 let here = re.mul_add(re, im * im);
                 let below = f32x16::splat(simd, here[0]).slide::<15>(here);
                 let above = here.slide::<1>(here[FREQUENCIES - 1]);
-                (below + above).mul_add(side, here * own).store_array(&mut power.0);
+                (below + above).mul_add(neighbour_weight, here * own_weight).store_array(&mut power.0);
                 sum += here;
             }
         }
         for (len, stride) in [(rows, columns), (columns, 1)] {
-            if side == 0.0 || len == 1 {
+            if neighbour_weight == 0.0 || len == 1 {
                 continue;
             }
-            // Sides are powers of two, so the place along the axis is some bits of the index.
+            // Sides are powers of two, so the position along the axis is some bits of the index.
             let bits = (len - 1) * stride;
-            for (n, (smooth, here)) in spare.iter_mut().zip(power.iter()).enumerate() {
+            for (n, (smooth, here)) in scratch.iter_mut().zip(power.iter()).enumerate() {
                 let before =
                     f32x16::load_array_ref(simd, &power[n & !bits | n.wrapping_sub(stride) & bits].0);
                 let after = f32x16::load_array_ref(simd, &power[n & !bits | (n + stride) & bits].0);
                 (before + after)
-                    .mul_add(side, f32x16::load_array_ref(simd, &here.0) * own)
+                    .mul_add(neighbour_weight, f32x16::load_array_ref(simd, &here.0) * own_weight)
                     .store_array(&mut smooth.0);
             }
-            std::mem::swap(power, spare);
+            std::mem::swap(power, scratch);
         }
         sum * (1.0 / (rows * columns) as f32)
     }
 }
 
-impl Strip {
+impl RowSpectra {
     /// Makes it zeros of the size of `other`.
     pub fn clear_like(&mut self, other: &Self) {
         self.columns = other.columns;
-        self.cells.clear();
-        self.cells.resize(other.cells.len(), Cell::default());
+        self.spectra.clear();
+        self.spectra.resize(other.spectra.len(), Frequencies::default());
     }
 }

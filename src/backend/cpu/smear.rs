@@ -5,7 +5,7 @@
 
 use super::grid::{Pitch, STRIP};
 use super::prefetch::prefetch;
-use super::runs::{POINTS, Run};
+use super::runs::{POINTS, PointRun};
 use crate::Complex32;
 use crate::backend::{BoxLayout, Layout};
 use crate::usfft::Kernel;
@@ -13,22 +13,22 @@ use fearless_simd::{Level, dispatch, f32x4, f32x8, f32x16, i32x16, prelude::*, u
 use std::array::from_fn;
 
 const MAX_WIDTH: usize = Kernel::MAX_WIDTH;
-/// How many runs ahead of the one at work the cells are prefetched.
-const AHEAD: usize = 8;
+/// Cells are prefetched this many runs ahead of the current one.
+const PREFETCH_DISTANCE: usize = 8;
 
 /// How a kernel lies on the grid.
 #[derive(Clone, Copy, PartialEq)]
 struct Footprint {
     widths: [usize; 3],
-    /// Real numbers from one of its rows to the next.
+    /// The stride between its rows, in real numbers.
     row: usize,
 }
 
 /// The common case, which gets code of its own with every loop unrolled.
-const USUAL: Footprint = Footprint { widths: [4; 3], row: 2 * (STRIP + 4) };
+const DEFAULT_FOOTPRINT: Footprint = Footprint { widths: [4; 3], row: 2 * (STRIP + 4) };
 
 impl Footprint {
-    /// The real numbers of a plane that one vector of each of its rows spans.
+    /// Returns how many real numbers of a plane are spanned by one vector in each of its rows.
     #[inline(always)]
     fn span(self) -> usize {
         (self.widths[0] - 1) * self.row + 8
@@ -42,7 +42,7 @@ pub(super) struct Smearer {
     pitch: Pitch,
 }
 
-/// The steps from a run's first point to each of the others, along x and y.
+/// The steps from a run's first point to each of the others, along x and y, in 32.32 fixed point.
 struct Lanes<S: Simd> {
     whole: [u32x16<S>; 2],
     fraction: [u32x16<S>; 2],
@@ -70,9 +70,9 @@ impl<S: Simd> Lanes<S> {
         }
     }
 
-    /// The first cell along axis `c` of each point of `run`, and how far the point is past it.
+    /// Returns the first cell along axis `c` of each point of `run`, and how far the point is past it.
     #[inline(always)]
-    fn places(&self, run: &Run, c: usize) -> (u32x16<S>, u32x16<S>) {
+    fn positions(&self, run: &PointRun, c: usize) -> (u32x16<S>, u32x16<S>) {
         let fraction = self.fraction[c] + run.fraction[c];
         let cell = self.whole[c] + run.cell[c];
         (fraction.simd_lt(self.fraction[c]).select(cell + 1, cell), fraction)
@@ -86,9 +86,16 @@ impl Smearer {
     }
 
     /// Fills the first `count` of a box's `runs` from the grid. It prefetches for those after them too.
-    pub fn gather(&self, grid: &[f32], b: &BoxLayout, runs: &[Run], count: usize, values: &mut [Complex32]) {
-        if self.footprint == USUAL {
-            dispatch!(Level::new(), simd => self.gather_with(simd, USUAL, grid, b, (runs, count), values));
+    pub fn gather(
+        &self,
+        grid: &[f32],
+        b: &BoxLayout,
+        runs: &[PointRun],
+        count: usize,
+        values: &mut [Complex32],
+    ) {
+        if self.footprint == DEFAULT_FOOTPRINT {
+            dispatch!(Level::new(), simd => self.gather_with(simd, DEFAULT_FOOTPRINT, grid, b, (runs, count), values));
         } else {
             dispatch!(Level::new(), simd => self.gather_with(simd, self.footprint, grid, b, (runs, count), values));
         }
@@ -99,18 +106,19 @@ impl Smearer {
         &self,
         values: &[Complex32],
         b: &BoxLayout,
-        runs: &[Run],
+        runs: &[PointRun],
         slab: &mut [f32],
         first_plane: usize,
     ) {
-        if self.footprint == USUAL {
-            dispatch!(Level::new(), simd => self.scatter_with(simd, USUAL, values, b, runs, (slab, first_plane)));
+        if self.footprint == DEFAULT_FOOTPRINT {
+            dispatch!(Level::new(), simd => self.scatter_with(simd, DEFAULT_FOOTPRINT, values, b, runs, (slab, first_plane)));
         } else {
             dispatch!(Level::new(), simd => self.scatter_with(simd, self.footprint, values, b, runs, (slab, first_plane)));
         }
     }
 
-    /// The kernel at the cell `tap` places after the first, for points `fraction` past that one.
+    /// Evaluates the [`Kernel`] at the cell `tap` places after the first, for points `fraction` past that one:
+    /// `d = 2 (tap + 1 - fraction) / width - 1`, `u = 1 - d²`, and the polynomial in `u`.
     #[inline(always)]
     fn weights<S: Simd>(
         &self,
@@ -129,21 +137,22 @@ impl Smearer {
         sum * u
     }
 
-    /// Where cells lie in a plane, in real numbers.
+    /// Returns the offsets of the cells `(x, y)` in a plane, in real numbers.
     #[inline(always)]
     fn in_plane<S: Simd>(&self, footprint: Footprint, x: u32x16<S>, y: u32x16<S>) -> u32x16<S> {
         let across = (y >> STRIP.ilog2()) * self.pitch.strip as u32 + (y & (STRIP as u32 - 1));
         x * footprint.row as u32 + across + across
     }
 
-    /// A rotated row defeats the hardware's prefetcher, and waiting for memory would take most of the time.
-    /// Kernels overlap, so the corners of every second point of every second row cover nearly all cells.
+    /// Prefetches the cells of `run`. A rotated row defeats the hardware's prefetcher, and waiting for memory would
+    /// take most of the time. Kernels overlap, so the corners of every second point of every second row cover
+    /// nearly all cells.
     #[inline(always)]
-    fn prefetch<S: Simd>(&self, footprint: Footprint, lanes: &Lanes<S>, run: &Run, plane: *const f32) {
+    fn prefetch<S: Simd>(&self, footprint: Footprint, lanes: &Lanes<S>, run: &PointRun, plane: *const f32) {
         if run.index()[1] % 2 == 1 {
             return;
         }
-        let cells = self.in_plane(footprint, lanes.places(run, 0).0, lanes.places(run, 1).0);
+        let cells = self.in_plane(footprint, lanes.positions(run, 0).0, lanes.positions(run, 1).0);
         let firsts = cells.to_array();
         let last_row = footprint.span() - 8;
         for pair in 0..run.len() / 2 + 1 {
@@ -156,19 +165,20 @@ impl Smearer {
         }
     }
 
+    /// Fills `points` with the first cell and the weights of each point of `run`.
     #[inline(always)]
     fn locate<S: Simd>(
         &self,
         footprint: Footprint,
         lanes: &Lanes<S>,
         b: &BoxLayout,
-        run: &Run,
+        run: &PointRun,
         points: &mut Points,
     ) {
         let widths = footprint.widths;
         let degree = widths[2] + 1;
-        let (x, past_x) = lanes.places(run, 0);
-        let (y, past_y) = lanes.places(run, 1);
+        let (x, past_x) = lanes.positions(run, 0);
+        let (y, past_y) = lanes.positions(run, 1);
         let simd = x.simd;
         self.in_plane(footprint, x, y).store_array(&mut points.cell);
         let window = b.window.along_row(simd, run.index());
@@ -191,6 +201,7 @@ impl Smearer {
         self.weights(taps, past_z, widths[2], degree).store_array(&mut points.z);
     }
 
+    /// Sets each point to `Σ wx · wy · wz · cell` over the cells under its kernel.
     #[inline(always)]
     #[allow(clippy::needless_range_loop, reason = "loops over constant ranges unroll into registers")]
     fn gather_with<S: Simd>(
@@ -199,7 +210,7 @@ impl Smearer {
         footprint: Footprint,
         grid: &[f32],
         b: &BoxLayout,
-        (runs, count): (&[Run], usize),
+        (runs, count): (&[PointRun], usize),
         values: &mut [Complex32],
     ) {
         let Footprint { widths, row } = footprint;
@@ -208,12 +219,12 @@ impl Smearer {
         let mut points = Points::default();
         let zero = f32x8::splat(simd, 0.0);
         for (number, run) in runs[..count].iter().enumerate() {
-            if let Some(later) = runs.get(number + AHEAD) {
+            if let Some(upcoming) = runs.get(number + PREFETCH_DISTANCE) {
                 self.prefetch(
                     footprint,
                     &lanes,
-                    later,
-                    grid.as_ptr().wrapping_add(later.cell[2] as usize * plane),
+                    upcoming,
+                    grid.as_ptr().wrapping_add(upcoming.cell[2] as usize * plane),
                 );
             }
             self.locate(footprint, &lanes, b, run, &mut points);
@@ -246,6 +257,7 @@ impl Smearer {
         }
     }
 
+    /// Adds `wx · wy · wz · point` to each cell under each point's kernel.
     #[inline(always)]
     #[allow(clippy::needless_range_loop, reason = "loops over constant ranges unroll into registers")]
     fn scatter_with<S: Simd>(
@@ -254,7 +266,7 @@ impl Smearer {
         footprint: Footprint,
         values: &[Complex32],
         b: &BoxLayout,
-        runs: &[Run],
+        runs: &[PointRun],
         (slab, first_plane): (&mut [f32], usize),
     ) {
         let Footprint { widths, row } = footprint;
@@ -262,18 +274,18 @@ impl Smearer {
         let lanes = Lanes::new(simd, b);
         let mut points = Points::default();
         for (number, run) in runs.iter().enumerate() {
-            if let Some(later) = runs.get(number + AHEAD) {
+            if let Some(upcoming) = runs.get(number + PREFETCH_DISTANCE) {
                 for at in [0, POINTS / 2, POINTS - 1] {
-                    prefetch(simd, values.as_ptr().wrapping_add(later.range(b).start + at).cast());
+                    prefetch(simd, values.as_ptr().wrapping_add(upcoming.range(b).start + at).cast());
                 }
-                let start = (later.cell[2] as usize - first_plane) * plane;
-                self.prefetch(footprint, &lanes, later, slab.as_ptr().wrapping_add(start));
+                let start = (upcoming.cell[2] as usize - first_plane) * plane;
+                self.prefetch(footprint, &lanes, upcoming, slab.as_ptr().wrapping_add(start));
             }
             self.locate(footprint, &lanes, b, run, &mut points);
-            let mut rest = &mut slab[(run.cell[2] as usize - first_plane) * plane..];
+            let mut remaining = &mut slab[(run.cell[2] as usize - first_plane) * plane..];
             let mut planes: [&mut [f32]; MAX_WIDTH] = Default::default();
             for cells in &mut planes[..widths[2]] {
-                (*cells, rest) = rest.split_at_mut(plane);
+                (*cells, remaining) = remaining.split_at_mut(plane);
             }
             for (n, &Complex32 { re, im }) in values[run.range(b)].iter().enumerate() {
                 let value = f32x8::load_array(simd, [re, im, re, im, re, im, re, im]);
@@ -297,14 +309,14 @@ impl Smearer {
     }
 }
 
-/// Fractions of 2³², to the 24 bits that an `f32` holds.
+/// Converts units of 2⁻³² to fractions, with the 24 bits that an `f32` holds.
 #[inline(always)]
 fn fraction<S: Simd>(bits: u32x16<S>) -> f32x16<S> {
     let signed: i32x16<S> = (bits >> 8).cast_signed();
     signed.to_float::<f32x16<S>>() * (1.0 / (1 << 24) as f32)
 }
 
-/// Each weight twice: for a real and an imaginary part.
+/// Repeats each weight, for a real and an imaginary part.
 #[inline(always)]
 fn doubled<S: Simd>(simd: S, [a, b, c, d]: [f32; 4]) -> f32x8<S> {
     f32x8::load_array(simd, [a, a, b, b, c, c, d, d])

@@ -10,14 +10,14 @@ use crate::runtime::meter::{PLANE_FFT, Stage, TIME_FFT};
 use crate::{Complex32, Result};
 use rayon::prelude::*;
 
-/// Traces whose spectra are stored side by side, so that a plane reads whole cache lines.
+/// This many traces have their spectra stored side by side, so that a plane reads whole cache lines.
 const TRACES: usize = 32;
-/// Enough that threads finish together.
+/// With this many tasks each, threads finish at about the same time.
 const TASKS_PER_THREAD: usize = 16;
 
 /// Working memory of one thread.
 #[derive(Default)]
-struct Buffers {
+struct FftBuffers {
     block: Vec<Complex32>,
     whole: Vec<Complex32>,
     line: Vec<Complex32>,
@@ -25,6 +25,7 @@ struct Buffers {
 }
 
 impl CpuEngine {
+    /// Returns the length of the stored grid, in real numbers.
     pub(super) fn grid_len(&self) -> usize {
         2 * self.pitch.plane * self.layout.grid[2].cells.count
     }
@@ -52,15 +53,19 @@ impl CpuEngine {
     }
 
     /// Leaves the spectra of `traces`, which start at trace `first`, in `buffers.block` as `[frequency][trace]`.
-    fn transform_traces(&self, first: usize, traces: &[f32], buffers: &mut Buffers) {
-        let Buffers { block, line, scratch, .. } = buffers;
+    ///
+    /// Two traces `a` and `b` share one FFT, `Z` of `a + ib`. Then `A(k) = (Z(k) + Z*(-k)) / 2` and
+    /// `B(k) = (Z(k) - Z*(-k)) / 2i`.
+    fn transform_traces(&self, first: usize, traces: &[f32], buffers: &mut FftBuffers) {
+        let FftBuffers { block, line, scratch, .. } = buffers;
         let time = &self.layout.grid[2];
         let nt = time.samples.count;
-        let side = traces.len() / nt;
+        let trace_count = traces.len() / nt;
         let fft = self.fft(time.len, false);
-        block.resize(side * time.cells.count, Complex32::ZERO);
+        block.resize(trace_count * time.cells.count, Complex32::ZERO);
         for (pair, traces) in traces.chunks(2 * nt).enumerate() {
             let first = first + 2 * pair;
+            // This is 1 for a pair, and 0 for an odd trace at the end.
             let last = traces.len() / nt - 1;
             let weights = [self.trace_weight(first), last as f32 * self.trace_weight(first + last)];
             line.clear();
@@ -69,7 +74,7 @@ impl CpuEngine {
             line.resize(time.len, Complex32::ZERO);
             line.rotate_right(time.samples.first);
             fft.along(line, scratch);
-            for (row, k) in block.chunks_exact_mut(side).zip(time.cells.elements(time.len)) {
+            for (row, k) in block.chunks_exact_mut(trace_count).zip(time.cells.elements(time.len)) {
                 let here = line[k];
                 let mirror = line[if k == 0 { 0 } else { time.len - k }].conj();
                 let sum = 0.5 * (here + mirror);
@@ -81,25 +86,26 @@ impl CpuEngine {
         }
     }
 
+    /// Weights and pads `cube`, and takes its FFT: first along time, then across each plane.
     pub(super) fn to_grid(&self, cube: &[f32]) -> Result<HostArray> {
         let [nx, ny, nt] = self.layout.shape();
         let [x, y, _] = &self.layout.grid;
         let mut grid = self.array(self.grid_len(), false)?;
         // Each plane starts with its traces packed, and a task has the same part of every plane.
-        let share =
+        let task_len =
             (nx * ny).div_ceil(TASKS_PER_THREAD * rayon::current_num_threads()).next_multiple_of(TRACES);
-        let mut tasks: Vec<Vec<&mut [Complex32]>> = pieces(nx * ny, share).map(|_| Vec::new()).collect();
+        let mut tasks: Vec<Vec<&mut [Complex32]>> = pieces(nx * ny, task_len).map(|_| Vec::new()).collect();
         for plane in complex_mut(&mut grid).chunks_exact_mut(self.pitch.plane) {
-            for (task, part) in tasks.iter_mut().zip(plane[..nx * ny].chunks_mut(share)) {
+            for (task, part) in tasks.iter_mut().zip(plane[..nx * ny].chunks_mut(task_len)) {
                 task.push(part);
             }
         }
-        let transform_task = |buffers: &mut Buffers, (n, mut parts): (usize, Vec<&mut [Complex32]>)| {
-            for own in pieces(parts[0].len(), TRACES) {
-                let first = n * share + own.start;
-                self.transform_traces(first, &cube[first * nt..][..own.len() * nt], buffers);
-                for (part, row) in parts.iter_mut().zip(buffers.block.chunks_exact(own.len())) {
-                    part[own.clone()].copy_from_slice(row);
+        let transform_task = |buffers: &mut FftBuffers, (n, mut parts): (usize, Vec<&mut [Complex32]>)| {
+            for range in pieces(parts[0].len(), TRACES) {
+                let first = n * task_len + range.start;
+                self.transform_traces(first, &cube[first * nt..][..range.len() * nt], buffers);
+                for (part, row) in parts.iter_mut().zip(buffers.block.chunks_exact(range.len())) {
+                    part[range.clone()].copy_from_slice(row);
                 }
             }
         };
@@ -111,7 +117,7 @@ impl CpuEngine {
 
         let fft_x = self.fft(x.len, false);
         let fft_y = self.fft(y.len, false);
-        let transform_plane = |Buffers { whole, line, scratch, .. }: &mut Buffers,
+        let transform_plane = |FftBuffers { whole, line, scratch, .. }: &mut FftBuffers,
                                plane: &mut [Complex32]| {
             whole.resize(self.pitch.whole_plane, Complex32::ZERO);
             for (from, to) in plane.chunks_exact(ny).take(nx).zip(whole.chunks_mut(self.pitch.whole_row)) {
@@ -129,13 +135,14 @@ impl CpuEngine {
         Ok(grid)
     }
 
+    /// Runs the adjoint of [`CpuEngine::to_grid`].
     pub(super) fn to_cube(&self, mut grid: HostArray, cube: &mut [f32]) {
         let [nx, ny, nt] = self.layout.shape();
         let [x, y, time] = &self.layout.grid;
         let fft_x = self.fft(x.len, true);
         let fft_y = self.fft(y.len, true);
         // Each plane ends up with its traces packed at its start.
-        let transform_plane = |Buffers { whole, line, scratch, .. }: &mut Buffers,
+        let transform_plane = |FftBuffers { whole, line, scratch, .. }: &mut FftBuffers,
                                plane: &mut [Complex32]| {
             whole.resize(self.pitch.whole_plane, Complex32::ZERO);
             self.pitch.join(plane, whole);
@@ -153,19 +160,20 @@ impl CpuEngine {
 
         let grid = complex(&grid);
         let fft = self.fft(time.len, true);
-        let transform_traces = |buffers: &mut Buffers, (n, traces): (usize, &mut [f32])| {
-            let Buffers { block, line, scratch, .. } = buffers;
-            let side = traces.len() / nt;
+        let transform_traces = |buffers: &mut FftBuffers, (n, traces): (usize, &mut [f32])| {
+            let FftBuffers { block, line, scratch, .. } = buffers;
+            let trace_count = traces.len() / nt;
             block.clear();
             for plane in grid.chunks_exact(self.pitch.plane) {
-                block.extend_from_slice(&plane[n * TRACES..][..side]);
+                block.extend_from_slice(&plane[n * TRACES..][..trace_count]);
             }
             for (pair, traces) in traces.chunks_mut(2 * nt).enumerate() {
                 let first = n * TRACES + 2 * pair;
                 let last = traces.len() / nt - 1;
                 line.clear();
                 line.resize(time.len, Complex32::ZERO);
-                for (row, k) in block.chunks_exact(side).zip(time.cells.elements(time.len)) {
+                for (row, k) in block.chunks_exact(trace_count).zip(time.cells.elements(time.len)) {
+                    // The pair shares one FFT: `Z(k) += A + iB` and `Z(-k) += A* + iB*`.
                     let a = row[2 * pair];
                     let b = row[2 * pair + last];
                     line[k] += Complex32::new(a.re - b.im, a.im + b.re);
@@ -190,7 +198,7 @@ impl CpuEngine {
     }
 }
 
-/// The FFT of a contiguous line, from one span of it to another.
+/// Takes the FFT of a contiguous line. `input` holds the span `from` of it, and `output` gets the span `to`.
 fn transform_line(
     fft: &super::LineFft,
     mut input: &[Complex32],
