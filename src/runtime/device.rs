@@ -24,8 +24,7 @@ pub(crate) fn adapters(api: wgpu::Backend) -> &'static [wgpu::Adapter] {
         // Debug builds get no debug flags either: the validation layers print, and the library must not.
         let flags = wgpu::InstanceFlags::empty().with_env();
         let descriptor = wgpu::InstanceDescriptor::new_without_display_handle_from_env();
-        // At 95% of their budget Vulkan and DX12 refuse memory before they start paging. A job can recover from
-        // that.
+        // At 95% of their budget, before paging starts, Vulkan and DX12 refuse memory. A job can recover.
         let memory_budget_thresholds =
             wgpu::MemoryBudgetThresholds { for_resource_creation: Some(95), for_device_loss: None };
         let instance = wgpu::Instance::new(wgpu::InstanceDescriptor {

@@ -41,8 +41,8 @@ impl Recipe {
             )
         };
         let (body, checksum) = bytes.split_last_chunk().ok_or_else(damaged)?;
-        let (version, rest) =
-            body.strip_prefix(MAGIC).and_then(|rest| rest.split_first_chunk()).ok_or_else(damaged)?;
+        let (version, tail) =
+            body.strip_prefix(MAGIC).and_then(|tail| tail.split_first_chunk()).ok_or_else(damaged)?;
         if crc32fast::hash(body) != u32::from_le_bytes(*checksum) {
             return Err(damaged());
         }
@@ -50,7 +50,7 @@ impl Recipe {
         if found > VERSION {
             return Err(Error::NewerFormat { found, known: VERSION });
         }
-        let (words, []) = rest.as_chunks() else { return Err(damaged()) };
+        let (words, []) = tail.as_chunks() else { return Err(damaged()) };
         let words: Vec<u64> = words.iter().copied().map(u64::from_le_bytes).collect();
         let &[nx, ny, nt, sampling, scales, angular_resolution, tolerance, ref ids @ ..] = &words[..] else {
             return Err(damaged());

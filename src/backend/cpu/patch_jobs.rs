@@ -110,9 +110,9 @@ fn cut<'a>(
     let mut done = 0;
     for span in spans {
         let [start, end] = [span.start, span.end].map(|at| at.clamp(0, len));
-        let (_, rest) = cube.split_at(Axis(axis), (start - done) as usize);
+        let (_, tail) = cube.split_at(Axis(axis), (start - done) as usize);
         let own;
-        (own, cube) = rest.split_at(Axis(axis), (end - start) as usize);
+        (own, cube) = tail.split_at(Axis(axis), (end - start) as usize);
         parts.push((start, own));
         done = end;
     }
