@@ -8,7 +8,7 @@ pub(super) fn damaged(cause: &str) -> Error {
 }
 
 /// Fails as damage unless `holds`.
-pub(super) fn sound(holds: bool, cause: &str) -> Result<()> {
+pub(super) fn validate(holds: bool, cause: &str) -> Result<()> {
     if holds { Ok(()) } else { Err(damaged(cause)) }
 }
 
@@ -161,7 +161,7 @@ impl<'a> Reader<'a> {
     }
 
     pub fn finish(&self) -> Result<()> {
-        sound(self.0.is_empty(), "a part has bytes to spare")
+        validate(self.0.is_empty(), "a part has bytes to spare")
     }
 }
 

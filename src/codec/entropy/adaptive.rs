@@ -6,7 +6,7 @@
 use super::range::{Coder, PRECISION};
 use fearless_simd::{f32x8, i32x8, i32x16, prelude::*};
 
-/// The symbols that [`Shares`] tell apart.
+/// The symbols that [`AdaptiveCdf`] tell apart.
 pub(crate) const SYMBOLS: usize = 16;
 /// What the symbols share, beyond the one 2²⁴th that each keeps.
 const SHARED: i32 = (1 << PRECISION) - SYMBOLS as i32;
@@ -16,13 +16,13 @@ const SLOWEST_SHIFT: u32 = 9;
 /// The chances of the symbols in one context, as they have come so far. Across two cache lines they are slow to update.
 #[derive(Clone, Copy)]
 #[repr(C, align(64))]
-pub(crate) struct Shares {
+pub(crate) struct AdaptiveCdf {
     /// For each symbol, its share and those of the symbols before it.
     ends: [i32; SYMBOLS],
     seen: u32,
 }
 
-impl Shares {
+impl AdaptiveCdf {
     /// Each symbol starts half as likely as the one before.
     pub const NEW: Self = {
         let mut ends = [SHARED; SYMBOLS];
@@ -106,7 +106,7 @@ pub(crate) const INPUTS: usize = 8;
 /// Logistic regression, learnt as it goes: log-odds are a weighted sum of the inputs, plus
 /// corrections looked up by context.
 #[derive(Clone)]
-pub(crate) struct Predictor {
+pub(crate) struct Mixer {
     weights: [f32; INPUTS],
     /// The squared gradients so far, which set each weight's rate of learning.
     pressure: [f32; INPUTS],
@@ -115,40 +115,40 @@ pub(crate) struct Predictor {
 }
 
 /// A prediction that is waiting for its outcome.
-pub(crate) struct Guess<S: Simd> {
+pub(crate) struct Prediction<S: Simd> {
     inputs: f32x8<S>,
     contexts: [usize; 2],
     pub odds: f32,
 }
 
-impl Predictor {
+impl Mixer {
     /// The higher the first `pressure` and `seen` are, the more it trusts what it starts with.
     pub fn new(weights: [f32; INPUTS], pressure: f32, seen: f32, contexts: usize) -> Self {
         Self { weights, pressure: [pressure; INPUTS], corrections: vec![[0.0, seen]; contexts] }
     }
 
     #[inline(always)]
-    pub fn guess<S: Simd>(&self, inputs: f32x8<S>, contexts: [usize; 2]) -> Guess<S> {
+    pub fn predict<S: Simd>(&self, inputs: f32x8<S>, contexts: [usize; 2]) -> Prediction<S> {
         let (low, high) = (f32x8::load_array(inputs.simd, self.weights) * inputs).split();
         let terms = low + high;
         let corrections = self.corrections[contexts[0]][0] + self.corrections[contexts[1]][0];
-        Guess { inputs, contexts, odds: (terms[0] + terms[2]) + (terms[1] + terms[3]) + corrections }
+        Prediction { inputs, contexts, odds: (terms[0] + terms[2]) + (terms[1] + terms[3]) + corrections }
     }
 
-    /// Codes `bit` by `guess`, and learns from it.
+    /// Codes `bit` by `prediction`, and learns from it.
     #[inline(always)]
-    pub fn code<S: Simd>(&mut self, coder: &mut impl Coder, guess: &Guess<S>, bit: bool) -> bool {
-        let p = squash(guess.odds);
+    pub fn code<S: Simd>(&mut self, coder: &mut impl Coder, prediction: &Prediction<S>, bit: bool) -> bool {
+        let p = squash(prediction.odds);
         let bit = coder.bit(p, bit);
         let miss = f32::from(u8::from(bit)) - p;
         let curvature = p * (1.0 - p);
-        let inputs = guess.inputs;
+        let inputs = prediction.inputs;
         let pressure = f32x8::load_array(inputs.simd, self.pressure);
         let pressure = pressure + (inputs * inputs - pressure * FORGETTING) * curvature;
         pressure.store_array(&mut self.pressure);
         (f32x8::load_array(inputs.simd, self.weights) + inputs * miss / (pressure + 8.0))
             .store_array(&mut self.weights);
-        for context in guess.contexts {
+        for context in prediction.contexts {
             let [correction, seen] = &mut self.corrections[context];
             *seen = if *seen + curvature < MOST_SEEN { *seen + curvature } else { MOST_SEEN };
             *correction += miss / *seen;

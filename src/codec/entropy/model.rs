@@ -1,7 +1,7 @@
 //! Quantises and codes a 3D block of numbers, each in the context of its coded neighbours.
 //! Every layer of a segment goes through it.
 
-use super::adaptive::{INPUTS, Predictor, logs};
+use super::adaptive::{INPUTS, Mixer, logs};
 use super::range::Coder;
 use fearless_simd::{f32x4, f32x8, i32x8, prelude::*};
 
@@ -29,7 +29,7 @@ pub(crate) struct Unquantised<'a> {
     /// One over the step.
     pub gain: f32,
     /// The squared error, in steps, that is worth one bit. At 0, numbers are simply rounded.
-    pub price: f32,
+    pub lambda: f32,
 }
 
 /// Which model gives the chances.
@@ -81,10 +81,10 @@ const LANES: usize = 8;
 
 #[derive(Clone)]
 struct Mixers {
-    rows: Predictor,
+    rows: Mixer,
     /// For each unary digit, without and with dropped bits.
-    digits: Vec<Predictor>,
-    signs: Predictor,
+    digits: Vec<Mixer>,
+    signs: Mixer,
 }
 
 #[derive(Clone)]
@@ -117,11 +117,11 @@ impl Mixers {
     fn new(Prior { rows, digits, pressure, seen }: Prior) -> Self {
         let digit = |n: usize| digits[2 * (n / UNARY) + (n % UNARY).min(1)];
         Self {
-            rows: Predictor::new(rows, pressure, seen, 2 * LEVELS * LEVELS),
+            rows: Mixer::new(rows, pressure, seen, 2 * LEVELS * LEVELS),
             digits: (0..2 * UNARY)
-                .map(|n| Predictor::new(digit(n), pressure, seen, 2 * LEVELS * LEVELS))
+                .map(|n| Mixer::new(digit(n), pressure, seen, 2 * LEVELS * LEVELS))
                 .collect(),
-            signs: Predictor::new([0.0; INPUTS], pressure, seen, 2 * PATTERNS),
+            signs: Mixer::new([0.0; INPUTS], pressure, seen, 2 * PATTERNS),
         }
     }
 
@@ -139,12 +139,12 @@ impl Mixers {
         let logs = logs(f32x8::load_array(simd, [0.0, a, b, c, d, a + b + c + d, 0.0, 0.0]) + 0.02);
         let bins = bins(logs);
         let inputs = f32x8::load_array(simd, [1.0, logs[1], logs[2], logs[3], logs[4], logs[5], edge, 0.0]);
-        let guess = self.rows.guess(inputs, contexts([bins[1], bins[3], bins[2], bins[4]]));
-        self.rows.code(coder, &guess, is_wanted(guess.odds))
+        let prediction = self.rows.predict(inputs, contexts([bins[1], bins[3], bins[2], bins[4]]));
+        self.rows.code(coder, &prediction, is_wanted(prediction.odds))
     }
 
     /// Codes a magnitude, from the `means` of its near and far neighbours and of its hints. It lies on `edge`
-    /// of the block's first faces. An encoder has `wanted` steps, and a `price`.
+    /// of the block's first faces. An encoder has `wanted` steps, and a `lambda`.
     #[inline(always)]
     fn magnitude<S: Simd>(
         &mut self,
@@ -153,12 +153,12 @@ impl Mixers {
         means: [f32; 4],
         edge: f32,
         wanted: f32,
-        price: f32,
+        lambda: f32,
     ) -> i32 {
         let mean = 0.4 * means[0] + 0.25 * means[1] + 0.25 * means[2] + 0.1 * means[3];
         let dropped = (mean.to_bits() >> 23).saturating_sub(127).min(29);
         let scale = f32::from_bits((127 - dropped) << 23);
-        let mut level = (wanted + 0.5 - price).min(MAX_LEVEL as f32) as i32 as u32;
+        let mut level = (wanted + 0.5 - lambda).min(MAX_LEVEL as f32) as i32 as u32;
         let [a, b, c, d] = means;
         let logs = logs(f32x8::load_array(simd, [mean, mean, a, b, c, d, mean, mean]) * scale + 0.02);
         let bins = bins(logs);
@@ -170,18 +170,18 @@ impl Mixers {
             logs - all + f32x8::load_array(simd, [1.0, all + 1.0, 0.0, 0.0, 0.0, 0.0, edge, nearest]);
         let mut high = 0;
         for digit in &mut self.digits[usize::from(dropped > 0) * UNARY..][..UNARY] {
-            let guess = digit.guess(inputs, contexts);
+            let prediction = digit.predict(inputs, contexts);
             // A 1 must save more squared error than its bits, and its sign's, are worth.
             if high == 0 && dropped == 0 && level <= 1 {
-                level = u32::from(2.0 * wanted - 1.0 >= price * (FIRST_BITS - guess.odds));
+                level = u32::from(2.0 * wanted - 1.0 >= lambda * (FIRST_BITS - prediction.odds));
             }
-            if !digit.code(coder, &guess, level >> dropped > high) {
+            if !digit.code(coder, &prediction, level >> dropped > high) {
                 break;
             }
             high += 1;
         }
         if high == UNARY as u32 {
-            high = high.saturating_add(coder.number((level >> dropped).saturating_sub(high)));
+            high = high.saturating_add(coder.gamma((level >> dropped).saturating_sub(high)));
         }
         let low = if dropped > 0 { coder.raw(dropped, level) } else { 0 };
         (u64::from(high) << dropped | u64::from(low)).min(MAX_LEVEL as u64) as i32
@@ -220,8 +220,8 @@ impl Mixers {
         let inputs =
             [squares[0], squares[1], squares[2], twos[0], twos[1], twos[2], across[0] + across[1], across[2]];
         let contexts = [pattern([ones, twos]), PATTERNS + pattern([squares, across])];
-        let guess = self.signs.guess(i32x8::load_array(simd, inputs).to_float(), contexts);
-        self.signs.code(coder, &guess, negative)
+        let prediction = self.signs.predict(i32x8::load_array(simd, inputs).to_float(), contexts);
+        self.signs.code(coder, &prediction, negative)
     }
 }
 
@@ -238,14 +238,14 @@ impl BlockModel {
         }
     }
 
-    /// Codes a block of `dims`, in the corner of arrays of shape `room`, and leaves its `levels`.
+    /// Codes a block of `dims`, in the corner of arrays of shape `padded_shape`, and leaves its `levels`.
     /// A decoder has no `source`. Returns where the rows start that are not all zero.
     #[inline(always)]
     pub fn code<S: Simd, C: Coder>(
         &mut self,
         simd: S,
         coder: &mut C,
-        [dims, room]: [[usize; 3]; 2],
+        [dims, padded_shape]: [[usize; 3]; 2],
         hints: MagnitudeHints<'_>,
         source: Option<Unquantised<'_>>,
         levels: &mut [i32],
@@ -266,18 +266,18 @@ impl BlockModel {
         self.far.resize(self.near.len(), 0.0);
         for x in 0..dims[0] {
             for y in 0..dims[1] {
-                let row = (x * room[1] + y) * room[2];
+                let row = (x * padded_shape[1] + y) * padded_shape[2];
                 let number = (x + PAD) * lines + y + PAD;
                 let at = number * line + PAD;
                 let hints = [&hints[0][row..][..len], &hints[1][row..][..len]];
                 let numbers = source.map_or(&[][..], |source| &source.values[row..][..len]);
-                let (gain, price) = source.map_or((0.0, 0.0), |source| (source.gain, source.price));
+                let (gain, lambda) = source.map_or((0.0, 0.0), |source| (source.gain, source.lambda));
                 let [near, far] = self.sum_earlier_rows(simd, number, [line, lines], len);
                 let sums = [near / 10.0, far / 16.0, total(simd, hints[0]), total(simd, hints[1])];
                 let edge = f32::from(u8::from(x == 0) + u8::from(y == 0));
                 let peak = largest(simd, numbers) * gain;
                 let is_wanted =
-                    |odds: f32| source.is_some() && 2.0 * peak - 1.0 >= price * (ROW_BITS - odds.min(0.0));
+                    |odds: f32| source.is_some() && 2.0 * peak - 1.0 >= lambda * (ROW_BITS - odds.min(0.0));
                 if !self.mixers.row(simd, coder, sums, edge, is_wanted) {
                     continue;
                 }
@@ -294,7 +294,7 @@ impl BlockModel {
                     ];
                     let wanted = numbers.get(z).map_or(0.0, |number| number * gain);
                     let edge = edge + f32::from(u8::from(z == 0));
-                    *level = self.mixers.magnitude(simd, coder, means, edge, wanted.abs(), price);
+                    *level = self.mixers.magnitude(simd, coder, means, edge, wanted.abs(), lambda);
                     before = last;
                     last = *level as f32;
                     if *level != 0 {

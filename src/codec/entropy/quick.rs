@@ -2,7 +2,7 @@
 //!
 //! So a row's contexts and levels are found all at once, and coding them takes no branch.
 
-use super::adaptive::{Counter, SYMBOLS, Shares};
+use super::adaptive::{AdaptiveCdf, Counter, SYMBOLS};
 use super::model::{MAX_LEVEL, Unquantised, largest, total};
 use super::range::Coder;
 use fearless_simd::{f32x16, prelude::*};
@@ -30,7 +30,7 @@ const ROW_BITS: [f32; 2] = [12.0, 0.6];
 #[derive(Clone)]
 pub(crate) struct QuickModel {
     rows: [Counter; ROW_CLASSES as usize],
-    symbols: Vec<[Shares; PASTS]>,
+    symbols: Vec<[AdaptiveCdf; PASTS]>,
     /// The magnitudes of the block at work, and their running mean. Rows and planes have room before them.
     magnitudes: Vec<f32>,
     usual: Vec<f32>,
@@ -52,12 +52,12 @@ fn strides([_, ny, nt]: [usize; 3]) -> [usize; 2] {
 }
 
 impl QuickModel {
-    pub fn new(room: [usize; 3]) -> Self {
-        let [line, plane] = strides(room);
-        let padded = vec![0.0; plane * (room[0] + 1) + LANES];
+    pub fn new(padded_shape: [usize; 3]) -> Self {
+        let [line, plane] = strides(padded_shape);
+        let padded = vec![0.0; plane * (padded_shape[0] + 1) + LANES];
         Self {
             rows: [Counter::NEW; ROW_CLASSES as usize],
-            symbols: vec![[Shares::NEW; PASTS]; CLASSES as usize],
+            symbols: vec![[AdaptiveCdf::NEW; PASTS]; CLASSES as usize],
             magnitudes: padded.clone(),
             usual: padded,
             means: vec![0.0; line],
@@ -71,26 +71,26 @@ impl QuickModel {
         &mut self,
         simd: S,
         coder: &mut C,
-        [dims, room]: [[usize; 3]; 2],
+        [dims, padded_shape]: [[usize; 3]; 2],
         source: Option<Unquantised<'_>>,
         levels: &mut [i32],
     ) -> &[u32] {
         let source = source.filter(|_| C::IS_ENCODER);
-        let [line, plane] = strides(room);
+        let [line, plane] = strides(padded_shape);
         let len = dims[2];
         levels.fill(0);
         self.flagged.clear();
         for x in 0..dims[0] {
             for y in 0..dims[1] {
-                let row = (x * room[1] + y) * room[2];
+                let row = (x * padded_shape[1] + y) * padded_shape[2];
                 let at = (x + 1) * plane + (y + 1) * line;
                 self.find_means(simd, at, [line, plane], len);
                 let class = class(total(simd, &self.means[..len])).min(ROW_CLASSES - 1);
                 let source =
                     source.map(|source| Unquantised { values: &source.values[row..][..len], ..source });
                 let bits = (ROW_BITS[0] - ROW_BITS[1] * class as f32).max(ONE_BITS[0] / 2.0);
-                let is_wanted = source.is_some_and(|Unquantised { values, gain, price }| {
-                    2.0 * largest(simd, values) * gain - 1.0 >= price * bits
+                let is_wanted = source.is_some_and(|Unquantised { values, gain, lambda }| {
+                    2.0 * largest(simd, values) * gain - 1.0 >= lambda * bits
                 });
                 if self.rows[class as usize].code(coder, is_wanted) {
                     self.flagged.push(row as u32);
@@ -130,12 +130,12 @@ impl QuickModel {
         source: Option<Unquantised<'_>>,
         levels: &mut [i32],
     ) {
-        if let Some(Unquantised { values, gain, price }) = source {
+        if let Some(Unquantised { values, gain, lambda }) = source {
             for ((level, value), &mean) in levels.iter_mut().zip(values).zip(&self.means) {
                 let magnitude = value.abs() * gain;
                 let bits = (ONE_BITS[0] - ONE_BITS[1] * class(mean) as f32).max(0.0);
-                let rounded = (magnitude + 0.5 - price).clamp(1.0, MAX_LEVEL as f32) as i32;
-                *level = if 2.0 * magnitude - 1.0 >= price * bits { rounded } else { 0 };
+                let rounded = (magnitude + 0.5 - lambda).clamp(1.0, MAX_LEVEL as f32) as i32;
+                *level = if 2.0 * magnitude - 1.0 >= lambda * bits { rounded } else { 0 };
             }
         }
         let mut past = 0;
@@ -148,7 +148,7 @@ impl QuickModel {
             let mut high = shares.code(simd, coder, (wanted as usize).min(SYMBOLS - 1)) as u32;
             past = (high as usize).min(PASTS - 1);
             if high as usize == SYMBOLS - 1 {
-                high = high.saturating_add(coder.number(wanted.saturating_sub(high)));
+                high = high.saturating_add(coder.gamma(wanted.saturating_sub(high)));
             }
             let low = if dropped > 0 { coder.bits(dropped, *level as u64) } else { 0 };
             *level = (u64::from(high) << dropped | low).min(MAX_LEVEL as u64) as i32;

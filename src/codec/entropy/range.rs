@@ -2,7 +2,7 @@
 //! calls cannot be inlined into the models' vector code, and took a quarter of the quick model's time.
 
 use crate::Result;
-use crate::codec::bytes::sound;
+use crate::codec::bytes::validate;
 
 /// Bits in a probability: all that an `f32` has.
 pub(crate) const PRECISION: u32 = 24;
@@ -66,7 +66,7 @@ pub(crate) trait Coder {
     }
 
     /// Codes `value`, which is below 2³¹, in an Elias gamma code.
-    fn number(&mut self, value: u32) -> u32 {
+    fn gamma(&mut self, value: u32) -> u32 {
         let wanted = value.saturating_add(1).ilog2();
         let mut length = 0;
         while length < 31 && self.bit(0.5, length < wanted) {
@@ -160,7 +160,7 @@ impl<'a> Decoder<'a> {
     }
 
     pub fn check(&self) -> Result<()> {
-        sound(!self.has_failed(), INVALID)
+        validate(!self.has_failed(), INVALID)
     }
 }
 

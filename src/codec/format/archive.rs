@@ -6,7 +6,7 @@ use super::headers::{read_chunk, read_description, read_dims};
 use super::segment::{Segment, SegmentContext, has_cosines, has_packets, read_trend};
 use super::segment_cache::SegmentCache;
 use crate::array::{Region, cells, overlap, part, pieces, relative, sides, whole};
-use crate::codec::bytes::sound;
+use crate::codec::bytes::validate;
 use crate::formats::disk::Disk;
 use crate::formats::{Headers, OffGridTraces, Source, TraceHeaders, one_by_one};
 use crate::runtime::{OVERHEAD, lock};
@@ -26,7 +26,7 @@ const MOST_RECENT: u64 = 512 << 20;
 const DAMAGED_GRID: &str = "the coarse grid of the .wpk data is damaged; to recover the segments,";
 
 /// Gives a window of a segment, as samples or as words.
-type Reading<T> = fn(&Segment, &SegmentContext<'_>, &Region) -> Result<Array3<T>>;
+type WindowDecoder<T> = fn(&Segment, &SegmentContext<'_>, &Region) -> Result<Array3<T>>;
 
 pub(crate) struct Archive {
     pub disk: Arc<Disk>,
@@ -129,7 +129,7 @@ impl Archive {
     }
 
     /// Decodes `window` of a segment. Unless that is all of it, what has been decoded is kept for the next window.
-    fn decode<T>(&self, number: usize, window: &Region, reading: Reading<T>) -> Result<Array3<T>> {
+    fn decode<T>(&self, number: usize, window: &Region, decoder: WindowDecoder<T>) -> Result<Array3<T>> {
         let region = self.segments().region(number);
         let context = SegmentContext::new(&self.header, self.trend.as_ref(), &self.runtime);
         let known = lock(&self.recent).find(number);
@@ -142,7 +142,7 @@ impl Archive {
                 Arc::new(Segment::read(&context, &region, &bytes)?)
             }
         };
-        let cube = reading(&segment, &context, window)?;
+        let cube = decoder(&segment, &context, window)?;
         if sides(window) != sides(&region) {
             // A job holds as much again as decoding does.
             let left = self.runtime.budget().saturating_sub(OVERHEAD + 2 * self.working_memory());
@@ -152,9 +152,14 @@ impl Archive {
     }
 
     /// The samples of `shared`, which lies in one segment.
-    fn segment<T: Default>(&self, segment: usize, shared: &Region, reading: Reading<T>) -> Result<Array3<T>> {
+    fn segment<T: Default>(
+        &self,
+        segment: usize,
+        shared: &Region,
+        decoder: WindowDecoder<T>,
+    ) -> Result<Array3<T>> {
         let region = self.segments().region(segment);
-        let decoded = self.decode(segment, &relative(shared, &region), reading);
+        let decoded = self.decode(segment, &relative(shared, &region), decoder);
         match (decoded, &self.skipped) {
             (Err(Error::Damaged(_)), Some(skipped)) => {
                 lock(skipped).insert(segment);
@@ -167,20 +172,20 @@ impl Archive {
         }
     }
 
-    fn read_as<T: Clone + Default>(&self, region: &Region, reading: Reading<T>) -> Result<Array3<T>> {
+    fn read_as<T: Clone + Default>(&self, region: &Region, decoder: WindowDecoder<T>) -> Result<Array3<T>> {
         self.check_budget(region, 0, &self.runtime)?;
         let touched = self.touching(region);
         if let [(only, _)] = touched[..] {
-            return self.segment(only, region, reading);
+            return self.segment(only, region, decoder);
         }
         let mut cube = Array3::from_elem(sides(region), T::default());
         for (k, shared) in touched {
-            part(cube.view_mut(), &relative(&shared, region)).assign(&self.segment(k, &shared, reading)?);
+            part(cube.view_mut(), &relative(&shared, region)).assign(&self.segment(k, &shared, decoder)?);
         }
         Ok(cube)
     }
 
-    fn off_grid_traces_as<T: Clone + 'static>(&self, reading: Reading<T>) -> OffGridTraces<'_, T> {
+    fn off_grid_traces_as<T: Clone + 'static>(&self, decoder: WindowDecoder<T>) -> OffGridTraces<'_, T> {
         let headers = match self.headers() {
             Ok(Some(headers)) => headers,
             other => return Box::new(other.err().map(Err).into_iter()),
@@ -193,7 +198,7 @@ impl Archive {
             self.runtime.check_budget(DECODING_MEMORY * cells(shape))?;
             let part = self.index.part(&self.disk, number, "a part of its traces off the grid")?;
             let context = SegmentContext::new(&self.header, None, &self.runtime);
-            let cube = reading(&Segment::read(&context, &whole(shape), &part)?, &context, &whole(shape))?;
+            let cube = decoder(&Segment::read(&context, &whole(shape), &part)?, &context, &whole(shape))?;
             Ok(cube.rows().into_iter().map(|trace| trace.to_vec()).collect())
         }))
     }
@@ -261,12 +266,12 @@ impl Source for Archive {
         let chunks = (1..parts).map(move |number| {
             let part = self.index.part(&self.disk, number, "a chunk of its trace headers")?;
             let chunk = read_chunk(&part, headers.records)?;
-            sound(chunk.len() as u64 <= left, "it has more trace headers than traces")?;
+            validate(chunk.len() as u64 <= left, "it has more trace headers than traces")?;
             left -= chunk.len() as u64;
-            sound(left == 0 || number + 1 < parts, "it has fewer trace headers than traces")?;
+            validate(left == 0 || number + 1 < parts, "it has fewer trace headers than traces")?;
             Ok(chunk)
         });
-        let absent = sound(parts > 1, "it has no trace headers").err().map(Err);
+        let absent = validate(parts > 1, "it has no trace headers").err().map(Err);
         one_by_one(chunks.chain(absent))
     }
 }

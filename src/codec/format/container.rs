@@ -2,7 +2,7 @@
 
 use crate::array::cells;
 use crate::codec::VERSION;
-use crate::codec::bytes::{Reader, Writer, damaged, sound};
+use crate::codec::bytes::{Reader, Writer, damaged, validate};
 use crate::formats::disk::Disk;
 use crate::formats::npy::MOST_AXES;
 use crate::formats::sample::SampleFormat;
@@ -51,7 +51,7 @@ impl Header {
     }
 
     /// The bytes of the header and the index.
-    pub fn frame_len(&self) -> u64 {
+    pub fn parts_start(&self) -> u64 {
         HEADER_LEN as u64 + 8 * self.parts() as u64 + 4
     }
 
@@ -97,7 +97,10 @@ impl Header {
             && complement == [!low, !high]
             && (rank == 3 || rank == 2 && shape[0] == 1 || is_series)
             && (code == 0 || rounding.or(wide).is_some());
-        sound(valid && (0..3).all(|c| (1..=shape[c]).contains(&counts[c])), "its header contradicts itself")?;
+        validate(
+            valid && (0..3).all(|c| (1..=shape[c]).contains(&counts[c])),
+            "its header contradicts itself",
+        )?;
         let segments = Segments { shape, counts, halo: 0 };
         let sides = segments.sides();
         if cells(counts) > MOST_SEGMENTS
@@ -134,7 +137,7 @@ pub(crate) struct Index {
 impl Index {
     /// With `partial`, a file that has lost its end opens too.
     pub fn read(disk: &Disk, header: &Header, partial: bool) -> Result<Self> {
-        let start = header.frame_len();
+        let start = header.parts_start();
         if disk.len < start {
             return Err(truncated(disk.len, start));
         }
@@ -149,13 +152,14 @@ impl Index {
         if disk.len < end && !partial {
             return Err(truncated(disk.len, end));
         }
-        sound(disk.len <= end || partial, "it has bytes after its last part").map(|()| Self { start, parts })
+        validate(disk.len <= end || partial, "it has bytes after its last part")
+            .map(|()| Self { start, parts })
     }
 
     pub fn part(&self, disk: &Disk, number: usize, what: &str) -> Result<Vec<u8>> {
         let start = number.checked_sub(1).map_or(self.start, |last| self.parts[last].0);
         let (end, sum) = self.parts[number];
-        sound(end <= disk.len, &format!("{what} is cut off"))?;
+        validate(end <= disk.len, &format!("{what} is cut off"))?;
         let bytes = disk.bytes(start, (end - start) as usize)?;
         if crc32fast::hash(&bytes) == sum {
             Ok(bytes)
@@ -175,7 +179,7 @@ pub(crate) struct PartWriter<'a> {
 
 impl<'a> PartWriter<'a> {
     pub fn new(disk: &'a Disk, header: Header) -> Self {
-        Self { disk, header, index: Writer::default(), end: header.frame_len() }
+        Self { disk, header, index: Writer::default(), end: header.parts_start() }
     }
 
     pub fn push(&mut self, part: &[u8]) -> Result<()> {
@@ -188,7 +192,7 @@ impl<'a> PartWriter<'a> {
     pub fn finish(mut self) -> Result<u64> {
         let frame = [self.header.write(), self.index.sealed()].concat();
         crate::error::require(
-            frame.len() as u64 == self.header.frame_len(),
+            frame.len() as u64 == self.header.parts_start(),
             "the parts do not match the job; give every segment once, and the volume that was planned",
         )?;
         self.disk.write(0, &frame)?;

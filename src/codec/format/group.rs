@@ -3,17 +3,17 @@
 
 use crate::Result;
 use crate::array::{Region, flat, flat_mut, hull, relative};
-use crate::codec::bytes::{Reader, Writer, sound};
+use crate::codec::bytes::{Reader, Writer, validate};
 use ndarray::{Array3, s};
 
 /// Aligning at most doubles the length of a group's traces, which bounds a decoder's memory.
-pub(crate) const MOST_GROWTH: usize = 2;
+pub(crate) const MAX_GROWTH: usize = 2;
 /// Gains reach to two to this power and its inverse, which `f32` holds with room to spare.
-pub(crate) const MOST_EXPONENT: i32 = 120;
+pub(crate) const MAX_EXPONENT: i32 = 120;
 
 /// A trace of the segment in its group.
 #[derive(Clone, Copy)]
-pub(crate) struct Member {
+pub(crate) struct GroupMember {
     /// Its place in the segment, in C order.
     pub trace: usize,
     /// The sample of the group at which it starts.
@@ -24,7 +24,7 @@ pub(crate) struct Member {
 
 pub(crate) struct Group {
     /// In C order.
-    members: Vec<Member>,
+    members: Vec<GroupMember>,
     /// Whether the members lie side by side, or keep the lines and crosslines that hold any.
     is_line: bool,
     pub shape: [usize; 3],
@@ -37,7 +37,7 @@ pub(crate) struct Group {
 
 impl Group {
     /// A group of `members`, of which there is at least one, in a segment of `shape`.
-    pub fn new([nx, ny, nt]: [usize; 3], members: Vec<Member>, is_line: bool) -> Self {
+    pub fn new([nx, ny, nt]: [usize; 3], members: Vec<GroupMember>, is_line: bool) -> Self {
         let len = nt + members.iter().map(|member| member.shift).max().unwrap_or(0);
         if is_line {
             return Self {
@@ -72,7 +72,7 @@ impl Group {
 
     /// For each member: its samples in the segment and in the group, and its gain.
     fn spans(&self) -> impl Iterator<Item = (usize, usize, f32)> {
-        let span = |(member, place): (&Member, &usize)| {
+        let span = |(member, place): (&GroupMember, &usize)| {
             (
                 member.trace * self.samples,
                 place * self.shape[2] + member.shift,
@@ -115,7 +115,7 @@ impl Group {
     fn within<'a>(
         &'a self,
         [xs, ys, times]: &'a Region,
-    ) -> impl Iterator<Item = (&'a Member, [usize; 2], Region)> {
+    ) -> impl Iterator<Item = (&'a GroupMember, [usize; 2], Region)> {
         self.members.iter().zip(&self.places).filter_map(|(member, place)| {
             let cell = [member.trace / self.columns, member.trace % self.columns];
             let [x, y] = [place / self.shape[1], place % self.shape[1]];
@@ -148,7 +148,7 @@ impl Group {
     pub fn write(&self) -> Vec<u8> {
         // Like numbers lie together, and as changes, so that they deflate well.
         let mut list = Writer::default();
-        let columns: [fn(&Member) -> i64; 3] =
+        let columns: [fn(&GroupMember) -> i64; 3] =
             [|member| member.trace as i64, |member| member.shift as i64, |member| member.exponent.into()];
         for column in columns {
             let mut last = 0;
@@ -165,25 +165,25 @@ impl Group {
 
     pub fn read(reader: &mut Reader<'_>, shape @ [nx, ny, nt]: [usize; 3]) -> Result<Self> {
         // Three numbers of up to five bytes each.
-        const MOST_BYTES: usize = 15;
+        const MAX_BYTES: usize = 15;
         let is_line = reader.number(0..=1)? == 1;
         let count = reader.number(1..=nx * ny)?;
-        let len = reader.number(0..=MOST_BYTES * count)?;
+        let len = reader.number(0..=MAX_BYTES * count)?;
         let list = reader.deflated(len)?;
         let mut list = Reader(&list);
         let mut column = |range: std::ops::RangeInclusive<i64>| {
             let mut value = 0;
             let mut next = || {
                 value += list.signed(1 << 32)?;
-                sound(range.contains(&value), "a group's trace is out of range").map(|()| value)
+                validate(range.contains(&value), "a group's trace is out of range").map(|()| value)
             };
             (0..count).map(|_| next()).collect::<Result<Vec<i64>>>()
         };
         let traces = column(0..=(nx * ny - 1) as i64)?;
-        let shifts = column(0..=((MOST_GROWTH - 1) * nt) as i64)?;
-        let exponents = column((-MOST_EXPONENT).into()..=MOST_EXPONENT.into())?;
-        sound(traces.is_sorted_by(|a, b| a < b), "a group's traces are out of order")?;
-        let member = |n: usize| Member {
+        let shifts = column(0..=((MAX_GROWTH - 1) * nt) as i64)?;
+        let exponents = column((-MAX_EXPONENT).into()..=MAX_EXPONENT.into())?;
+        validate(traces.is_sorted_by(|a, b| a < b), "a group's traces are out of order")?;
+        let member = |n: usize| GroupMember {
             trace: traces[n] as usize,
             shift: shifts[n] as usize,
             exponent: exponents[n] as i32,

@@ -2,7 +2,7 @@
 
 use super::container::Header;
 use super::container::traces_in_part;
-use crate::codec::bytes::{Reader, Writer, damaged, sound};
+use crate::codec::bytes::{Reader, Writer, damaged, validate};
 use crate::formats::geometry::{Geometry, Key, MEANINGS, OFF_GRID};
 use crate::formats::header::{FILE_HEADER_LEN, Number, TRACE_HEADER_LEN};
 use crate::formats::runs::{Run, Runs};
@@ -42,7 +42,7 @@ pub(crate) fn read_dims(part: &[u8], header: &Header) -> Result<Vec<usize>> {
     let [nx, ny, nt] = header.segments.shape;
     let mut reader = Reader(part);
     let mut dims = (2..header.rank).map(|_| reader.number(1..=nx)).collect::<Result<Vec<usize>>>()?;
-    sound(
+    validate(
         dims.iter().fold(1, |lines, &len| len.saturating_mul(lines)) == nx,
         "its axes do not fit its shape",
     )?;
@@ -96,14 +96,14 @@ pub(crate) fn read_description(part: &[u8], header: &Header, budget: u64) -> Res
     let trailer = body.blob()?.to_vec();
     let texts = (prefix.is_empty() || prefix.len() >= FILE_HEADER_LEN)
         && prefix.len().max(trailer.len()) as u64 <= MOST_TEXT;
-    sound(texts && records.len() as u64 <= LONGEST_RECORD, "its source's headers have no valid length")?;
+    validate(texts && records.len() as u64 <= LONGEST_RECORD, "its source's headers have no valid length")?;
 
     let keys = (0..body.number(0..=3)?)
         .map(|_| read_key(&mut body, header.version, records.header))
         .collect::<Result<_>>()?;
     let geometry = Geometry { keys, cells: Arc::new(read_cells(&mut body, header)?) };
     let placed = geometry.cells.traces() - geometry.off_grid_traces().count() as u64;
-    sound(
+    validate(
         (1..=nx as u64 * ny as u64).contains(&placed) && geometry.grid() == [nx, ny],
         "its geometry does not fit its shape",
     )?;
@@ -120,7 +120,7 @@ fn read_key(body: &mut Reader<'_>, version: u16, header_len: usize) -> Result<Ke
         Number::FORMATS.contains(&number.format)
             && (1..=header_len + 1 - number.format.size()).contains(&byte)
     };
-    sound(number.is_none_or(fits), "a key has no valid field")?;
+    validate(number.is_none_or(fits), "a key has no valid field")?;
     let mut value = 0i64;
     let values = (0..body.count()?).map(|_| {
         value = i64::from((value + body.signed(1 << 32)?) as i32);
@@ -145,7 +145,7 @@ fn read_cells(body: &mut Reader<'_>, header: &Header) -> Result<Runs<2>> {
         first = [first[0] + body.signed(nx as i64)?, first[1] + body.signed(ny as i64)?];
         let step = [body.signed(nx as i64)?, body.signed(ny as i64)?];
         let last = [0, 1].map(|c| first[c].saturating_add(step[c].saturating_mul(count as i64 - 1)));
-        sound(
+        validate(
             is_valid(first) && is_valid(last) && cells.traces() + count <= most,
             "a trace lies outside the grid",
         )?;
@@ -183,7 +183,10 @@ pub(crate) fn read_chunk(part: &[u8], Records { header: len, order, .. }: Record
     let body = reader.deflated(body_len)?;
     let mut header = body[..len].to_vec();
     let planes = (0..len).filter(|plane| body[len + plane] != 0).collect::<Vec<_>>();
-    sound(body_len == 2 * len + planes.len() * (count - 1), "a chunk of trace headers has the wrong length")?;
+    validate(
+        body_len == 2 * len + planes.len() * (count - 1),
+        "a chunk of trace headers has the wrong length",
+    )?;
     let mut headers = vec![header.clone()];
     let mut changes = vec![0u32; len / 4];
     for trace in 0..count - 1 {

@@ -12,7 +12,7 @@ use std::ops::Range;
 const MOST_FADED: usize = 32;
 
 /// Consecutive samples, counted in C order over the segment, that have one value.
-struct Stretch {
+struct ConstantRun {
     start: usize,
     len: usize,
     value: f32,
@@ -22,7 +22,7 @@ pub(crate) struct Mask {
     shape: [usize; 3],
     /// The zeros at the start and at the end of each trace.
     edges: [Vec<i32>; 2],
-    stretches: Vec<Stretch>,
+    runs: Vec<ConstantRun>,
 }
 
 /// What a trace has at its start and at its end.
@@ -69,7 +69,7 @@ impl Mask {
         peak: f32,
     ) -> Option<Self> {
         let [_, ny, nt] = shape;
-        let mut mask = Self { shape, edges: Default::default(), stretches: Vec::new() };
+        let mut mask = Self { shape, edges: Default::default(), runs: Vec::new() };
         // A segment may end before a trace has reached its peak.
         let faint = FADED * FADED * peak;
         let traces = stored.par_chunks(nt).zip(marked.par_chunks(nt));
@@ -99,20 +99,20 @@ impl Mask {
                 from = marks.end;
                 let mut start = n * nt + marks.start;
                 for equal in stored[marks].chunk_by(|a, b| a == b) {
-                    mask.push(Stretch { start, len: equal.len(), value: equal[0] });
+                    mask.push(ConstantRun { start, len: equal.len(), value: equal[0] });
                     start += equal.len();
                 }
             }
         }
-        (!mask.stretches.is_empty() || mask.edges.iter().flatten().any(|&edge| edge != 0)).then_some(mask)
+        (!mask.runs.is_empty() || mask.edges.iter().flatten().any(|&edge| edge != 0)).then_some(mask)
     }
 
-    fn push(&mut self, next: Stretch) {
-        match self.stretches.last_mut() {
+    fn push(&mut self, next: ConstantRun) {
+        match self.runs.last_mut() {
             Some(last) if last.start + last.len == next.start && last.value == next.value => {
                 last.len += next.len
             }
-            _ => self.stretches.push(next),
+            _ => self.runs.push(next),
         }
     }
 
@@ -123,7 +123,7 @@ impl Mask {
         }
         let mut list = Writer::default();
         let mut end = 0;
-        for &Stretch { start, len, value } in &self.stretches {
+        for &ConstantRun { start, len, value } in &self.runs {
             list.number(start - end).number(len).float(value);
             end = start + len;
         }
@@ -136,29 +136,29 @@ impl Mask {
 
     pub fn read(reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<Self> {
         // A stretch of one sample takes six bytes, and any other fewer for each.
-        const MOST_BYTES: usize = 6;
+        const MAX_BYTES: usize = 6;
         let [nx, ny, nt] = shape;
         let mut mask = Self {
             shape,
             edges: [mute_lengths::read(reader, shape)?, mute_lengths::read(reader, shape)?],
-            stretches: Vec::new(),
+            runs: Vec::new(),
         };
         let cells = nx * ny * nt;
-        let len = reader.number(0..=MOST_BYTES * cells)?;
+        let len = reader.number(0..=MAX_BYTES * cells)?;
         let list = if len == 0 { Vec::new() } else { reader.deflated(len)? };
         let mut list = Reader(&list);
         let mut end = 0;
         while !list.0.is_empty() {
             let start = end + list.number(0..=cells - end)?;
             let len = list.number(1..=cells - start)?;
-            mask.stretches.push(Stretch { start, len, value: list.float(f32::MIN..=f32::MAX)? });
+            mask.runs.push(ConstantRun { start, len, value: list.float(f32::MIN..=f32::MAX)? });
             end = start + len;
         }
         Ok(mask)
     }
 
     pub fn held(&self) -> usize {
-        2 * size_of_val(&self.edges[0][..]) + size_of_val(&self.stretches[..])
+        2 * size_of_val(&self.edges[0][..]) + size_of_val(&self.runs[..])
     }
 
     /// Puts the mutes and nulls into `samples`, which are these `times` of the trace of this `number`.
@@ -172,9 +172,9 @@ impl Mask {
         };
         fill(first..first + self.edges[0][number] as usize, 0.0);
         fill(first + nt - self.edges[1][number] as usize..first + nt, 0.0);
-        let before = self.stretches.partition_point(|stretch| stretch.start + stretch.len <= own.start);
-        for stretch in self.stretches[before..].iter().take_while(|stretch| stretch.start < own.end) {
-            fill(stretch.start..stretch.start + stretch.len, stretch.value);
+        let before = self.runs.partition_point(|run| run.start + run.len <= own.start);
+        for run in self.runs[before..].iter().take_while(|run| run.start < own.end) {
+            fill(run.start..run.start + run.len, run.value);
         }
     }
 }

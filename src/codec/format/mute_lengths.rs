@@ -1,7 +1,7 @@
 //! Codes a number for each trace of a segment: the length of its mute.
 
 use crate::Result;
-use crate::codec::bytes::{Reader, Writer, sound};
+use crate::codec::bytes::{Reader, Writer, validate};
 use crate::codec::entropy::adaptive::Counter;
 use crate::codec::entropy::range::{Coder, Decoder, Encoder};
 use std::collections::BTreeMap;
@@ -72,7 +72,7 @@ pub(crate) fn read(reader: &mut Reader<'_>, [nx, ny, nt]: [usize; 3]) -> Result<
     let mut edges = vec![usual.unwrap_or(0); nx * ny];
     let bytes = reader.blob()?;
     if bytes.is_empty() {
-        return sound(usual.is_some(), "a mute has no length").map(|()| edges);
+        return validate(usual.is_some(), "a mute has no length").map(|()| edges);
     }
     let mut decoder = Decoder::new(bytes)?;
     code(&mut decoder, &mut edges, ny, usual, nt as i32);

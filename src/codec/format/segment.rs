@@ -4,8 +4,8 @@ use super::container::Header;
 use super::group::Group;
 use super::mask::Mask;
 use crate::array::{Region, cropped, flat, flat_mut, magnitude, part, sides, to_cube, whole};
-use crate::codec::bytes::{Reader, Writer, sound};
-use crate::codec::lossless::{self, Exact};
+use crate::codec::bytes::{Reader, Writer, validate};
+use crate::codec::lossless::{self, ExactSamples};
 use crate::codec::lossy::gains::Gains;
 use crate::codec::lossy::layer::Layer;
 use crate::codec::lossy::packets;
@@ -90,7 +90,7 @@ impl Preamble {
     }
 
     /// The segment with no layers.
-    pub fn bare(&self) -> Vec<u8> {
+    pub fn without_layers(&self) -> Vec<u8> {
         if self.live.contains(&true) { self.lossy(Layers::default()) } else { Vec::new() }
     }
 
@@ -142,7 +142,7 @@ pub(crate) struct SegmentContext<'a> {
     /// The flags that it may have.
     known: u8,
     /// The shape that wave packets span.
-    pub room: [usize; 3],
+    pub packet_shape: [usize; 3],
     /// The format that samples are rounded to.
     pub rounding: Option<SampleFormat>,
     pub words: SampleFormat,
@@ -156,7 +156,7 @@ impl<'a> SegmentContext<'a> {
     pub fn new(header: &Header, trend: Option<&'a Trend>, runtime: &'a Runtime) -> Self {
         let Header { version, segments, rounding, words, .. } = *header;
         let known = if version == 1 { MASKED - 1 } else { u8::MAX };
-        Self { version, known, room: segments.sides(), rounding, words, gains: &[], trend, runtime }
+        Self { version, known, packet_shape: segments.sides(), rounding, words, gains: &[], trend, runtime }
     }
 
     /// The frame of one of a segment's groups, whose traces have these `gains`.
@@ -166,7 +166,7 @@ impl<'a> SegmentContext<'a> {
     {
         SegmentContext {
             known: self.known & !(MASKED | GROUPS),
-            room: group.shape,
+            packet_shape: group.shape,
             gains,
             trend: None,
             ..self
@@ -180,7 +180,7 @@ impl<'a> SegmentContext<'a> {
 }
 
 /// The layers of a segment, and what their sum is multiplied by and added to.
-struct Sum {
+struct LayerSum {
     offset: f64,
     unit: f64,
     gains: Option<Gains>,
@@ -193,8 +193,8 @@ enum Body {
     Zeros,
     /// The exact samples of version 1.
     Samples(Array3<f32>),
-    Exact(Exact),
-    Sum(Box<Sum>),
+    Exact(ExactSamples),
+    Sum(Box<LayerSum>),
     /// Each with its traces' gains.
     Groups(Vec<(Group, Vec<f32>, Segment)>),
 }
@@ -215,7 +215,7 @@ impl Segment {
         let mut segment = Self { region: region.clone(), live: Vec::new(), mask: None, body: Body::Zeros };
         let mut reader = Reader(bytes);
         let Ok(flags) = reader.byte() else { return Ok(segment) };
-        sound(
+        validate(
             flags & !context.known == 0
                 && (flags & EXACT == 0
                     || flags == EXACT
@@ -235,11 +235,11 @@ impl Segment {
         segment.body = if flags & EXACT != 0 && context.version == 1 {
             Body::Samples(segment.read_planes(&mut reader)?)
         } else if flags & EXACT != 0 {
-            Body::Exact(Exact::read(&mut reader, shape, context.words)?)
+            Body::Exact(ExactSamples::read(&mut reader, shape, context.words)?)
         } else if flags & GROUPS != 0 {
             read_groups(context, &mut reader, shape)?
         } else {
-            Body::Sum(Box::new(Sum::read(context, &mut reader, flags, shape)?))
+            Body::Sum(Box::new(LayerSum::read(context, &mut reader, flags, shape)?))
         };
         reader.finish().map(|()| segment)
     }
@@ -263,9 +263,9 @@ impl Segment {
     }
 
     /// Takes the levels of each layer, which the encoder has just coded.
-    pub fn know(&mut self, levels: Vec<Vec<Levels>>) {
+    pub fn set_levels(&mut self, levels: Vec<Vec<Levels>>) {
         if let Body::Sum(sum) = &mut self.body {
-            sum.layers.iter_mut().zip(levels).for_each(|(layer, levels)| layer.know(levels));
+            sum.layers.iter_mut().zip(levels).for_each(|(layer, levels)| layer.set_levels(levels));
         }
     }
 
@@ -316,7 +316,7 @@ impl Segment {
                 mask.apply(number, &window[2], trace);
             }
         });
-        sound(magnitude(flat(&cube)).is_finite(), "a segment decodes to samples that are not finite")
+        validate(magnitude(flat(&cube)).is_finite(), "a segment decodes to samples that are not finite")
             .map(|()| cube)
     }
 
@@ -340,7 +340,7 @@ impl Segment {
         });
     }
 
-    fn summed(&self, context: &SegmentContext<'_>, sum: &Sum, window: &Region) -> Result<Array3<f32>> {
+    fn summed(&self, context: &SegmentContext<'_>, sum: &LayerSum, window: &Region) -> Result<Array3<f32>> {
         let mut total =
             sum.packets.as_ref().map(|cube| part(cube.view(), window).as_standard_layout().into_owned());
         for layer in &sum.layers {
@@ -373,7 +373,7 @@ impl Segment {
     }
 }
 
-impl Sum {
+impl LayerSum {
     fn read(
         context: &SegmentContext<'_>,
         reader: &mut Reader<'_>,
@@ -385,8 +385,8 @@ impl Sum {
         let gains = (flags & BALANCED != 0).then(|| Gains::read(reader, shape)).transpose()?;
         let mut sum = Self { offset, unit, gains, packets: None, layers: Vec::new() };
         if flags & PACKETS != 0 {
-            let values = packets::decode(reader, context.room, context.runtime)?;
-            sum.packets = Some(cropped(to_cube(context.room, values, 1.0), &whole(shape)));
+            let values = packets::decode(reader, context.packet_shape, context.runtime)?;
+            sum.packets = Some(cropped(to_cube(context.packet_shape, values, 1.0), &whole(shape)));
         }
         for flag in [COSINES, CORRECTIONS].into_iter().filter(|flag| flags & flag != 0) {
             sum.layers.push(Layer::read(reader, shape, flag == COSINES, context.version)?);
@@ -402,7 +402,7 @@ fn read_groups(context: &SegmentContext<'_>, reader: &mut Reader<'_>, shape: [us
     for _ in 0..reader.number(0..=MOST_GROUPS)? {
         let group = Group::read(reader, shape)?;
         traces += group.len();
-        sound(traces <= shape[0] * shape[1], "its groups have too many traces")?;
+        validate(traces <= shape[0] * shape[1], "its groups have too many traces")?;
         let gains = group.gains();
         match Segment::read(&context.of_group(&group, &gains), &whole(group.shape), reader.blob()?) {
             // Another group may need more still.
@@ -422,7 +422,10 @@ pub(crate) fn read_trend(bytes: &[u8], header: &Header) -> Result<Option<Trend>>
     let sides = header.segments.sides();
     let spacing = reader.numbers(1..=1 << 20)?;
     let step = reader.float(0.0..=f32::MAX)?;
-    sound(header.version == 1 && (0..3).all(|c| 8 * spacing[c] >= sides[c]), "its coarse grid is invalid")?;
+    validate(
+        header.version == 1 && (0..3).all(|c| 8 * spacing[c] >= sides[c]),
+        "its coarse grid is invalid",
+    )?;
     let dims = Trend::dims(header.segments.shape, spacing);
     let values = Layer::read(&mut reader, dims, false, header.version)?.window(&whole(dims))?;
     reader

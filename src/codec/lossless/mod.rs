@@ -3,11 +3,11 @@
 mod numbers;
 mod palette;
 mod predictor;
-mod residue;
+mod residual;
 mod tile;
 
 use crate::array::{Region, blocks, cells, meet, overlap, part, relative, sides, whole};
-use crate::codec::bytes::{Reader, Writer, damaged, sound};
+use crate::codec::bytes::{Reader, Writer, damaged, validate};
 use crate::runtime::{Monitor, lock};
 use crate::{Error, Result, SampleFormat};
 use ndarray::{Array3, ArrayView3};
@@ -16,9 +16,9 @@ use std::array::from_fn;
 use std::sync::{Mutex, OnceLock};
 
 /// The samples in a tile, and the fewest traces along its side. A line needs only the tiles that it crosses.
-const TILE: usize = 1 << 19;
-const LEAST_SIDE: usize = 24;
-const MOST_TILES: u64 = 4096;
+const TILE_SAMPLES: usize = 1 << 19;
+const MIN_TILE_SIDE: usize = 24;
+const MAX_TILES: u64 = 4096;
 /// The format of a palette's ranks.
 const RANKS: SampleFormat = SampleFormat::U32;
 /// Tiles for each thread between two reports of progress.
@@ -28,10 +28,10 @@ fn tiles(shape: [usize; 3], [x, y]: [usize; 2]) -> Vec<Region> {
     blocks(&whole(shape), [x, y, shape[2]]).collect()
 }
 
-/// Equal tiles of about [`TILE`] samples, as square as the cube allows.
+/// Equal tiles of about [`TILE_SAMPLES`] samples, as square as the cube allows.
 fn tile_sides([nx, ny, nt]: [usize; 3]) -> [usize; 2] {
-    let traces = TILE / nt;
-    let side = traces.isqrt().max(LEAST_SIDE);
+    let traces = TILE_SAMPLES / nt;
+    let side = traces.isqrt().max(MIN_TILE_SIDE);
     [(nx, ny), (ny, nx)].map(|(own, other)| own.div_ceil(own.div_ceil(side.max(traces / other))))
 }
 
@@ -113,21 +113,21 @@ struct Tile {
 }
 
 /// Exact samples as they are read. A tile is decoded when it is first needed.
-pub(super) struct Exact {
+pub(super) struct ExactSamples {
     shape: [usize; 3],
     pub format: SampleFormat,
     palette: Vec<u64>,
     tiles: Vec<Tile>,
 }
 
-impl Exact {
+impl ExactSamples {
     pub fn read(reader: &mut Reader<'_>, shape: [usize; 3], format: SampleFormat) -> Result<Self> {
         let [x, y] = [reader.number(1..=shape[0])?, reader.number(1..=shape[1])?];
-        sound(
-            cells([shape[0].div_ceil(x), shape[1].div_ceil(y), 1]) <= MOST_TILES,
+        validate(
+            cells([shape[0].div_ceil(x), shape[1].div_ceil(y), 1]) <= MAX_TILES,
             "a segment has too many tiles",
         )?;
-        let palette = match reader.number(0..=palette::MOST_VALUES)? {
+        let palette = match reader.number(0..=palette::MAX_VALUES)? {
             0 => Vec::new(),
             len => tile::decode([1, 1, len], format, reader.blob()?)?,
         };

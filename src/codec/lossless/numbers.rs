@@ -18,13 +18,13 @@ pub(super) fn exponent_of(value: f64) -> i32 {
 }
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Number {
+pub(super) struct Dyadic {
     pub negative: bool,
     pub whole: u64,
     pub exponent: i32,
 }
 
-impl Number {
+impl Dyadic {
     /// `None` for a word that its number does not tell, such as −0 and an IBM float that is not normalised.
     #[inline(always)]
     pub fn of(format: SampleFormat, word: u64) -> Option<Self> {
@@ -84,7 +84,7 @@ impl Number {
 
 /// What the numbers of a tile have in common. Integers stored as floats show here.
 #[derive(Clone, Copy)]
-pub(super) struct Grain {
+pub(super) struct Resolution {
     pub format: SampleFormat,
     /// No bit has a lower power of two.
     pub lowest: i32,
@@ -92,14 +92,14 @@ pub(super) struct Grain {
     pub precision: i32,
 }
 
-impl Grain {
+impl Resolution {
     pub fn of(format: SampleFormat, words: &[u64]) -> Self {
-        let mut grain = Self { format, lowest: *EXPONENTS.end(), precision: 1 };
-        for [low, top] in words.iter().filter_map(|&word| Number::of(format, word)?.bits()) {
-            grain.lowest = grain.lowest.min(low);
-            grain.precision = grain.precision.max(top + 1 - low);
+        let mut resolution = Self { format, lowest: *EXPONENTS.end(), precision: 1 };
+        for [low, top] in words.iter().filter_map(|&word| Dyadic::of(format, word)?.bits()) {
+            resolution.lowest = resolution.lowest.min(low);
+            resolution.precision = resolution.precision.max(top + 1 - low);
         }
-        grain
+        resolution
     }
 
     /// A word as later predictions see it. A huge one is most likely a null, and would spoil them.

@@ -1,16 +1,16 @@
 //! The few values that a segment has, such as those of 8-bit data that has been scaled. Its tiles hold their ranks.
 
-use super::numbers::{Grain, power_of_two};
+use super::numbers::{Resolution, power_of_two};
 use crate::SampleFormat;
 use std::collections::{HashMap, HashSet};
 
 /// Enough for 16-bit data.
-pub(super) const MOST_VALUES: usize = 1 << 16;
+pub(super) const MAX_VALUES: usize = 1 << 16;
 
 /// The distinct ones among `words`, unless they are too many.
 pub(super) fn distinct(words: impl IntoIterator<Item = u64>) -> Option<HashSet<u64>> {
     let mut found = HashSet::new();
-    words.into_iter().all(|word| !found.insert(word) || found.len() <= MOST_VALUES).then_some(found)
+    words.into_iter().all(|word| !found.insert(word) || found.len() <= MAX_VALUES).then_some(found)
 }
 
 /// `words` in the order of their values.
@@ -24,7 +24,7 @@ pub(super) fn in_order(format: SampleFormat, words: HashSet<u64>) -> Vec<u64> {
 pub(super) fn is_promising(format: SampleFormat, words: &[u64]) -> bool {
     let Some(values) = distinct(words.iter().copied()) else { return false };
     let values = in_order(format, values);
-    let step = power_of_two(Grain::of(format, &values).lowest);
+    let step = power_of_two(Resolution::of(format, &values).lowest);
     let steps = values.windows(2).filter(|pair| format.distance(pair[0], pair[1]) <= step).count();
     2 * values.len() <= words.len() && 2 * steps < values.len()
 }

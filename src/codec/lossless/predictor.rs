@@ -1,6 +1,6 @@
 //! Predicts a sample as a weighted sum of those before it in its trace, and of those around it in earlier traces.
 
-use super::numbers::Grain;
+use super::numbers::Resolution;
 use crate::Result;
 use crate::array::solved;
 use crate::codec::bytes::{Reader, Writer};
@@ -50,20 +50,25 @@ fn terms(size: usize, place: [usize; 2]) -> Vec<Term> {
     around.chain((-(own as isize)..0).map(|lag| (None, lag))).collect()
 }
 
-pub(super) struct Predictor {
+pub(super) struct LinearPredictor {
     size: usize,
     pub terms: Vec<Term>,
     pub weights: Vec<f64>,
 }
 
-impl Predictor {
+impl LinearPredictor {
     /// The smallest stores no weight, and predicts the sample before.
     fn new(size: usize, place: [usize; 2], weights: Vec<f64>) -> Self {
         Self { size, terms: terms(size, place), weights: if size == 0 { vec![1.0] } else { weights } }
     }
 
     /// The best for the traces at `place` of a tile of `shape`.
-    pub fn fit(place: [usize; 2], shape @ [nx, ny, nt]: [usize; 3], words: &[u64], grain: &Grain) -> Self {
+    pub fn fit(
+        place: [usize; 2],
+        shape @ [nx, ny, nt]: [usize; 3],
+        words: &[u64],
+        resolution: &Resolution,
+    ) -> Self {
         let along = |c: usize, len: usize| place[c]..if place[c] + 1 == PLACES { len } else { place[c] + 1 };
         let cells: Vec<[usize; 2]> = along(0, nx).flat_map(|x| along(1, ny).map(move |y| [x, y])).collect();
         let affordable = (cells.len() * nt / SAMPLES_A_WEIGHT).min(MOST_WEIGHTS);
@@ -71,7 +76,7 @@ impl Predictor {
         if size == 0 {
             return Self::new(0, place, Vec::new());
         }
-        let weights = least_squares(&examples(&terms(size, place), &cells, shape, words, grain));
+        let weights = least_squares(&examples(&terms(size, place), &cells, shape, words, resolution));
         let stored =
             weights.iter().map(|&weight| if weight.abs() < 1e6 { f64::from(weight as f32) } else { 0.0 });
         Self::new(size, place, stored.collect())
@@ -98,7 +103,7 @@ fn examples(
     cells: &[[usize; 2]],
     [_, ny, nt]: [usize; 3],
     words: &[u64],
-    grain: &Grain,
+    resolution: &Resolution,
 ) -> Array2<f64> {
     let all = (cells.len() * nt).div_ceil(RUN);
     // The examples take no more memory than the tile's words, or a megabyte.
@@ -121,7 +126,7 @@ fn examples(
                     .iter()
                     .map(term)
                     .chain([word(own, 0)])
-                    .map(|word| if is_repeat { 0.0 } else { grain.history(word) }),
+                    .map(|word| if is_repeat { 0.0 } else { resolution.history(word) }),
             );
         }
         rows.resize(first + RUN * (terms.len() + 1), 0.0);

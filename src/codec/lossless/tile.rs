@@ -1,8 +1,8 @@
 //! The words of one tile, coded trace after trace.
 
-use super::numbers::{EXPONENTS, Grain, Number, power_of_two};
-use super::predictor::{PLACES, Predictor, REACH, neighbour};
-use super::residue::Residues;
+use super::numbers::{Dyadic, EXPONENTS, Resolution, power_of_two};
+use super::predictor::{LinearPredictor, PLACES, REACH, neighbour};
+use super::residual::ResidualCoder;
 use crate::codec::bytes::{Reader, Writer, damaged};
 use crate::codec::entropy::adaptive::Counter;
 use crate::codec::entropy::range::{Coder, Decoder, Encoder};
@@ -45,9 +45,9 @@ fn places([nx, ny, _]: [usize; 3]) -> impl Iterator<Item = [usize; 2]> {
 
 struct TileCoder {
     shape: [usize; 3],
-    grain: Grain,
-    predictors: Vec<Predictor>,
-    residues: Residues,
+    resolution: Resolution,
+    predictors: Vec<LinearPredictor>,
+    residual_coder: ResidualCoder,
     /// For each kind of repeat, by the repeats just before it and beside it.
     flags: Vec<[Counter; REPEATS]>,
     /// The latest traces, each at its number modulo their count.
@@ -58,14 +58,18 @@ struct TileCoder {
 }
 
 impl TileCoder {
-    fn new(shape @ [nx, ny, nt]: [usize; 3], grain: Grain, predictors: Vec<Predictor>) -> Self {
+    fn new(
+        shape @ [nx, ny, nt]: [usize; 3],
+        resolution: Resolution,
+        predictors: Vec<LinearPredictor>,
+    ) -> Self {
         let padded = vec![0.0; nt + 2 * REACH];
         let kept = if nx == 1 { PLACES } else { (PLACES - 1) * ny + 1 }.min(nx * ny);
         Self {
             shape,
-            grain,
+            resolution,
             predictors,
-            residues: Residues::new(grain),
+            residual_coder: ResidualCoder::new(resolution),
             flags: vec![[Counter::NEW; REPEATS]; 1 << (2 * REPEATS + 1)],
             traces: vec![Trace { values: padded.clone(), errors: padded, repeats: vec![0; nt] }; kept],
             predictions: vec![0.0; nt],
@@ -135,7 +139,7 @@ impl TileCoder {
         let beside = [0, 1].map(|n| neighbour(n, cell, ny));
         let nearest = beside[0].or(beside[1]).map(|trace| &self.traces[trace % self.traces.len()]);
         let first = (cell[0] * ny + cell[1]) * nt;
-        let mut spread = Spread::default();
+        let mut spread = ErrorScale::default();
         let mut streaks = [0; REPEATS];
         let mut last = 0;
         for t in 0..nt {
@@ -149,7 +153,7 @@ impl TileCoder {
             let expected = spread.expected(t, self.errors[t]);
             let at_time = |trace: Option<usize>| trace.map(|trace| words[trace * nt + t]);
             let candidates = [(t > 0).then(|| words[first + t - 1]), at_time(beside[0]), at_time(beside[1])];
-            let is_rough = expected >= power_of_two(self.residues.finest(prediction) + ROUGH);
+            let is_rough = expected >= power_of_two(self.residual_coder.finest(prediction) + ROUGH);
             let context =
                 usize::from(last) << REPEATS | usize::from(nearest.map_or(0, |trace| trace.repeats[t]));
             let mut refused = [None; REPEATS];
@@ -170,10 +174,10 @@ impl TileCoder {
             }
             let word = match repeated {
                 Some(word) => word,
-                None => self.residues.code(simd, coder, prediction, expected, words[first + t]),
+                None => self.residual_coder.code(simd, coder, prediction, expected, words[first + t]),
             };
             words[first + t] = word;
-            let value = self.grain.history(word);
+            let value = self.resolution.history(word);
             own.values[if t == 0 { 0 } else { REACH + t }..=REACH + t].fill(value);
             // A repeat says nothing of how good predictions are.
             own.errors[REACH + t] = if repeated.is_some() { expected } else { (value - prediction).abs() };
@@ -191,13 +195,13 @@ impl TileCoder {
 
 /// Running means of a trace's errors, over a short time and a long one, and of its neighbours' over the long one.
 #[derive(Default)]
-struct Spread {
+struct ErrorScale {
     recent: f64,
     own: f64,
     theirs: f64,
 }
 
-impl Spread {
+impl ErrorScale {
     /// The error to expect at sample `t`, where the neighbours' is `around`. Traces differ in gain, so that is scaled.
     #[inline(always)]
     fn expected(&self, t: usize, around: f64) -> f64 {
@@ -227,17 +231,17 @@ pub(super) fn encode(shape: [usize; 3], format: SampleFormat, mut words: Vec<u64
     if words.iter().all(|&word| word == 0) {
         return Vec::new();
     }
-    let is_odd = |word: &&u64| **word << 33 != 0 && Number::of(format, **word).is_none();
+    let is_odd = |word: &&u64| **word << 33 != 0 && Dyadic::of(format, **word).is_none();
     let is_mislabelled =
         format == SampleFormat::Ibm && ODD_WORDS * words.iter().filter(is_odd).count() > words.len();
-    let grain = Grain::of(if is_mislabelled { SampleFormat::F32 } else { format }, &words);
-    let mut writer = Writer(vec![grain.format.code()]);
-    writer.signed(grain.lowest.into()).number(grain.precision as usize);
-    let predictors: Vec<Predictor> =
-        places(shape).map(|place| Predictor::fit(place, shape, &words, &grain)).collect();
+    let resolution = Resolution::of(if is_mislabelled { SampleFormat::F32 } else { format }, &words);
+    let mut writer = Writer(vec![resolution.format.code()]);
+    writer.signed(resolution.lowest.into()).number(resolution.precision as usize);
+    let predictors: Vec<LinearPredictor> =
+        places(shape).map(|place| LinearPredictor::fit(place, shape, &words, &resolution)).collect();
     predictors.iter().for_each(|predictor| predictor.write(&mut writer));
     let mut encoder = Encoder::new();
-    TileCoder::new(shape, grain, predictors).code(&mut encoder, &mut words);
+    TileCoder::new(shape, resolution, predictors).code(&mut encoder, &mut words);
     let mut bytes = writer.raw(&encoder.finish()).finish();
     if bytes.len() > format.size() * words.len() {
         bytes = vec![0; 1 + format.size() * words.len()];
@@ -256,14 +260,15 @@ pub(super) fn decode(shape: [usize; 3], format: SampleFormat, bytes: &[u8]) -> R
         return reader.finish().map(|()| words);
     }
     let taken_for = SampleFormat::from_code(code.into()).filter(|other| other.size() == format.size());
-    let grain = Grain {
+    let resolution = Resolution {
         format: taken_for.ok_or_else(|| damaged("a tile has no valid format"))?,
         lowest: (reader.signed(1 << 10)? as i32).clamp(*EXPONENTS.start(), *EXPONENTS.end()),
         precision: reader.number(1..=64)? as i32,
     };
-    let predictors = places(shape).map(|place| Predictor::read(&mut reader, place)).collect::<Result<_>>()?;
+    let predictors =
+        places(shape).map(|place| LinearPredictor::read(&mut reader, place)).collect::<Result<_>>()?;
     let mut decoder = Decoder::new(reader.0)?;
     let mut words = vec![0; len];
-    TileCoder::new(shape, grain, predictors).code(&mut decoder, &mut words);
+    TileCoder::new(shape, resolution, predictors).code(&mut decoder, &mut words);
     decoder.check().map(|()| words)
 }

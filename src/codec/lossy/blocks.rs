@@ -1,7 +1,7 @@
 //! Chooses the sides and the window of the lapped transform's blocks.
 
 use super::lapped::{Lapped, MAX_BLOCK};
-use super::quantise::{PRICE, Quantiser};
+use super::quantise::{LAMBDA, Quantiser};
 use super::rate::Magnitudes;
 use crate::Result;
 use crate::array::{blocks, cells, part, whole};
@@ -18,11 +18,11 @@ const SIDES: [usize; 10] = [4, 6, 8, 12, 16, 24, 32, 48, 64, MAX_BLOCK];
 const FLATNESSES: [u8; 5] = [0, 64, 128, 192, 255];
 /// The flatness to start from, as a place in [`FLATNESSES`].
 const USUAL_FLATNESS: usize = 2;
-/// The entries of a [`Choice`] in the order in which they are varied. Time matters most.
+/// The entries of a [`BlockChoice`] in the order in which they are varied. Time matters most.
 const ORDER: [usize; 4] = [2, 0, 1, 3];
 /// The squared error, in steps, that a byte is worth. The slope of a whole layer's error against its
 /// size is a little steeper than the price at which single coefficients are quantised.
-const BYTE_PRICE: f64 = PRICE as f64 * 1.2 * 8.0;
+const BYTE_PRICE: f64 = LAMBDA as f64 * 1.2 * 8.0;
 /// In a cube of more samples than this, time counts for more than the last bytes. Its magnitudes are sampled,
 /// and its blocks are tried with the quick model.
 const LARGE: u64 = 1 << 22;
@@ -37,9 +37,9 @@ const SAMPLED_PART: usize = 11;
 const SURE_GAIN: f64 = 0.01;
 
 /// A place in [`SIDES`] for each axis, and then one in [`FLATNESSES`].
-type Choice = [usize; 4];
+type BlockChoice = [usize; 4];
 
-fn lapped(shape: [usize; 3], choice: Choice) -> Lapped {
+fn lapped(shape: [usize; 3], choice: BlockChoice) -> Lapped {
     Lapped::new(shape, from_fn(|c| SIDES[choice[c]]), FLATNESSES[choice[3]])
 }
 
@@ -79,7 +79,7 @@ fn middle(cube: ArrayView3<'_, f32>, most: u64) -> ArrayView3<'_, f32> {
 }
 
 /// The choices one place from `choice` in its entry `entry`.
-fn neighbours(choice: Choice, entry: usize) -> Vec<Choice> {
+fn neighbours(choice: BlockChoice, entry: usize) -> Vec<BlockChoice> {
     let places = if entry == 3 { FLATNESSES.len() } else { SIDES.len() };
     let moves = [choice[entry].wrapping_sub(1), choice[entry] + 1].into_iter().filter(|&to| to < places);
     moves.map(|to| from_fn(|k| if k == entry { to } else { choice[k] })).collect()
@@ -101,20 +101,22 @@ pub(crate) fn choose_blocks(
     };
     let is_large = cells(usual.shape) > LARGE;
     let kind = if is_large && effort < Effort::Best { ModelKind::Quick } else { ModelKind::Trained };
-    let is_allowed = |choice: &Choice| {
+    let is_allowed = |choice: &BlockChoice| {
         !is_large
-            || (0..2).all(|c| SIDES[choice[c]] <= (usual.shape[c] / LINE_PARTS).max(SHORT).max(usual.room[c]))
+            || (0..2).all(|c| {
+                SIDES[choice[c]] <= (usual.shape[c] / LINE_PARTS).max(SHORT).max(usual.padded_shape[c])
+            })
     };
     let middle = middle(cube, most_samples);
     let middle = middle.as_standard_layout();
     let shape: [usize; 3] = middle.dim().into();
-    let cost = |choice: Choice| {
+    let cost = |choice: BlockChoice| {
         let layer =
-            Quantiser::of_cosines(lapped(shape, choice), middle.to_owned(), kind).at_step(step, PRICE);
+            Quantiser::of_cosines(lapped(shape, choice), middle.to_owned(), kind).at_step(step, LAMBDA);
         layer.error / step.powi(2) + BYTE_PRICE * layer.bytes.len() as f64
     };
 
-    let [x, y, t] = usual.room.map(|side| SIDES.partition_point(|&known| known < side));
+    let [x, y, t] = usual.padded_shape.map(|side| SIDES.partition_point(|&known| known < side));
     let mut choice = [x, y, t, USUAL_FLATNESS];
     let mut least = cost(choice) * if cells(shape) < cells(usual.shape) / 4 { 1.0 - SURE_GAIN } else { 1.0 };
     // On a short axis, several choices give the same blocks.
@@ -126,7 +128,8 @@ pub(crate) fn choose_blocks(
             let mut near = neighbours(choice, ORDER[walk % ORDER.len()]);
             near.retain(|&other| is_allowed(&other) && !tried.contains(&lapped(shape, other)));
             tried.extend(near.iter().map(|&other| lapped(shape, other)));
-            let costs: Vec<(f64, Choice)> = near.into_par_iter().map(|other| (cost(other), other)).collect();
+            let costs: Vec<(f64, BlockChoice)> =
+                near.into_par_iter().map(|other| (cost(other), other)).collect();
             match costs.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)) {
                 Some(best) if best.0 < least => (least, choice) = best,
                 _ => break,

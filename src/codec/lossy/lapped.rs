@@ -21,7 +21,7 @@ const TASK: usize = 1 << 15;
 pub(crate) struct Lapped {
     pub shape: [usize; 3],
     pub counts: [usize; 3],
-    pub room: [usize; 3],
+    pub padded_shape: [usize; 3],
     /// From 0 to 255: how flat the windows' ends are. Flatter ends leak less far in frequency.
     pub flatness: u8,
 }
@@ -30,17 +30,17 @@ impl Lapped {
     /// The fewest blocks with sides of at most `longest`.
     pub fn new(shape: [usize; 3], longest: [usize; 3], flatness: u8) -> Self {
         let counts = from_fn(|c| shape[c].div_ceil(longest[c]));
-        Self { shape, counts, room: from_fn(|c| shape[c].div_ceil(counts[c])), flatness }
+        Self { shape, counts, padded_shape: from_fn(|c| shape[c].div_ceil(counts[c])), flatness }
     }
 
     pub fn block_len(&self) -> usize {
-        self.room.iter().product()
+        self.padded_shape.iter().product()
     }
 
     /// The sample at which the `n`th block along `axis` starts.
     fn edge(&self, axis: usize, n: usize) -> usize {
-        let short = self.counts[axis] * self.room[axis] - self.shape[axis];
-        n * self.room[axis] - n.min(short)
+        let short = self.counts[axis] * self.padded_shape[axis] - self.shape[axis];
+        n * self.padded_shape[axis] - n.min(short)
     }
 
     /// The samples of a range of blocks along each axis.
@@ -73,8 +73,8 @@ impl Lapped {
     /// Copies the block at `place` out of the whole `cube`.
     pub fn take(&self, cube: &[f32], place: [usize; 3], block: &mut [f32]) {
         let [xs, ys, times] = self.block(place);
-        for (x, plane) in xs.zip(block.chunks_exact_mut(self.room[1] * self.room[2])) {
-            for (y, row) in ys.clone().zip(plane.chunks_exact_mut(self.room[2])) {
+        for (x, plane) in xs.zip(block.chunks_exact_mut(self.padded_shape[1] * self.padded_shape[2])) {
+            for (y, row) in ys.clone().zip(plane.chunks_exact_mut(self.padded_shape[2])) {
                 row[..times.len()]
                     .copy_from_slice(&cube[(x * self.shape[1] + y) * self.shape[2]..][times.clone()]);
             }
@@ -131,8 +131,10 @@ impl Lapped {
         block: &mut [f32],
         visit: impl Fn(&mut [f32], &mut [f32]),
     ) {
-        for (line, plane) in column.iter_mut().zip(block.chunks_exact_mut(self.room[1] * self.room[2])) {
-            for (trace, row) in line.chunks_exact_mut(nt).zip(plane.chunks_exact_mut(self.room[2])) {
+        for (line, plane) in
+            column.iter_mut().zip(block.chunks_exact_mut(self.padded_shape[1] * self.padded_shape[2]))
+        {
+            for (trace, row) in line.chunks_exact_mut(nt).zip(plane.chunks_exact_mut(self.padded_shape[2])) {
                 visit(&mut trace[times.clone()], &mut row[..times.len()]);
             }
         }
@@ -229,8 +231,8 @@ pub(crate) struct Cosines {
 
 impl Cosines {
     pub fn new(lapped: &Lapped, inverse: bool) -> Self {
-        let matrix = |room: usize, len: usize, shift: f64| {
-            Array2::from_shape_fn((room, room), |(row, column)| {
+        let matrix = |padded_shape: usize, len: usize, shift: f64| {
+            Array2::from_shape_fn((padded_shape, padded_shape), |(row, column)| {
                 let (k, n) = if inverse { (column, row) } else { (row, column) };
                 if k.max(n) >= len {
                     return 0.0;
@@ -240,18 +242,22 @@ impl Cosines {
                     as f32
             })
         };
-        let matrices = lapped.room.map(|room| {
-            [matrix(room, (room - 1).max(1), 0.5), matrix(room, room, 0.5), matrix(room, room, 0.0)]
+        let matrices = lapped.padded_shape.map(|padded_shape| {
+            [
+                matrix(padded_shape, (padded_shape - 1).max(1), 0.5),
+                matrix(padded_shape, padded_shape, 0.5),
+                matrix(padded_shape, padded_shape, 0.0),
+            ]
         });
         Self { lapped: *lapped, matrices }
     }
 
     pub fn apply(&self, place: [usize; 3], block: &mut Vec<f32>, scratch: &mut Vec<f32>) {
-        let Lapped { counts, room, .. } = self.lapped;
+        let Lapped { counts, padded_shape, .. } = self.lapped;
         let dims = self.lapped.dims(place);
         // Each product transforms the first axis and moves it to the end.
         for (axis, matrices) in self.matrices.iter().enumerate() {
-            let len = room[axis];
+            let len = padded_shape[axis];
             let others = block.len() / len;
             let kind = usize::from(dims[axis] == len) + usize::from(place[axis] + 1 == counts[axis]);
             let input = ArrayView2::from_shape((len, others), block).expect("a whole block");

@@ -1,10 +1,10 @@
 //! A layer of blocks, of cosine coefficients or of samples: its bytes, and any window of what they stand for.
 
 use super::lapped::{Cosines, Lapped, MAX_BLOCK};
-use super::stream::{Learnt, Levels, Sharing};
+use super::stream::{EntropyModel, Levels, StreamLayout};
 use crate::Result;
 use crate::array::{Region, cropped, relative, sides};
-use crate::codec::bytes::{Reader, Writer, sound};
+use crate::codec::bytes::{Reader, Writer, validate};
 use crate::codec::entropy::model::ModelKind;
 use crate::codec::entropy::range::Decoder;
 use ndarray::{Array3, indices};
@@ -15,7 +15,7 @@ use std::sync::OnceLock;
 
 /// The most streams in a layer of version 1, and in a later one.
 const MOST_RUNS: usize = 256;
-const MOST_TILES: usize = 4096;
+const MAX_TILES: usize = 4096;
 /// The flags of a layer.
 const QUICK: usize = 1;
 const TILED: usize = 2;
@@ -24,24 +24,24 @@ const STEPS: RangeInclusive<f32> = 0.0..=1e12;
 
 /// How a layer is cut and coded.
 #[derive(Clone, Copy)]
-pub(crate) struct Form {
+pub(crate) struct LayerHeader {
     pub lapped: Lapped,
     pub kind: ModelKind,
-    pub sharing: Sharing,
+    pub layout: StreamLayout,
 }
 
-impl Form {
+impl LayerHeader {
     pub fn streams(&self) -> usize {
-        self.sharing.streams(&self.lapped)
+        self.layout.streams(&self.lapped)
     }
 
     /// The bytes of a layer of these `streams`. All the others start with what `seed` has learnt.
     pub fn write<'a>(&self, seed: usize, streams: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
         let mut writer = Writer::default();
-        writer.raw(&self.lapped.room.map(|side| side as u8)).raw(&[self.lapped.flatness]);
+        writer.raw(&self.lapped.padded_shape.map(|side| side as u8)).raw(&[self.lapped.flatness]);
         let quick = if self.kind == ModelKind::Quick { QUICK } else { 0 };
-        match self.sharing {
-            Sharing::Tiles([x, y]) if self.streams() > 1 => writer.numbers(&[quick | TILED, x, y, seed]),
+        match self.layout {
+            StreamLayout::Tiles([x, y]) if self.streams() > 1 => writer.numbers(&[quick | TILED, x, y, seed]),
             _ => writer.number(quick),
         };
         for bytes in streams {
@@ -83,34 +83,36 @@ impl Stream {
 
 /// A layer as it is read. Each stream is decoded when it is first needed, and its levels are kept.
 pub(crate) struct Layer {
-    form: Form,
+    header: LayerHeader,
     is_cosines: bool,
     streams: Vec<Stream>,
     seed: Option<usize>,
-    learnt: OnceLock<Learnt>,
+    learnt: OnceLock<EntropyModel>,
 }
 
 impl Layer {
     /// Reads a layer of a cube of `shape`, as `version` of the format has it.
     pub fn read(reader: &mut Reader<'_>, shape: [usize; 3], is_cosines: bool, version: u16) -> Result<Self> {
         let longest = reader.array::<3>()?.map(usize::from);
-        sound(longest.iter().all(|side| (1..=MAX_BLOCK).contains(side)), "a block has no valid size")?;
+        validate(longest.iter().all(|side| (1..=MAX_BLOCK).contains(side)), "a block has no valid size")?;
         let lapped = Lapped::new(shape, longest, reader.byte()?);
         let [nx, ny, nt] = lapped.counts;
-        let mut form = Form { lapped, kind: ModelKind::Untrained, sharing: Sharing::Tiles([nx, ny]) };
+        let mut header =
+            LayerHeader { lapped, kind: ModelKind::Untrained, layout: StreamLayout::Tiles([nx, ny]) };
         let mut seed = None;
         // Version 1 has one step and one pair of centroids for all its streams.
         let mut shared: &[u8] = &[];
         if version == 1 {
             shared = reader.raw(6)?;
-            form.sharing = Sharing::Runs(reader.number((nx * ny * nt).div_ceil(MOST_RUNS)..=nx * ny * nt)?);
+            header.layout =
+                StreamLayout::Runs(reader.number((nx * ny * nt).div_ceil(MOST_RUNS)..=nx * ny * nt)?);
         } else {
             let flags = reader.number(0..=QUICK | TILED)?;
-            form.kind = if flags & QUICK != 0 { ModelKind::Quick } else { ModelKind::Trained };
+            header.kind = if flags & QUICK != 0 { ModelKind::Quick } else { ModelKind::Trained };
             if flags & TILED != 0 {
-                form.sharing = Sharing::Tiles([reader.number(1..=nx)?, reader.number(1..=ny)?]);
-                sound(form.streams() <= MOST_TILES, "a layer has too many streams")?;
-                seed = Some(reader.number(0..=form.streams() - 1)?);
+                header.layout = StreamLayout::Tiles([reader.number(1..=nx)?, reader.number(1..=ny)?]);
+                validate(header.streams() <= MAX_TILES, "a layer has too many streams")?;
+                seed = Some(reader.number(0..=header.streams() - 1)?);
             }
         }
         let stream = |_| {
@@ -120,12 +122,12 @@ impl Layer {
                 first: OnceLock::new(),
             })
         };
-        let streams = (0..form.streams()).map(stream).collect::<Result<_>>()?;
-        Ok(Self { form, is_cosines, streams, seed, learnt: OnceLock::new() })
+        let streams = (0..header.streams()).map(stream).collect::<Result<_>>()?;
+        Ok(Self { header, is_cosines, streams, seed, learnt: OnceLock::new() })
     }
 
     /// Takes the `levels` that the encoder has just coded, which saves decoding them.
-    pub fn know(&mut self, levels: Vec<Levels>) {
+    pub fn set_levels(&mut self, levels: Vec<Levels>) {
         for (stream, levels) in self.streams.iter_mut().zip(levels) {
             stream.levels = levels.into();
         }
@@ -147,8 +149,8 @@ impl Layer {
     }
 
     /// Decodes at least the first `turns` of a stream that starts with what has been `learnt`, and returns what is learnt by then.
-    fn decode(&self, number: usize, turns: usize, mut learnt: Learnt) -> Result<Learnt> {
-        let Form { lapped, sharing, .. } = &self.form;
+    fn decode(&self, number: usize, turns: usize, mut learnt: EntropyModel) -> Result<EntropyModel> {
+        let LayerHeader { lapped, layout, .. } = &self.header;
         let stream = &self.streams[number];
         if stream.bytes.is_empty() {
             stream.levels.get_or_init(Levels::default);
@@ -158,7 +160,7 @@ impl Layer {
         let step = reader.float(STEPS)?;
         let centroids = reader.array()?.map(|byte| byte as i8);
         let mut decoder = Decoder::new(reader.0)?;
-        let mut walk = sharing.walk(lapped, number);
+        let mut walk = layout.walk(lapped, number);
         let is_cut = stream.first.get().is_none() && walk.cut_to(turns);
         let mut levels = learnt.code(&mut decoder, lapped, &walk, None);
         levels.step = step;
@@ -170,17 +172,17 @@ impl Layer {
 
     /// Decodes what is not yet known of `blocks`.
     fn load(&self, blocks: &Region) -> Result<()> {
-        let Form { lapped, kind, sharing } = &self.form;
+        let LayerHeader { lapped, kind, layout } = &self.header;
         // For each stream, the turns up to the last block that is wanted of it.
         let mut wanted = BTreeMap::new();
         for (x, y, t) in indices(sides(blocks)) {
             let (stream, turn) =
-                sharing.find(lapped, [blocks[0].start + x, blocks[1].start + y, blocks[2].start + t]);
+                layout.find(lapped, [blocks[0].start + x, blocks[1].start + y, blocks[2].start + t]);
             wanted.insert(stream, turn + 1);
         }
         wanted.retain(|&number, turns| !self.streams[number].knows(*turns));
         if self.learnt.get().is_none() && !wanted.is_empty() {
-            let mut learnt = Learnt::new(*kind, lapped);
+            let mut learnt = EntropyModel::new(*kind, lapped);
             if let Some(seed) = self.seed {
                 learnt = self.decode(seed, usize::MAX, learnt)?;
             }
@@ -197,16 +199,19 @@ impl Layer {
 
     /// The samples of `window`. Only the blocks that reach it are decoded.
     pub fn window(&self, window: &Region) -> Result<Array3<f32>> {
-        let Form { lapped, sharing, .. } = &self.form;
+        let LayerHeader { lapped, layout, .. } = &self.header;
         let blocks = lapped.covering(window, self.is_cosines);
         self.load(&blocks)?;
         let samples = lapped.samples(&blocks);
         let cosines = self.is_cosines.then(|| Cosines::new(lapped, true));
         let mut cube = Array3::zeros(sides(&samples));
         lapped.edit(&mut cube, &blocks, false, |place, block, scratch| {
-            let (stream, turn) = sharing.find(lapped, place);
-            if self.streams[stream].known().expect("it has been loaded").restore(turn, lapped.room[2], block)
-                && let Some(cosines) = &cosines
+            let (stream, turn) = layout.find(lapped, place);
+            if self.streams[stream].known().expect("it has been loaded").restore(
+                turn,
+                lapped.padded_shape[2],
+                block,
+            ) && let Some(cosines) = &cosines
             {
                 cosines.apply(place, block, scratch);
             }

@@ -2,7 +2,7 @@
 
 use crate::array::cells;
 use crate::backend::{AnyEngine, Engine, with_engine};
-use crate::codec::bytes::{Reader, Writer, sound};
+use crate::codec::bytes::{Reader, Writer, validate};
 use crate::codec::entropy::model::{BlockModel, Unquantised, smooth};
 use crate::codec::entropy::range::{Coder, Decoder, Encoder};
 use crate::fft::is_fast;
@@ -26,7 +26,7 @@ fn code_box(
     for part in 0..2 {
         let values: Vec<f32> =
             source.iter().flat_map(|source| source.0).map(|value| [value.re, value.im][part]).collect();
-        let source = source.map(|(_, step)| Unquantised { values: &values, gain: 1.0 / step, price: 0.0 });
+        let source = source.map(|(_, step)| Unquantised { values: &values, gain: 1.0 / step, lambda: 0.0 });
         dispatch!(Level::new(), simd => models[part].code(simd, coder, [dims; 2], [&hints[0], &hints[1]], source, &mut levels[part]));
         if part == 0 && !coder.has_failed() {
             hints = [(); 2].map(|()| levels[0].iter().map(|level| level.abs() as f32).collect());
@@ -111,7 +111,7 @@ fn read_tiling(reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<(Tiling, Ke
         *term = reader.float(-16.0..=16.0)?;
     }
     let flat = reader.numbers(0..=1)?.map(|flag| flag == 1);
-    sound(
+    validate(
         (0..3).all(|c| if flat[c] { shape[c] <= [16, 16, 1][c] } else { shape[c] > 1 }),
         "an axis cannot be flat",
     )?;
@@ -146,7 +146,10 @@ fn read_tiling(reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<(Tiling, Ke
                     && start[a].abs().max((start[a] + dims[a] as i64).abs()) <= 2 * periods[a] as i64 + 2
             }
         };
-        sound((0..3).all(valid) && cells(dims) <= room.min(largest_box(shape)), "a box has no valid grid")?;
+        validate(
+            (0..3).all(valid) && cells(dims) <= room.min(largest_box(shape)),
+            "a box has no valid grid",
+        )?;
         room -= cells(dims);
         boxes.push(FourierBox {
             id,

@@ -1,9 +1,9 @@
 //! Quantises and codes a layer: at a given step, or at the steps that just meet a limit.
 
 use super::lapped::Lapped;
-use super::layer::{Form, stream_bytes};
-use super::rate::{Magnitudes, Measure, Search};
-use super::stream::{Feed, Learnt, Levels, Sharing};
+use super::layer::{LayerHeader, stream_bytes};
+use super::rate::{Magnitudes, Metric, Search};
+use super::stream::{EncoderInput, EntropyModel, Levels, StreamLayout};
 use crate::Result;
 use crate::array::{cells, flat, part};
 use crate::codec::entropy::model::{ModelKind, Unquantised};
@@ -13,14 +13,14 @@ use ndarray::Array3;
 use rayon::prelude::*;
 
 /// The squared error, in steps, that one bit is worth when coefficients are quantised.
-pub(crate) const PRICE: f32 = 0.11;
+pub(crate) const LAMBDA: f32 = 0.11;
 /// A cube of up to this many samples is one tile, which decodes in a moment. The quick model wants all threads sooner.
 const UNTILED: u64 = 1 << 22;
 const UNTILED_QUICK: u64 = 1 << 20;
 /// The samples in a tile, and the fewest traces along its side. Smaller tiles make a line quicker to
 /// read, but the blocks at their edges lack neighbours, which costs bytes.
-const TILE: usize = 1 << 18;
-const LEAST_SIDE: usize = 32;
+const TILE_SAMPLES: usize = 1 << 18;
+const MIN_TILE_SIDE: usize = 32;
 /// With this many busy tiles, later ones can make up for what earlier ones missed, and all are coded once.
 const ENOUGH_TO_STEER: usize = 24;
 /// The wave in which each of sixteen tiles, in order of cost, is coded. Each wave is a fair sample of them.
@@ -45,14 +45,14 @@ pub(crate) struct Coded {
 }
 
 impl Coded {
-    pub fn measure(&self, measure: Measure) -> f64 {
-        if measure == Measure::Bytes { self.bytes.len() as f64 } else { self.error }
+    pub fn cost(&self, metric: Metric) -> f64 {
+        if metric == Metric::Bytes { self.bytes.len() as f64 } else { self.error }
     }
 }
 
 /// What quantising took off the magnitudes, in steps.
 #[derive(Default)]
-struct Residues {
+struct QuantisationErrors {
     squares: f64,
     /// For the levels of magnitude 1, and for the larger ones: their number, and the sum.
     counts: [f64; 2],
@@ -61,15 +61,17 @@ struct Residues {
     lanes: [Vec<f32>; 5],
 }
 
-impl Residues {
-    fn add(&mut self, [dims, room]: [[usize; 3]; 2], numbers: &[f32], gain: f32, levels: &[i32]) {
+impl QuantisationErrors {
+    fn add(&mut self, [dims, padded_shape]: [[usize; 3]; 2], numbers: &[f32], gain: f32, levels: &[i32]) {
         let len = dims[2];
         for lane in &mut self.lanes {
             lane.clear();
             lane.resize(len, 0.0);
         }
         let [squares, ones, of_ones, more, of_more] = self.lanes.each_mut().map(|lane| &mut lane[..len]);
-        for row in (0..dims[0]).flat_map(|x| (0..dims[1]).map(move |y| (x * room[1] + y) * room[2])) {
+        for row in
+            (0..dims[0]).flat_map(|x| (0..dims[1]).map(move |y| (x * padded_shape[1] + y) * padded_shape[2]))
+        {
             let numbers = &numbers[row..][..len];
             let levels = &levels[row..][..len];
             if levels.iter().fold(0, |any, level| any | level) == 0 {
@@ -78,14 +80,14 @@ impl Residues {
             }
             for z in 0..len {
                 let level = levels[z].abs() as f32;
-                let residue = numbers[z].abs() * gain - level;
+                let error = numbers[z].abs() * gain - level;
                 let is_one = f32::from(level == 1.0);
                 let is_more = f32::from(level > 1.0);
-                squares[z] += residue * residue;
+                squares[z] += error * error;
                 ones[z] += is_one;
-                of_ones[z] += is_one * residue;
+                of_ones[z] += is_one * error;
                 more[z] += is_more;
-                of_more[z] += is_more * residue;
+                of_more[z] += is_more * error;
             }
         }
         let total = |lane: &[f32]| f64::from(lane.iter().sum::<f32>());
@@ -108,21 +110,23 @@ impl Residues {
     }
 }
 
-/// Tiles of about [`TILE`] samples, as square as the cube allows.
+/// Tiles of about [`TILE_SAMPLES`] samples, as square as the cube allows.
 fn tiles(lapped: &Lapped, kind: ModelKind) -> [usize; 2] {
     let [nx, ny, nt] = lapped.shape;
     if cells(lapped.shape) <= if kind == ModelKind::Quick { UNTILED_QUICK } else { UNTILED } {
         return [lapped.counts[0], lapped.counts[1]];
     }
-    let traces = TILE / nt;
-    let side = traces.isqrt().max(LEAST_SIDE);
+    let traces = TILE_SAMPLES / nt;
+    let side = traces.isqrt().max(MIN_TILE_SIDE);
     let sides = [side.max(traces / ny), side.max(traces / nx)];
-    [0, 1].map(|c| ((sides[c] + lapped.room[c] / 3) / lapped.room[c]).clamp(1, lapped.counts[c]))
+    [0, 1].map(|c| {
+        ((sides[c] + lapped.padded_shape[c] / 3) / lapped.padded_shape[c]).clamp(1, lapped.counts[c])
+    })
 }
 
 /// The numbers of a layer, ready to be coded.
 pub(crate) struct Quantiser {
-    form: Form,
+    header: LayerHeader,
     numbers: Array3<f32>,
     /// Those of each tile.
     magnitudes: Vec<Magnitudes>,
@@ -130,11 +134,11 @@ pub(crate) struct Quantiser {
 
 impl Quantiser {
     fn new(lapped: Lapped, numbers: Array3<f32>, kind: ModelKind) -> Self {
-        let form = Form { lapped, kind, sharing: Sharing::Tiles(tiles(&lapped, kind)) };
+        let header = LayerHeader { lapped, kind, layout: StreamLayout::Tiles(tiles(&lapped, kind)) };
         let of_tile = |tile: usize| {
-            Magnitudes::of(part(numbers.view(), &lapped.samples(&form.sharing.walk(&lapped, tile).blocks)))
+            Magnitudes::of(part(numbers.view(), &lapped.samples(&header.layout.walk(&lapped, tile).blocks)))
         };
-        Self { magnitudes: (0..form.streams()).into_par_iter().map(of_tile).collect(), form, numbers }
+        Self { magnitudes: (0..header.streams()).into_par_iter().map(of_tile).collect(), header, numbers }
     }
 
     pub fn of_cosines(lapped: Lapped, mut samples: Array3<f32>, kind: ModelKind) -> Self {
@@ -151,42 +155,46 @@ impl Quantiser {
     }
 
     /// Codes one tile, and leaves in `learnt` what a decoder will have learnt by its end.
-    fn stream(&self, tile: usize, step: f64, price: f32, learnt: &mut Learnt) -> Coded {
-        let Form { lapped, kind, sharing } = &self.form;
+    fn stream(&self, tile: usize, step: f64, lambda: f32, learnt: &mut EntropyModel) -> Coded {
+        let LayerHeader { lapped, kind, layout } = &self.header;
         let step = step as f32;
-        let source = Unquantised { values: flat(&self.numbers), gain: 1.0 / step, price };
+        let source = Unquantised { values: flat(&self.numbers), gain: 1.0 / step, lambda };
         let mut encoder = Encoder::new();
-        let mut residues = Residues::default();
+        let mut errors = QuantisationErrors::default();
         let coded = &mut |dims, numbers: &[f32], levels: &[i32]| {
-            residues.add([dims, lapped.room], numbers, source.gain, levels);
+            errors.add([dims, lapped.padded_shape], numbers, source.gain, levels);
         };
-        let mut levels =
-            learnt.code(&mut encoder, lapped, &sharing.walk(lapped, tile), Some(Feed { source, coded }));
+        let mut levels = learnt.code(
+            &mut encoder,
+            lapped,
+            &layout.walk(lapped, tile),
+            Some(EncoderInput { source, coded }),
+        );
         if levels.is_zero() {
-            *learnt = Learnt::new(*kind, lapped);
+            *learnt = EntropyModel::new(*kind, lapped);
         }
         levels.step = step;
-        levels.centroids = if price == 0.0 { [0; 2] } else { residues.centroids() };
+        levels.centroids = if lambda == 0.0 { [0; 2] } else { errors.centroids() };
         Coded {
             bytes: stream_bytes(&levels, &encoder.finish()),
-            error: residues.error(levels.centroids) * f64::from(step).powi(2),
+            error: errors.error(levels.centroids) * f64::from(step).powi(2),
             levels: vec![levels],
         }
     }
 
-    fn seed(&self, tile: usize, step: f64, price: f32) -> (Coded, Learnt) {
-        let mut learnt = Learnt::new(self.form.kind, &self.form.lapped);
-        (self.stream(tile, step, price, &mut learnt), learnt)
+    fn seed(&self, tile: usize, step: f64, lambda: f32) -> (Coded, EntropyModel) {
+        let mut learnt = EntropyModel::new(self.header.kind, &self.header.lapped);
+        (self.stream(tile, step, lambda, &mut learnt), learnt)
     }
 
-    fn wave(&self, tiles: &[usize], step: f64, price: f32, learnt: &Learnt) -> Vec<(usize, Coded)> {
-        let code = |&tile: &usize| (tile, self.stream(tile, step, price, &mut learnt.clone()));
+    fn wave(&self, tiles: &[usize], step: f64, lambda: f32, learnt: &EntropyModel) -> Vec<(usize, Coded)> {
+        let code = |&tile: &usize| (tile, self.stream(tile, step, lambda, &mut learnt.clone()));
         tiles.par_iter().with_max_len(1).map(code).collect()
     }
 
     /// The tiles from the one that takes most bytes at `step` down, and how many of them take any.
     fn by_cost(&self, step: f64) -> (Vec<usize>, usize) {
-        let costs: Vec<f64> = self.magnitudes.iter().map(|tile| Measure::Bytes.of(tile, step)).collect();
+        let costs: Vec<f64> = self.magnitudes.iter().map(|tile| Metric::Bytes.of(tile, step)).collect();
         let mut order: Vec<usize> = (0..costs.len()).collect();
         order.sort_by(|&a, &b| costs[b].total_cmp(&costs[a]));
         (order, costs.iter().filter(|&&cost| cost > 0.0).count())
@@ -197,26 +205,26 @@ impl Quantiser {
         let seed = streams[0].0;
         streams.sort_by_key(|stream| stream.0);
         Coded {
-            bytes: self.form.write(seed, streams.iter().map(|stream| &stream.1.bytes[..])),
+            bytes: self.header.write(seed, streams.iter().map(|stream| &stream.1.bytes[..])),
             error: streams.iter().map(|stream| stream.1.error).sum(),
             levels: streams.into_iter().flat_map(|stream| stream.1.levels).collect(),
         }
     }
 
-    /// The layer at one `step`. At a `price` of 0, every number ends within half of that.
-    pub fn at_step(&self, step: f64, price: f32) -> Coded {
+    /// The layer at one `step`. At a `lambda` of 0, every number ends within half of that.
+    pub fn at_step(&self, step: f64, lambda: f32) -> Coded {
         let (order, _) = self.by_cost(step);
-        let (seed, learnt) = self.seed(order[0], step, price);
+        let (seed, learnt) = self.seed(order[0], step, lambda);
         let mut streams = vec![(order[0], seed)];
-        streams.extend(self.wave(&order[1..], step, price, &learnt));
+        streams.extend(self.wave(&order[1..], step, lambda, &learnt));
         self.layer(streams)
     }
 
-    /// The layer whose `measure` is just within the limit of `search`, and its usual step. Tiles are coded
+    /// The layer whose `metric` is just within the limit of `search`, and its usual step. Tiles are coded
     /// in waves, each at the step that the waves before suggest. It gives up if there are few, or that misses.
     pub fn steered(
         &self,
-        measure: Measure,
+        metric: Metric,
         search: &Search,
         start: f64,
         monitor: &Monitor,
@@ -230,32 +238,32 @@ impl Quantiser {
             waves[if rank < busy { WAVES[rank % WAVES.len()] } else { 0 }].push(tile);
         }
         let overhead =
-            if measure == Measure::Bytes { LAYER_BYTES + LENGTH_BYTES * order.len() as f64 } else { 0.0 };
+            if metric == Metric::Bytes { LAYER_BYTES + LENGTH_BYTES * order.len() as f64 } else { 0.0 };
         let sum_of = |tiles: &[usize]| Magnitudes::sum(tiles.iter().map(|&tile| &self.magnitudes[tile]));
         let used =
-            |streams: &[(usize, Coded)]| streams.iter().map(|stream| stream.1.measure(measure)).sum::<f64>();
+            |streams: &[(usize, Coded)]| streams.iter().map(|stream| stream.1.cost(metric)).sum::<f64>();
         // The step at which `tiles` take `total`, if they take `ratio` times what the model says.
         let step_for = |tiles: &[usize], total: f64, ratio: f64| {
-            measure.step_for(&sum_of(tiles), total / ratio).clamp(*search.steps.start(), *search.steps.end())
+            metric.step_for(&sum_of(tiles), total / ratio).clamp(*search.steps.start(), *search.steps.end())
         };
         let limit = search.limit - overhead;
 
         let mut step = start;
-        let (mut seed, mut learnt) = self.seed(order[0], step, PRICE);
-        let mut ratio = seed.measure(measure) / measure.of(&self.magnitudes[order[0]], step);
+        let (mut seed, mut learnt) = self.seed(order[0], step, LAMBDA);
+        let mut ratio = seed.cost(metric) / metric.of(&self.magnitudes[order[0]], step);
         let better = step_for(&order, limit, ratio);
         if (better / step).ln().abs() > SEED_SLACK {
             step = better;
-            (seed, learnt) = self.seed(order[0], step, PRICE);
-            ratio = seed.measure(measure) / measure.of(&self.magnitudes[order[0]], step);
+            (seed, learnt) = self.seed(order[0], step, LAMBDA);
+            ratio = seed.cost(metric) / metric.of(&self.magnitudes[order[0]], step);
         }
         let mut streams = vec![(order[0], seed)];
         let mut expected = 0.0;
         for wave in 0..LAST_WAVE {
             monitor.report(streams.len() as f64 / order.len() as f64)?;
             step = step_for(&waves[wave..].concat(), limit - used(&streams), ratio);
-            streams.extend(self.wave(&waves[wave], step, PRICE, &learnt));
-            expected += measure.of(&sum_of(&waves[wave]), step);
+            streams.extend(self.wave(&waves[wave], step, LAMBDA, &learnt));
+            expected += metric.of(&sum_of(&waves[wave]), step);
             ratio = used(&streams[1..]) / expected;
         }
         let left = limit - used(&streams);
@@ -270,11 +278,11 @@ impl Quantiser {
         };
         let first = step_for(&waves[LAST_WAVE], left * (-last.slack / 2.0).exp(), ratio);
         let found = last.run(first, |step| {
-            let streams = self.wave(&waves[LAST_WAVE], step, PRICE, &learnt);
+            let streams = self.wave(&waves[LAST_WAVE], step, LAMBDA, &learnt);
             Ok((used(&streams), streams))
         })?;
         let layer = found.map(|found| self.layer(streams.into_iter().chain(found.1).collect()));
-        Ok(layer.filter(|layer| search.accepts(layer.measure(measure))).map(|layer| (step, layer)))
+        Ok(layer.filter(|layer| search.accepts(layer.cost(metric))).map(|layer| (step, layer)))
     }
 }
 

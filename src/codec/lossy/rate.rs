@@ -104,31 +104,31 @@ impl Magnitudes {
 
 /// The step of a layer, and how a measure rises with it, both in logarithms. It does not, if there is no layer.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Slope {
+pub(crate) struct OperatingPoint {
     pub log_step: f64,
     pub rise: f64,
 }
 
 /// A sum over segments that a target bounds.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Measure {
+pub(crate) enum Metric {
     Bytes,
     Error,
 }
 
-impl Measure {
+impl Metric {
     pub fn of(self, magnitudes: &Magnitudes, step: f64) -> f64 {
         let (bytes, error) = magnitudes.cost(step);
         if self == Self::Bytes { bytes } else { error }
     }
 
     /// How it changes with the step around `step`.
-    pub fn slope(self, magnitudes: &Magnitudes, step: f64) -> Slope {
+    pub fn slope(self, magnitudes: &Magnitudes, step: f64) -> OperatingPoint {
         // Wide enough to span several bins.
         const RATIO: f64 = 1.5;
         let rise =
             (self.of(magnitudes, step * RATIO) / self.of(magnitudes, step / RATIO)).ln() / (2.0 * RATIO.ln());
-        Slope { log_step: step.ln(), rise: if rise.is_finite() { rise } else { 0.0 } }
+        OperatingPoint { log_step: step.ln(), rise: if rise.is_finite() { rise } else { 0.0 } }
     }
 
     /// The step at which the model gives `total`.

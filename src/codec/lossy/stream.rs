@@ -14,7 +14,7 @@ const MEMORY: usize = 16;
 
 /// How the blocks of a layer are shared among its streams.
 #[derive(Clone, Copy)]
-pub(crate) enum Sharing {
+pub(crate) enum StreamLayout {
     /// Runs of this many blocks in C order, as in version 1.
     Runs(usize),
     /// Tiles of this many blocks along the first two axes, at all times.
@@ -22,12 +22,12 @@ pub(crate) enum Sharing {
 }
 
 /// The blocks of one stream: these `numbers`, in C order, of those in `blocks`.
-pub(crate) struct Walk {
+pub(crate) struct StreamBlocks {
     pub blocks: Region,
     numbers: Range<usize>,
 }
 
-impl Walk {
+impl StreamBlocks {
     /// Leaves out the blocks after the first `turns`, and returns whether there are any.
     pub fn cut_to(&mut self, turns: usize) -> bool {
         let is_longer = self.numbers.len() > turns;
@@ -36,7 +36,7 @@ impl Walk {
     }
 }
 
-impl Sharing {
+impl StreamLayout {
     pub fn streams(self, lapped: &Lapped) -> usize {
         let [nx, ny, nt] = lapped.counts;
         match self {
@@ -45,15 +45,17 @@ impl Sharing {
         }
     }
 
-    pub fn walk(self, lapped: &Lapped, stream: usize) -> Walk {
+    pub fn walk(self, lapped: &Lapped, stream: usize) -> StreamBlocks {
         let [nx, ny, nt] = lapped.counts;
         let nth = |n: usize, len: usize, all: usize| n * len..all.min((n + 1) * len);
         match self {
-            Self::Runs(len) => Walk { blocks: whole(lapped.counts), numbers: nth(stream, len, nx * ny * nt) },
+            Self::Runs(len) => {
+                StreamBlocks { blocks: whole(lapped.counts), numbers: nth(stream, len, nx * ny * nt) }
+            }
             Self::Tiles([x, y]) => {
                 let across = ny.div_ceil(y);
                 let blocks = [nth(stream / across, x, nx), nth(stream % across, y, ny), 0..nt];
-                Walk { numbers: 0..sides(&blocks).iter().product(), blocks }
+                StreamBlocks { numbers: 0..sides(&blocks).iter().product(), blocks }
             }
         }
     }
@@ -131,25 +133,25 @@ pub(crate) struct Mixed {
 
 /// What the blocks so far have taught. A stream starts with nothing, or with that of its layer's first.
 #[derive(Clone)]
-pub(crate) enum Learnt {
+pub(crate) enum EntropyModel {
     Mixed(Box<Mixed>),
     Quick(Box<QuickModel>),
 }
 
 /// Is shown each block's dimensions, its numbers and its levels.
-type Watcher<'a> = dyn FnMut([usize; 3], &[f32], &[i32]) + 'a;
+type BlockCallback<'a> = dyn FnMut([usize; 3], &[f32], &[i32]) + 'a;
 
 /// What an encoder gives a stream.
-pub(crate) struct Feed<'a> {
+pub(crate) struct EncoderInput<'a> {
     /// The numbers of the whole layer, as a cube.
     pub source: Unquantised<'a>,
-    pub coded: &'a mut Watcher<'a>,
+    pub coded: &'a mut BlockCallback<'a>,
 }
 
-impl Learnt {
+impl EntropyModel {
     pub fn new(kind: ModelKind, lapped: &Lapped) -> Self {
         if kind == ModelKind::Quick {
-            return Self::Quick(Box::new(QuickModel::new(lapped.room)));
+            return Self::Quick(Box::new(QuickModel::new(lapped.padded_shape)));
         }
         let zeros = vec![0.0; lapped.block_len()];
         let model = BlockModel::new(kind == ModelKind::Trained);
@@ -167,8 +169,8 @@ impl Learnt {
         &mut self,
         coder: &mut impl Coder,
         lapped: &Lapped,
-        walk: &Walk,
-        mut feed: Option<Feed<'_>>,
+        walk: &StreamBlocks,
+        mut feed: Option<EncoderInput<'_>>,
     ) -> Levels {
         let len = lapped.block_len();
         let counts = sides(&walk.blocks);
@@ -186,7 +188,7 @@ impl Learnt {
                     .filter(|&c| within[c] > 0 && strides[c] <= turn)
                     .map(|c| &earlier[(turn - strides[c]) % slots * len..][..len])
                     .collect();
-                dispatch!(Level::new(), _simd => mixed.look_around(&neighbours, lapped.room));
+                dispatch!(Level::new(), _simd => mixed.look_around(&neighbours, lapped.padded_shape));
             }
             if let Some(feed) = &feed {
                 lapped.take(feed.source.values, place, &mut numbers);
@@ -194,7 +196,7 @@ impl Learnt {
             let source = feed.as_ref().map(|feed| Unquantised { values: &numbers, ..feed.source });
             let levels = &mut earlier[turn % slots * len..][..len];
             let dims = lapped.dims(place);
-            let shapes = [dims, lapped.room];
+            let shapes = [dims, lapped.padded_shape];
             let rows = match self {
                 Self::Quick(model) => {
                     dispatch!(Level::new(), simd => model.code(simd, coder, shapes, source, levels))
@@ -206,7 +208,7 @@ impl Learnt {
             };
             for &row in rows {
                 all.rows.push(row);
-                all.values.extend_from_slice(&levels[row as usize..][..lapped.room[2]]);
+                all.values.extend_from_slice(&levels[row as usize..][..lapped.padded_shape[2]]);
             }
             all.ends.push(all.rows.len() as u32);
             if let Some(feed) = &mut feed {
@@ -223,7 +225,7 @@ impl Learnt {
 impl Mixed {
     /// Gets ready for a block that has these `neighbours`.
     #[inline(always)]
-    fn look_around(&mut self, neighbours: &[&[i32]], room: [usize; 3]) {
+    fn look_around(&mut self, neighbours: &[&[i32]], padded_shape: [usize; 3]) {
         let Self { around, scratch, .. } = self;
         around.fill(0.0);
         let weight = 1.0 / neighbours.len() as f32;
@@ -232,7 +234,7 @@ impl Mixed {
                 *sum += weight * level.abs() as f32;
             }
         }
-        smooth(around, room, scratch);
+        smooth(around, padded_shape, scratch);
         let rate = 1.0 / self.blocks.clamp(1, MEMORY) as f32;
         for (usual, around) in self.usual.iter_mut().zip(around.iter()) {
             let mean = *usual + rate * (around - *usual);

@@ -1,8 +1,8 @@
 //! Divides a target among the segments of a volume, and among the classes of their traces.
 
-use super::split::Used;
+use super::split::Usage;
 use super::trace_classes::TraceClasses;
-use crate::codec::lossy::rate::{Magnitudes, Measure, Slope};
+use crate::codec::lossy::rate::{Magnitudes, Metric, OperatingPoint};
 use crate::codec::target::EncoderSettings;
 use crate::codec::{Effort, Target};
 use crate::{Error, Result};
@@ -21,7 +21,7 @@ const PACKET_BYTES: f64 = 2.0;
 
 /// What the first pass learns of one class of a segment's traces.
 #[derive(Clone, Default)]
-pub(super) struct Class {
+pub(super) struct ClassSummary {
     pub energy: f64,
     pub samples: f64,
     pub magnitudes: Magnitudes,
@@ -29,10 +29,10 @@ pub(super) struct Class {
 
 /// `total` divided among the `parts` of a class, so that all come to the same step. That spends each bit
 /// where it removes the most error.
-fn shares(parts: &[&Class], measure: Measure, total: f64) -> Vec<f64> {
-    let step = measure.step_for(&Magnitudes::sum(parts.iter().map(|part| &part.magnitudes)), total);
+fn shares(parts: &[&ClassSummary], metric: Metric, total: f64) -> Vec<f64> {
+    let step = metric.step_for(&Magnitudes::sum(parts.iter().map(|part| &part.magnitudes)), total);
     // The least weight gives a lone segment, which has no model, all of it.
-    let weights: Vec<f64> = parts.iter().map(|part| measure.of(&part.magnitudes, step) + 1e-200).collect();
+    let weights: Vec<f64> = parts.iter().map(|part| metric.of(&part.magnitudes, step) + 1e-200).collect();
     let sum: f64 = weights.iter().sum();
     weights.into_iter().map(|weight| total * (weight / sum)).collect()
 }
@@ -41,13 +41,13 @@ fn shares(parts: &[&Class], measure: Measure, total: f64) -> Vec<f64> {
 /// largest error or its coefficients. The file has `samples`, and takes `least` bytes with no layers.
 pub(super) fn share_out(
     settings: EncoderSettings,
-    segments: &[&[Class]],
+    segments: &[&[ClassSummary]],
     samples: f64,
     least: f64,
 ) -> Result<Vec<f64>> {
     let live: f64 = segments.iter().copied().flatten().map(|class| class.samples).sum();
     let goals = |class: usize| {
-        let parts: Vec<&Class> = segments.iter().map(|classes| &classes[class]).collect();
+        let parts: Vec<&ClassSummary> = segments.iter().map(|classes| &classes[class]).collect();
         let part = parts.iter().map(|part| part.samples).sum::<f64>() / live.max(1.0);
         let energy: f64 = parts.iter().map(|part| part.energy).sum();
         Ok(match settings.target {
@@ -60,7 +60,7 @@ pub(super) fn share_out(
                         8.0 * least / samples + 5e-5
                     )));
                 }
-                shares(&parts, Measure::Bytes, room * part)
+                shares(&parts, Metric::Bytes, room * part)
             }
             // A hair less, so that the rounding of the sums cannot leave the SNR short.
             Target::Snr(snr) => {
@@ -68,12 +68,12 @@ pub(super) fn share_out(
                 if settings.balance {
                     parts.iter().map(|part| share * part.energy).collect()
                 } else {
-                    shares(&parts, Measure::Error, share * energy)
+                    shares(&parts, Metric::Error, share * energy)
                 }
             }
             Target::MaxError(bound) => vec![bound; parts.len()],
             Target::Keep(share) => {
-                let bytes = shares(&parts, Measure::Bytes, PACKET_BYTES * (share * samples * part).max(1.0));
+                let bytes = shares(&parts, Metric::Bytes, PACKET_BYTES * (share * samples * part).max(1.0));
                 bytes.into_iter().map(|bytes| bytes / PACKET_BYTES).collect()
             }
         })
@@ -88,7 +88,7 @@ pub(super) fn even_out(
     settings: EncoderSettings,
     trace_classes: &TraceClasses,
     goals: &mut [f64],
-    used: &[Used],
+    used: &[Usage],
 ) -> bool {
     let is_worth_it = matches!(settings.target, Target::Bits(_))
         || matches!(settings.target, Target::Snr(_)) && !settings.balance;
@@ -99,14 +99,14 @@ pub(super) fn even_out(
     let mut changed = false;
     for class in (0..classes).filter(|&class| !trace_classes.is_non_seismic(class)) {
         let slopes = used[class..].iter().step_by(classes).map(|used| used.slope);
-        let mut parts: Vec<(&mut f64, Slope)> = goals[class..]
+        let mut parts: Vec<(&mut f64, OperatingPoint)> = goals[class..]
             .iter_mut()
             .step_by(classes)
             .zip(slopes)
             .filter(|(_, slope)| slope.rise != 0.0)
             .collect();
-        let mean_of = |value: &dyn Fn(&Slope) -> f64| {
-            let weighted = |value: &dyn Fn(&Slope) -> f64| {
+        let mean_of = |value: &dyn Fn(&OperatingPoint) -> f64| {
+            let weighted = |value: &dyn Fn(&OperatingPoint) -> f64| {
                 parts.iter().map(|(goal, slope)| **goal * slope.rise * value(slope)).sum::<f64>()
             };
             weighted(value) / weighted(&|_| 1.0)
@@ -132,7 +132,7 @@ pub(super) fn share_again(
     trace_classes: &TraceClasses,
     bits: f64,
     goals: &mut [f64],
-    used: &[Used],
+    used: &[Usage],
 ) -> bool {
     let classes = trace_classes.classes();
     match settings.target {

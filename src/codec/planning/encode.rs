@@ -13,8 +13,8 @@ use crate::codec::lossy::blocks::{choose_blocks, magnitudes, sampled_magnitudes,
 use crate::codec::lossy::layer::Layer;
 use crate::codec::lossy::normalised::Normalised;
 use crate::codec::lossy::packets;
-use crate::codec::lossy::quantise::{Coded, PRICE, Quantiser, code_samples};
-use crate::codec::lossy::rate::{Magnitudes, Measure, Search, Slope};
+use crate::codec::lossy::quantise::{Coded, LAMBDA, Quantiser, code_samples};
+use crate::codec::lossy::rate::{Magnitudes, Metric, OperatingPoint, Search};
 use crate::codec::quality::{Quality, Times};
 use crate::codec::target::EncoderSettings;
 use crate::runtime::Monitor;
@@ -54,11 +54,11 @@ pub(super) struct Encoded {
     pub bytes: Vec<u8>,
     pub quality: Quality,
     /// Of the measure that it was coded to.
-    pub slope: Slope,
+    pub slope: OperatingPoint,
 }
 
 /// One class of a segment, as a cube of its own.
-pub(super) struct Piece<'a> {
+pub(super) struct ClassCube<'a> {
     pub class: usize,
     pub context: SegmentContext<'a>,
     pub region: &'a Region,
@@ -72,16 +72,16 @@ pub(super) struct Piece<'a> {
     pub monitor: &'a Monitor,
 }
 
-impl Piece<'_> {
+impl ClassCube<'_> {
     pub fn encoder(&self) -> SegmentEncoder<'_> {
         let rest = Normalised::new(self.marked, self.preamble.live.contains(&false));
         let preamble = Preamble { offset: rest.offset, exponent: rest.exponent, ..self.preamble.clone() };
-        SegmentEncoder { piece: self, effort: self.settings.effort, preamble, rest, reported: Cell::new(0.0) }
+        SegmentEncoder { input: self, effort: self.settings.effort, preamble, rest, reported: Cell::new(0.0) }
     }
 }
 
 pub(super) struct SegmentEncoder<'a> {
-    piece: &'a Piece<'a>,
+    input: &'a ClassCube<'a>,
     effort: Effort,
     preamble: Preamble,
     rest: Normalised,
@@ -91,19 +91,19 @@ pub(super) struct SegmentEncoder<'a> {
 
 impl SegmentEncoder<'_> {
     fn shape(&self) -> [usize; 3] {
-        sides(self.piece.region)
+        sides(self.input.region)
     }
 
     /// Balanced coefficients are on one scale in all segments, and others are in the samples' unit.
     pub fn magnitudes(mut self) -> Magnitudes {
         self.balance(usize::MAX);
         magnitudes(self.rest.values.view())
-            .scaled(1.0, if self.piece.settings.balance { 0 } else { self.rest.exponent })
+            .scaled(1.0, if self.input.settings.balance { 0 } else { self.rest.exponent })
     }
 
     /// Balances the rest, if that is wished for, with gains of at most `most` bytes. Returns their bytes.
     fn balance(&mut self, most: usize) -> usize {
-        if self.piece.settings.balance {
+        if self.input.settings.balance {
             self.rest.balance(most);
         }
         self.rest.gains.as_ref().map_or(0, Vec::len)
@@ -115,13 +115,13 @@ impl SegmentEncoder<'_> {
 
     /// Decodes `bytes` as a reader will, to see what they really give. Its `layers` have their levels already.
     fn measured(&self, bytes: Vec<u8>, layers: Vec<Coded>) -> Result<Encoded> {
-        let mut segment = Segment::read(&self.piece.context, self.piece.region, &bytes)?;
-        segment.know(layers.into_iter().map(|layer| layer.levels).collect());
-        let decoded = segment.window(&self.piece.context, &whole(self.shape()))?;
+        let mut segment = Segment::read(&self.input.context, self.input.region, &bytes)?;
+        segment.set_levels(layers.into_iter().map(|layer| layer.levels).collect());
+        let decoded = segment.window(&self.input.context, &whole(self.shape()))?;
         Ok(Encoded {
             bytes,
-            quality: Quality::of(self.piece.marked, &decoded, self.piece.times),
-            slope: Slope::default(),
+            quality: Quality::of(self.input.marked, &decoded, self.input.times),
+            slope: OperatingPoint::default(),
         })
     }
 
@@ -131,40 +131,40 @@ impl SegmentEncoder<'_> {
         self.measured(self.preamble.lossy(layers), vec![cosines])
     }
 
-    /// That of `measure` at `step`, with the step on a scale that all segments share.
-    fn slope(&self, quantiser: &Quantiser, measure: Measure, step: f64) -> Slope {
-        let slope = measure.slope(&quantiser.magnitudes(), step);
+    /// That of `metric` at `step`, with the step on a scale that all segments share.
+    fn slope(&self, quantiser: &Quantiser, metric: Metric, step: f64) -> OperatingPoint {
+        let slope = metric.slope(&quantiser.magnitudes(), step);
         let unit = if self.rest.gains.is_some() { 1.0 } else { self.rest.unit() };
-        Slope { log_step: slope.log_step + unit.ln(), ..slope }
+        OperatingPoint { log_step: slope.log_step + unit.ln(), ..slope }
     }
 
-    fn without_layers(&self) -> Result<Encoded> {
-        self.measured(self.bare(), Vec::new())
+    fn measured_without_layers(&self) -> Result<Encoded> {
+        self.measured(self.without_layers(), Vec::new())
     }
 
     /// The segment with no layers: only its constant.
-    pub fn bare(&self) -> Vec<u8> {
-        self.preamble.bare()
+    pub fn without_layers(&self) -> Vec<u8> {
+        self.preamble.without_layers()
     }
 
     pub fn exact(&self) -> Result<Encoded> {
         let bytes = exact_samples(
-            self.piece.stored,
-            &self.piece.monitor.part(self.reported.get(), self.reported.get()),
+            self.input.stored,
+            &self.input.monitor.part(self.reported.get(), self.reported.get()),
         )?;
         Ok(Encoded {
             bytes,
-            quality: Quality::of(self.piece.marked, self.piece.stored, self.piece.times),
-            slope: Slope::default(),
+            quality: Quality::of(self.input.marked, self.input.stored, self.input.times),
+            slope: OperatingPoint::default(),
         })
     }
 
     /// The exact segment if it takes at most `bytes`. It is tried only where it has a chance.
     fn exact_within(&self, bytes: usize) -> Result<Option<Encoded>> {
-        let samples = flat(self.piece.marked).par_chunks(SMALL);
+        let samples = flat(self.input.marked).par_chunks(SMALL);
         let changing =
-            samples.map(|piece| piece.iter().zip(&piece[1..]).filter(|(a, b)| (*a - *b).abs() > 0.0).count());
-        let is_hopeful = self.piece.marked.len() <= TINY
+            samples.map(|input| input.iter().zip(&input[1..]).filter(|(a, b)| (*a - *b).abs() > 0.0).count());
+        let is_hopeful = self.input.marked.len() <= TINY
             || changing.sum::<usize>() as f64 * HOPEFUL_BITS <= 8.0 * bytes as f64;
         Ok(is_hopeful.then(|| self.exact()).transpose()?.filter(|exact| exact.bytes.len() <= bytes))
     }
@@ -186,7 +186,7 @@ impl SegmentEncoder<'_> {
             let mut step = step_of(&self.rest);
             if !self.rest.free.is_empty() {
                 let rounds = FILLING_ROUNDS[self.effort as usize];
-                self.rest.fill_free_samples(&lapped, step, rounds, &self.piece.monitor.part(0.0, 0.1))?;
+                self.rest.fill_free_samples(&lapped, step, rounds, &self.input.monitor.part(0.0, 0.1))?;
                 step = step_of(&self.rest);
             }
             lapped = choose_blocks(
@@ -194,7 +194,7 @@ impl SegmentEncoder<'_> {
                 lapped,
                 step,
                 self.effort,
-                &self.piece.monitor.part(0.1, 0.5),
+                &self.input.monitor.part(0.1, 0.5),
             )?;
         }
         self.rest.free = Vec::new();
@@ -207,68 +207,68 @@ impl SegmentEncoder<'_> {
         Search { limit, slack, slope, steps: finest..=finest * 2f64.powi(30), trials }
     }
 
-    /// The layer whose `measure` comes nearest to the limit of `search` without passing it, and its step.
+    /// The layer whose `metric` comes nearest to the limit of `search` without passing it, and its step.
     fn layer_within(
         &self,
         quantiser: &Quantiser,
-        measure: Measure,
+        metric: Metric,
         search: &Search,
-        price: f32,
+        lambda: f32,
     ) -> Result<Option<(f64, Coded)>> {
-        let start = measure.step_for(&quantiser.magnitudes(), search.limit);
-        if price == PRICE
-            && let Some(found) = quantiser.steered(measure, search, start, &self.next_trial()?)?
+        let start = metric.step_for(&quantiser.magnitudes(), search.limit);
+        if lambda == LAMBDA
+            && let Some(found) = quantiser.steered(metric, search, start, &self.next_trial()?)?
         {
             return Ok(Some(found));
         }
         search.run(start, |step| {
             self.next_trial()?;
-            let layer = quantiser.at_step(step, price);
-            Ok((layer.measure(measure), layer))
+            let layer = quantiser.at_step(step, lambda);
+            Ok((layer.cost(metric), layer))
         })
     }
 
     /// Where few coefficients count, size and error jump as the step changes, and may jump over
     /// the goal. Another price moves the jumps.
     fn prices(&self) -> &'static [f32] {
-        &[PRICE, 0.06, 0.18, 0.02, 0.3, 0.0, 0.14, 0.09]
-            [..if self.piece.marked.len() <= 16 * SMALL { 8 } else { 2 }]
+        &[LAMBDA, 0.06, 0.18, 0.02, 0.3, 0.0, 0.14, 0.09]
+            [..if self.input.marked.len() <= 16 * SMALL { 8 } else { 2 }]
     }
 
     /// The monitor of the next of an unknown number of trials.
     fn next_trial(&self) -> Result<Monitor> {
         let start = self.reported.get().max(0.5);
         self.reported.set(start + 0.3 * (1.0 - start));
-        let monitor = self.piece.monitor.part(start, self.reported.get());
+        let monitor = self.input.monitor.part(start, self.reported.get());
         monitor.report(0.0).map(|()| monitor)
     }
 
     /// The least error in at most `budget` bytes, or the bare segment if that is larger.
     pub fn into_size(mut self, budget: usize) -> Result<Encoded> {
         if !is_live(flat(&self.rest.values))
-            && let bare = self.without_layers()?
-            && bare.quality.all.error == 0.0
+            && let without_layers = self.measured_without_layers()?
+            && without_layers.quality.all.error == 0.0
         {
-            return Ok(bare);
+            return Ok(without_layers);
         }
         if let Some(exact) = self.exact_within(budget)? {
             return Ok(exact);
         }
-        let room = budget.saturating_sub(self.bare().len());
+        let room = budget.saturating_sub(self.without_layers().len());
         let room = (room - self.balance(room / GAINS_PART)) as f64;
-        let quantiser = self.transform(|all| Measure::Bytes.step_for(all, room))?;
+        let quantiser = self.transform(|all| Metric::Bytes.step_for(all, room))?;
         let slope = -1.0 / (1.0 + 0.7 * 8.0 * room / quantiser.len() as f64);
         let search = self.search(&quantiser, room, slope, SIZE_SLACK[self.effort as usize]);
         let mut best = None::<(f64, Coded)>;
-        for &price in self.prices() {
-            let found = self.layer_within(&quantiser, Measure::Bytes, &search, price)?;
+        for &lambda in self.prices() {
+            let found = self.layer_within(&quantiser, Metric::Bytes, &search, lambda)?;
             best = best.into_iter().chain(found).max_by_key(|(_, layer)| layer.bytes.len());
             if best.as_ref().is_none_or(|(_, best)| best.bytes.len() as f64 + 4.0 > 0.975 * room) {
                 break;
             }
         }
-        let Some((step, cosines)) = best else { return self.without_layers() };
-        let slope = self.slope(&quantiser, Measure::Bytes, step);
+        let Some((step, cosines)) = best else { return self.measured_without_layers() };
+        let slope = self.slope(&quantiser, Metric::Bytes, step);
         drop(quantiser);
         Ok(Encoded { slope, ..self.with_cosines(cosines)? })
     }
@@ -278,25 +278,25 @@ impl SegmentEncoder<'_> {
         let mut scaled = allowed / self.rest.unit().powi(2);
         let unbalanced = energy(flat(&self.rest.values));
         if unbalanced <= scaled
-            && let bare = self.without_layers()?
-            && bare.quality.all.error <= allowed
+            && let without_layers = self.measured_without_layers()?
+            && without_layers.quality.all.error <= allowed
         {
-            return Ok(bare);
+            return Ok(without_layers);
         }
         if self.balance(usize::MAX) > 0 && unbalanced > 0.0 {
             scaled *= energy(flat(&self.rest.values)) / unbalanced;
         }
-        let quantiser = self.transform(|all| Measure::Error.step_for(all, scaled))?;
+        let quantiser = self.transform(|all| Metric::Error.step_for(all, scaled))?;
         let mut best = None::<Encoded>;
-        for &price in self.prices() {
-            let found = self.within_error(&quantiser, [allowed, scaled], price)?;
+        for &lambda in self.prices() {
+            let found = self.within_error(&quantiser, [allowed, scaled], lambda)?;
             best = best
                 .into_iter()
                 .chain(found)
                 .max_by(|a, b| a.quality.all.error.total_cmp(&b.quality.all.error));
             if best
                 .as_ref()
-                .is_none_or(|best| best.quality.all.error >= 0.9 * allowed || self.piece.settings.balance)
+                .is_none_or(|best| best.quality.all.error >= 0.9 * allowed || self.input.settings.balance)
             {
                 break;
             }
@@ -310,16 +310,16 @@ impl SegmentEncoder<'_> {
         &self,
         quantiser: &Quantiser,
         [allowed, mut scaled]: [f64; 2],
-        price: f32,
+        lambda: f32,
     ) -> Result<Option<Encoded>> {
         let slack = ERROR_SLACK[self.effort as usize];
         let real = self.search(quantiser, allowed, ERROR_SLOPE, 2.0 * slack);
-        let mut step = Measure::Error.step_for(&quantiser.magnitudes(), scaled);
+        let mut step = Metric::Error.step_for(&quantiser.magnitudes(), scaled);
         // The transform keeps energy, so the coefficients' error is the samples'. Marks and rounding
         // change it, by a ratio that the first try shows.
         for _ in 0..2 {
             let search = self.search(quantiser, scaled, ERROR_SLOPE, slack);
-            let Some(found) = self.layer_within(quantiser, Measure::Error, &search, price)? else {
+            let Some(found) = self.layer_within(quantiser, Metric::Error, &search, lambda)? else {
                 break;
             };
             step = found.0;
@@ -327,33 +327,33 @@ impl SegmentEncoder<'_> {
             let encoded = self.with_cosines(found.1)?;
             // A balanced layer has met the SNR itself, and weak parts would miss it at a coarser step.
             if real.accepts(encoded.quality.all.error)
-                || self.piece.settings.balance && encoded.quality.all.error <= allowed
+                || self.input.settings.balance && encoded.quality.all.error <= allowed
             {
-                return Ok(Some(Encoded { slope: self.slope(quantiser, Measure::Error, step), ..encoded }));
+                return Ok(Some(Encoded { slope: self.slope(quantiser, Metric::Error, step), ..encoded }));
             }
             scaled = own * (allowed / encoded.quality.all.error).clamp(0.1, 10.0) * (-slack / 2.0).exp();
         }
         let found = real.run(step, |step| {
             self.next_trial()?;
-            self.with_cosines(quantiser.at_step(step, price))
+            self.with_cosines(quantiser.at_step(step, lambda))
                 .map(|encoded| (encoded.quality.all.error, encoded))
         })?;
         Ok(found
-            .map(|(step, encoded)| Encoded { slope: self.slope(quantiser, Measure::Error, step), ..encoded }))
+            .map(|(step, encoded)| Encoded { slope: self.slope(quantiser, Metric::Error, step), ..encoded }))
     }
 
     /// Few bytes that keep every sample within `bound`, on any machine.
     pub fn into_bound(mut self, bound: f64) -> Result<Encoded> {
         let unit = self.rest.unit();
-        let rounding = ROUNDING * f64::from(live_peak(flat(self.piece.marked))).max(unit);
+        let rounding = ROUNDING * f64::from(live_peak(flat(self.input.marked))).max(unit);
         // Rounding to integers forgives up to half a unit, and adds as much.
-        let integers = self.piece.context.rounding.is_some_and(|format| format.range().is_some());
+        let integers = self.input.context.rounding.is_some_and(|format| format.range().is_some());
         let reach = (if integers { bound.floor() + 0.5 } else { bound } - 2.0 * rounding) / unit;
         if f64::from(magnitude(flat(&self.rest.values))) <= reach.max(0.0)
-            && let bare = self.without_layers()?
-            && bare.quality.all.max_error <= bound
+            && let without_layers = self.measured_without_layers()?
+            && without_layers.quality.all.max_error <= bound
         {
-            return Ok(bare);
+            return Ok(without_layers);
         }
         if reach * unit < rounding {
             return self.exact();
@@ -364,7 +364,7 @@ impl SegmentEncoder<'_> {
         // A coarser step saves on coefficients and leaves more samples to correct.
         let attempt = |factor: f64| {
             self.next_trial()?;
-            self.corrected(&rest, quantiser.at_step((factor * reach).max(finest), PRICE), reach)
+            self.corrected(&rest, quantiser.at_step((factor * reach).max(finest), LAMBDA), reach)
         };
         let mut factor = FIRST_FACTOR;
         let mut best = attempt(factor)?;
@@ -387,10 +387,10 @@ impl SegmentEncoder<'_> {
     /// The segment of these `cosines`, with the corrections that bring them within `reach` of `rest`.
     fn corrected(&self, rest: &Array3<f32>, cosines: Coded, reach: f64) -> Result<Vec<u8>> {
         let mut layer = Layer::read(&mut Reader(&cosines.bytes), self.shape(), true, VERSION)?;
-        layer.know(cosines.levels);
+        layer.set_levels(cosines.levels);
         let mut misses = layer.window(&whole(self.shape()))?;
         drop(layer);
-        let samples = flat_mut(&mut misses).par_iter_mut().zip(flat(rest)).zip(flat(self.piece.marked));
+        let samples = flat_mut(&mut misses).par_iter_mut().zip(flat(rest)).zip(flat(self.input.marked));
         samples
             .with_min_len(SMALL)
             .for_each(|((miss, rest), sample)| *miss = if sample.is_nan() { 0.0 } else { rest - *miss });
@@ -405,16 +405,16 @@ impl SegmentEncoder<'_> {
     /// At most `count` wave packets, from an engine for the largest segment's shape.
     pub fn into_count(self, count: usize, engine: &AnyEngine) -> Result<Encoded> {
         if count == 0 || !is_live(flat(&self.rest.values)) {
-            return self.without_layers();
+            return self.measured_without_layers();
         }
-        let mut padded = Array3::zeros(self.piece.context.room);
+        let mut padded = Array3::zeros(self.input.context.packet_shape);
         part(padded.view_mut(), &whole(self.shape())).assign(&self.rest.values);
         let packets = packets::encode(
             engine,
             flat(&padded),
             count,
             FIT_ROUNDS[self.effort as usize],
-            &self.piece.monitor.part(0.0, 0.9),
+            &self.input.monitor.part(0.0, 0.9),
         )?;
         drop(padded);
         self.measured(

@@ -2,7 +2,7 @@
 
 use super::allocation::{even_out, share_again, share_out};
 use super::setup::{OTHER_VOLUME, SegmentSummary, Setup, fingerprint};
-use super::split::{Marked, Used};
+use super::split::{Marked, Usage};
 use super::trace_classes::TraceClasses;
 use super::{off_grid, worker_result};
 use crate::array::nulls::{NullSearch, extremes};
@@ -11,7 +11,7 @@ use crate::backend::AnyEngine;
 use crate::codec::bytes::{Reader, Writer};
 use crate::codec::format::container::PartWriter;
 use crate::codec::format::headers;
-use crate::codec::lossy::rate::Slope;
+use crate::codec::lossy::rate::OperatingPoint;
 use crate::codec::quality::Quality;
 use crate::codec::target::EncoderSettings;
 use crate::codec::{Compressor, Report, Target};
@@ -77,13 +77,13 @@ struct EncodedSegment {
     /// Of its data.
     quality: Quality,
     /// What each of its classes used.
-    used: Vec<Used>,
+    used: Vec<Usage>,
 }
 
 /// A file as it was written, and what each class of each segment used.
 pub(crate) struct Written {
     pub report: Report,
-    used: Vec<Used>,
+    used: Vec<Usage>,
 }
 
 impl CompressionJob {
@@ -117,7 +117,7 @@ impl CompressionJob {
         })?;
         job.source_parts = (kept.len() == count).then_some(kept);
         job.setup.header.source_parts = count;
-        let least = job.setup.header.frame_len() as usize
+        let least = job.setup.header.parts_start() as usize
             + bytes
             + summaries.iter().map(|summary| summary.floor).sum::<usize>();
         let classes: Vec<_> = summaries.iter().map(|summary| &summary.classes[..]).collect();
@@ -172,7 +172,7 @@ impl CompressionJob {
         if setup.settings.target.is_lossless() {
             let bytes = setup.exact(&region, cube, source, monitor)?;
             let quality = Quality::of(cube.marked(), &cube.stored, setup.times(&region));
-            return Ok(EncodedSegment { bytes, quality, used: vec![Used::default(); classes] });
+            return Ok(EncodedSegment { bytes, quality, used: vec![Usage::default(); classes] });
         }
         let (bytes, used) = setup.split(&region, cube).encode(
             &self.goals[k * classes..][..classes],
@@ -222,7 +222,7 @@ impl CompressionJob {
             self.encode(k, &self.mark(k, cube)?, source, &self.setup.runtime.monitor)?;
         let mut writer = worker_result::start(self.id(), k);
         quality.write(&mut writer);
-        for Used { bytes, quality, slope } in used {
+        for Usage { bytes, quality, slope } in used {
             quality.write(writer.double(bytes).double(slope.log_step).double(slope.rise));
         }
         Ok(writer.raw(&bytes).sealed())
@@ -239,8 +239,8 @@ impl CompressionJob {
                 let quality = Quality::read(&mut reader)?;
                 let mut class = || {
                     let bytes = reader.double()?;
-                    let slope = Slope { log_step: reader.double()?, rise: reader.double()? };
-                    Ok(Used { bytes, slope, quality: Quality::read(&mut reader)? })
+                    let slope = OperatingPoint { log_step: reader.double()?, rise: reader.double()? };
+                    Ok(Usage { bytes, slope, quality: Quality::read(&mut reader)? })
                 };
                 let used = (0..self.setup.trace_classes.classes()).map(|_| class()).collect::<Result<_>>()?;
                 push(EncodedSegment { bytes: reader.0.to_vec(), quality, used })

@@ -1,6 +1,6 @@
 //! The parts that keep the traces which have no cell. Each is a segment of one line.
 
-use super::split::{Marked, Split};
+use super::split::{Marked, SplitSegment};
 use super::trace_classes::{TraceClasses, TraceTag};
 use crate::Result;
 use crate::array::{to_cube, whole};
@@ -43,7 +43,7 @@ pub(super) fn write_parts(
         let settings = EncoderSettings { target, effort: Effort::Fast, balance: false };
         let cube = Marked::new(cube, &trace_classes, target);
         let split =
-            Split::new(context, &region, &cube, &trace_classes, settings, Times { first: 0, len: nt });
+            SplitSegment::new(context, &region, &cube, &trace_classes, settings, Times { first: 0, len: nt });
         push(&split.encode(&[0.0, goal], &OnceLock::new(), &Monitor::default())?.0)?;
     }
     Ok(())

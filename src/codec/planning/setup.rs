@@ -1,14 +1,14 @@
 //! A compression before its first pass, and what that pass learns of each segment.
 
-use super::allocation::Class;
-use super::split::{Marked, Split};
+use super::allocation::ClassSummary;
+use super::split::{Marked, SplitSegment};
 use super::trace_classes::TraceClasses;
 use crate::array::live::live_sums;
 use crate::array::{Region, cells, flat};
 use crate::codec::VERSION;
 use crate::codec::bytes::{Reader, Writer};
 use crate::codec::format::container::{HEADER_LEN, Header};
-use crate::codec::format::group::MOST_GROWTH;
+use crate::codec::format::group::MAX_GROWTH;
 use crate::codec::format::segment::SegmentContext;
 use crate::codec::lossy::rate::Magnitudes;
 use crate::codec::quality::Times;
@@ -46,7 +46,7 @@ pub(crate) struct Setup {
 
 /// What the first pass learns of one segment.
 pub(crate) struct SegmentSummary {
-    pub(super) classes: Vec<Class>,
+    pub(super) classes: Vec<ClassSummary>,
     pub(super) peak: f32,
     /// The most bytes that it takes with no layers.
     pub(super) floor: usize,
@@ -65,7 +65,7 @@ impl Compressor {
     fn segments(&self, shape: [usize; 3], trace_classes: &TraceClasses, held: u64) -> Result<Segments> {
         let latest = trace_classes.tags.iter().flat_map(|(_, tags)| tags).map(|tag| tag.shift as usize).max();
         let need = |sides @ [nx, ny, nt]: [usize; 3]| {
-            let aligned = [nx, ny, (nt + latest.unwrap_or(0)).min(MOST_GROWTH * nt)];
+            let aligned = [nx, ny, (nt + latest.unwrap_or(0)).min(MAX_GROWTH * nt)];
             let work = if let Target::Keep(share) = self.target {
                 fit_memory(aligned, share)
             } else if self.target.is_lossless() {
@@ -145,8 +145,15 @@ impl Setup {
         SegmentContext::new(&self.header, None, &self.runtime)
     }
 
-    pub(super) fn split<'a>(&'a self, region: &'a Region, cube: &'a Marked) -> Split<'a> {
-        Split::new(self.context(), region, cube, &self.trace_classes, self.settings, self.times(region))
+    pub(super) fn split<'a>(&'a self, region: &'a Region, cube: &'a Marked) -> SplitSegment<'a> {
+        SplitSegment::new(
+            self.context(),
+            region,
+            cube,
+            &self.trace_classes,
+            self.settings,
+            self.times(region),
+        )
     }
 
     /// Looks at the segment at `region`. A lone one gets the whole target, and needs no model.
@@ -159,18 +166,18 @@ impl Setup {
     ) -> Result<SegmentSummary> {
         let has_shares = self.segments().len() > 1 && !matches!(self.settings.target, Target::MaxError(_));
         let split = self.split(region, cube);
-        let mut classes = vec![Class::default(); self.trace_classes.classes()];
-        let bare = split.assemble(monitor, |piece| {
+        let mut classes = vec![ClassSummary::default(); self.trace_classes.classes()];
+        let without_layers = split.assemble(monitor, |input| {
             let sums =
-                if self.trace_classes.tags.is_none() { cube.sums } else { live_sums(flat(piece.marked)) };
-            let magnitudes = if has_shares { piece.encoder().magnitudes() } else { Magnitudes::default() };
-            classes[piece.class] = Class { energy: sums.energy, samples: sums.count, magnitudes };
-            Ok(piece.longest_bare())
+                if self.trace_classes.tags.is_none() { cube.sums } else { live_sums(flat(input.marked)) };
+            let magnitudes = if has_shares { input.encoder().magnitudes() } else { Magnitudes::default() };
+            classes[input.class] = ClassSummary { energy: sums.energy, samples: sums.count, magnitudes };
+            Ok(input.max_without_layers())
         })?;
         Ok(SegmentSummary {
             classes,
             peak: cube.sums.peak,
-            floor: bare.len() + split.slack(),
+            floor: without_layers.len() + split.slack(),
             fingerprint: fingerprint(&cube.stored),
             is_rounded: source.has_rounded(),
         })
@@ -228,7 +235,7 @@ impl SegmentSummary {
         let fingerprint = reader.number(0..=u32::MAX as usize)? as u32;
         let is_rounded = reader.number(0..=1)? == 1;
         let mut class = || {
-            Ok(Class {
+            Ok(ClassSummary {
                 energy: reader.double()?,
                 samples: reader.double()?,
                 magnitudes: Magnitudes::read(reader)?,

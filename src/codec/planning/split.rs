@@ -1,6 +1,6 @@
 //! A segment on its way to the encoder: its mask taken out, and its traces sorted into groups.
 
-use super::encode::{Encoded, Piece};
+use super::encode::{ClassCube, Encoded};
 use super::trace_classes::TraceClasses;
 use crate::Result;
 use crate::array::live::{LiveSums, live_energy, live_sums, unmark, with_marks};
@@ -10,7 +10,7 @@ use crate::codec::Target;
 use crate::codec::format::group::Group;
 use crate::codec::format::mask::Mask;
 use crate::codec::format::segment::{Preamble, SegmentContext};
-use crate::codec::lossy::rate::Slope;
+use crate::codec::lossy::rate::OperatingPoint;
 use crate::codec::quality::{Quality, Times};
 use crate::codec::target::EncoderSettings;
 use crate::runtime::Monitor;
@@ -78,14 +78,14 @@ impl Marked {
 
 /// What one class of a segment used of its goal.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Used {
+pub(super) struct Usage {
     /// Beyond those of the class with no layers.
     pub bytes: f64,
     pub quality: Quality,
-    pub slope: Slope,
+    pub slope: OperatingPoint,
 }
 
-pub(super) struct Split<'a> {
+pub(super) struct SplitSegment<'a> {
     context: SegmentContext<'a>,
     region: &'a Region,
     trace_classes: &'a TraceClasses,
@@ -96,10 +96,10 @@ pub(super) struct Split<'a> {
     groups: Vec<(usize, Group)>,
 }
 
-impl Piece<'_> {
+impl ClassCube<'_> {
     /// Bytes that are no fewer than those of the piece with no layers.
-    pub fn longest_bare(&self) -> Vec<u8> {
-        Preamble { exponent: f32::MAX_EXP, ..self.preamble.clone() }.bare()
+    pub fn max_without_layers(&self) -> Vec<u8> {
+        Preamble { exponent: f32::MAX_EXP, ..self.preamble.clone() }.without_layers()
     }
 
     /// Few bytes that give every trace by itself an SNR of `snr`.
@@ -126,7 +126,7 @@ impl Piece<'_> {
     }
 }
 
-impl<'a> Split<'a> {
+impl<'a> SplitSegment<'a> {
     pub fn new(
         context: SegmentContext<'a>,
         region: &'a Region,
@@ -145,12 +145,12 @@ impl<'a> Split<'a> {
     pub fn assemble(
         &self,
         monitor: &Monitor,
-        mut encode: impl FnMut(&Piece<'_>) -> Result<Vec<u8>>,
+        mut encode: impl FnMut(&ClassCube<'_>) -> Result<Vec<u8>>,
     ) -> Result<Vec<u8>> {
         let Self { context, region, cube, settings, times, .. } = *self;
         let Marked { stored, preamble, .. } = cube;
         if self.trace_classes.tags.is_none() {
-            return encode(&Piece {
+            return encode(&ClassCube {
                 class: 0,
                 context,
                 region,
@@ -169,14 +169,14 @@ impl<'a> Split<'a> {
             unmark(flat_mut(&mut stored), 0.0);
             let gains = group.gains();
             // The segment's own mask and dead traces cover the group's.
-            let bare = Preamble { live: vec![true; gains.len()], ..Preamble::default() };
-            let piece = Piece {
+            let without_layers = Preamble { live: vec![true; gains.len()], ..Preamble::default() };
+            let input = ClassCube {
                 class: *class,
                 context: context.of_group(group, &gains),
                 region: &whole(group.shape),
                 stored: &stored,
                 marked: &marked,
-                preamble: &bare,
+                preamble: &without_layers,
                 // Each of those is on its own scale already.
                 settings: EncoderSettings {
                     balance: settings.balance && !self.trace_classes.is_non_seismic(*class),
@@ -185,7 +185,7 @@ impl<'a> Split<'a> {
                 times,
                 monitor: &monitor.step(n, self.groups.len()),
             };
-            encoded.push((group, encode(&piece)?));
+            encoded.push((group, encode(&input)?));
         }
         Ok(if preamble.live.contains(&true) { preamble.grouped(&encoded) } else { Vec::new() })
     }
@@ -201,40 +201,41 @@ impl<'a> Split<'a> {
         goals: &[f64],
         engine: &OnceLock<AnyEngine>,
         monitor: &Monitor,
-    ) -> Result<(Vec<u8>, Vec<Used>)> {
-        let mut used = vec![Used::default(); goals.len()];
-        let bytes = self.assemble(monitor, |piece| {
-            let goal = goals[piece.class];
-            let mut bare = 0;
+    ) -> Result<(Vec<u8>, Vec<Usage>)> {
+        let mut used = vec![Usage::default(); goals.len()];
+        let bytes = self.assemble(monitor, |input| {
+            let goal = goals[input.class];
+            let mut without_layers = 0;
             let Encoded { bytes, quality, slope } = match self.settings.target {
-                Target::Snr(snr) if self.trace_classes.is_non_seismic(piece.class) => {
-                    piece.each_trace_to(snr)?
+                Target::Snr(snr) if self.trace_classes.is_non_seismic(input.class) => {
+                    input.each_trace_to(snr)?
                 }
-                Target::Keep(_) if self.trace_classes.is_non_seismic(piece.class) => {
-                    piece.each_trace_to(NON_SEISMIC_SNR)?
+                Target::Keep(_) if self.trace_classes.is_non_seismic(input.class) => {
+                    input.each_trace_to(NON_SEISMIC_SNR)?
                 }
                 Target::Bits(_) => {
-                    let encoder = piece.encoder();
-                    bare = encoder.bare().len();
-                    encoder.into_size(piece.longest_bare().len() + goal as usize)?
+                    let encoder = input.encoder();
+                    without_layers = encoder.without_layers().len();
+                    encoder.into_size(input.max_without_layers().len() + goal as usize)?
                 }
-                Target::Snr(_) => piece.encoder().into_error(goal)?,
-                Target::MaxError(_) => piece.encoder().into_bound(goal)?,
+                Target::Snr(_) => input.encoder().into_error(goal)?,
+                Target::MaxError(_) => input.encoder().into_bound(goal)?,
                 Target::Keep(_) => {
                     let own = OnceLock::new();
                     let engine = if self.groups.is_empty() { engine } else { &own };
                     if engine.get().is_none() {
                         let made = coarse_engine(
-                            piece.context.room,
+                            input.context.packet_shape,
                             &Settings::default(),
                             &self.context.runtime.for_segments(),
                         )?;
                         engine.get_or_init(|| made);
                     }
-                    piece.encoder().into_count(goal as usize, engine.wait())?
+                    input.encoder().into_count(goal as usize, engine.wait())?
                 }
             };
-            used[piece.class] = Used { bytes: bytes.len().saturating_sub(bare) as f64, quality, slope };
+            used[input.class] =
+                Usage { bytes: bytes.len().saturating_sub(without_layers) as f64, quality, slope };
             Ok(bytes)
         })?;
         Ok((bytes, used))

@@ -4,8 +4,8 @@ use crate::Result;
 use crate::array::live::{live_energy, live_span};
 use crate::array::{Region, flat, sides};
 use crate::codec::Target;
-use crate::codec::bytes::{Reader, Writer, sound};
-use crate::codec::format::group::{Group, MOST_EXPONENT, MOST_GROWTH, Member};
+use crate::codec::bytes::{Reader, Writer, validate};
+use crate::codec::format::group::{Group, GroupMember, MAX_EXPONENT, MAX_GROWTH};
 use ndarray::{Array2, Array3, s};
 
 #[derive(Clone, Copy, Default)]
@@ -67,14 +67,14 @@ impl TraceClasses {
                 tag.exponent.into()
             };
             let exponent =
-                if scaled { (exponent.round() as i32).clamp(-MOST_EXPONENT, MOST_EXPONENT) } else { 0 };
-            classes[class].push(Member { trace, shift: tag.shift as usize, exponent });
+                if scaled { (exponent.round() as i32).clamp(-MAX_EXPONENT, MAX_EXPONENT) } else { 0 };
+            classes[class].push(GroupMember { trace, shift: tag.shift as usize, exponent });
         }
-        let group = |(class, mut members): (usize, Vec<Member>)| {
+        let group = |(class, mut members): (usize, Vec<GroupMember>)| {
             let earliest = members.iter().map(|member| member.shift).min()?;
             for member in &mut members {
                 // Traces that are further apart than this share no time anyway.
-                member.shift = (member.shift - earliest).min((MOST_GROWTH - 1) * nt);
+                member.shift = (member.shift - earliest).min((MAX_GROWTH - 1) * nt);
             }
             Some((class, Group::new(sides(region), members, self.is_non_seismic(class))))
         };
@@ -106,7 +106,7 @@ impl TraceClasses {
             let [class, exponent, shift @ ..] = bytes.as_chunks::<TAG_LEN>().0[x * ny + y];
             TraceTag { class, exponent: exponent as i8, shift: u32::from_le_bytes(shift) }
         });
-        sound(tags.iter().all(|tag| tag.class <= components), "a trace has no class")?;
+        validate(tags.iter().all(|tag| tag.class <= components), "a trace has no class")?;
         Ok(Self { nulls, tags: Some((components, tags)) })
     }
 }

@@ -1,7 +1,7 @@
 //! Codes one word, given its prediction and the spread of the errors around it.
 
-use super::numbers::{EXPONENTS, Grain, Number, exponent_of, power_of_two};
-use crate::codec::entropy::adaptive::{Counter, SYMBOLS, Shares};
+use super::numbers::{Dyadic, EXPONENTS, Resolution, exponent_of, power_of_two};
+use crate::codec::entropy::adaptive::{AdaptiveCdf, Counter, SYMBOLS};
 use crate::codec::entropy::range::Coder;
 use fearless_simd::Simd;
 
@@ -14,25 +14,25 @@ const PREDICTED_BITS: i32 = 52;
 const FURTHEST: u64 = 1 << 20;
 const ESCAPE: u32 = SYMBOLS as u32 - 1;
 
-pub(super) struct Residues {
-    grain: Grain,
+pub(super) struct ResidualCoder {
+    resolution: Resolution,
     /// For each class, as the prediction lies near the middle of its bin or not.
-    bins: Vec<[Shares; 2]>,
+    bins: Vec<[AdaptiveCdf; 2]>,
     is_literal: Counter,
     is_zero: Counter,
-    depths: Shares,
+    depths: AdaptiveCdf,
     /// For the lowest bit that is set: by the highest one's power modulo 4, as in IBM floats, and how far below that it is.
     lowest_bits: [[Counter; 64]; 4],
 }
 
-impl Residues {
-    pub fn new(grain: Grain) -> Self {
+impl ResidualCoder {
+    pub fn new(resolution: Resolution) -> Self {
         Self {
-            grain,
-            bins: vec![[Shares::NEW; 2]; CLASSES],
+            resolution,
+            bins: vec![[AdaptiveCdf::NEW; 2]; CLASSES],
             is_literal: Counter::NEW,
             is_zero: Counter::NEW,
-            depths: Shares::NEW,
+            depths: AdaptiveCdf::NEW,
             lowest_bits: [[Counter::NEW; 64]; 4],
         }
     }
@@ -40,7 +40,9 @@ impl Residues {
     /// The power of two of the steps between the numbers near `prediction`.
     #[inline(always)]
     pub fn finest(&self, prediction: f64) -> i32 {
-        self.grain.lowest.max(exponent_of(prediction) + 1 - self.grain.precision.min(PREDICTED_BITS))
+        self.resolution
+            .lowest
+            .max(exponent_of(prediction) + 1 - self.resolution.precision.min(PREDICTED_BITS))
     }
 
     /// Codes the bin that `word` lies in, counted outwards from that of `prediction`, and then its place
@@ -54,7 +56,7 @@ impl Residues {
         spread: f64,
         word: u64,
     ) -> u64 {
-        let Grain { format, lowest, .. } = self.grain;
+        let Resolution { format, lowest, .. } = self.resolution;
         let finest = self.finest(prediction);
         let width = exponent_of(spread).max(finest).min(*EXPONENTS.end());
         let per_bin = power_of_two(-width);
@@ -73,9 +75,9 @@ impl Residues {
         let lean = place - centre - 0.5;
         let side = if lean < 0.0 { -1 } else { 1 };
 
-        let number = if C::IS_ENCODER { Number::of(format, word) } else { None };
+        let number = if C::IS_ENCODER { Dyadic::of(format, word) } else { None };
         let is_in_reach =
-            |number: &Number| number.bits().is_none_or(|[_, top]| top < width + PREDICTED_BITS + 2);
+            |number: &Dyadic| number.bits().is_none_or(|[_, top]| top < width + PREDICTED_BITS + 2);
         let turn = number.filter(is_in_reach).map_or(FURTHEST, |number| {
             let bins = number.in_units_of(width) as i64;
             let away =
@@ -89,12 +91,12 @@ impl Residues {
             if self.is_literal.code(coder, turn == FURTHEST) {
                 return coder.bits(8 * format.size() as u32, word);
             }
-            found += i64::from(coder.number((turn as u32).saturating_sub(ESCAPE)));
+            found += i64::from(coder.gamma((turn as u32).saturating_sub(ESCAPE)));
         }
         let bin =
             (centre as i64).saturating_add(side * if found % 2 == 1 { found / 2 + 1 } else { -found / 2 });
         let whole = bin.unsigned_abs() - u64::from(bin < 0 && is_wide);
-        let start = Number { negative: bin < 0, whole, exponent: width };
+        let start = Dyadic { negative: bin < 0, whole, exponent: width };
         if is_wide { self.refined(simd, coder, start, number.unwrap_or_default()) } else { start }
             .word(format)
     }
@@ -105,10 +107,10 @@ impl Residues {
         &mut self,
         simd: S,
         coder: &mut impl Coder,
-        mut start: Number,
-        number: Number,
-    ) -> Number {
-        let Grain { lowest, precision, .. } = self.grain;
+        mut start: Dyadic,
+        number: Dyadic,
+    ) -> Dyadic {
+        let Resolution { lowest, precision, .. } = self.resolution;
         if start.whole == 0 {
             if self.is_zero.code(coder, number.whole == 0) {
                 return start;
@@ -116,9 +118,9 @@ impl Residues {
             let wanted = number.bits().map_or(0, |[_, top]| start.exponent - 1 - top) as u32;
             let mut depth = self.depths.code(simd, coder, wanted.min(ESCAPE) as usize) as u32;
             if depth == ESCAPE {
-                depth = depth.saturating_add(coder.number(wanted.saturating_sub(ESCAPE)));
+                depth = depth.saturating_add(coder.gamma(wanted.saturating_sub(ESCAPE)));
             }
-            start = Number {
+            start = Dyadic {
                 whole: 1,
                 exponent: (start.exponent - 1).saturating_sub_unsigned(depth).max(lowest),
                 ..start
@@ -129,7 +131,7 @@ impl Residues {
             let counter = &mut self.lowest_bits[(top & 3) as usize][(top - bit) as usize];
             if counter.code(coder, number.in_units_of(bit) & 1 == 1) {
                 let between = coder.bits((start.exponent - bit - 1) as u32, number.in_units_of(bit + 1));
-                return Number { whole: start.in_units_of(bit) | between << 1 | 1, exponent: bit, ..start };
+                return Dyadic { whole: start.in_units_of(bit) | between << 1 | 1, exponent: bit, ..start };
             }
         }
         start
