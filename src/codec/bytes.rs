@@ -3,25 +3,27 @@
 use crate::{Error, Result};
 use std::ops::RangeInclusive;
 
+/// Returns the error for damaged data, with its `cause`.
 pub(super) fn damaged(cause: &str) -> Error {
     Error::Damaged(format!("the .wpk data is damaged: {cause}; restore it from a copy"))
 }
 
-/// Fails as damage unless `holds`.
-pub(super) fn validate(holds: bool, cause: &str) -> Result<()> {
-    if holds { Ok(()) } else { Err(damaged(cause)) }
+/// Reports damage with this `cause`, unless `is_valid`.
+pub(super) fn validate(is_valid: bool, cause: &str) -> Result<()> {
+    if is_valid { Ok(()) } else { Err(damaged(cause)) }
 }
 
+/// Appends the format's numbers and strings to a buffer.
 #[derive(Default)]
 pub(crate) struct Writer(pub Vec<u8>);
 
 impl Writer {
-    /// LEB128.
+    /// Writes an unsigned LEB128 number.
     pub fn number(&mut self, value: usize) -> &mut Self {
-        self.wide(value as u64)
+        self.leb128(value as u64)
     }
 
-    fn wide(&mut self, mut value: u64) -> &mut Self {
+    fn leb128(&mut self, mut value: u64) -> &mut Self {
         while value >= 0x80 {
             self.0.push(value as u8 | 0x80);
             value >>= 7;
@@ -36,9 +38,9 @@ impl Writer {
         self
     }
 
-    /// Zigzag, then LEB128.
+    /// Writes a signed number: zigzag, then LEB128.
     pub fn signed(&mut self, value: i64) -> &mut Self {
-        self.wide((value << 1 ^ value >> 63) as u64)
+        self.leb128((value << 1 ^ value >> 63) as u64)
     }
 
     pub fn float(&mut self, value: f32) -> &mut Self {
@@ -49,6 +51,7 @@ impl Writer {
         self.raw(&value.to_le_bytes())
     }
 
+    /// Writes the number of `values`, and then each of them.
     pub fn doubles(&mut self, values: &[f64]) -> &mut Self {
         self.number(values.len());
         for &value in values {
@@ -62,33 +65,39 @@ impl Writer {
         self
     }
 
+    /// Writes the length of `bytes`, and then the bytes.
     pub fn blob(&mut self, bytes: &[u8]) -> &mut Self {
         self.number(bytes.len()).raw(bytes)
     }
 
+    /// Writes `bytes` as a blob of DEFLATE data.
     pub fn deflated(&mut self, bytes: &[u8]) -> &mut Self {
-        self.blob(&miniz_oxide::deflate::compress_to_vec(bytes, if bytes.len() > 1 << 17 { 2 } else { 7 }))
+        // Longer strings get a quicker level of compression.
+        const LONG: usize = 1 << 17;
+        self.blob(&miniz_oxide::deflate::compress_to_vec(bytes, if bytes.len() > LONG { 2 } else { 7 }))
     }
 
     pub fn finish(&mut self) -> Vec<u8> {
         std::mem::take(&mut self.0)
     }
 
-    /// The bytes with their CRC-32 after them.
+    /// Returns the bytes, followed by their CRC-32.
     pub fn sealed(&mut self) -> Vec<u8> {
-        let sum = crc32fast::hash(&self.0);
-        self.raw(&sum.to_le_bytes()).finish()
+        let checksum = crc32fast::hash(&self.0);
+        self.raw(&checksum.to_le_bytes()).finish()
     }
 }
 
+/// Reads what a [`Writer`] wrote. It holds the bytes that have not been read yet.
 pub(crate) struct Reader<'a>(pub &'a [u8]);
 
 impl<'a> Reader<'a> {
-    /// Reads what [`Writer::sealed`] wrote.
+    /// Checks and removes the CRC that [`Writer::sealed`] appended. `what` names the bytes in an error.
     pub fn sealed(bytes: &'a [u8], what: &str) -> Result<Self> {
-        let whole =
-            bytes.split_last_chunk().filter(|(body, sum)| crc32fast::hash(body) == u32::from_le_bytes(**sum));
-        whole.map(|(body, _)| Self(body)).ok_or_else(|| damaged(&format!("{what} fails its checksum")))
+        let intact = bytes
+            .split_last_chunk()
+            .filter(|(body, checksum)| crc32fast::hash(body) == u32::from_le_bytes(**checksum));
+        intact.map(|(body, _)| Self(body)).ok_or_else(|| damaged(&format!("{what} fails its checksum")))
     }
 
     pub fn raw(&mut self, len: usize) -> Result<&'a [u8]> {
@@ -103,7 +112,7 @@ impl<'a> Reader<'a> {
         self.array().map(|[byte]| byte)
     }
 
-    fn wide(&mut self) -> Result<u64> {
+    fn leb128(&mut self) -> Result<u64> {
         let mut value = 0;
         for shift in (0..63).step_by(7) {
             let byte = self.byte()?;
@@ -116,22 +125,23 @@ impl<'a> Reader<'a> {
     }
 
     pub fn number(&mut self, range: RangeInclusive<usize>) -> Result<usize> {
-        usize::try_from(self.wide()?).ok().filter(|value| range.contains(value)).ok_or_else(out_of_range)
+        usize::try_from(self.leb128()?).ok().filter(|value| range.contains(value)).ok_or_else(out_of_range)
     }
 
     pub fn numbers(&mut self, range: RangeInclusive<usize>) -> Result<[usize; 3]> {
         Ok([self.number(range.clone())?, self.number(range.clone())?, self.number(range)?])
     }
 
-    /// The length of a list whose entries each take at least a byte.
+    /// Reads the length of a list whose entries each take at least a byte.
     pub fn count(&mut self) -> Result<usize> {
         self.number(0..=self.0.len())
     }
 
-    /// A number whose magnitude is at most `most`.
-    pub fn signed(&mut self, most: i64) -> Result<i64> {
-        let zigzag = self.wide()? as i64;
-        Some(zigzag >> 1 ^ -(zigzag & 1)).filter(|value| value.abs() <= most).ok_or_else(out_of_range)
+    pub fn signed(&mut self, max_magnitude: i64) -> Result<i64> {
+        let zigzag = self.leb128()? as i64;
+        Some(zigzag >> 1 ^ -(zigzag & 1))
+            .filter(|value| value.abs() <= max_magnitude)
+            .ok_or_else(out_of_range)
     }
 
     pub fn float(&mut self, range: RangeInclusive<f32>) -> Result<f32> {
@@ -151,7 +161,7 @@ impl<'a> Reader<'a> {
         self.raw(len)
     }
 
-    /// A deflated string of `len` bytes.
+    /// Reads a blob of DEFLATE data that must inflate to `len` bytes.
     pub fn deflated(&mut self, len: usize) -> Result<Vec<u8>> {
         let inflated = miniz_oxide::inflate::decompress_to_vec_with_limit(self.blob()?, len + 1);
         inflated
@@ -160,6 +170,7 @@ impl<'a> Reader<'a> {
             .ok_or_else(|| damaged("a deflated string is invalid"))
     }
 
+    /// Fails unless every byte has been read.
     pub fn finish(&self) -> Result<()> {
         validate(self.0.is_empty(), "a part has bytes to spare")
     }

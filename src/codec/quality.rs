@@ -1,4 +1,4 @@
-//! How near decoded samples come to their source, in all and in each window of time.
+//! Measures the error of decoded samples, overall and in each time window.
 
 use super::bytes::{Reader, Writer};
 use crate::Result;
@@ -8,26 +8,26 @@ use rayon::prelude::*;
 use std::ops::Range;
 
 /// Traces are cut into this many windows, or into fewer if those would be shorter than a wavelet.
-const WINDOWS: usize = 5;
-const SHORTEST: usize = 16;
-/// A window with less than this share of the energy is silent, as modelled data is before its first event.
-const SILENT: f64 = 1e-9;
-/// Traces in one task: enough to pay for handing it to a thread.
-const TASK: usize = 256;
+const MAX_WINDOWS: usize = 5;
+const MIN_WINDOW_LEN: usize = 16;
+/// A window with less than this fraction of the energy is silent, as modelled data is before its first event.
+const SILENT_FRACTION: f64 = 1e-9;
+/// A parallel task takes this many traces, which pays for handing it to a thread.
+const TASK_TRACES: usize = 256;
 
 /// A window of time across all traces, and the SNR that a compression reaches in it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct TimeWindow {
-    /// Its first sample, from 0.
+    /// The first sample, counted from 0.
     pub start: usize,
-    /// The sample after its last.
+    /// The sample after the last.
     pub end: usize,
-    /// In dB.
+    /// The SNR in dB.
     pub snr: f64,
 }
 
-/// Where samples lie in time: from sample `first` on, in traces of `len`.
+/// A segment's place in time: it starts at sample `first` of traces that have `len` samples.
 #[derive(Clone, Copy)]
 pub(super) struct Times {
     pub first: usize,
@@ -35,37 +35,39 @@ pub(super) struct Times {
 }
 
 fn windows(len: usize) -> impl Iterator<Item = Range<usize>> {
-    let count = (len / SHORTEST).clamp(1, WINDOWS);
+    let count = (len / MIN_WINDOW_LEN).clamp(1, MAX_WINDOWS);
     (0..count).map(move |n| n * len / count..(n + 1) * len / count)
 }
 
+/// The energy and the error of some samples, overall and in each time window.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Quality {
     pub all: Comparison,
-    windows: [Comparison; WINDOWS],
+    windows: [Comparison; MAX_WINDOWS],
 }
 
 impl Quality {
-    /// Of `other` against the marked `reference`. Aligned traces may run on beyond the last window, and count in it.
-    pub fn of(reference: &Array3<f32>, other: &Array3<f32>, times: Times) -> Self {
+    /// Compares `decoded` with the marked `reference`. Samples that alignment has moved past the last window count in
+    /// that window.
+    pub fn of(reference: &Array3<f32>, decoded: &Array3<f32>, times: Times) -> Self {
         let nt = reference.dim().2;
-        let own = |window: Range<usize>| {
+        let within_cube = |window: Range<usize>| {
             let end = if window.end == times.len { usize::MAX } else { window.end };
             overlap(&(window.start.saturating_sub(times.first)..end.saturating_sub(times.first)), &(0..nt))
         };
-        let parts: Vec<Range<usize>> = windows(times.len).map(own).collect();
-        let of_task = |(ours, theirs): (&[f32], &[f32])| {
-            let mut windows = [Comparison::default(); WINDOWS];
-            for (ours, theirs) in ours.chunks(nt).zip(theirs.chunks(nt)) {
+        let parts: Vec<Range<usize>> = windows(times.len).map(within_cube).collect();
+        let of_task = |(reference, decoded): (&[f32], &[f32])| {
+            let mut windows = [Comparison::default(); MAX_WINDOWS];
+            for (reference, decoded) in reference.chunks(nt).zip(decoded.chunks(nt)) {
                 for (sum, part) in windows.iter_mut().zip(&parts).filter(|(_, part)| !part.is_empty()) {
-                    *sum = sum.and(Comparison::of_piece((&ours[part.clone()], &theirs[part.clone()])));
+                    *sum = sum.and(Comparison::of_piece((&reference[part.clone()], &decoded[part.clone()])));
                 }
             }
             Self { all: windows.into_iter().fold(Comparison::default(), Comparison::and), windows }
         };
         let tasks: Vec<Self> = flat(reference)
-            .par_chunks(TASK * nt)
-            .zip(flat(other).par_chunks(TASK * nt))
+            .par_chunks(TASK_TRACES * nt)
+            .zip(flat(decoded).par_chunks(TASK_TRACES * nt))
             .map(of_task)
             .collect();
         tasks.into_iter().fold(Self::default(), Self::and)
@@ -78,31 +80,35 @@ impl Quality {
         }
     }
 
-    /// Of the windows of traces of `len` that have an error and are not silent, the one with the lowest SNR.
+    /// Returns the window with the lowest SNR in traces of `len` samples. Silent and exact windows do not count.
     pub fn worst_window(&self, len: usize) -> Option<TimeWindow> {
-        let counted = windows(len)
+        let audible = windows(len)
             .zip(self.windows)
-            .filter(|(_, own)| own.error > 0.0 && own.energy > SILENT * self.all.energy);
-        let named =
-            counted.map(|(window, own)| TimeWindow { start: window.start, end: window.end, snr: own.snr() });
+            .filter(|(_, sums)| sums.error > 0.0 && sums.energy > SILENT_FRACTION * self.all.energy);
+        let named = audible.map(|(window, sums)| TimeWindow {
+            start: window.start,
+            end: window.end,
+            snr: sums.snr(),
+        });
         named.min_by(|a, b| a.snr.total_cmp(&b.snr))
     }
 
     pub fn write(&self, writer: &mut Writer) {
-        for own in [&self.all].into_iter().chain(&self.windows) {
+        for sums in [&self.all].into_iter().chain(&self.windows) {
             writer
-                .double(own.energy)
-                .double(own.error)
-                .double(own.max_error)
-                .number(own.others_changed.into());
+                .double(sums.energy)
+                .double(sums.error)
+                .double(sums.max_error)
+                .number(sums.others_changed.into());
         }
     }
 
     pub fn read(reader: &mut Reader<'_>) -> Result<Self> {
         let mut quality = Self::default();
-        for own in [&mut quality.all].into_iter().chain(&mut quality.windows) {
-            [own.energy, own.error, own.max_error] = [reader.double()?, reader.double()?, reader.double()?];
-            own.others_changed = reader.number(0..=1)? == 1;
+        for sums in [&mut quality.all].into_iter().chain(&mut quality.windows) {
+            [sums.energy, sums.error, sums.max_error] =
+                [reader.double()?, reader.double()?, reader.double()?];
+            sums.others_changed = reader.number(0..=1)? == 1;
         }
         Ok(quality)
     }

@@ -1,4 +1,4 @@
-//! What a user asks of compression, and what they are told of it.
+//! The settings of a compression, and the report of what it reached.
 
 use super::quality::TimeWindow;
 use crate::error::require;
@@ -19,7 +19,7 @@ pub enum Target {
     /// exact. A file of a few hundred bytes has too few sizes to choose from, and may be closer.
     /// With [`Compressor::balance`], it may be passed by more.
     Snr(f64),
-    /// The most by which any sample may change, wherever it is decoded. 0 is lossless: every sample keeps its bytes.
+    /// The largest change of any sample, on any machine that decodes it. 0 is lossless: every sample keeps its bytes.
     MaxError(f64),
     /// Wave-packet coefficients to keep for each sample, up to 1: the CR of Nikitin et al.
     Keep(f64),
@@ -41,15 +41,15 @@ impl Target {
             Self::MaxError(error) => {
                 require(error >= 0.0 && error.is_finite(), "the largest error must be a number, 0 or more")
             }
-            Self::Keep(share) => require(
-                share > 0.0 && share <= 1.0,
+            Self::Keep(fraction) => require(
+                fraction > 0.0 && fraction <= 1.0,
                 "the share of coefficients to keep must be above 0 and at most 1",
             ),
         }
     }
 }
 
-/// How long the encoder searches. Files of the first also decode faster.
+/// How long the encoder searches. Files written with [`Effort::Fast`] also decode faster.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Effort {
@@ -82,7 +82,7 @@ impl FromStr for Effort {
     }
 }
 
-/// What a compression has been asked for.
+/// The settings of a [`Compressor`] that the encoding of each segment needs.
 #[derive(Clone, Copy)]
 pub(crate) struct EncoderSettings {
     pub target: Target,
@@ -96,20 +96,20 @@ pub(crate) struct EncoderSettings {
 pub struct Report {
     /// The size of the whole file.
     pub bytes: u64,
-    /// The samples in the source. Absent traces have none.
+    /// The number of samples in the source. Absent traces have none.
     pub samples: u64,
-    /// The decoded samples against the source's, where those are data.
+    /// The decoded samples compared with the source's, where those are data.
     pub quality: Comparison,
     /// The number of segments.
     pub segments: usize,
-    /// What did the transforms. Only wave packets use a GPU.
+    /// The back end that ran the transforms. Only wave packets use a GPU.
     pub backend: Backend,
     /// The fifth of the traces' length with the lowest SNR, unless there is no error. Silent ones do not count.
     pub worst_window: Option<TimeWindow>,
 }
 
 impl Report {
-    /// Bits a sample.
+    /// Returns the size of the file in bits a sample.
     pub fn bits(&self) -> f64 {
         8.0 * self.bytes as f64 / self.samples as f64
     }
@@ -140,7 +140,7 @@ pub struct Compressor {
 }
 
 impl Compressor {
-    /// Default effort, the largest segments that fit in memory, and the default [`Runtime`].
+    /// Starts with the default effort, the largest segments that fit in memory, and the default [`Runtime`].
     pub fn new(target: Target) -> Self {
         Self {
             target,
@@ -152,7 +152,7 @@ impl Compressor {
         }
     }
 
-    /// How long to search.
+    /// Sets how long the encoder searches.
     pub fn effort(self, effort: Effort) -> Self {
         Self { effort, ..self }
     }
@@ -163,17 +163,17 @@ impl Compressor {
         Self { balance, ..self }
     }
 
-    /// The longest sides of a segment. Workers share a file by its segments, and damage costs a whole one.
+    /// Sets the longest sides of a segment. Workers share a file by its segments, and damage costs a whole one.
     pub fn segment(self, sides: [usize; 3]) -> Self {
         Self { segment: Some(sides), ..self }
     }
 
-    /// The value that stands for "no data". For a file, [`Null::Auto`] leaves it to the volume's options.
+    /// Sets the value that stands for "no data". For a file, [`Null::Auto`] leaves it to the volume's options.
     pub fn null(self, null: Null) -> Self {
         Self { null, ..self }
     }
 
-    /// Where to run.
+    /// Sets the back end, the memory budget and the progress callback.
     pub fn runtime(self, runtime: Runtime) -> Self {
         Self { runtime, ..self }
     }

@@ -1,4 +1,6 @@
-//! Lossless coding: each word is predicted from those around it, and what is left is range-coded.
+//! Lossless coding: each word is predicted from those around it, and the residual is range-coded.
+//!
+//! A word is the bits of a sample, in the format that its source stores.
 
 mod numbers;
 mod palette;
@@ -15,27 +17,28 @@ use rayon::prelude::*;
 use std::array::from_fn;
 use std::sync::{Mutex, OnceLock};
 
-/// The samples in a tile, and the fewest traces along its side. A line needs only the tiles that it crosses.
+/// A tile has about this many samples, but sides of at least so many traces. Reading a line decodes only the tiles that
+/// it crosses.
 const TILE_SAMPLES: usize = 1 << 19;
 const MIN_TILE_SIDE: usize = 24;
 const MAX_TILES: u64 = 4096;
 /// The format of a palette's ranks.
-const RANKS: SampleFormat = SampleFormat::U32;
-/// Tiles for each thread between two reports of progress.
-const TILES_A_REPORT: usize = 4;
+const RANK_FORMAT: SampleFormat = SampleFormat::U32;
+/// Each thread codes this many tiles between two reports of progress.
+const TILES_PER_REPORT: usize = 4;
 
-fn tiles(shape: [usize; 3], [x, y]: [usize; 2]) -> Vec<Region> {
-    blocks(&whole(shape), [x, y, shape[2]]).collect()
+fn tiles(shape: [usize; 3], tile_sides: [usize; 2]) -> Vec<Region> {
+    blocks(&whole(shape), [tile_sides[0], tile_sides[1], shape[2]]).collect()
 }
 
-/// Equal tiles of about [`TILE_SAMPLES`] samples, as square as the cube allows.
+/// Returns the sides of equal tiles of about [`TILE_SAMPLES`] samples, as square as the cube allows.
 fn tile_sides([nx, ny, nt]: [usize; 3]) -> [usize; 2] {
     let traces = TILE_SAMPLES / nt;
     let side = traces.isqrt().max(MIN_TILE_SIDE);
-    [(nx, ny), (ny, nx)].map(|(own, other)| own.div_ceil(own.div_ceil(side.max(traces / other))))
+    [(nx, ny), (ny, nx)].map(|(len, other)| len.div_ceil(len.div_ceil(side.max(traces / other))))
 }
 
-/// The bytes of `cube`, each of whose samples gives a `word` of this `format`.
+/// Encodes `cube`. The function `word` turns each sample into a word of this `format`.
 pub(super) fn encode<T: Sync>(
     cube: ArrayView3<'_, T>,
     format: SampleFormat,
@@ -49,15 +52,15 @@ pub(super) fn encode<T: Sync>(
     let mut writer = Writer::default();
     writer.numbers(&tile_sides(shape)).number(palette.len());
     if !palette.is_empty() {
-        writer.blob(&checked([1, 1, palette.len()], format, palette.clone())?);
+        writer.blob(&encode_verified([1, 1, palette.len()], format, palette.clone())?);
     }
     let ranks = palette::ranks(&palette);
     let code = |tile: &Region| {
         let mut words = words_of(tile);
         words.iter_mut().filter(|_| !palette.is_empty()).for_each(|word| *word = ranks[word]);
-        checked(sides(tile), if palette.is_empty() { format } else { RANKS }, words)
+        encode_verified(sides(tile), if palette.is_empty() { format } else { RANK_FORMAT }, words)
     };
-    let batches = tiles.chunks(TILES_A_REPORT * rayon::current_num_threads());
+    let batches = tiles.chunks(TILES_PER_REPORT * rayon::current_num_threads());
     for (n, batch) in batches.clone().enumerate() {
         monitor.step(n, batches.len()).report(0.0)?;
         for bytes in batch.par_iter().with_max_len(1).map(code).collect::<Result<Vec<_>>>()? {
@@ -67,12 +70,12 @@ pub(super) fn encode<T: Sync>(
     Ok(writer.finish())
 }
 
-/// The bytes of a tile, once they have been seen to decode to its `words`.
-fn checked(shape: [usize; 3], format: SampleFormat, words: Vec<u64>) -> Result<Vec<u8>> {
-    let sum = |words: &[u64]| crc32fast::hash(bytemuck::cast_slice(words));
-    let expected = sum(&words);
+/// Encodes a tile, and checks that the bytes decode to its `words`.
+fn encode_verified(shape: [usize; 3], format: SampleFormat, words: Vec<u64>) -> Result<Vec<u8>> {
+    let checksum = |words: &[u64]| crc32fast::hash(bytemuck::cast_slice(words));
+    let expected = checksum(&words);
     let bytes = tile::encode(shape, format, words);
-    if sum(&tile::decode(shape, format, &bytes)?) != expected {
+    if checksum(&tile::decode(shape, format, &bytes)?) != expected {
         return Err(Error::Damaged(
             "samples did not decode as they were coded; check this machine's memory, and report it".into(),
         ));
@@ -80,7 +83,7 @@ fn checked(shape: [usize; 3], format: SampleFormat, words: Vec<u64>) -> Result<V
     Ok(bytes)
 }
 
-/// The values of all `tiles`, if their ranks take fewer bytes in a trial on one.
+/// Returns the distinct words of all `tiles` if coding their ranks saves bytes on the middle tile, and else none.
 fn palette_for(
     tiles: &[Region],
     format: SampleFormat,
@@ -91,15 +94,17 @@ fn palette_for(
     if !palette::is_promising(format, &words) {
         return Vec::new();
     }
-    let each = tiles.par_iter().map(|tile| palette::distinct(words_of(tile)));
-    let Some(Some(values)) = each.try_reduce_with(|a, b| palette::distinct(a.into_iter().chain(b))) else {
+    let of_tiles = tiles.par_iter().map(|tile| palette::distinct(words_of(tile)));
+    let Some(Some(values)) = of_tiles.try_reduce_with(|a, b| palette::distinct(a.into_iter().chain(b)))
+    else {
         return Vec::new();
     };
     let values = palette::in_order(format, values);
     let ranks = palette::ranks(&values);
-    let ranked = tile::encode(sides(trial), RANKS, words.iter().map(|word| ranks[word]).collect()).len();
-    let listed = tile::encode([1, 1, values.len()], format, values.clone()).len();
-    if ranked + listed / tiles.len() < tile::encode(sides(trial), format, words).len() {
+    let ranks_len =
+        tile::encode(sides(trial), RANK_FORMAT, words.iter().map(|word| ranks[word]).collect()).len();
+    let palette_len = tile::encode([1, 1, values.len()], format, values.clone()).len();
+    if ranks_len + palette_len / tiles.len() < tile::encode(sides(trial), format, words).len() {
         values
     } else {
         Vec::new()
@@ -112,7 +117,7 @@ struct Tile {
     words: OnceLock<Array3<u64>>,
 }
 
-/// Exact samples as they are read. A tile is decoded when it is first needed.
+/// The reader of a lossless segment. A tile is decoded when it is first needed.
 pub(super) struct ExactSamples {
     shape: [usize; 3],
     pub format: SampleFormat,
@@ -122,9 +127,9 @@ pub(super) struct ExactSamples {
 
 impl ExactSamples {
     pub fn read(reader: &mut Reader<'_>, shape: [usize; 3], format: SampleFormat) -> Result<Self> {
-        let [x, y] = [reader.number(1..=shape[0])?, reader.number(1..=shape[1])?];
+        let tile_sides = [reader.number(1..=shape[0])?, reader.number(1..=shape[1])?];
         validate(
-            cells([shape[0].div_ceil(x), shape[1].div_ceil(y), 1]) <= MAX_TILES,
+            cells([shape[0].div_ceil(tile_sides[0]), shape[1].div_ceil(tile_sides[1]), 1]) <= MAX_TILES,
             "a segment has too many tiles",
         )?;
         let palette = match reader.number(0..=palette::MAX_VALUES)? {
@@ -132,15 +137,11 @@ impl ExactSamples {
             len => tile::decode([1, 1, len], format, reader.blob()?)?,
         };
         let tile = |region| Ok(Tile { region, bytes: reader.blob()?.to_vec(), words: OnceLock::new() });
-        Ok(Self {
-            shape,
-            format,
-            palette,
-            tiles: tiles(shape, [x, y]).into_iter().map(tile).collect::<Result<_>>()?,
-        })
+        let tiles = tiles(shape, tile_sides).into_iter().map(tile).collect::<Result<_>>()?;
+        Ok(Self { shape, format, palette, tiles })
     }
 
-    /// The memory that it holds now.
+    /// Returns the bytes of memory that it holds now.
     pub fn held(&self) -> usize {
         let of_tile = |tile: &Tile| tile.bytes.len() + tile.words.get().map_or(0, |words| 8 * words.len());
         8 * self.palette.len() + self.tiles.iter().map(of_tile).sum::<usize>()
@@ -148,8 +149,11 @@ impl ExactSamples {
 
     fn decode(&self, tile: &Tile) -> Result<Array3<u64>> {
         let shape = sides(&tile.region);
-        let mut words =
-            tile::decode(shape, if self.palette.is_empty() { self.format } else { RANKS }, &tile.bytes)?;
+        let mut words = tile::decode(
+            shape,
+            if self.palette.is_empty() { self.format } else { RANK_FORMAT },
+            &tile.bytes,
+        )?;
         for word in words.iter_mut().filter(|_| !self.palette.is_empty()) {
             *word =
                 *self.palette.get(*word as usize).ok_or_else(|| damaged("a sample is not in its palette"))?;
@@ -157,7 +161,7 @@ impl ExactSamples {
         Ok(Array3::from_shape_vec(shape, words).expect("a word for each sample"))
     }
 
-    /// What `convert` makes of each word of `window`. Unless that is the whole, its tiles are kept for the next.
+    /// Decodes `window`, and applies `convert` to each word. Decoded tiles are cached, unless the window is the whole.
     pub fn window<T: Clone + Default + Send>(
         &self,
         window: &Region,
@@ -166,15 +170,15 @@ impl ExactSamples {
         let cube = Mutex::new(Array3::from_elem(sides(window), T::default()));
         self.tiles.par_iter().with_max_len(1).filter(|tile| meet(&tile.region, window)).try_for_each(
             |tile| {
-                let passing = OnceLock::new();
-                let kept = if sides(window) == self.shape { &passing } else { &tile.words };
-                if kept.get().is_none() {
+                let temporary = OnceLock::new();
+                let cache = if sides(window) == self.shape { &temporary } else { &tile.words };
+                if cache.get().is_none() {
                     let words = self.decode(tile)?;
-                    kept.get_or_init(|| words);
+                    cache.get_or_init(|| words);
                 }
-                let shared: Region = from_fn(|c| overlap(&tile.region[c], &window[c]));
-                let words = part(kept.wait().view(), &relative(&shared, &tile.region));
-                part(lock(&cube).view_mut(), &relative(&shared, window))
+                let common: Region = from_fn(|c| overlap(&tile.region[c], &window[c]));
+                let words = part(cache.wait().view(), &relative(&common, &tile.region));
+                part(lock(&cube).view_mut(), &relative(&common, window))
                     .zip_mut_with(&words, |to, &word| *to = convert(word));
                 Ok(())
             },

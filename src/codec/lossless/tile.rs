@@ -1,7 +1,7 @@
-//! The words of one tile, coded trace after trace.
+//! Codes the words of one tile, trace after trace.
 
 use super::numbers::{Dyadic, EXPONENTS, Resolution, power_of_two};
-use super::predictor::{LinearPredictor, PLACES, REACH, neighbour};
+use super::predictor::{EDGE_CLASSES, LinearPredictor, REACH, neighbour};
 use super::residual::ResidualCoder;
 use crate::codec::bytes::{Reader, Writer, damaged};
 use crate::codec::entropy::adaptive::Counter;
@@ -10,24 +10,25 @@ use crate::{ByteOrder, Result, SampleFormat};
 use fearless_simd::{Level, Simd, dispatch};
 
 /// A word may repeat the one before it, or that at its time in one of the first two neighbours.
-const REPEATS: usize = 3;
-/// Repeats have flags where they cannot be chance: where the errors span this many steps between
-/// numbers, as a power of two, or after this many in a row.
-const ROUGH: i32 = 6;
-const STREAK: u32 = 4;
-/// The samples that the recent error remembers, and those over which a trace is compared with its neighbours.
-const MEMORIES: [usize; 2] = [8, 32];
+const REPEAT_KINDS: usize = 3;
+/// A repeat gets a flag only where it is unlikely to be a coincidence: where the expected error is
+/// `2^NOISY_BITS` times the spacing of the numbers, or after `MIN_STREAK` repeats in a row.
+const NOISY_BITS: i32 = 6;
+const MIN_STREAK: u32 = 4;
+/// The lengths, in samples, of the running means in [`ErrorScale`].
+const SHORT_MEMORY: usize = 8;
+const LONG_MEMORY: usize = 32;
 /// The neighbours' errors are averaged over this many samples each way.
-const AROUND: usize = 2;
-/// If one word in this many is no plain IBM float, they are taken for IEEE floats. Either way they come back the same.
-const ODD_WORDS: usize = 50;
+const ERROR_RADIUS: usize = 2;
+/// If over one word in this many is not a normalised IBM float, all are modelled as IEEE floats. That loses nothing.
+const WORDS_PER_INVALID: usize = 50;
 
-/// What is remembered of a trace. Its values and errors are padded with their first and their last.
+/// A coded trace, as later predictions need it. Its values and errors are padded by repeating their ends.
 #[derive(Clone, Default)]
 struct Trace {
     values: Vec<f64>,
     errors: Vec<f64>,
-    /// For each sample, a bit for each word that it repeats.
+    /// For each sample, a bit for each kind of repeat that it is.
     repeats: Vec<u8>,
 }
 
@@ -38,9 +39,9 @@ fn pad(padded: &mut [f64]) {
     padded[end..].fill(last);
 }
 
-/// The places that have a predictor in a tile of `shape`, in C order.
-fn places([nx, ny, _]: [usize; 3]) -> impl Iterator<Item = [usize; 2]> {
-    (0..nx.min(PLACES)).flat_map(move |x| (0..ny.min(PLACES)).map(move |y| [x, y]))
+/// Returns the edge classes that occur in a tile of this shape, in C order.
+fn edge_classes([nx, ny, _]: [usize; 3]) -> impl Iterator<Item = [usize; 2]> {
+    (0..nx.min(EDGE_CLASSES)).flat_map(move |x| (0..ny.min(EDGE_CLASSES)).map(move |y| [x, y]))
 }
 
 struct TileCoder {
@@ -48,11 +49,11 @@ struct TileCoder {
     resolution: Resolution,
     predictors: Vec<LinearPredictor>,
     residual_coder: ResidualCoder,
-    /// For each kind of repeat, by the repeats just before it and beside it.
-    flags: Vec<[Counter; REPEATS]>,
-    /// The latest traces, each at its number modulo their count.
+    /// Whether a word is a repeat of each kind. The context is the repeats just before it and beside it.
+    flags: Vec<[[Counter; REPEAT_KINDS]; 2]>,
+    /// A ring buffer of the latest traces.
     traces: Vec<Trace>,
-    /// For each sample of the trace at work: the neighbours' part of its prediction, and their mean error.
+    /// For each sample of the current trace: the neighbours' part of its prediction, and their mean error.
     predictions: Vec<f64>,
     errors: Vec<f64>,
 }
@@ -64,44 +65,45 @@ impl TileCoder {
         predictors: Vec<LinearPredictor>,
     ) -> Self {
         let padded = vec![0.0; nt + 2 * REACH];
-        let kept = if nx == 1 { PLACES } else { (PLACES - 1) * ny + 1 }.min(nx * ny);
+        let slots = if nx == 1 { EDGE_CLASSES } else { (EDGE_CLASSES - 1) * ny + 1 }.min(nx * ny);
         Self {
             shape,
             resolution,
             predictors,
             residual_coder: ResidualCoder::new(resolution),
-            flags: vec![[Counter::NEW; REPEATS]; 1 << (2 * REPEATS + 1)],
-            traces: vec![Trace { values: padded.clone(), errors: padded, repeats: vec![0; nt] }; kept],
+            flags: vec![[[Counter::NEW; REPEAT_KINDS]; 2]; 1 << (2 * REPEAT_KINDS)],
+            traces: vec![Trace { values: padded.clone(), errors: padded, repeats: vec![0; nt] }; slots],
             predictions: vec![0.0; nt],
             errors: vec![0.0; nt],
         }
     }
 
-    /// A decoder fills `words`.
+    /// Codes all traces. A decoder fills `words`.
     fn code(&mut self, coder: &mut impl Coder, words: &mut [u64]) {
         let [nx, ny, _] = self.shape;
         for number in 0..nx * ny {
             let slot = number % self.traces.len();
-            let mut own = std::mem::take(&mut self.traces[slot]);
-            dispatch!(Level::new(), simd => self.code_trace(simd, coder, [number / ny, number % ny], &mut own, words));
-            pad(&mut own.values);
-            pad(&mut own.errors);
-            self.traces[slot] = own;
+            let mut current = std::mem::take(&mut self.traces[slot]);
+            dispatch!(Level::new(), simd => self.code_trace(simd, coder, [number / ny, number % ny], &mut current, words));
+            pad(&mut current.values);
+            pad(&mut current.errors);
+            self.traces[slot] = current;
             if coder.has_failed() {
                 return;
             }
         }
     }
 
-    /// Sums up what the neighbours of `cell` say. Returns the number of its predictor, and that of their terms in it.
+    /// Fills `predictions` and `errors` for the trace at `cell`. Returns the index of its predictor, and the number of
+    /// terms that have been summed.
     #[inline(always)]
-    fn ask_neighbours(&mut self, cell @ [x, y]: [usize; 2]) -> (usize, usize) {
+    fn sum_neighbours(&mut self, cell @ [x, y]: [usize; 2]) -> (usize, usize) {
         let ny = self.shape[1];
-        let number = x.min(PLACES - 1) * ny.min(PLACES) + y.min(PLACES - 1);
-        let predictor = &self.predictors[number];
+        let predictor_index = x.min(EDGE_CLASSES - 1) * ny.min(EDGE_CLASSES) + y.min(EDGE_CLASSES - 1);
+        let predictor = &self.predictors[predictor_index];
         let trace_of = |n: usize| neighbour(n, cell, ny).map(|trace| &self.traces[trace % self.traces.len()]);
         self.predictions.fill(0.0);
-        let mut count = 0;
+        let mut term_count = 0;
         for (&(n, lag), weight) in predictor.terms.iter().zip(&predictor.weights) {
             let Some(trace) = n.and_then(trace_of) else { break };
             for (sum, value) in
@@ -109,19 +111,19 @@ impl TileCoder {
             {
                 *sum += weight * value;
             }
-            count += 1;
+            term_count += 1;
         }
         self.errors.fill(0.0);
-        let share = 1.0 / ((2 * AROUND + 1) * (0..2).filter_map(trace_of).count()) as f64;
+        let weight = 1.0 / ((2 * ERROR_RADIUS + 1) * (0..2).filter_map(trace_of).count()) as f64;
         for trace in (0..2).filter_map(trace_of) {
-            for start in REACH - AROUND..=REACH + AROUND {
+            for start in REACH - ERROR_RADIUS..=REACH + ERROR_RADIUS {
                 self.errors
                     .iter_mut()
                     .zip(&trace.errors[start..])
-                    .for_each(|(sum, error)| *sum += share * error);
+                    .for_each(|(sum, error)| *sum += weight * error);
             }
         }
-        (number, count)
+        (predictor_index, term_count)
     }
 
     #[inline(always)]
@@ -130,115 +132,131 @@ impl TileCoder {
         simd: S,
         coder: &mut impl Coder,
         cell: [usize; 2],
-        own: &mut Trace,
+        current: &mut Trace,
         words: &mut [u64],
     ) {
         let [_, ny, nt] = self.shape;
-        let (number, count) = self.ask_neighbours(cell);
-        let weights = &self.predictors[number].weights[count..];
+        let (predictor_index, term_count) = self.sum_neighbours(cell);
+        let weights = &self.predictors[predictor_index].weights[term_count..];
         let beside = [0, 1].map(|n| neighbour(n, cell, ny));
         let nearest = beside[0].or(beside[1]).map(|trace| &self.traces[trace % self.traces.len()]);
         let first = (cell[0] * ny + cell[1]) * nt;
-        let mut spread = ErrorScale::default();
-        let mut streaks = [0; REPEATS];
-        let mut last = 0;
+        let mut scale = ErrorScale::default();
+        let mut streaks = [0; REPEAT_KINDS];
+        let mut last_repeats = 0;
         for t in 0..nt {
             let mut prediction = self.predictions[t];
-            for (weight, value) in weights.iter().zip(&own.values[REACH + t - weights.len()..]) {
+            for (weight, value) in weights.iter().zip(&current.values[REACH + t - weights.len()..]) {
                 prediction += weight * value;
             }
             if t == 0 {
                 prediction = nearest.map_or(0.0, |trace| trace.values[REACH]);
             }
-            let expected = spread.expected(t, self.errors[t]);
+            let expected = scale.expected(t, self.errors[t]);
             let at_time = |trace: Option<usize>| trace.map(|trace| words[trace * nt + t]);
             let candidates = [(t > 0).then(|| words[first + t - 1]), at_time(beside[0]), at_time(beside[1])];
-            let is_rough = expected >= power_of_two(self.residual_coder.finest(prediction) + ROUGH);
-            let context =
-                usize::from(last) << REPEATS | usize::from(nearest.map_or(0, |trace| trace.repeats[t]));
-            let mut refused = [None; REPEATS];
-            let mut repeated = None;
-            for (kind, candidate) in candidates.into_iter().enumerate() {
-                if candidate.is_none() || refused.contains(&candidate) || !is_rough && streaks[kind] < STREAK
-                {
-                    continue;
-                }
-                let is_shared = candidates[kind + 1..].contains(&candidate);
-                if self.flags[2 * context + usize::from(is_shared)][kind]
-                    .code(coder, candidate == Some(words[first + t]))
-                {
-                    repeated = candidate;
-                    break;
-                }
-                refused[kind] = candidate;
-            }
+            let is_noisy =
+                expected >= power_of_two(self.residual_coder.finest_exponent(prediction) + NOISY_BITS);
+            let context = usize::from(last_repeats) << REPEAT_KINDS
+                | usize::from(nearest.map_or(0, |trace| trace.repeats[t]));
+            let is_offered = |kind: usize| is_noisy || streaks[kind] >= MIN_STREAK;
+            let repeated =
+                code_repeat(coder, &mut self.flags[context], candidates, is_offered, words[first + t]);
             let word = match repeated {
                 Some(word) => word,
                 None => self.residual_coder.code(simd, coder, prediction, expected, words[first + t]),
             };
             words[first + t] = word;
-            let value = self.resolution.history(word);
-            own.values[if t == 0 { 0 } else { REACH + t }..=REACH + t].fill(value);
+            let value = self.resolution.value_for_prediction(word);
+            current.values[if t == 0 { 0 } else { REACH + t }..=REACH + t].fill(value);
             // A repeat says nothing of how good predictions are.
-            own.errors[REACH + t] = if repeated.is_some() { expected } else { (value - prediction).abs() };
-            spread.learn(t, own.errors[REACH + t], self.errors[t]);
-            last = 0;
-            for kind in 0..REPEATS {
+            current.errors[REACH + t] =
+                if repeated.is_some() { expected } else { (value - prediction).abs() };
+            scale.learn(t, current.errors[REACH + t], self.errors[t]);
+            last_repeats = 0;
+            for kind in 0..REPEAT_KINDS {
                 let is_same = candidates[kind] == Some(word);
                 streaks[kind] = if is_same { streaks[kind] + 1 } else { 0 };
-                last |= u8::from(is_same) << kind;
+                last_repeats |= u8::from(is_same) << kind;
             }
-            own.repeats[t] = last;
+            current.repeats[t] = last_repeats;
         }
     }
 }
 
-/// Running means of a trace's errors, over a short time and a long one, and of its neighbours' over the long one.
+/// Codes whether `word` repeats one of the `candidates`, and returns it if so. Each distinct one is offered in turn.
+/// The second set of `flags` is for a candidate that a later one equals.
+#[inline(always)]
+fn code_repeat(
+    coder: &mut impl Coder,
+    flags: &mut [[Counter; REPEAT_KINDS]; 2],
+    candidates: [Option<u64>; REPEAT_KINDS],
+    is_offered: impl Fn(usize) -> bool,
+    word: u64,
+) -> Option<u64> {
+    let mut refused = [None; REPEAT_KINDS];
+    for (kind, candidate) in candidates.into_iter().enumerate() {
+        if candidate.is_none() || refused.contains(&candidate) || !is_offered(kind) {
+            continue;
+        }
+        let is_shared = candidates[kind + 1..].contains(&candidate);
+        if flags[usize::from(is_shared)][kind].code(coder, candidate == Some(word)) {
+            return candidate;
+        }
+        refused[kind] = candidate;
+    }
+    None
+}
+
+/// Running means of prediction errors: a short and a long one of the current trace's, and a long one of its
+/// neighbours'.
 #[derive(Default)]
 struct ErrorScale {
     recent: f64,
     own: f64,
-    theirs: f64,
+    neighbours: f64,
 }
 
 impl ErrorScale {
-    /// The error to expect at sample `t`, where the neighbours' is `around`. Traces differ in gain, so that is scaled.
+    /// Returns the error to expect at sample `t`. Traces differ in gain, so the neighbours' error is scaled by the
+    /// ratio of the long means, and then averaged with the recent error.
     #[inline(always)]
-    fn expected(&self, t: usize, around: f64) -> f64 {
-        // A neighbour's first break after silence is not believed beyond this.
-        const MOST_RISE: f64 = 4.0;
+    fn expected(&self, t: usize, neighbour_error: f64) -> f64 {
+        // After silence in the neighbours, as at a first break, the ratio is not trusted beyond this.
+        const MAX_GAIN: f64 = 4.0;
         if t == 0 {
-            around
-        } else if self.theirs > 0.0 {
-            0.5 * (self.recent + around * (self.own / self.theirs).min(MOST_RISE))
+            neighbour_error
+        } else if self.neighbours > 0.0 {
+            0.5 * (self.recent + neighbour_error * (self.own / self.neighbours).min(MAX_GAIN))
         } else {
-            self.recent.max(around)
+            self.recent.max(neighbour_error)
         }
     }
 
     #[inline(always)]
-    fn learn(&mut self, t: usize, error: f64, around: f64) {
-        let short = 1.0 / (t + 1).min(MEMORIES[0]) as f64;
-        let long = 1.0 / (t + 1).min(MEMORIES[1]) as f64;
+    fn learn(&mut self, t: usize, error: f64, neighbour_error: f64) {
+        let short = 1.0 / (t + 1).min(SHORT_MEMORY) as f64;
+        let long = 1.0 / (t + 1).min(LONG_MEMORY) as f64;
         self.recent += short * (error - self.recent);
         self.own += long * (error - self.own);
-        self.theirs += long * (around - self.theirs);
+        self.neighbours += long * (neighbour_error - self.neighbours);
     }
 }
 
-/// The bytes of a tile of `shape`, whose `words` have this `format`.
+/// Encodes a tile of `shape`, whose `words` have this `format`. They are stored verbatim if that is smaller.
 pub(super) fn encode(shape: [usize; 3], format: SampleFormat, mut words: Vec<u64>) -> Vec<u8> {
     if words.iter().all(|&word| word == 0) {
         return Vec::new();
     }
-    let is_odd = |word: &&u64| **word << 33 != 0 && Dyadic::of(format, **word).is_none();
-    let is_mislabelled =
-        format == SampleFormat::Ibm && ODD_WORDS * words.iter().filter(is_odd).count() > words.len();
+    let is_invalid = |word: &&u64| **word << 33 != 0 && Dyadic::of(format, **word).is_none();
+    let is_mislabelled = format == SampleFormat::Ibm
+        && WORDS_PER_INVALID * words.iter().filter(is_invalid).count() > words.len();
     let resolution = Resolution::of(if is_mislabelled { SampleFormat::F32 } else { format }, &words);
     let mut writer = Writer(vec![resolution.format.code()]);
     writer.signed(resolution.lowest.into()).number(resolution.precision as usize);
-    let predictors: Vec<LinearPredictor> =
-        places(shape).map(|place| LinearPredictor::fit(place, shape, &words, &resolution)).collect();
+    let predictors: Vec<LinearPredictor> = edge_classes(shape)
+        .map(|edge_class| LinearPredictor::fit(edge_class, shape, &words, &resolution))
+        .collect();
     predictors.iter().for_each(|predictor| predictor.write(&mut writer));
     let mut encoder = Encoder::new();
     TileCoder::new(shape, resolution, predictors).code(&mut encoder, &mut words);
@@ -250,7 +268,7 @@ pub(super) fn encode(shape: [usize; 3], format: SampleFormat, mut words: Vec<u64
     bytes
 }
 
-/// The reverse of [`encode`].
+/// Decodes the bytes that [`encode`] wrote.
 pub(super) fn decode(shape: [usize; 3], format: SampleFormat, bytes: &[u8]) -> Result<Vec<u64>> {
     let len = shape.iter().product();
     let mut reader = Reader(bytes);
@@ -259,14 +277,15 @@ pub(super) fn decode(shape: [usize; 3], format: SampleFormat, bytes: &[u8]) -> R
         let words = format.words(ByteOrder::Little, reader.raw(format.size() * len)?).collect();
         return reader.finish().map(|()| words);
     }
-    let taken_for = SampleFormat::from_code(code.into()).filter(|other| other.size() == format.size());
+    let coded_format = SampleFormat::from_code(code.into()).filter(|other| other.size() == format.size());
     let resolution = Resolution {
-        format: taken_for.ok_or_else(|| damaged("a tile has no valid format"))?,
+        format: coded_format.ok_or_else(|| damaged("a tile has no valid format"))?,
         lowest: (reader.signed(1 << 10)? as i32).clamp(*EXPONENTS.start(), *EXPONENTS.end()),
         precision: reader.number(1..=64)? as i32,
     };
-    let predictors =
-        places(shape).map(|place| LinearPredictor::read(&mut reader, place)).collect::<Result<_>>()?;
+    let predictors = edge_classes(shape)
+        .map(|edge_class| LinearPredictor::read(&mut reader, edge_class))
+        .collect::<Result<_>>()?;
     let mut decoder = Decoder::new(reader.0)?;
     let mut words = vec![0; len];
     TileCoder::new(shape, resolution, predictors).code(&mut decoder, &mut words);
