@@ -1,37 +1,38 @@
-//! Chances that are learnt as coding goes on: by counting, and by logistic regression.
+//! Adaptive probability models: a symbol's distribution, a bit's counter, and a logistic mixer.
 //!
-//! They use only integers and the basic `f32` operations, which IEEE 754 fixes to the bit, so every
-//! machine gets the same.
+//! They use only integers and the basic `f32` operations, which IEEE 754 fixes to the bit, so every machine gets the
+//! same probabilities.
 
 use super::range::{Coder, PRECISION};
 use fearless_simd::{f32x8, i32x8, i32x16, prelude::*};
 
-/// The symbols that [`AdaptiveCdf`] tell apart.
+/// The size of the alphabet of an [`AdaptiveCdf`].
 pub(crate) const SYMBOLS: usize = 16;
-/// What the symbols share, beyond the one 2²⁴th that each keeps.
-const SHARED: i32 = (1 << PRECISION) - SYMBOLS as i32;
-/// Shares never learn more slowly than one over two to this power.
-const SLOWEST_SHIFT: u32 = 9;
+/// The probability that adapts, in units of 2⁻²⁴. Each symbol also keeps one unit, so that it can always be coded.
+const ADAPTIVE_TOTAL: i32 = (1 << PRECISION) - SYMBOLS as i32;
+/// The learning rate of an [`AdaptiveCdf`] falls to `2^-MAX_SHIFT` and stays there.
+const MAX_SHIFT: u32 = 9;
 
-/// The chances of the symbols in one context, as they have come so far. Across two cache lines they are slow to update.
+/// The cumulative distribution of the symbols in one context. It is aligned, as updates across two cache lines are
+/// slow.
 #[derive(Clone, Copy)]
 #[repr(C, align(64))]
 pub(crate) struct AdaptiveCdf {
-    /// For each symbol, its share and those of the symbols before it.
+    /// For each symbol, the sum of its probability and those of the symbols before it.
     ends: [i32; SYMBOLS],
-    seen: u32,
+    count: u32,
 }
 
 impl AdaptiveCdf {
     /// Each symbol starts half as likely as the one before.
     pub const NEW: Self = {
-        let mut ends = [SHARED; SYMBOLS];
+        let mut ends = [ADAPTIVE_TOTAL; SYMBOLS];
         let mut symbol = 0;
         while symbol < SYMBOLS - 1 {
-            ends[symbol] -= SHARED >> (symbol + 1);
+            ends[symbol] -= ADAPTIVE_TOTAL >> (symbol + 1);
             symbol += 1;
         }
-        Self { ends, seen: 4 }
+        Self { ends, count: 4 }
     };
 
     /// Codes `symbol`, and learns from it.
@@ -40,91 +41,96 @@ impl AdaptiveCdf {
         let ends = i32x16::load_array(simd, self.ends);
         let symbols = i32x16::load_array(simd, [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15]);
         if !C::IS_ENCODER {
-            symbol = (ends + symbols).simd_lt(coder.place() as i32).to_bitmask().count_ones() as usize;
+            symbol = (ends + symbols).simd_lt(coder.quantile() as i32).to_bitmask().count_ones() as usize;
         }
         let start = self.ends[symbol.wrapping_sub(1) % SYMBOLS] * i32::from(symbol > 0);
         coder.narrow(start as u32 + symbol as u32, (self.ends[symbol % SYMBOLS] - start) as u32 + 1);
-        let goals =
-            symbols.simd_ge(symbol as i32).select(i32x16::splat(simd, SHARED), i32x16::splat(simd, 0));
-        (ends + ((goals - ends) >> self.seen.ilog2())).store_array(&mut self.ends);
-        self.seen = (self.seen + 1).min(1 << SLOWEST_SHIFT);
+        // The distribution moves towards the one that has only this symbol.
+        let limits = symbols
+            .simd_ge(symbol as i32)
+            .select(i32x16::splat(simd, ADAPTIVE_TOTAL), i32x16::splat(simd, 0));
+        (ends + ((limits - ends) >> self.count.ilog2())).store_array(&mut self.ends);
+        self.count = (self.count + 1).min(1 << MAX_SHIFT);
         symbol
     }
 }
 
-/// The base-2 logarithms of positive numbers, to about 0.01.
+/// Returns the base-2 logarithms of positive numbers, to about 0.01: `log₂(2^k·(1 + f)) ≈ k + f + BEND·f·(1 − f)`.
 #[inline(always)]
-pub(crate) fn logs<S: Simd>(x: f32x8<S>) -> f32x8<S> {
+pub(crate) fn fast_log2<S: Simd>(x: f32x8<S>) -> f32x8<S> {
+    const BEND: f32 = 0.346;
     let bits: i32x8<S> = x.bitcast();
     let fraction = (bits & 0x7f_ffff).to_float::<f32x8<S>>() * (1.0 / (1 << 23) as f32);
-    ((bits >> 23) - 127).to_float::<f32x8<S>>() + fraction + fraction * 0.346 * (-fraction + 1.0)
+    ((bits >> 23) - 127).to_float::<f32x8<S>>() + fraction + fraction * BEND * (-fraction + 1.0)
 }
 
-/// The chance whose base-2 log-odds are `odds`.
+/// Returns the probability `1/(1 + 2^−log_odds)`. The power is taken as `2^(k + f) ≈ 2^k·(1 + f − BEND·f·(1 − f))`.
 #[inline(always)]
-fn squash(odds: f32) -> f32 {
-    let shifted = 127.0 - odds.clamp(-20.0, 20.0);
+fn logistic(log_odds: f32) -> f32 {
+    const BEND: f32 = 0.343;
+    let shifted = 127.0 - log_odds.clamp(-20.0, 20.0);
     let whole = shifted as i32;
     let fraction = shifted - whole as f32;
-    1.0 / (1.0
-        + f32::from_bits((whole as u32) << 23) * (1.0 + fraction - 0.343 * fraction * (1.0 - fraction)))
+    1.0 / (1.0 + f32::from_bits((whole as u32) << 23) * (1.0 + fraction - BEND * fraction * (1.0 - fraction)))
 }
 
-/// A counter never learns more slowly than one over this.
+/// A counter averages over about this many of the latest bits.
 const COUNTER_MEMORY: f32 = 512.0;
-/// The chances that a counter moves towards. Nearer to 0 and 1 it would meet subnormal numbers, which are slow.
-const GOALS: [f32; 2] = [1.0 / 65536.0, 1.0 - 1.0 / 65536.0];
+/// A counter moves towards these probabilities after a 0 and a 1. Nearer ones would lead to slow subnormal numbers.
+const COUNTER_LIMITS: [f32; 2] = [1.0 / 65536.0, 1.0 - 1.0 / 65536.0];
 
-/// The chance of a 1 in one context, as the mean of the bits so far.
+/// The probability of a 1 in one context, estimated as the running mean of its bits.
 #[derive(Clone, Copy)]
 pub(crate) struct Counter {
-    chance: f32,
-    seen: f32,
+    probability: f32,
+    count: f32,
 }
 
 impl Counter {
-    pub const NEW: Self = Self { chance: 0.5, seen: 1.0 };
+    pub const NEW: Self = Self { probability: 0.5, count: 1.0 };
 
     /// Codes `bit`, and learns from it.
     #[inline(always)]
     pub fn code(&mut self, coder: &mut impl Coder, bit: bool) -> bool {
-        let bit = coder.bit(self.chance, bit);
-        self.seen = (self.seen + 1.0).min(COUNTER_MEMORY);
-        self.chance += (GOALS[usize::from(bit)] - self.chance) / self.seen;
+        let bit = coder.bit(self.probability, bit);
+        self.count = (self.count + 1.0).min(COUNTER_MEMORY);
+        self.probability += (COUNTER_LIMITS[usize::from(bit)] - self.probability) / self.count;
         bit
     }
 }
 
-/// How fast a weight's past gradients are forgotten.
+/// The rate at which a mixer forgets the curvature of past bits.
 const FORGETTING: f32 = 0.008;
-/// A context's correction never learns more slowly than one over this.
-const MOST_SEEN: f32 = 300.0;
+/// This is added to a weight's curvature, which bounds its learning rate.
+const DAMPING: f32 = 8.0;
+/// A context's curvature stops growing here, so that its correction keeps adapting.
+const MAX_CONTEXT_CURVATURE: f32 = 300.0;
 
-/// Inputs to one decision.
+/// The number of inputs to a [`Mixer`].
 pub(crate) const INPUTS: usize = 8;
 
-/// Logistic regression, learnt as it goes: log-odds are a weighted sum of the inputs, plus
-/// corrections looked up by context.
+/// Online logistic regression. A bit's base-2 log-odds are a weighted sum of the inputs, plus a correction for each of
+/// two contexts.
 #[derive(Clone)]
 pub(crate) struct Mixer {
     weights: [f32; INPUTS],
-    /// The squared gradients so far, which set each weight's rate of learning.
-    pressure: [f32; INPUTS],
-    /// Each context's correction, and its own sum of curvature.
+    /// The diagonal of the Hessian of the coding cost, summed over recent bits. It sets each weight's learning rate.
+    hessian: [f32; INPUTS],
+    /// Each context's correction, and the sum of the curvatures of its bits.
     corrections: Vec<[f32; 2]>,
 }
 
-/// A prediction that is waiting for its outcome.
+/// A mixer's log-odds for the next bit, with the inputs and the contexts that it will learn from.
 pub(crate) struct Prediction<S: Simd> {
     inputs: f32x8<S>,
     contexts: [usize; 2],
-    pub odds: f32,
+    pub log_odds: f32,
 }
 
 impl Mixer {
-    /// The higher the first `pressure` and `seen` are, the more it trusts what it starts with.
-    pub fn new(weights: [f32; INPUTS], pressure: f32, seen: f32, contexts: usize) -> Self {
-        Self { weights, pressure: [pressure; INPUTS], corrections: vec![[0.0, seen]; contexts] }
+    /// Starts from `weights`. The higher `hessian` and `context_curvature` are, the more slowly it adapts at first.
+    pub fn new(weights: [f32; INPUTS], hessian: f32, context_curvature: f32, contexts: usize) -> Self {
+        Self { weights, hessian: [hessian; INPUTS], corrections: vec![[0.0, context_curvature]; contexts] }
     }
 
     #[inline(always)]
@@ -132,26 +138,30 @@ impl Mixer {
         let (low, high) = (f32x8::load_array(inputs.simd, self.weights) * inputs).split();
         let terms = low + high;
         let corrections = self.corrections[contexts[0]][0] + self.corrections[contexts[1]][0];
-        Prediction { inputs, contexts, odds: (terms[0] + terms[2]) + (terms[1] + terms[3]) + corrections }
+        Prediction { inputs, contexts, log_odds: (terms[0] + terms[2]) + (terms[1] + terms[3]) + corrections }
     }
 
-    /// Codes `bit` by `prediction`, and learns from it.
+    /// Codes `bit` by `prediction`, and takes a Newton step: `weight += input·(bit − p)/(hessian + DAMPING)`.
     #[inline(always)]
     pub fn code<S: Simd>(&mut self, coder: &mut impl Coder, prediction: &Prediction<S>, bit: bool) -> bool {
-        let p = squash(prediction.odds);
+        let p = logistic(prediction.log_odds);
         let bit = coder.bit(p, bit);
-        let miss = f32::from(u8::from(bit)) - p;
+        let error = f32::from(u8::from(bit)) - p;
         let curvature = p * (1.0 - p);
         let inputs = prediction.inputs;
-        let pressure = f32x8::load_array(inputs.simd, self.pressure);
-        let pressure = pressure + (inputs * inputs - pressure * FORGETTING) * curvature;
-        pressure.store_array(&mut self.pressure);
-        (f32x8::load_array(inputs.simd, self.weights) + inputs * miss / (pressure + 8.0))
+        let hessian = f32x8::load_array(inputs.simd, self.hessian);
+        let hessian = hessian + (inputs * inputs - hessian * FORGETTING) * curvature;
+        hessian.store_array(&mut self.hessian);
+        (f32x8::load_array(inputs.simd, self.weights) + inputs * error / (hessian + DAMPING))
             .store_array(&mut self.weights);
         for context in prediction.contexts {
-            let [correction, seen] = &mut self.corrections[context];
-            *seen = if *seen + curvature < MOST_SEEN { *seen + curvature } else { MOST_SEEN };
-            *correction += miss / *seen;
+            let [correction, context_curvature] = &mut self.corrections[context];
+            *context_curvature = if *context_curvature + curvature < MAX_CONTEXT_CURVATURE {
+                *context_curvature + curvature
+            } else {
+                MAX_CONTEXT_CURVATURE
+            };
+            *correction += error / *context_curvature;
         }
         bit
     }

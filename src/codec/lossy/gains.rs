@@ -1,6 +1,7 @@
-//! The local amplitude of a segment. Layers that hold the samples over it leave an error that follows it.
+//! The local amplitude of a segment. If the layers hold the samples divided by it, their error follows it.
 //!
-//! It is a smooth field, given at nodes, times a factor for each trace. Both are levels: quarters of an octave.
+//! It is a smooth field, given at nodes, times a factor for each trace. Both are stored as levels:
+//! `gain = 2^(level/4)`.
 
 use super::layer::Layer;
 use super::quantise::code_samples;
@@ -18,23 +19,23 @@ use std::ops::Range;
 
 /// The finest spacing of the nodes. A gain that changes faster would spread the data's spectrum.
 const SPACING: [usize; 3] = [8, 8, 32];
-/// The spacing is doubled up to this many times to fit the bytes that it may take.
-const MOST_DOUBLINGS: u32 = 6;
-const LEVELS_AN_OCTAVE: f32 = 4.0;
+/// The spacing is doubled up to this many times, until the gains fit in the bytes that they may take.
+const MAX_DOUBLINGS: u32 = 6;
+const LEVELS_PER_OCTAVE: f32 = 4.0;
 /// Nothing is raised by more than 100 dB against the loudest node. Modelled data is silent below that.
-const FAINTEST: f32 = 1e-10;
+const MIN_POWER: f32 = 1e-10;
 /// No level goes beyond this, so no gain overflows.
-const MOST_LEVEL: f32 = 200.0;
-/// A trace is left out of the field if its power is this many times off its neighbours'. It gets a factor
-/// if its power is this many times off the field's. Factors break up events, so most traces have none.
-const ODD_TRACE: f32 = 4.0;
-const OWN_FACTOR: f32 = 2.0;
+const MAX_LEVEL: f32 = 200.0;
+/// A trace is rescaled for the fit of the field if its power differs from its neighbours' by this ratio.
+const OUTLIER_RATIO: f32 = 4.0;
+/// A trace gets a factor if its power differs from the field's by this ratio. Factors break up events, so few have one.
+const TRACE_GAIN_RATIO: f32 = 2.0;
 
 pub(crate) struct Gains {
     spacing: [usize; 3],
     /// Node `i` along an axis lies at sample `i` times the spacing.
     nodes: Array3<f32>,
-    /// As one line of `[lines, traces]`.
+    /// The level of each trace's factor, with the shape `[1, nx, ny]`.
     traces: Array3<f32>,
 }
 
@@ -43,60 +44,63 @@ fn node_counts(shape: [usize; 3], spacing: [usize; 3]) -> [usize; 3] {
 }
 
 fn level_of(power: f32) -> f32 {
-    (0.5 * LEVELS_AN_OCTAVE * power.log2()).round().clamp(-MOST_LEVEL, MOST_LEVEL)
+    (0.5 * LEVELS_PER_OCTAVE * power.log2()).round().clamp(-MAX_LEVEL, MAX_LEVEL)
 }
 
-/// `ratio`, or 1 if that is within `factor` of it or unknown.
-fn beyond(ratio: f32, factor: f32) -> f32 {
+/// Returns `ratio` if it lies further than `factor` from 1, and else 1. An unknown ratio gives 1 too.
+fn if_outlier(ratio: f32, factor: f32) -> f32 {
     if ratio > factor || ratio > 0.0 && ratio < 1.0 / factor {
-        ratio.clamp(FAINTEST, 1.0 / FAINTEST)
+        ratio.clamp(MIN_POWER, 1.0 / MIN_POWER)
     } else {
         1.0
     }
 }
 
 impl Gains {
-    /// The finest for a marked `cube` that take at most `most` bytes, if any do, and those bytes.
-    pub fn of(cube: &Array3<f32>, most: usize) -> Option<(Self, Vec<u8>)> {
+    /// Fits the finest gains to a marked `cube` that take at most `max_bytes`, and returns them with their bytes.
+    pub fn of(cube: &Array3<f32>, max_bytes: usize) -> Option<(Self, Vec<u8>)> {
         let shape: [usize; 3] = cube.dim().into();
-        let cells = power(shape, flat(cube));
-        let ratios = by_trace(&cells, &usual(&cells), median);
-        (0..=MOST_DOUBLINGS).find_map(|doublings| {
+        let powers = power(shape, flat(cube));
+        let ratios = by_trace(&powers, &usual(&powers), median);
+        (0..=MAX_DOUBLINGS).find_map(|doublings| {
             let spacing = SPACING.map(|spacing| spacing << doublings);
-            let nodes = fit_nodes(shape, spacing, &cells, &ratios);
+            let nodes = fit_nodes(shape, spacing, &powers, &ratios);
             let mut gains = Self { spacing, nodes, traces: Array3::zeros([1, shape[0], shape[1]]) };
             // Coarser nodes do not pay unless the factors grow fewer too.
-            gains.fit_traces(shape, &cells, OWN_FACTOR.powi(1 << doublings));
+            gains.fit_traces(shape, &powers, TRACE_GAIN_RATIO.powi(1 << doublings));
             let bytes = gains.write();
-            (bytes.len() <= most).then_some((gains, bytes))
+            (bytes.len() <= max_bytes).then_some((gains, bytes))
         })
     }
 
-    fn fit_traces(&mut self, [_, ny, nt]: [usize; 3], cells: &Array3<f32>, factor: f32) {
-        let of_trace = |(trace, cells): (usize, &[f32])| {
+    /// Gives a factor to each trace whose `powers` differ from the field's by more than `factor`.
+    fn fit_traces(&mut self, [_, ny, nt]: [usize; 3], powers: &Array3<f32>, factor: f32) {
+        let of_trace = |(trace, powers): (usize, &[f32])| {
             let column = self.column([trace / ny, trace % ny]);
-            let ratio = |(cell, span): (&f32, Range<usize>)| {
-                let [(before, _), (after, way)] =
-                    around(span.start.midpoint(span.end - 1), self.spacing[2], column.len());
-                let level = column[before] + f64::from(way) * (column[after] - column[before]);
-                cell / (2.0 * level as f32 / LEVELS_AN_OCTAVE).exp2()
+            let ratio = |(power, span): (&f32, Range<usize>)| {
+                let [(before, _), (after, fraction)] =
+                    bracket(span.start.midpoint(span.end - 1), self.spacing[2], column.len());
+                let level = column[before] + f64::from(fraction) * (column[after] - column[before]);
+                power / (2.0 * level as f32 / LEVELS_PER_OCTAVE).exp2()
             };
             let ratios: Vec<f32> =
-                cells.iter().zip(spans(nt)).map(ratio).filter(|ratio| !ratio.is_nan()).collect();
-            level_of(beyond(ratios.iter().sum::<f32>() / ratios.len() as f32, factor))
+                powers.iter().zip(spans(nt)).map(ratio).filter(|ratio| !ratio.is_nan()).collect();
+            level_of(if_outlier(ratios.iter().sum::<f32>() / ratios.len() as f32, factor))
         };
-        let levels: Vec<f32> = flat(cells).par_chunks(cells.dim().2).enumerate().map(of_trace).collect();
+        let levels: Vec<f32> = flat(powers).par_chunks(powers.dim().2).enumerate().map(of_trace).collect();
         flat_mut(&mut self.traces).copy_from_slice(&levels);
     }
 
-    /// The levels of the trace at `cell`, at the times of the nodes.
+    /// Returns the levels of the trace at `[x, y]`, at the times of the nodes.
     fn column(&self, [x, y]: [usize; 2]) -> Vec<f64> {
         let (nx, ny, nt) = self.nodes.dim();
         let mut column = vec![f64::from(self.traces[[0, x, y]]); nt];
-        for (row, of_row) in around(x, self.spacing[0], nx) {
-            for (node, of_node) in around(y, self.spacing[1], ny) {
-                for (level, &own) in column.iter_mut().zip(&flat(&self.nodes)[(row * ny + node) * nt..]) {
-                    *level += f64::from(of_row * of_node) * f64::from(own);
+        for (row, x_weight) in bracket(x, self.spacing[0], nx) {
+            for (node, y_weight) in bracket(y, self.spacing[1], ny) {
+                for (level, &node_level) in
+                    column.iter_mut().zip(&flat(&self.nodes)[(row * ny + node) * nt..])
+                {
+                    *level += f64::from(x_weight * y_weight) * f64::from(node_level);
                 }
             }
         }
@@ -107,8 +111,8 @@ impl Gains {
     pub fn apply(&self, cell: [usize; 2], times: &Range<usize>, sign: f64, samples: &mut [f32]) {
         let column = self.column(cell);
         let spacing = self.spacing[2];
-        let gain_of = |level: f64| (sign * level / f64::from(LEVELS_AN_OCTAVE)).exp2();
-        // Each stretch starts from its node, so that a window gets the very samples of the whole.
+        let gain_of = |level: f64| (sign * level / f64::from(LEVELS_PER_OCTAVE)).exp2();
+        // Each interval starts from its node, so that a window gets exactly the samples that the whole does.
         for node in times.start / spacing..times.end.div_ceil(spacing) {
             let ratio = gain_of((column[(node + 1).min(column.len() - 1)] - column[node]) / spacing as f64);
             let mut gain = gain_of(column[node]);
@@ -129,7 +133,7 @@ impl Gains {
         let mut changes = self.nodes.clone();
         let nt = changes.dim().2;
         for (n, change) in flat_mut(&mut changes).iter_mut().enumerate() {
-            *change -= before(n, nt).map_or(0.0, |before| flat(&self.nodes)[before]);
+            *change -= previous_node(n, nt).map_or(0.0, |before| flat(&self.nodes)[before]);
         }
         let [nodes, traces] =
             [changes, self.traces.clone()].map(|levels| code_samples(levels, 1.0, ModelKind::Trained).bytes);
@@ -141,50 +145,50 @@ impl Gains {
         let mut levels =
             |shape: [usize; 3]| Layer::read(reader, shape, false, VERSION)?.window(&whole(shape));
         let mut nodes = levels(node_counts(shape, spacing))?;
-        let traces = levels([1, shape[0], shape[1]])?.mapv_into(|level| level.clamp(-MOST_LEVEL, MOST_LEVEL));
+        let traces = levels([1, shape[0], shape[1]])?.mapv_into(|level| level.clamp(-MAX_LEVEL, MAX_LEVEL));
         let nt = nodes.dim().2;
         let values = flat_mut(&mut nodes);
         for n in 0..values.len() {
-            values[n] = (values[n] + before(n, nt).map_or(0.0, |before| values[before]))
-                .clamp(-MOST_LEVEL, MOST_LEVEL);
+            values[n] = (values[n] + previous_node(n, nt).map_or(0.0, |before| values[before]))
+                .clamp(-MAX_LEVEL, MAX_LEVEL);
         }
         Ok(Self { spacing, nodes, traces })
     }
 }
 
-/// The node that node `n` is stored against: the one above it, or for the first of `nt` the first of the column before.
-fn before(n: usize, nt: usize) -> Option<usize> {
+/// Returns the node that node `n` is coded against: the one before it in time, or the first of the previous column.
+fn previous_node(n: usize, nt: usize) -> Option<usize> {
     n.checked_sub(if n.is_multiple_of(nt) { nt } else { 1 })
 }
 
-/// The two of `count` nodes that a sample lies between, each with its weight.
-fn around(sample: usize, spacing: usize, count: usize) -> [(usize, f32); 2] {
-    let way = (sample % spacing) as f32 / spacing as f32;
-    [(sample / spacing, 1.0 - way), ((sample / spacing + 1).min(count - 1), way)]
+/// Returns the two of `count` nodes that a sample lies between, each with its interpolation weight.
+fn bracket(sample: usize, spacing: usize, count: usize) -> [(usize, f32); 2] {
+    let fraction = (sample % spacing) as f32 / spacing as f32;
+    [(sample / spacing, 1.0 - fraction), ((sample / spacing + 1).min(count - 1), fraction)]
 }
 
-/// The level of the mean power of the `cells` around each node. A trace's `ratios` are to its neighbours.
-fn fit_nodes(shape: [usize; 3], spacing: [usize; 3], cells: &Array3<f32>, ratios: &[f32]) -> Array3<f32> {
+/// Returns the level of the mean of `powers` around each node. `ratios` compares each trace with its neighbours.
+fn fit_nodes(shape: [usize; 3], spacing: [usize; 3], powers: &Array3<f32>, ratios: &[f32]) -> Array3<f32> {
     let counts = node_counts(shape, spacing);
     let times: Vec<_> = spans(shape[2])
-        .map(|span| around(span.start.midpoint(span.end - 1), spacing[2], counts[2]))
+        .map(|span| bracket(span.start.midpoint(span.end - 1), spacing[2], counts[2]))
         .collect();
     let mut sums = Array3::<[f64; 2]>::default(counts);
     let mut column = vec![[0.0; 2]; counts[2]];
-    let traces = indices([shape[0], shape[1]]).into_iter().zip(flat(cells).chunks(times.len()));
-    for (((x, y), cells), &ratio) in traces.zip(ratios) {
+    let traces = indices([shape[0], shape[1]]).into_iter().zip(flat(powers).chunks(times.len()));
+    for (((x, y), powers), &ratio) in traces.zip(ratios) {
         column.fill([0.0; 2]);
-        let gain = 1.0 / beyond(ratio, ODD_TRACE);
-        for (&cell, nodes) in cells.iter().zip(&times).filter(|(cell, _)| !cell.is_nan()) {
+        let gain = 1.0 / if_outlier(ratio, OUTLIER_RATIO);
+        for (&power, nodes) in powers.iter().zip(&times).filter(|(power, _)| !power.is_nan()) {
             for &(node, weight) in nodes {
-                column[node] = [column[node][0] + weight * cell * gain, column[node][1] + weight];
+                column[node] = [column[node][0] + weight * power * gain, column[node][1] + weight];
             }
         }
-        for (row, of_row) in around(x, spacing[0], counts[0]) {
-            for (node, of_node) in around(y, spacing[1], counts[1]) {
-                for (t, own) in column.iter().enumerate() {
+        for (row, x_weight) in bracket(x, spacing[0], counts[0]) {
+            for (node, y_weight) in bracket(y, spacing[1], counts[1]) {
+                for (t, sums_at_t) in column.iter().enumerate() {
                     let sum = &mut sums[[row, node, t]];
-                    *sum = from_fn(|n| sum[n] + f64::from(of_row * of_node * own[n]));
+                    *sum = from_fn(|n| sum[n] + f64::from(x_weight * y_weight * sums_at_t[n]));
                 }
             }
         }
@@ -194,8 +198,9 @@ fn fit_nodes(shape: [usize; 3], spacing: [usize; 3], cells: &Array3<f32>, ratios
     let values = flat_mut(&mut nodes);
     for n in 0..values.len() {
         // A node with no live sample around it may be anything, and is cheapest as the one that it is stored against.
-        let known = (!values[n].is_nan()).then(|| level_of(values[n].max(FAINTEST * loudest)));
-        values[n] = known.or(before(n, counts[2]).map(|before| values[before])).unwrap_or(level_of(loudest));
+        let known = (!values[n].is_nan()).then(|| level_of(values[n].max(MIN_POWER * loudest)));
+        values[n] =
+            known.or(previous_node(n, counts[2]).map(|before| values[before])).unwrap_or(level_of(loudest));
     }
     nodes
 }

@@ -11,23 +11,24 @@ use std::ops::Range;
 
 /// The longest side of a block.
 pub(crate) const MAX_BLOCK: usize = 128;
-/// Samples in one task: enough to pay for handing it to a thread.
-const TASK: usize = 1 << 15;
+/// A parallel task takes this many samples, which pays for handing it to a thread.
+const TASK_SAMPLES: usize = 1 << 15;
 
-/// A cube cut into blocks whose basis functions reach half a block into their neighbours. Where a
-/// side does not divide evenly, the first blocks are one sample shorter than the rest. Taken out of
-/// the cube, each lies in the corner of the room of the largest.
+/// A cube cut into blocks whose basis functions reach half a block into their neighbours. Where a side does not divide
+/// evenly, the first blocks are one sample shorter than the others.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Lapped {
     pub shape: [usize; 3],
+    /// The number of blocks along each axis.
     pub counts: [usize; 3],
+    /// The shape of the largest block. A block that is copied out lies in the corner of an array of this shape.
     pub padded_shape: [usize; 3],
     /// From 0 to 255: how flat the windows' ends are. Flatter ends leak less far in frequency.
     pub flatness: u8,
 }
 
 impl Lapped {
-    /// The fewest blocks with sides of at most `longest`.
+    /// Cuts `shape` into the fewest blocks with sides of at most `longest`.
     pub fn new(shape: [usize; 3], longest: [usize; 3], flatness: u8) -> Self {
         let counts = from_fn(|c| shape[c].div_ceil(longest[c]));
         Self { shape, counts, padded_shape: from_fn(|c| shape[c].div_ceil(counts[c])), flatness }
@@ -37,30 +38,31 @@ impl Lapped {
         self.padded_shape.iter().product()
     }
 
-    /// The sample at which the `n`th block along `axis` starts.
+    /// Returns the sample at which the `n`th block along `axis` starts.
     fn edge(&self, axis: usize, n: usize) -> usize {
         let short = self.counts[axis] * self.padded_shape[axis] - self.shape[axis];
         n * self.padded_shape[axis] - n.min(short)
     }
 
-    /// The samples of a range of blocks along each axis.
+    /// Returns the samples that a range of `blocks` covers.
     pub fn samples(&self, blocks: &Region) -> Region {
         from_fn(|c| self.edge(c, blocks[c].start)..self.edge(c, blocks[c].end))
     }
 
-    fn block(&self, place: [usize; 3]) -> Region {
-        self.samples(&place.map(|n| n..n + 1))
+    fn block(&self, index: [usize; 3]) -> Region {
+        self.samples(&index.map(|n| n..n + 1))
     }
 
-    pub fn dims(&self, place: [usize; 3]) -> [usize; 3] {
-        sides(&self.block(place))
+    pub fn dims(&self, index: [usize; 3]) -> [usize; 3] {
+        sides(&self.block(index))
     }
 
+    /// Returns how many samples a block overlaps its neighbour by.
     fn reach(&self, axis: usize) -> usize {
         self.edge(axis, 1) / 2
     }
 
-    /// The blocks that hold `window`, and with `overlap` also those that reach into it.
+    /// Returns the blocks that hold `window`, and with `overlap` also those that reach into it.
     pub fn covering(&self, window: &Region, overlap: bool) -> Region {
         from_fn(|c| {
             let reach = if overlap { self.reach(c) } else { 0 };
@@ -70,9 +72,9 @@ impl Lapped {
         })
     }
 
-    /// Copies the block at `place` out of the whole `cube`.
-    pub fn take(&self, cube: &[f32], place: [usize; 3], block: &mut [f32]) {
-        let [xs, ys, times] = self.block(place);
+    /// Copies the block at `index` out of the whole `cube`.
+    pub fn copy_block(&self, cube: &[f32], index: [usize; 3], block: &mut [f32]) {
+        let [xs, ys, times] = self.block(index);
         for (x, plane) in xs.zip(block.chunks_exact_mut(self.padded_shape[1] * self.padded_shape[2])) {
             for (y, row) in ys.clone().zip(plane.chunks_exact_mut(self.padded_shape[2])) {
                 row[..times.len()]
@@ -81,9 +83,9 @@ impl Lapped {
         }
     }
 
-    /// Lets `edit` change each of `blocks`, whose samples are `cube`. It gets a block's place, its
-    /// samples, and spare room. Unless the cube `has_values`, they may be any.
-    pub fn edit(
+    /// Lets `edit` change each of `blocks`, whose samples are `cube`. It gets a block's index, its samples, and
+    /// scratch. Without `has_values`, the samples are not copied in, and `edit` must set them all.
+    pub fn edit_blocks(
         &self,
         cube: &mut Array3<f32>,
         blocks: &Region,
@@ -91,9 +93,9 @@ impl Lapped {
         edit: impl Fn([usize; 3], &mut Vec<f32>, &mut Vec<f32>) + Sync,
     ) {
         let (_, ny, nt) = cube.dim();
-        let mut rest = flat_mut(cube);
+        let mut remaining = flat_mut(cube);
         let slab =
-            |x: usize| (x, rest.split_off_mut(..self.dims([x, 0, 0])[0] * ny * nt).unwrap_or_default());
+            |x: usize| (x, remaining.split_off_mut(..self.dims([x, 0, 0])[0] * ny * nt).unwrap_or_default());
         let slabs: Vec<(usize, &mut [f32])> = blocks[0].clone().map(slab).collect();
         slabs.into_par_iter().for_each(|(x, slab)| {
             let mut columns: Vec<Vec<&mut [f32]>> = blocks[1].clone().map(|_| Vec::new()).collect();
@@ -144,31 +146,32 @@ impl Lapped {
     pub fn forward(&self, cube: &mut Array3<f32>) {
         let cosines = Cosines::new(self, false);
         self.fold(cube, &whole(self.counts), 1.0);
-        self.edit(cube, &whole(self.counts), true, |place, block, scratch| {
-            cosines.apply(place, block, scratch)
+        self.edit_blocks(cube, &whole(self.counts), true, |index, block, scratch| {
+            cosines.apply(index, block, scratch)
         });
     }
 
-    /// The reverse of [`Lapped::forward`].
+    /// Turns the coefficients of the whole `cube` back into samples.
     pub fn invert(&self, cube: &mut Array3<f32>) {
         let cosines = Cosines::new(self, true);
-        self.edit(cube, &whole(self.counts), true, |place, block, scratch| {
-            cosines.apply(place, block, scratch)
+        self.edit_blocks(cube, &whole(self.counts), true, |index, block, scratch| {
+            cosines.apply(index, block, scratch)
         });
         self.fold(cube, &whole(self.counts), -1.0);
     }
 
-    /// The sine and the cosine by which each pair of samples turns, outwards from an edge.
-    fn turns(&self, axis: usize, sign: f64) -> Vec<(f32, f32)> {
+    /// Returns the sine and cosine of `θ = (π/4)(1 − (1 − f)t − f·sin(πt/2))` for each pair of samples around an edge.
+    /// Here `f` is the flatness, and `t` goes from 0 at the edge to 1 at the end of the overlap.
+    fn rotations(&self, axis: usize, sign: f64) -> Vec<(f32, f32)> {
         let reach = self.reach(axis);
         let flatness = f64::from(self.flatness) / 255.0;
-        let turn = |n: usize| {
+        let rotation = |n: usize| {
             let t = (n as f64 + 0.5) / reach as f64;
             let (sin, cos) =
                 (FRAC_PI_4 * (1.0 - (1.0 - flatness) * t - flatness * (FRAC_PI_2 * t).sin())).sin_cos();
             ((sign * sin) as f32, cos as f32)
         };
-        (0..reach).map(turn).collect()
+        (0..reach).map(rotation).collect()
     }
 
     /// Rotates the samples that mirror each other across each edge between `blocks`, whose samples are
@@ -176,17 +179,17 @@ impl Lapped {
     pub fn fold(&self, cube: &mut Array3<f32>, blocks: &Region, sign: f64) {
         let shape: [usize; 3] = cube.dim().into();
         for axis in 0..3 {
-            let turns = self.turns(axis, sign);
+            let rotations = self.rotations(axis, sign);
             let first = self.edge(axis, blocks[axis].start);
             let edges: Vec<usize> =
                 blocks[axis].clone().skip(1).map(|n| self.edge(axis, n) - first).collect();
             let inner: usize = shape[axis + 1..].iter().product();
             let len = shape[axis] * inner;
-            flat_mut(cube).par_chunks_mut(len).with_min_len(TASK / len + 1).for_each(|line| {
+            flat_mut(cube).par_chunks_mut(len).with_min_len(TASK_SAMPLES / len + 1).for_each(|line| {
                 if inner == 1 {
-                    fold_trace(line, &edges, &turns)
+                    fold_trace(line, &edges, &rotations)
                 } else {
-                    fold_rows(line, inner, &edges, &turns)
+                    fold_rows(line, inner, &edges, &rotations)
                 }
             });
         }
@@ -198,41 +201,41 @@ fn rotate(a: &mut f32, b: &mut f32, (sin, cos): (f32, f32)) {
     (*a, *b) = (cos * *a - sin * *b, sin * *a + cos * *b);
 }
 
-fn fold_trace(trace: &mut [f32], edges: &[usize], turns: &[(f32, f32)]) {
+fn fold_trace(trace: &mut [f32], edges: &[usize], rotations: &[(f32, f32)]) {
     for &edge in edges {
         let (before, after) = trace.split_at_mut(edge);
-        for ((a, b), &turn) in before.iter_mut().rev().zip(after).zip(turns) {
-            rotate(a, b, turn);
+        for ((a, b), &rotation) in before.iter_mut().rev().zip(after).zip(rotations) {
+            rotate(a, b, rotation);
         }
     }
 }
 
 /// Folds `values`, which are rows of `len`, across the rows.
-fn fold_rows(mut values: &mut [f32], len: usize, edges: &[usize], turns: &[(f32, f32)]) {
-    let mut pairs = Vec::with_capacity(edges.len() * turns.len());
+fn fold_rows(mut values: &mut [f32], len: usize, edges: &[usize], rotations: &[(f32, f32)]) {
+    let mut pairs = Vec::with_capacity(edges.len() * rotations.len());
     let mut done = 0;
     for &edge in edges {
         let before = values.split_off_mut(..(edge - done) * len).unwrap_or_default();
-        let after = values.split_off_mut(..turns.len() * len).unwrap_or_default();
-        pairs.extend(before.chunks_exact_mut(len).rev().zip(after.chunks_exact_mut(len)).zip(turns));
-        done = edge + turns.len();
+        let after = values.split_off_mut(..rotations.len() * len).unwrap_or_default();
+        pairs.extend(before.chunks_exact_mut(len).rev().zip(after.chunks_exact_mut(len)).zip(rotations));
+        done = edge + rotations.len();
     }
-    pairs.into_par_iter().with_min_len(TASK / len + 1).for_each(|((before, after), &turn)| {
-        dispatch!(Level::new(), _simd => before.iter_mut().zip(after).for_each(|(a, b)| rotate(a, b, turn)));
+    pairs.into_par_iter().with_min_len(TASK_SAMPLES / len + 1).for_each(|((before, after), &rotation)| {
+        dispatch!(Level::new(), _simd => before.iter_mut().zip(after).for_each(|(a, b)| rotate(a, b, rotation)));
     });
 }
 
 /// The DCT-IV of a block along each axis. The last block, whose end is even, takes a DCT-II.
 pub(crate) struct Cosines {
     lapped: Lapped,
-    /// Along each axis: for a short block, a full one, and the last.
+    /// Each axis has three matrices: for a short block, a full one, and the last.
     matrices: [[Array2<f32>; 3]; 3],
 }
 
 impl Cosines {
     pub fn new(lapped: &Lapped, inverse: bool) -> Self {
-        let matrix = |padded_shape: usize, len: usize, shift: f64| {
-            Array2::from_shape_fn((padded_shape, padded_shape), |(row, column)| {
+        let matrix = |side: usize, len: usize, shift: f64| {
+            Array2::from_shape_fn((side, side), |(row, column)| {
                 let (k, n) = if inverse { (column, row) } else { (row, column) };
                 if k.max(n) >= len {
                     return 0.0;
@@ -242,24 +245,20 @@ impl Cosines {
                     as f32
             })
         };
-        let matrices = lapped.padded_shape.map(|padded_shape| {
-            [
-                matrix(padded_shape, (padded_shape - 1).max(1), 0.5),
-                matrix(padded_shape, padded_shape, 0.5),
-                matrix(padded_shape, padded_shape, 0.0),
-            ]
+        let matrices = lapped.padded_shape.map(|side| {
+            [matrix(side, (side - 1).max(1), 0.5), matrix(side, side, 0.5), matrix(side, side, 0.0)]
         });
         Self { lapped: *lapped, matrices }
     }
 
-    pub fn apply(&self, place: [usize; 3], block: &mut Vec<f32>, scratch: &mut Vec<f32>) {
+    pub fn apply(&self, index: [usize; 3], block: &mut Vec<f32>, scratch: &mut Vec<f32>) {
         let Lapped { counts, padded_shape, .. } = self.lapped;
-        let dims = self.lapped.dims(place);
+        let dims = self.lapped.dims(index);
         // Each product transforms the first axis and moves it to the end.
         for (axis, matrices) in self.matrices.iter().enumerate() {
             let len = padded_shape[axis];
             let others = block.len() / len;
-            let kind = usize::from(dims[axis] == len) + usize::from(place[axis] + 1 == counts[axis]);
+            let kind = usize::from(dims[axis] == len) + usize::from(index[axis] + 1 == counts[axis]);
             let input = ArrayView2::from_shape((len, others), block).expect("a whole block");
             let mut output = ArrayViewMut2::from_shape((others, len), scratch).expect("a whole block");
             general_mat_mul(1.0, &input.t(), &matrices[kind].t(), 0.0, &mut output);

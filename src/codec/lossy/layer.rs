@@ -1,4 +1,4 @@
-//! A layer of blocks, of cosine coefficients or of samples: its bytes, and any window of what they stand for.
+//! The bytes of a layer of blocks, which hold cosine coefficients or samples, and the decoding of any window of it.
 
 use super::lapped::{Cosines, Lapped, MAX_BLOCK};
 use super::stream::{EntropyModel, Levels, StreamLayout};
@@ -13,8 +13,8 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::sync::OnceLock;
 
-/// The most streams in a layer of version 1, and in a later one.
-const MOST_RUNS: usize = 256;
+/// The limits on the streams of a layer, in version 1 and in later versions.
+const MAX_RUNS: usize = 256;
 const MAX_TILES: usize = 4096;
 /// The flags of a layer.
 const QUICK: usize = 1;
@@ -35,13 +35,15 @@ impl LayerHeader {
         self.layout.streams(&self.lapped)
     }
 
-    /// The bytes of a layer of these `streams`. All the others start with what `seed` has learnt.
+    /// Returns the bytes of a layer of these `streams`. All start from the model that stream `seed` ends with.
     pub fn write<'a>(&self, seed: usize, streams: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
         let mut writer = Writer::default();
         writer.raw(&self.lapped.padded_shape.map(|side| side as u8)).raw(&[self.lapped.flatness]);
         let quick = if self.kind == ModelKind::Quick { QUICK } else { 0 };
         match self.layout {
-            StreamLayout::Tiles([x, y]) if self.streams() > 1 => writer.numbers(&[quick | TILED, x, y, seed]),
+            StreamLayout::Tiles(sides) if self.streams() > 1 => {
+                writer.number(quick | TILED).numbers(&sides).number(seed)
+            }
             _ => writer.number(quick),
         };
         for bytes in streams {
@@ -51,7 +53,7 @@ impl LayerHeader {
     }
 }
 
-/// The bytes of a stream that has these `levels` and these `words` of the range coder.
+/// Returns the bytes of a stream: the step and centroids of `levels`, and then the range coder's `words`.
 pub(crate) fn stream_bytes(levels: &Levels, words: &[u8]) -> Vec<u8> {
     if levels.is_zero() {
         return Vec::new();
@@ -64,20 +66,21 @@ pub(crate) fn stream_bytes(levels: &Levels, words: &[u8]) -> Vec<u8> {
 }
 
 struct Stream {
-    /// Empty if all its levels are zero.
+    /// This is empty if all the stream's levels are zero.
     bytes: Vec<u8>,
     levels: OnceLock<Levels>,
-    /// Those of its first blocks, if the first window needed no more.
-    first: OnceLock<Levels>,
+    /// The levels of the first blocks, if the first window that was read needed no more.
+    prefix: OnceLock<Levels>,
 }
 
 impl Stream {
-    fn known(&self) -> Option<&Levels> {
-        self.levels.get().or(self.first.get())
+    fn decoded(&self) -> Option<&Levels> {
+        self.levels.get().or(self.prefix.get())
     }
 
-    fn knows(&self, turns: usize) -> bool {
-        self.levels.get().is_some() || self.first.get().is_some_and(|first| first.blocks() >= turns)
+    fn has_decoded(&self, block_count: usize) -> bool {
+        self.levels.get().is_some()
+            || self.prefix.get().is_some_and(|prefix| prefix.block_count() >= block_count)
     }
 }
 
@@ -87,7 +90,8 @@ pub(crate) struct Layer {
     is_cosines: bool,
     streams: Vec<Stream>,
     seed: Option<usize>,
-    learnt: OnceLock<EntropyModel>,
+    /// The model that the streams start from, once the seed stream has been decoded.
+    model: OnceLock<EntropyModel>,
 }
 
 impl Layer {
@@ -101,11 +105,11 @@ impl Layer {
             LayerHeader { lapped, kind: ModelKind::Untrained, layout: StreamLayout::Tiles([nx, ny]) };
         let mut seed = None;
         // Version 1 has one step and one pair of centroids for all its streams.
-        let mut shared: &[u8] = &[];
+        let mut common_bytes: &[u8] = &[];
         if version == 1 {
-            shared = reader.raw(6)?;
+            common_bytes = reader.raw(6)?;
             header.layout =
-                StreamLayout::Runs(reader.number((nx * ny * nt).div_ceil(MOST_RUNS)..=nx * ny * nt)?);
+                StreamLayout::Runs(reader.number((nx * ny * nt).div_ceil(MAX_RUNS)..=nx * ny * nt)?);
         } else {
             let flags = reader.number(0..=QUICK | TILED)?;
             header.kind = if flags & QUICK != 0 { ModelKind::Quick } else { ModelKind::Trained };
@@ -117,13 +121,13 @@ impl Layer {
         }
         let stream = |_| {
             Ok(Stream {
-                bytes: [shared, reader.blob()?].concat(),
+                bytes: [common_bytes, reader.blob()?].concat(),
                 levels: OnceLock::new(),
-                first: OnceLock::new(),
+                prefix: OnceLock::new(),
             })
         };
         let streams = (0..header.streams()).map(stream).collect::<Result<_>>()?;
-        Ok(Self { header, is_cosines, streams, seed, learnt: OnceLock::new() })
+        Ok(Self { header, is_cosines, streams, seed, model: OnceLock::new() })
     }
 
     /// Takes the `levels` that the encoder has just coded, which saves decoding them.
@@ -133,71 +137,63 @@ impl Layer {
         }
     }
 
-    /// The memory that it holds now.
+    /// Returns the bytes of memory that it holds now.
     pub fn held(&self) -> usize {
-        self.streams
-            .iter()
-            .map(|stream| {
-                stream.bytes.len()
-                    + [&stream.levels, &stream.first]
-                        .iter()
-                        .flat_map(|levels| levels.get())
-                        .map(Levels::bytes)
-                        .sum::<usize>()
-            })
-            .sum()
+        let bytes = |levels: &OnceLock<Levels>| levels.get().map_or(0, Levels::held);
+        let of_stream = |stream: &Stream| stream.bytes.len() + bytes(&stream.levels) + bytes(&stream.prefix);
+        self.streams.iter().map(of_stream).sum()
     }
 
-    /// Decodes at least the first `turns` of a stream that starts with what has been `learnt`, and returns what is learnt by then.
-    fn decode(&self, number: usize, turns: usize, mut learnt: EntropyModel) -> Result<EntropyModel> {
+    /// Decodes at least the first `block_count` blocks of a stream, starting from `model`. Returns the adapted model.
+    fn decode(&self, number: usize, block_count: usize, mut model: EntropyModel) -> Result<EntropyModel> {
         let LayerHeader { lapped, layout, .. } = &self.header;
         let stream = &self.streams[number];
         if stream.bytes.is_empty() {
             stream.levels.get_or_init(Levels::default);
-            return Ok(learnt);
+            return Ok(model);
         }
         let mut reader = Reader(&stream.bytes);
         let step = reader.float(STEPS)?;
         let centroids = reader.array()?.map(|byte| byte as i8);
         let mut decoder = Decoder::new(reader.0)?;
-        let mut walk = layout.walk(lapped, number);
-        let is_cut = stream.first.get().is_none() && walk.cut_to(turns);
-        let mut levels = learnt.code(&mut decoder, lapped, &walk, None);
+        let mut blocks = layout.blocks_of(lapped, number);
+        let is_prefix = stream.prefix.get().is_none() && blocks.truncate(block_count);
+        let mut levels = model.code(&mut decoder, lapped, &blocks, None);
         levels.step = step;
         levels.centroids = centroids;
         decoder.check()?;
-        if is_cut { &stream.first } else { &stream.levels }.get_or_init(|| levels);
-        Ok(learnt)
+        if is_prefix { &stream.prefix } else { &stream.levels }.get_or_init(|| levels);
+        Ok(model)
     }
 
-    /// Decodes what is not yet known of `blocks`.
+    /// Decodes those of `blocks` that have not been decoded yet.
     fn load(&self, blocks: &Region) -> Result<()> {
         let LayerHeader { lapped, kind, layout } = &self.header;
-        // For each stream, the turns up to the last block that is wanted of it.
+        // For each stream, the number of its blocks up to the last that is wanted.
         let mut wanted = BTreeMap::new();
         for (x, y, t) in indices(sides(blocks)) {
-            let (stream, turn) =
+            let (stream, position) =
                 layout.find(lapped, [blocks[0].start + x, blocks[1].start + y, blocks[2].start + t]);
-            wanted.insert(stream, turn + 1);
+            wanted.insert(stream, position + 1);
         }
-        wanted.retain(|&number, turns| !self.streams[number].knows(*turns));
-        if self.learnt.get().is_none() && !wanted.is_empty() {
-            let mut learnt = EntropyModel::new(*kind, lapped);
+        wanted.retain(|&number, block_count| !self.streams[number].has_decoded(*block_count));
+        if self.model.get().is_none() && !wanted.is_empty() {
+            let mut model = EntropyModel::new(*kind, lapped);
             if let Some(seed) = self.seed {
-                learnt = self.decode(seed, usize::MAX, learnt)?;
+                model = self.decode(seed, usize::MAX, model)?;
             }
-            self.learnt.get_or_init(|| learnt);
+            self.model.get_or_init(|| model);
         }
-        wanted.into_par_iter().try_for_each(|(number, turns)| {
-            // Another thread may have been first with fewer turns.
-            while !self.streams[number].knows(turns) {
-                self.decode(number, turns, self.learnt.wait().clone())?;
+        wanted.into_par_iter().try_for_each(|(number, block_count)| {
+            // Another thread may have stored a shorter prefix first.
+            while !self.streams[number].has_decoded(block_count) {
+                self.decode(number, block_count, self.model.wait().clone())?;
             }
             Ok(())
         })
     }
 
-    /// The samples of `window`. Only the blocks that reach it are decoded.
+    /// Returns the samples of `window`. Only the blocks that reach it are decoded.
     pub fn window(&self, window: &Region) -> Result<Array3<f32>> {
         let LayerHeader { lapped, layout, .. } = &self.header;
         let blocks = lapped.covering(window, self.is_cosines);
@@ -205,15 +201,13 @@ impl Layer {
         let samples = lapped.samples(&blocks);
         let cosines = self.is_cosines.then(|| Cosines::new(lapped, true));
         let mut cube = Array3::zeros(sides(&samples));
-        lapped.edit(&mut cube, &blocks, false, |place, block, scratch| {
-            let (stream, turn) = layout.find(lapped, place);
-            if self.streams[stream].known().expect("it has been loaded").restore(
-                turn,
-                lapped.padded_shape[2],
-                block,
-            ) && let Some(cosines) = &cosines
+        lapped.edit_blocks(&mut cube, &blocks, false, |index, block, scratch| {
+            let (stream, position) = layout.find(lapped, index);
+            let levels = self.streams[stream].decoded().expect("it has been loaded");
+            if levels.dequantise(position, lapped.padded_shape[2], block)
+                && let Some(cosines) = &cosines
             {
-                cosines.apply(place, block, scratch);
+                cosines.apply(index, block, scratch);
             }
         });
         if self.is_cosines {

@@ -26,7 +26,8 @@ fn code_box(
     for part in 0..2 {
         let values: Vec<f32> =
             source.iter().flat_map(|source| source.0).map(|value| [value.re, value.im][part]).collect();
-        let source = source.map(|(_, step)| Unquantised { values: &values, gain: 1.0 / step, lambda: 0.0 });
+        let source =
+            source.map(|(_, step)| Unquantised { values: &values, inverse_step: 1.0 / step, lambda: 0.0 });
         dispatch!(Level::new(), simd => models[part].code(simd, coder, [dims; 2], [&hints[0], &hints[1]], source, &mut levels[part]));
         if part == 0 && !coder.has_failed() {
             hints = [(); 2].map(|()| levels[0].iter().map(|level| level.abs() as f32).collect());
@@ -36,7 +37,7 @@ fn code_box(
     levels
 }
 
-/// The best `count` packets of `cube`; `None` if there are none.
+/// Fits `count` packets to `cube`, and returns the bytes of their layer, or `None` if all are zero.
 pub(crate) fn encode(
     engine: &AnyEngine,
     cube: &[f32],
@@ -49,21 +50,21 @@ pub(crate) fn encode(
             Ok((fitted.engine.layout().tiling.clone(), engine.layout().kernel, fitted.values))
     })?;
     let magnitudes = values.iter().filter(|&&value| value != Complex32::ZERO).map(|value| value.norm());
-    let (least, most) =
-        magnitudes.fold((f32::INFINITY, 0.0f32), |(least, most), size| (least.min(size), most.max(size)));
-    // At the threshold, the step zeroes no coefficient and adds far less error than the threshold did.
-    let step = least.max(most / 65536.0);
+    let (smallest, largest) = magnitudes
+        .fold((f32::INFINITY, 0.0f32), |(smallest, largest), size| (smallest.min(size), largest.max(size)));
+    // A step as large as the fit's threshold zeroes no coefficient, and adds far less error than the threshold did.
+    let step = smallest.max(largest / 65536.0);
 
     let mut boxes = Vec::new();
     let mut encoder = Encoder::new();
-    let mut rest = &values[..];
+    let mut remaining = &values[..];
     let mut models = [false; 2].map(BlockModel::new);
-    for b in tiling.boxes {
-        let own;
-        (own, rest) = rest.split_at(b.len());
-        if own.iter().any(|&value| value != Complex32::ZERO) {
-            code_box(&mut encoder, &mut models, b.dims(), Some((own, step)));
-            boxes.push(b);
+    for fourier_box in tiling.boxes {
+        let coefficients;
+        (coefficients, remaining) = remaining.split_at(fourier_box.len());
+        if coefficients.iter().any(|&value| value != Complex32::ZERO) {
+            code_box(&mut encoder, &mut models, fourier_box.dims(), Some((coefficients, step)));
+            boxes.push(fourier_box);
         }
     }
     let mut writer = Writer::default();
@@ -94,14 +95,14 @@ fn write_tiling(writer: &mut Writer, partition: &Partition, boxes: &[FourierBox]
     }
 }
 
-/// The most coefficients in one box of a cube of `shape`. No plan comes near it.
-fn largest_box(shape: [usize; 3]) -> u64 {
+/// Returns the limit on the coefficients in one box of a cube of `shape`. No plan comes near it.
+fn max_box_len(shape: [usize; 3]) -> u64 {
     // A rotated grid reaches beyond the cube, which counts for much along a short axis.
     const MARGIN: usize = 16;
     4 * cells(shape.map(|side| side + MARGIN)) + (1 << 20)
 }
 
-fn read_tiling(reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<(Tiling, Kernel)> {
+fn read_kernel(reader: &mut Reader<'_>) -> Result<Kernel> {
     let mut kernel = Kernel {
         width: reader.number(4..=Kernel::MAX_WIDTH)?,
         oversampling: reader.float(1.1..=2.0)?,
@@ -110,6 +111,10 @@ fn read_tiling(reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<(Tiling, Ke
     for term in &mut kernel.polynomial[..=kernel.width] {
         *term = reader.float(-16.0..=16.0)?;
     }
+    Ok(kernel)
+}
+
+fn read_tiling(reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<Tiling> {
     let flat = reader.numbers(0..=1)?.map(|flag| flag == 1);
     validate(
         (0..3).all(|c| if flat[c] { shape[c] <= [16, 16, 1][c] } else { shape[c] > 1 }),
@@ -131,15 +136,15 @@ fn read_tiling(reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<(Tiling, Ke
         shells.push(Shell { inner, sectors });
     }
     let partition = Partition { shape, flat, shells, angular, radial, nyquist };
-    let all = partition.cells();
+    let all_cells = partition.cells();
     let mut boxes = Vec::new();
-    let mut room = 128 * cells(shape) + (1 << 20);
-    for _ in 0..reader.number(1..=all.len())? {
-        let id = reader.number(0..=all.len() - 1)?;
+    let mut points_left = 128 * cells(shape) + (1 << 20);
+    for _ in 0..reader.number(1..=all_cells.len())? {
+        let id = reader.number(0..=all_cells.len() - 1)?;
         let periods = reader.numbers(1..=1 << 22)?;
         let dims = reader.numbers(1..=1 << 22)?;
         let start = [reader.signed(1 << 23)?, reader.signed(1 << 23)?, reader.signed(1 << 23)?];
-        let valid = |a: usize| match partition.flat_axes(all[id].axes())[a] {
+        let valid = |a: usize| match partition.flat_axes(all_cells[id].axes())[a] {
             Some(c) => (periods[a], dims[a], start[a]) == (shape[c], shape[c], -(shape[c] as i64 / 2)),
             None => {
                 is_fast(dims[a])
@@ -147,22 +152,22 @@ fn read_tiling(reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<(Tiling, Ke
             }
         };
         validate(
-            (0..3).all(valid) && cells(dims) <= room.min(largest_box(shape)),
+            (0..3).all(valid) && cells(dims) <= points_left.min(max_box_len(shape)),
             "a box has no valid grid",
         )?;
-        room -= cells(dims);
+        points_left -= cells(dims);
         boxes.push(FourierBox {
             id,
-            cell: all[id].clone(),
+            cell: all_cells[id].clone(),
             sampling: Sampling::Rotated,
             lattice: Lattice { periods, start, dims },
         });
     }
-    Ok((Tiling { partition, boxes }, kernel))
+    Ok(Tiling { partition, boxes })
 }
 
-/// `estimate`, or what an engine asks for within it: a thin cube's needs more than its size suggests.
-fn least_budget(tiling: Tiling, kernel: Kernel, estimate: u64, runtime: &Runtime) -> u64 {
+/// Returns the budget that decoding needs: `estimate`, or more if an engine asks for it, as it does for a thin cube.
+fn min_budget(tiling: Tiling, kernel: Kernel, estimate: u64, runtime: &Runtime) -> u64 {
     // The estimate holds for anything larger, and laying that out would itself take memory.
     const SMALL: u64 = 256 << 20;
     if estimate > SMALL {
@@ -177,21 +182,22 @@ fn least_budget(tiling: Tiling, kernel: Kernel, estimate: u64, runtime: &Runtime
 
 /// Reads a layer, and sums its packets into a cube of `shape`.
 pub(crate) fn decode(reader: &mut Reader<'_>, shape: [usize; 3], runtime: &Runtime) -> Result<Vec<f32>> {
-    let (tiling, kernel) = read_tiling(reader, working_shape(shape))?;
+    let kernel = read_kernel(reader)?;
+    let tiling = read_tiling(reader, working_shape(shape))?;
     let step = reader.float(0.0..=1e12)?;
     let mut decoder = Decoder::new(reader.blob()?)?;
-    // The coefficients, the oversampled grid, and the segments on their way out.
+    // These bytes hold the coefficients, the oversampled grid, and the decoded segments that wait to be written.
     let needed = 8 * tiling.len() as u64 + 50 * cells(shape);
     if needed > runtime.budget() {
         return Err(Error::OverBudget {
-            needed: least_budget(tiling, kernel, needed, runtime),
+            needed: min_budget(tiling, kernel, needed, runtime),
             budget: runtime.budget(),
         });
     }
     let mut values = Vec::with_capacity(tiling.len());
     let mut models = [false; 2].map(BlockModel::new);
-    for b in &tiling.boxes {
-        let [re, im] = code_box(&mut decoder, &mut models, b.dims(), None);
+    for fourier_box in &tiling.boxes {
+        let [re, im] = code_box(&mut decoder, &mut models, fourier_box.dims(), None);
         decoder.check()?;
         values.extend(re.into_iter().zip(im).map(|(re, im)| Complex32::new(re as f32, im as f32) * step));
     }
@@ -206,6 +212,6 @@ fn no_plan_has_a_box_that_a_reader_refuses() {
     // Long, thin cubes have the largest boxes for their size, and take seconds to tile.
     for shape in shapes.filter(|&shape| cells(shape) >= 1 << 16).chain([[9, 1 << 18, 2], [5, 17, 4000]]) {
         let tiling = Tiling::new(working_shape(shape), &Default::default());
-        assert!(tiling.boxes.iter().all(|b| b.len() as u64 <= largest_box(shape) * 3 / 4), "{shape:?}");
+        assert!(tiling.boxes.iter().all(|b| b.len() as u64 <= max_box_len(shape) * 3 / 4), "{shape:?}");
     }
 }

@@ -1,15 +1,15 @@
-//! The blocks that one range coder takes in turn, and their levels.
+//! A stream: the blocks that one range coder takes in turn, and their levels.
 
 use super::lapped::Lapped;
 use crate::array::{Region, sides, unravel, whole};
-use crate::codec::entropy::model::{BlockModel, ModelKind, Unquantised, smooth};
+use crate::codec::entropy::model::{BlockModel, ModelKind, Unquantised, running_mean, smooth};
 use crate::codec::entropy::quick::QuickModel;
 use crate::codec::entropy::range::Coder;
 use fearless_simd::{Level, dispatch};
 use std::array::from_fn;
 use std::ops::Range;
 
-/// The blocks that the running mean of magnitudes remembers.
+/// The running mean of the magnitudes remembers about this many blocks.
 const MEMORY: usize = 16;
 
 /// How the blocks of a layer are shared among its streams.
@@ -28,10 +28,10 @@ pub(crate) struct StreamBlocks {
 }
 
 impl StreamBlocks {
-    /// Leaves out the blocks after the first `turns`, and returns whether there are any.
-    pub fn cut_to(&mut self, turns: usize) -> bool {
-        let is_longer = self.numbers.len() > turns;
-        self.numbers.end = self.numbers.start + turns.min(self.numbers.len());
+    /// Keeps only the first `count` blocks, and returns whether there were more.
+    pub fn truncate(&mut self, count: usize) -> bool {
+        let is_longer = self.numbers.len() > count;
+        self.numbers.end = self.numbers.start + count.min(self.numbers.len());
         is_longer
     }
 }
@@ -41,26 +41,26 @@ impl StreamLayout {
         let [nx, ny, nt] = lapped.counts;
         match self {
             Self::Runs(len) => (nx * ny * nt).div_ceil(len),
-            Self::Tiles([x, y]) => nx.div_ceil(x) * ny.div_ceil(y),
+            Self::Tiles([rows, columns]) => nx.div_ceil(rows) * ny.div_ceil(columns),
         }
     }
 
-    pub fn walk(self, lapped: &Lapped, stream: usize) -> StreamBlocks {
+    pub fn blocks_of(self, lapped: &Lapped, stream: usize) -> StreamBlocks {
         let [nx, ny, nt] = lapped.counts;
-        let nth = |n: usize, len: usize, all: usize| n * len..all.min((n + 1) * len);
+        let nth = |n: usize, len: usize, total: usize| n * len..total.min((n + 1) * len);
         match self {
             Self::Runs(len) => {
                 StreamBlocks { blocks: whole(lapped.counts), numbers: nth(stream, len, nx * ny * nt) }
             }
-            Self::Tiles([x, y]) => {
-                let across = ny.div_ceil(y);
-                let blocks = [nth(stream / across, x, nx), nth(stream % across, y, ny), 0..nt];
+            Self::Tiles([rows, columns]) => {
+                let across = ny.div_ceil(columns);
+                let blocks = [nth(stream / across, rows, nx), nth(stream % across, columns, ny), 0..nt];
                 StreamBlocks { numbers: 0..sides(&blocks).iter().product(), blocks }
             }
         }
     }
 
-    /// The stream of the block at `place`, and the block's turn in it.
+    /// Returns the stream of the block at `[x, y, t]`, and the block's position in that stream.
     pub fn find(self, lapped: &Lapped, [x, y, t]: [usize; 3]) -> (usize, usize) {
         let [_, ny, nt] = lapped.counts;
         match self {
@@ -76,13 +76,13 @@ impl StreamLayout {
     }
 }
 
-/// The levels of a stream's blocks, without their rows of zeros, and what they stand for.
+/// The levels of a stream's blocks, without their rows of zeros. Level `q` stands for `(q + sign(q)·centroid)·step`.
 #[derive(Default)]
 pub(crate) struct Levels {
     pub step: f32,
-    /// What is added to a magnitude of 1, and to a larger one, in 128ths.
+    /// The centroids of magnitude 1 and of the larger magnitudes, in 128ths of a step.
     pub centroids: [i8; 2],
-    /// For each block, where its rows end among those of all.
+    /// For each block, the index in `rows` after its last row.
     ends: Vec<u32>,
     /// Where each row starts in its block.
     rows: Vec<u32>,
@@ -94,20 +94,19 @@ impl Levels {
         self.rows.is_empty()
     }
 
-    pub fn blocks(&self) -> usize {
+    pub fn block_count(&self) -> usize {
         self.ends.len()
     }
 
-    pub fn bytes(&self) -> usize {
+    pub fn held(&self) -> usize {
         4 * (self.ends.len() + self.rows.len() + self.values.len())
     }
 
-    /// Fills `block`, which has rows of `len`, with the numbers of the one whose `turn` this is. Returns
-    /// whether any is not zero.
-    pub fn restore(&self, turn: usize, len: usize, block: &mut [f32]) -> bool {
+    /// Fills `block`, whose rows have `len` numbers, from the block at `position`. Returns whether that has any levels.
+    pub fn dequantise(&self, position: usize, len: usize, block: &mut [f32]) -> bool {
         block.fill(0.0);
-        let Some(&end) = self.ends.get(turn) else { return false };
-        let start = turn.checked_sub(1).map_or(0, |last| self.ends[last]) as usize;
+        let Some(&end) = self.ends.get(position) else { return false };
+        let start = position.checked_sub(1).map_or(0, |last| self.ends[last]) as usize;
         let [of_one, of_more] = self.centroids.map(|centroid| f32::from(centroid) / 128.0);
         let rows = &self.rows[start..end as usize];
         for (&row, levels) in rows.iter().zip(self.values[start * len..].chunks_exact(len)) {
@@ -120,32 +119,32 @@ impl Levels {
     }
 }
 
-/// The full model, and what it knows of the blocks before the one at work.
+/// The full model, with the hints that it takes from earlier blocks.
 #[derive(Clone)]
-pub(crate) struct Mixed {
+pub(crate) struct FullModel {
     model: BlockModel,
     /// The smoothed mean magnitudes of a block's neighbours, and their running mean.
-    around: Vec<f32>,
-    usual: Vec<f32>,
+    neighbour_mean: Vec<f32>,
+    history: Vec<f32>,
     scratch: Vec<f32>,
-    blocks: usize,
+    blocks_seen: usize,
 }
 
-/// What the blocks so far have taught. A stream starts with nothing, or with that of its layer's first.
+/// The adaptive state of a stream. It starts fresh, or as a copy of the state that its layer's seed stream ends with.
 #[derive(Clone)]
 pub(crate) enum EntropyModel {
-    Mixed(Box<Mixed>),
+    Full(Box<FullModel>),
     Quick(Box<QuickModel>),
 }
 
-/// Is shown each block's dimensions, its numbers and its levels.
+/// A function that is given each coded block's dimensions, its numbers and its levels.
 type BlockCallback<'a> = dyn FnMut([usize; 3], &[f32], &[i32]) + 'a;
 
 /// What an encoder gives a stream.
 pub(crate) struct EncoderInput<'a> {
     /// The numbers of the whole layer, as a cube.
     pub source: Unquantised<'a>,
-    pub coded: &'a mut BlockCallback<'a>,
+    pub on_block: &'a mut BlockCallback<'a>,
 }
 
 impl EntropyModel {
@@ -155,92 +154,91 @@ impl EntropyModel {
         }
         let zeros = vec![0.0; lapped.block_len()];
         let model = BlockModel::new(kind == ModelKind::Trained);
-        Self::Mixed(Box::new(Mixed {
+        Self::Full(Box::new(FullModel {
             model,
-            around: zeros.clone(),
-            usual: zeros,
+            neighbour_mean: zeros.clone(),
+            history: zeros,
             scratch: Vec::new(),
-            blocks: 0,
+            blocks_seen: 0,
         }))
     }
 
-    /// Codes the blocks of `walk`. A decoder has no `feed`.
+    /// Codes the blocks of `stream`. A decoder has no `input`.
     pub fn code(
         &mut self,
         coder: &mut impl Coder,
         lapped: &Lapped,
-        walk: &StreamBlocks,
-        mut feed: Option<EncoderInput<'_>>,
+        stream: &StreamBlocks,
+        mut input: Option<EncoderInput<'_>>,
     ) -> Levels {
         let len = lapped.block_len();
-        let counts = sides(&walk.blocks);
+        let counts = sides(&stream.blocks);
         let strides = [counts[1] * counts[2], counts[2], 1];
-        let reach = if matches!(self, Self::Quick(_)) { None } else { (0..3).find(|&c| counts[c] > 1) };
-        let slots = reach.map_or(1, |c| strides[c]).min(walk.numbers.len());
-        let mut earlier = vec![0i32; slots * len];
-        let mut numbers = vec![0.0; if feed.is_some() { len } else { 0 }];
-        let mut all = Levels::default();
-        for (turn, number) in walk.numbers.clone().enumerate() {
+        let outer_axis = if matches!(self, Self::Quick(_)) { None } else { (0..3).find(|&c| counts[c] > 1) };
+        let slots = outer_axis.map_or(1, |c| strides[c]).min(stream.numbers.len());
+        // A ring buffer of the latest blocks' levels, which reaches back to a block's furthest neighbour.
+        let mut recent = vec![0i32; slots * len];
+        let mut numbers = vec![0.0; if input.is_some() { len } else { 0 }];
+        let mut coded = Levels::default();
+        for (position, number) in stream.numbers.clone().enumerate() {
             let within = unravel(number, counts);
-            let place = from_fn(|c| walk.blocks[c].start + within[c]);
-            if let Self::Mixed(mixed) = self {
+            let index = from_fn(|c| stream.blocks[c].start + within[c]);
+            if let Self::Full(full) = self {
                 let neighbours: Vec<&[i32]> = (0..3)
-                    .filter(|&c| within[c] > 0 && strides[c] <= turn)
-                    .map(|c| &earlier[(turn - strides[c]) % slots * len..][..len])
+                    .filter(|&c| within[c] > 0 && strides[c] <= position)
+                    .map(|c| &recent[(position - strides[c]) % slots * len..][..len])
                     .collect();
-                dispatch!(Level::new(), _simd => mixed.look_around(&neighbours, lapped.padded_shape));
+                dispatch!(Level::new(), _simd => full.update_hints(&neighbours, lapped.padded_shape));
             }
-            if let Some(feed) = &feed {
-                lapped.take(feed.source.values, place, &mut numbers);
+            if let Some(input) = &input {
+                lapped.copy_block(input.source.values, index, &mut numbers);
             }
-            let source = feed.as_ref().map(|feed| Unquantised { values: &numbers, ..feed.source });
-            let levels = &mut earlier[turn % slots * len..][..len];
-            let dims = lapped.dims(place);
+            let source = input.as_ref().map(|input| Unquantised { values: &numbers, ..input.source });
+            let levels = &mut recent[position % slots * len..][..len];
+            let dims = lapped.dims(index);
             let shapes = [dims, lapped.padded_shape];
             let rows = match self {
                 Self::Quick(model) => {
                     dispatch!(Level::new(), simd => model.code(simd, coder, shapes, source, levels))
                 }
-                Self::Mixed(mixed) => {
-                    let Mixed { model, around, usual, .. } = &mut **mixed;
-                    dispatch!(Level::new(), simd => model.code(simd, coder, shapes, [around, usual], source, levels))
+                Self::Full(full) => {
+                    let FullModel { model, neighbour_mean, history, .. } = &mut **full;
+                    dispatch!(Level::new(), simd => model.code(simd, coder, shapes, [neighbour_mean, history], source, levels))
                 }
             };
             for &row in rows {
-                all.rows.push(row);
-                all.values.extend_from_slice(&levels[row as usize..][..lapped.padded_shape[2]]);
+                coded.rows.push(row);
+                coded.values.extend_from_slice(&levels[row as usize..][..lapped.padded_shape[2]]);
             }
-            all.ends.push(all.rows.len() as u32);
-            if let Some(feed) = &mut feed {
-                (feed.coded)(dims, &numbers, levels);
+            coded.ends.push(coded.rows.len() as u32);
+            if let Some(input) = &mut input {
+                (input.on_block)(dims, &numbers, levels);
             }
             if coder.has_failed() {
                 break;
             }
         }
-        all
+        coded
     }
 }
 
-impl Mixed {
-    /// Gets ready for a block that has these `neighbours`.
+impl FullModel {
+    /// Computes the hints for a block that has these `neighbours`.
     #[inline(always)]
-    fn look_around(&mut self, neighbours: &[&[i32]], padded_shape: [usize; 3]) {
-        let Self { around, scratch, .. } = self;
-        around.fill(0.0);
+    fn update_hints(&mut self, neighbours: &[&[i32]], padded_shape: [usize; 3]) {
+        let Self { neighbour_mean, scratch, .. } = self;
+        neighbour_mean.fill(0.0);
         let weight = 1.0 / neighbours.len() as f32;
         for levels in neighbours {
-            for (sum, level) in around.iter_mut().zip(*levels) {
+            for (sum, level) in neighbour_mean.iter_mut().zip(*levels) {
                 *sum += weight * level.abs() as f32;
             }
         }
-        smooth(around, padded_shape, scratch);
-        let rate = 1.0 / self.blocks.clamp(1, MEMORY) as f32;
-        for (usual, around) in self.usual.iter_mut().zip(around.iter()) {
-            let mean = *usual + rate * (around - *usual);
-            // Subnormal numbers are slow, and some machines flush them.
-            *usual = if mean < 1e-6 { 0.0 } else { mean };
+        smooth(neighbour_mean, padded_shape, scratch);
+        let rate = 1.0 / self.blocks_seen.clamp(1, MEMORY) as f32;
+        for (history, neighbour_mean) in self.history.iter_mut().zip(neighbour_mean.iter()) {
+            *history = running_mean(*history, *neighbour_mean, rate);
         }
-        self.blocks += 1;
+        self.blocks_seen += 1;
     }
 }

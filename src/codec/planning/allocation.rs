@@ -98,24 +98,24 @@ pub(super) fn even_out(
     let classes = trace_classes.classes();
     let mut changed = false;
     for class in (0..classes).filter(|&class| !trace_classes.is_non_seismic(class)) {
-        let slopes = used[class..].iter().step_by(classes).map(|used| used.slope);
+        let points = used[class..].iter().step_by(classes).map(|used| used.point);
         let mut parts: Vec<(&mut f64, OperatingPoint)> = goals[class..]
             .iter_mut()
             .step_by(classes)
-            .zip(slopes)
-            .filter(|(_, slope)| slope.rise != 0.0)
+            .zip(points)
+            .filter(|(_, point)| point.slope != 0.0)
             .collect();
         let mean_of = |value: &dyn Fn(&OperatingPoint) -> f64| {
             let weighted = |value: &dyn Fn(&OperatingPoint) -> f64| {
-                parts.iter().map(|(goal, slope)| **goal * slope.rise * value(slope)).sum::<f64>()
+                parts.iter().map(|(goal, point)| **goal * point.slope * value(point)).sum::<f64>()
             };
             weighted(value) / weighted(&|_| 1.0)
         };
-        let common = mean_of(&|slope| slope.log_step);
-        if mean_of(&|slope| (slope.log_step - common).powi(2)) > UNEVEN {
+        let common = mean_of(&|point| point.log_step);
+        if mean_of(&|point| (point.log_step - common).powi(2)) > UNEVEN {
             let total: f64 = parts.iter().map(|(goal, _)| **goal).sum();
-            for (goal, slope) in &mut parts {
-                **goal *= (slope.rise * (common - slope.log_step)).exp();
+            for (goal, point) in &mut parts {
+                **goal *= (point.slope * (common - point.log_step)).exp();
             }
             let gain = total / parts.iter().map(|(goal, _)| **goal).sum::<f64>();
             parts.iter_mut().for_each(|(goal, _)| **goal *= gain);

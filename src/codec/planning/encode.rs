@@ -9,7 +9,7 @@ use crate::codec::VERSION;
 use crate::codec::bytes::Reader;
 use crate::codec::entropy::model::ModelKind;
 use crate::codec::format::segment::{Layers, Preamble, Segment, SegmentContext, exact_samples};
-use crate::codec::lossy::blocks::{choose_blocks, magnitudes, sampled_magnitudes, usual_blocks};
+use crate::codec::lossy::blocks::{choose_blocks, default_blocks, magnitudes, sampled_magnitudes};
 use crate::codec::lossy::layer::Layer;
 use crate::codec::lossy::normalised::Normalised;
 use crate::codec::lossy::packets;
@@ -54,7 +54,7 @@ pub(super) struct Encoded {
     pub bytes: Vec<u8>,
     pub quality: Quality,
     /// Of the measure that it was coded to.
-    pub slope: OperatingPoint,
+    pub point: OperatingPoint,
 }
 
 /// One class of a segment, as a cube of its own.
@@ -121,7 +121,7 @@ impl SegmentEncoder<'_> {
         Ok(Encoded {
             bytes,
             quality: Quality::of(self.input.marked, &decoded, self.input.times),
-            slope: OperatingPoint::default(),
+            point: OperatingPoint::default(),
         })
     }
 
@@ -132,10 +132,10 @@ impl SegmentEncoder<'_> {
     }
 
     /// That of `metric` at `step`, with the step on a scale that all segments share.
-    fn slope(&self, quantiser: &Quantiser, metric: Metric, step: f64) -> OperatingPoint {
-        let slope = metric.slope(&quantiser.magnitudes(), step);
+    fn operating_point(&self, quantiser: &Quantiser, metric: Metric, step: f64) -> OperatingPoint {
+        let point = metric.operating_point(&quantiser.magnitudes(), step);
         let unit = if self.rest.gains.is_some() { 1.0 } else { self.rest.unit() };
-        OperatingPoint { log_step: slope.log_step + unit.ln(), ..slope }
+        OperatingPoint { log_step: point.log_step + unit.ln(), ..point }
     }
 
     fn measured_without_layers(&self) -> Result<Encoded> {
@@ -155,7 +155,7 @@ impl SegmentEncoder<'_> {
         Ok(Encoded {
             bytes,
             quality: Quality::of(self.input.marked, self.input.stored, self.input.times),
-            slope: OperatingPoint::default(),
+            point: OperatingPoint::default(),
         })
     }
 
@@ -177,7 +177,7 @@ impl SegmentEncoder<'_> {
 
     /// Turns the rest into coefficients, in the blocks that suit the step that `step_for` gives.
     fn transform(&mut self, step_for: impl Fn(&Magnitudes) -> f64) -> Result<Quantiser> {
-        let mut lapped = usual_blocks(self.shape());
+        let mut lapped = default_blocks(self.shape());
         if self.effort > Effort::Fast {
             let step_of = |rest: &Normalised| {
                 let magnitudes = sampled_magnitudes(rest.values.view());
@@ -201,10 +201,10 @@ impl SegmentEncoder<'_> {
         Ok(Quantiser::of_cosines(lapped, std::mem::take(&mut self.rest.values), self.kind()))
     }
 
-    fn search(&self, quantiser: &Quantiser, limit: f64, slope: f64, slack: f64) -> Search {
+    fn search(&self, quantiser: &Quantiser, limit: f64, slope: f64, tolerance: f64) -> Search {
         let finest = quantiser.magnitudes().finest_step();
-        let trials = if quantiser.len() <= 2 * SMALL { 48 } else { 16 };
-        Search { limit, slack, slope, steps: finest..=finest * 2f64.powi(30), trials }
+        let max_trials = if quantiser.len() <= 2 * SMALL { 48 } else { 16 };
+        Search { limit, tolerance, slope, steps: finest..=finest * 2f64.powi(30), max_trials }
     }
 
     /// The layer whose `metric` comes nearest to the limit of `search` without passing it, and its step.
@@ -217,7 +217,7 @@ impl SegmentEncoder<'_> {
     ) -> Result<Option<(f64, Coded)>> {
         let start = metric.step_for(&quantiser.magnitudes(), search.limit);
         if lambda == LAMBDA
-            && let Some(found) = quantiser.steered(metric, search, start, &self.next_trial()?)?
+            && let Some(found) = quantiser.rate_controlled(metric, search, start, &self.next_trial()?)?
         {
             return Ok(Some(found));
         }
@@ -268,9 +268,9 @@ impl SegmentEncoder<'_> {
             }
         }
         let Some((step, cosines)) = best else { return self.measured_without_layers() };
-        let slope = self.slope(&quantiser, Metric::Bytes, step);
+        let point = self.operating_point(&quantiser, Metric::Bytes, step);
         drop(quantiser);
-        Ok(Encoded { slope, ..self.with_cosines(cosines)? })
+        Ok(Encoded { point, ..self.with_cosines(cosines)? })
     }
 
     /// The fewest bytes whose squared errors sum to at most `allowed`.
@@ -312,13 +312,13 @@ impl SegmentEncoder<'_> {
         [allowed, mut scaled]: [f64; 2],
         lambda: f32,
     ) -> Result<Option<Encoded>> {
-        let slack = ERROR_SLACK[self.effort as usize];
-        let real = self.search(quantiser, allowed, ERROR_SLOPE, 2.0 * slack);
+        let tolerance = ERROR_SLACK[self.effort as usize];
+        let real = self.search(quantiser, allowed, ERROR_SLOPE, 2.0 * tolerance);
         let mut step = Metric::Error.step_for(&quantiser.magnitudes(), scaled);
         // The transform keeps energy, so the coefficients' error is the samples'. Marks and rounding
         // change it, by a ratio that the first try shows.
         for _ in 0..2 {
-            let search = self.search(quantiser, scaled, ERROR_SLOPE, slack);
+            let search = self.search(quantiser, scaled, ERROR_SLOPE, tolerance);
             let Some(found) = self.layer_within(quantiser, Metric::Error, &search, lambda)? else {
                 break;
             };
@@ -329,17 +329,22 @@ impl SegmentEncoder<'_> {
             if real.accepts(encoded.quality.all.error)
                 || self.input.settings.balance && encoded.quality.all.error <= allowed
             {
-                return Ok(Some(Encoded { slope: self.slope(quantiser, Metric::Error, step), ..encoded }));
+                return Ok(Some(Encoded {
+                    point: self.operating_point(quantiser, Metric::Error, step),
+                    ..encoded
+                }));
             }
-            scaled = own * (allowed / encoded.quality.all.error).clamp(0.1, 10.0) * (-slack / 2.0).exp();
+            scaled = own * (allowed / encoded.quality.all.error).clamp(0.1, 10.0) * (-tolerance / 2.0).exp();
         }
         let found = real.run(step, |step| {
             self.next_trial()?;
             self.with_cosines(quantiser.at_step(step, lambda))
                 .map(|encoded| (encoded.quality.all.error, encoded))
         })?;
-        Ok(found
-            .map(|(step, encoded)| Encoded { slope: self.slope(quantiser, Metric::Error, step), ..encoded }))
+        Ok(found.map(|(step, encoded)| Encoded {
+            point: self.operating_point(quantiser, Metric::Error, step),
+            ..encoded
+        }))
     }
 
     /// Few bytes that keep every sample within `bound`, on any machine.

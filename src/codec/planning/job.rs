@@ -222,8 +222,8 @@ impl CompressionJob {
             self.encode(k, &self.mark(k, cube)?, source, &self.setup.runtime.monitor)?;
         let mut writer = worker_result::start(self.id(), k);
         quality.write(&mut writer);
-        for Usage { bytes, quality, slope } in used {
-            quality.write(writer.double(bytes).double(slope.log_step).double(slope.rise));
+        for Usage { bytes, quality, point } in used {
+            quality.write(writer.double(bytes).double(point.log_step).double(point.slope));
         }
         Ok(writer.raw(&bytes).sealed())
     }
@@ -239,8 +239,8 @@ impl CompressionJob {
                 let quality = Quality::read(&mut reader)?;
                 let mut class = || {
                     let bytes = reader.double()?;
-                    let slope = OperatingPoint { log_step: reader.double()?, rise: reader.double()? };
-                    Ok(Usage { bytes, slope, quality: Quality::read(&mut reader)? })
+                    let point = OperatingPoint { log_step: reader.double()?, slope: reader.double()? };
+                    Ok(Usage { bytes, point, quality: Quality::read(&mut reader)? })
                 };
                 let used = (0..self.setup.trace_classes.classes()).map(|_| class()).collect::<Result<_>>()?;
                 push(EncodedSegment { bytes: reader.0.to_vec(), quality, used })

@@ -82,7 +82,7 @@ pub(super) struct Usage {
     /// Beyond those of the class with no layers.
     pub bytes: f64,
     pub quality: Quality,
-    pub slope: OperatingPoint,
+    pub point: OperatingPoint,
 }
 
 pub(super) struct SplitSegment<'a> {
@@ -206,7 +206,7 @@ impl<'a> SplitSegment<'a> {
         let bytes = self.assemble(monitor, |input| {
             let goal = goals[input.class];
             let mut without_layers = 0;
-            let Encoded { bytes, quality, slope } = match self.settings.target {
+            let Encoded { bytes, quality, point } = match self.settings.target {
                 Target::Snr(snr) if self.trace_classes.is_non_seismic(input.class) => {
                     input.each_trace_to(snr)?
                 }
@@ -235,7 +235,7 @@ impl<'a> SplitSegment<'a> {
                 }
             };
             used[input.class] =
-                Usage { bytes: bytes.len().saturating_sub(without_layers) as f64, quality, slope };
+                Usage { bytes: bytes.len().saturating_sub(without_layers) as f64, quality, point };
             Ok(bytes)
         })?;
         Ok((bytes, used))
