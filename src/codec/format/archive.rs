@@ -1,7 +1,6 @@
 //! Reads a .wpk file, touching only the parts that are needed.
 
-use super::container::traces_in_part;
-use super::container::{HEADER_LEN, Header, Index};
+use super::container::{HEADER_LEN, Header, Index, traces_in_part};
 use super::headers::{read_chunk, read_description, read_dims};
 use super::segment::{Segment, SegmentContext, has_cosines, has_packets, read_trend};
 use super::segment_cache::SegmentCache;
@@ -20,14 +19,15 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 /// Bytes that decoding holds for each sample of a segment: the cube, its coefficients and its bytes.
 const DECODING_MEMORY: u64 = 13;
-/// Recent segments take one part in this many of what decoding leaves of the budget, up to the most.
-const RECENT_PART: u64 = 4;
-const MOST_RECENT: u64 = 512 << 20;
 const DAMAGED_GRID: &str = "the coarse grid of the .wpk data is damaged; to recover the segments,";
+/// The cache takes the budget that decoding leaves, divided by this, up to `MAX_CACHE_BYTES`.
+const CACHE_DIVISOR: u64 = 4;
+const MAX_CACHE_BYTES: u64 = 512 << 20;
 
-/// Gives a window of a segment, as samples or as words.
+/// A function that decodes a window of a segment, to samples or to words.
 type WindowDecoder<T> = fn(&Segment, &SegmentContext<'_>, &Region) -> Result<Array3<T>>;
 
+/// An open .wpk file.
 pub(crate) struct Archive {
     pub disk: Arc<Disk>,
     header: Header,
@@ -36,8 +36,8 @@ pub(crate) struct Archive {
     trend: Option<Trend>,
     headers: OnceLock<Headers>,
     runtime: Runtime,
-    recent: Mutex<SegmentCache>,
-    /// Whether the coarse grid is damaged, and is left out.
+    cache: Mutex<SegmentCache>,
+    /// Whether the trend is damaged, and is left out.
     pub lacks_trend: bool,
     /// The damaged segments met so far, if they are to be read as zeros.
     pub skipped: Option<Mutex<BTreeSet<usize>>>,
@@ -50,7 +50,7 @@ impl Archive {
         runtime.check_backend()?;
         let header = Header::read(&disk.bytes(0, disk.len.min(HEADER_LEN as u64) as usize)?)?;
         let index = Index::read(&disk, &header, skip_damaged)?;
-        // The coarse grid of a few segments is too small to matter.
+        // Allow 512 bytes a segment for the trend. That of the first 1024 is too small to matter.
         runtime.check_budget(512 * (header.segments.len() as u64).saturating_sub(1024))?;
         let trend = header
             .trend_part()
@@ -76,7 +76,7 @@ impl Archive {
             trend,
             headers: OnceLock::new(),
             runtime: runtime.for_segments(),
-            recent: Mutex::default(),
+            cache: Mutex::default(),
             lacks_trend,
             skipped,
             used_packets: false.into(),
@@ -87,22 +87,24 @@ impl Archive {
         self.header.segments
     }
 
-    /// The memory that decoding one segment takes, unless it holds wave packets.
+    /// Returns the bytes that decoding one segment takes, unless it holds wave packets.
     fn working_memory(&self) -> u64 {
         DECODING_MEMORY * cells(self.segments().sides())
     }
 
     /// Fails unless `region` can be decoded while a job holds `held` bytes.
     pub fn check_budget(&self, region: &Region, held: u64, runtime: &Runtime) -> Result<()> {
-        runtime.check_budget(held + self.working_memory()).map_err(|error| self.whole_need(error, region))
+        runtime
+            .check_budget(held + self.working_memory())
+            .map_err(|error| self.with_packet_budget(error, region))
     }
 
-    /// `error` with a budget that also does for the wave packets of `region`, if it asks for one.
-    /// Only their own bytes tell what they need, so those are read no sooner than this.
-    fn whole_need(&self, error: Error, region: &Region) -> Error {
+    /// If `error` asks for a larger budget, raises that to cover the wave packets of `region` too. Only their own bytes
+    /// tell what they need, so those are not read until this error occurs.
+    fn with_packet_budget(&self, error: Error, region: &Region) -> Error {
         let Error::OverBudget { mut needed, budget } = error else { return error };
-        let starved = self.runtime.clone().memory(0);
-        let context = SegmentContext::new(&self.header, self.trend.as_ref(), &starved);
+        let no_memory = self.runtime.clone().memory(0);
+        let context = SegmentContext::new(&self.header, self.trend.as_ref(), &no_memory);
         for (k, _) in self.touching(region) {
             let Ok(bytes) = self.index.part(&self.disk, self.header.segment_part(k), "a segment") else {
                 continue;
@@ -121,8 +123,8 @@ impl Archive {
         Error::OverBudget { needed, budget }
     }
 
-    /// The traces that have no cell follow the chunks of trace headers.
-    fn first_spare_part(&self, headers: &Headers) -> usize {
+    /// Returns the first part that holds off-grid traces. Those follow the chunks of trace headers.
+    fn first_off_grid_part(&self, headers: &Headers) -> usize {
         let parts =
             headers.geometry.off_grid_traces().count().div_ceil(traces_in_part(headers.records.samples));
         self.header.source_parts.saturating_sub(parts)
@@ -132,8 +134,8 @@ impl Archive {
     fn decode<T>(&self, number: usize, window: &Region, decoder: WindowDecoder<T>) -> Result<Array3<T>> {
         let region = self.segments().region(number);
         let context = SegmentContext::new(&self.header, self.trend.as_ref(), &self.runtime);
-        let known = lock(&self.recent).find(number);
-        let segment = match known {
+        let cached = lock(&self.cache).find(number);
+        let segment = match cached {
             Some(segment) => segment,
             None => {
                 let bytes =
@@ -146,29 +148,29 @@ impl Archive {
         if sides(window) != sides(&region) {
             // A job holds as much again as decoding does.
             let left = self.runtime.budget().saturating_sub(OVERHEAD + 2 * self.working_memory());
-            lock(&self.recent).keep(number, segment, (left / RECENT_PART).min(MOST_RECENT));
+            lock(&self.cache).insert(number, segment, (left / CACHE_DIVISOR).min(MAX_CACHE_BYTES));
         }
         Ok(cube)
     }
 
-    /// The samples of `shared`, which lies in one segment.
+    /// Decodes the region `common`, which lies in one segment. A damaged segment is named, or read as zeros.
     fn segment<T: Default>(
         &self,
         segment: usize,
-        shared: &Region,
+        common: &Region,
         decoder: WindowDecoder<T>,
     ) -> Result<Array3<T>> {
         let region = self.segments().region(segment);
-        let decoded = self.decode(segment, &relative(shared, &region), decoder);
+        let decoded = self.decode(segment, &relative(common, &region), decoder);
         match (decoded, &self.skipped) {
             (Err(Error::Damaged(_)), Some(skipped)) => {
                 lock(skipped).insert(segment);
-                Ok(Array3::default(sides(shared)))
+                Ok(Array3::default(sides(common)))
             }
             (Err(Error::Damaged(_)), None) if self.segments().len() > 1 => {
                 Err(Error::DamagedSegment { segment, region })
             }
-            (decoded, _) => decoded.map_err(|error| self.whole_need(error, &whole(self.shape()))),
+            (decoded, _) => decoded.map_err(|error| self.with_packet_budget(error, &whole(self.shape()))),
         }
     }
 
@@ -179,8 +181,8 @@ impl Archive {
             return self.segment(only, region, decoder);
         }
         let mut cube = Array3::from_elem(sides(region), T::default());
-        for (k, shared) in touched {
-            part(cube.view_mut(), &relative(&shared, region)).assign(&self.segment(k, &shared, decoder)?);
+        for (k, common) in touched {
+            part(cube.view_mut(), &relative(&common, region)).assign(&self.segment(k, &common, decoder)?);
         }
         Ok(cube)
     }
@@ -192,7 +194,7 @@ impl Archive {
         };
         let nt = headers.records.samples;
         let parts = pieces(headers.geometry.off_grid_traces().count(), traces_in_part(nt))
-            .zip(self.first_spare_part(headers)..self.header.source_parts);
+            .zip(self.first_off_grid_part(headers)..self.header.source_parts);
         one_by_one(parts.map(move |(traces, number)| {
             let shape = [1, traces.len(), nt];
             self.runtime.check_budget(DECODING_MEMORY * cells(shape))?;
@@ -203,11 +205,11 @@ impl Archive {
         }))
     }
 
-    /// The segments that `region` touches, each with the part of `region` that it holds.
+    /// Returns the segments that `region` touches, each with the part of `region` that it holds.
     pub fn touching(&self, region: &Region) -> Vec<(usize, Region)> {
         let segments = self.segments();
-        let shared = |k: usize| (k, std::array::from_fn(|c| overlap(&segments.region(k)[c], &region[c])));
-        segments.touching(region).map(shared).collect()
+        let common = |k: usize| (k, std::array::from_fn(|c| overlap(&segments.region(k)[c], &region[c])));
+        segments.touching(region).map(common).collect()
     }
 }
 
@@ -262,7 +264,7 @@ impl Source for Archive {
             other => return Box::new(other.err().map(Err).into_iter()),
         };
         let mut left = headers.geometry.cells.traces();
-        let parts = self.first_spare_part(headers);
+        let parts = self.first_off_grid_part(headers);
         let chunks = (1..parts).map(move |number| {
             let part = self.index.part(&self.disk, number, "a chunk of its trace headers")?;
             let chunk = read_chunk(&part, headers.records)?;
@@ -276,7 +278,7 @@ impl Source for Archive {
     }
 }
 
-/// The cube in the bytes of a .wpk file. See [`Compressor`](crate::Compressor) for an example, and
+/// Decodes the bytes of a .wpk file. See [`Compressor`](crate::Compressor) for an example, and
 /// [`Volume`](crate::Volume) for files and regions.
 ///
 /// A cube that would not fit in the budget of `runtime` is refused before anything is allocated.

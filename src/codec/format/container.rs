@@ -1,4 +1,4 @@
-//! The frame of a .wpk file: a fixed header, an index, and checksummed parts.
+//! The container of a .wpk file: a fixed header, an index, and checksummed parts.
 
 use crate::array::cells;
 use crate::codec::VERSION;
@@ -32,12 +32,12 @@ pub(crate) struct Header {
     pub rounding: Option<SampleFormat>,
     /// The format of the words in exact segments. Unless it is `f32`, all segments are exact.
     pub words: SampleFormat,
-    /// The parts that hold the source's headers. They come first.
+    /// The number of parts that hold the source's headers and its off-grid traces. They come first.
     pub source_parts: usize,
 }
 
 impl Header {
-    /// The part that holds the coarse grid, in a file of several segments.
+    /// Returns the number of the trend's part, which only a file of several segments has.
     pub fn trend_part(&self) -> Option<usize> {
         (self.segments.len() > 1).then_some(self.source_parts)
     }
@@ -50,7 +50,7 @@ impl Header {
         self.segment_part(self.segments.len())
     }
 
-    /// The bytes of the header and the index.
+    /// Returns the length of the header and the index, which has 8 bytes for each part and then a checksum.
     pub fn parts_start(&self) -> u64 {
         HEADER_LEN as u64 + 8 * self.parts() as u64 + 4
     }
@@ -128,14 +128,14 @@ fn truncated(found: u64, needed: u64) -> Error {
     ))
 }
 
-/// Where each part ends, and its checksum.
+/// The offset of the first part, and each part's end and checksum.
 pub(crate) struct Index {
     start: u64,
     parts: Vec<(u64, u32)>,
 }
 
 impl Index {
-    /// With `partial`, a file that has lost its end opens too.
+    /// Reads the index. With `partial`, a file that has lost its end opens too.
     pub fn read(disk: &Disk, header: &Header, partial: bool) -> Result<Self> {
         let start = header.parts_start();
         if disk.len < start {
@@ -158,10 +158,10 @@ impl Index {
 
     pub fn part(&self, disk: &Disk, number: usize, what: &str) -> Result<Vec<u8>> {
         let start = number.checked_sub(1).map_or(self.start, |last| self.parts[last].0);
-        let (end, sum) = self.parts[number];
+        let (end, checksum) = self.parts[number];
         validate(end <= disk.len, &format!("{what} is cut off"))?;
         let bytes = disk.bytes(start, (end - start) as usize)?;
-        if crc32fast::hash(&bytes) == sum {
+        if crc32fast::hash(&bytes) == checksum {
             Ok(bytes)
         } else {
             Err(damaged(&format!("{what} fails its checksum")))
@@ -169,7 +169,7 @@ impl Index {
     }
 }
 
-/// Writes parts in order, and then the frame before them.
+/// A writer that takes the parts in order, and then puts the header and the index before them.
 pub(crate) struct PartWriter<'a> {
     disk: &'a Disk,
     header: Header,
@@ -188,14 +188,14 @@ impl<'a> PartWriter<'a> {
         self.disk.write(self.end - part.len() as u64, part)
     }
 
-    /// Returns the file's length.
+    /// Writes the header and the index, and returns the file's length.
     pub fn finish(mut self) -> Result<u64> {
-        let frame = [self.header.write(), self.index.sealed()].concat();
+        let head = [self.header.write(), self.index.sealed()].concat();
         crate::error::require(
-            frame.len() as u64 == self.header.parts_start(),
+            head.len() as u64 == self.header.parts_start(),
             "the parts do not match the job; give every segment once, and the volume that was planned",
         )?;
-        self.disk.write(0, &frame)?;
+        self.disk.write(0, &head)?;
         self.disk.resize(self.end).map(|()| self.end)
     }
 }

@@ -5,49 +5,44 @@ use crate::Result;
 use crate::array::{Region, flat, flat_mut, hull, relative};
 use crate::codec::bytes::{Reader, Writer, validate};
 use ndarray::{Array3, s};
+use std::array::from_fn;
 
 /// Aligning at most doubles the length of a group's traces, which bounds a decoder's memory.
 pub(crate) const MAX_GROWTH: usize = 2;
-/// Gains reach to two to this power and its inverse, which `f32` holds with room to spare.
+/// A gain lies between `2^-MAX_EXPONENT` and `2^MAX_EXPONENT`, well within the range of `f32`.
 pub(crate) const MAX_EXPONENT: i32 = 120;
 
 /// A trace of the segment in its group.
 #[derive(Clone, Copy)]
 pub(crate) struct GroupMember {
-    /// Its place in the segment, in C order.
+    /// The trace's index in the segment, in C order.
     pub trace: usize,
-    /// The sample of the group at which it starts.
+    /// The sample of the group at which the trace starts.
     pub shift: usize,
-    /// The group holds its samples times two to this power.
+    /// The group holds the trace's samples times two to this power.
     pub exponent: i32,
 }
 
 pub(crate) struct Group {
-    /// In C order.
+    /// The members are in the segment's C order.
     members: Vec<GroupMember>,
-    /// Whether the members lie side by side, or keep the lines and crosslines that hold any.
+    /// Whether the members lie side by side in one line. Otherwise they keep their grid, less its empty lines.
     is_line: bool,
     pub shape: [usize; 3],
-    /// Each member's trace in the group.
-    places: Vec<usize>,
-    /// The traces in a line of the segment, and the samples in each.
-    columns: usize,
-    samples: usize,
+    /// The index of each member's trace in the group.
+    slots: Vec<usize>,
+    segment_ny: usize,
+    segment_nt: usize,
 }
 
 impl Group {
-    /// A group of `members`, of which there is at least one, in a segment of `shape`.
+    /// Makes a group of at least one member, in a segment of this shape.
     pub fn new([nx, ny, nt]: [usize; 3], members: Vec<GroupMember>, is_line: bool) -> Self {
         let len = nt + members.iter().map(|member| member.shift).max().unwrap_or(0);
         if is_line {
-            return Self {
-                shape: [1, members.len(), len],
-                places: (0..members.len()).collect(),
-                members,
-                is_line,
-                columns: ny,
-                samples: nt,
-            };
+            let shape = [1, members.len(), len];
+            let slots = (0..members.len()).collect();
+            return Self { members, is_line, shape, slots, segment_ny: ny, segment_nt: nt };
         }
         // For each line, the number of lines up to it that have a member.
         let ranks = |count: usize, line_of: &dyn Fn(usize) -> usize| {
@@ -63,42 +58,37 @@ impl Group {
         let rows = ranks(nx, &|trace| trace / ny);
         let columns = ranks(ny, &|trace| trace % ny);
         let shape = [rows[nx - 1], columns[ny - 1], len];
-        let places = members
+        let slots = members
             .iter()
             .map(|member| (rows[member.trace / ny] - 1) * shape[1] + columns[member.trace % ny] - 1)
             .collect();
-        Self { members, is_line, shape, places, columns: ny, samples: nt }
+        Self { members, is_line, shape, slots, segment_ny: ny, segment_nt: nt }
     }
 
-    /// For each member: its samples in the segment and in the group, and its gain.
+    /// Returns the index of each member's first sample in the segment, that in the group, and the member's gain.
     fn spans(&self) -> impl Iterator<Item = (usize, usize, f32)> {
-        let span = |(member, place): (&GroupMember, &usize)| {
-            (
-                member.trace * self.samples,
-                place * self.shape[2] + member.shift,
-                (member.exponent as f32).exp2(),
-            )
+        let span = |(member, slot): (&GroupMember, &usize)| {
+            let gain = (member.exponent as f32).exp2();
+            (member.trace * self.segment_nt, slot * self.shape[2] + member.shift, gain)
         };
-        self.members.iter().zip(&self.places).map(span)
+        self.members.iter().zip(&self.slots).map(span)
     }
 
-    /// The gain of each of the group's traces.
+    /// Returns the gain of each of the group's traces.
     pub fn gains(&self) -> Vec<f32> {
         let mut gains = vec![1.0; self.shape[0] * self.shape[1]];
-        for (&place, (.., gain)) in self.places.iter().zip(self.spans()) {
-            gains[place] = gain;
+        for (&slot, (.., gain)) in self.slots.iter().zip(self.spans()) {
+            gains[slot] = gain;
         }
         gains
     }
 
-    /// The group's cube from the segment's. What no member fills is marked.
+    /// Copies the members out of the `segment` into the group's cube. Samples that no member fills are marked.
     pub fn gather(&self, segment: &Array3<f32>) -> Array3<f32> {
         let mut cube = Array3::from_elem(self.shape, f32::NAN);
         for (from, to, gain) in self.spans() {
-            for (to, from) in flat_mut(&mut cube)[to..][..self.samples].iter_mut().zip(&flat(segment)[from..])
-            {
-                *to = from * gain;
-            }
+            let trace = &mut flat_mut(&mut cube)[to..][..self.segment_nt];
+            trace.iter_mut().zip(&flat(segment)[from..]).for_each(|(to, from)| *to = from * gain);
         }
         cube
     }
@@ -108,45 +98,42 @@ impl Group {
     }
 
     pub fn held(&self) -> usize {
-        size_of_val(&self.members[..]) + size_of_val(&self.places[..]) + 4 * self.shape[0] * self.shape[1]
+        size_of_val(&self.members[..]) + size_of_val(&self.slots[..]) + 4 * self.shape[0] * self.shape[1]
     }
 
-    /// The members in a `window` of the segment. Each comes with its cell there, and its samples in the group.
+    /// Returns the members in a window of the segment, each with its cell in the window and its region in the group.
     fn within<'a>(
         &'a self,
         [xs, ys, times]: &'a Region,
     ) -> impl Iterator<Item = (&'a GroupMember, [usize; 2], Region)> {
-        self.members.iter().zip(&self.places).filter_map(|(member, place)| {
-            let cell = [member.trace / self.columns, member.trace % self.columns];
-            let [x, y] = [place / self.shape[1], place % self.shape[1]];
-            let own = [x..x + 1, y..y + 1, member.shift + times.start..member.shift + times.end];
+        self.members.iter().zip(&self.slots).filter_map(|(member, slot)| {
+            let cell = [member.trace / self.segment_ny, member.trace % self.segment_ny];
+            let [x, y] = [slot / self.shape[1], slot % self.shape[1]];
+            let needed = [x..x + 1, y..y + 1, member.shift + times.start..member.shift + times.end];
             (xs.contains(&cell[0]) && ys.contains(&cell[1]))
-                .then(|| (member, [cell[0] - xs.start, cell[1] - ys.start], own))
+                .then(|| (member, [cell[0] - xs.start, cell[1] - ys.start], needed))
         })
     }
 
-    /// The part of the group that a `window` of the segment needs, if it needs any.
+    /// Returns the region of the group that a `window` of the segment needs, if it needs any.
     pub fn window(&self, window: &Region) -> Option<Region> {
-        let own: Region = std::array::from_fn(|c| hull(self.within(window).map(|(.., own)| own[c].clone())));
-        (!own[0].is_empty()).then_some(own)
+        let needed: Region = from_fn(|c| hull(self.within(window).map(|(.., region)| region[c].clone())));
+        (!needed[0].is_empty()).then_some(needed)
     }
 
-    /// Puts the members in `cube`, which is `own` of the group, into `segment`, which is `window` of that.
-    pub fn scatter(&self, cube: &Array3<f32>, own: &Region, window: &Region, segment: &mut Array3<f32>) {
+    /// Copies the members from `cube`, the `needed` region of the group, to `segment`, which holds a `window`.
+    pub fn scatter(&self, cube: &Array3<f32>, needed: &Region, window: &Region, segment: &mut Array3<f32>) {
         for (member, [x, y], samples) in self.within(window) {
-            let [row, column, times] = relative(&samples, own);
+            let [row, column, times] = relative(&samples, needed);
             let gain = (member.exponent as f32).exp2();
-            segment.slice_mut(s![x, y, ..]).zip_mut_with(
-                &cube.slice(s![row.start, column.start, times]),
-                |to, from| {
-                    *to = (from / gain).clamp(f32::MIN, f32::MAX);
-                },
-            );
+            let trace = cube.slice(s![row.start, column.start, times]);
+            let unscale = |to: &mut f32, from: &f32| *to = (from / gain).clamp(f32::MIN, f32::MAX);
+            segment.slice_mut(s![x, y, ..]).zip_mut_with(&trace, unscale);
         }
     }
 
     pub fn write(&self) -> Vec<u8> {
-        // Like numbers lie together, and as changes, so that they deflate well.
+        // Each field is stored as a column of differences, which deflates well.
         let mut list = Writer::default();
         let columns: [fn(&GroupMember) -> i64; 3] =
             [|member| member.trace as i64, |member| member.shift as i64, |member| member.exponent.into()];
@@ -164,7 +151,7 @@ impl Group {
     }
 
     pub fn read(reader: &mut Reader<'_>, shape @ [nx, ny, nt]: [usize; 3]) -> Result<Self> {
-        // Three numbers of up to five bytes each.
+        // A member has three numbers of up to five bytes each.
         const MAX_BYTES: usize = 15;
         let is_line = reader.number(0..=1)? == 1;
         let count = reader.number(1..=nx * ny)?;

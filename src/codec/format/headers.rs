@@ -1,7 +1,6 @@
 //! The parts that keep a SEG-Y or SU file's headers: one that describes the file, then chunks of trace headers.
 
-use super::container::Header;
-use super::container::traces_in_part;
+use super::container::{Header, traces_in_part};
 use crate::codec::bytes::{Reader, Writer, damaged, validate};
 use crate::formats::geometry::{Geometry, Key, MEANINGS, OFF_GRID};
 use crate::formats::header::{FILE_HEADER_LEN, Number, TRACE_HEADER_LEN};
@@ -13,8 +12,8 @@ use crate::formats::{Headers, Source};
 use crate::{Error, Result};
 use std::sync::Arc;
 
-/// Bytes of trace headers in a chunk, unless one header is longer.
-const CHUNK: usize = 1 << 20;
+/// A chunk holds up to this many bytes of trace headers, or one header if that is longer.
+const CHUNK_BYTES: usize = 1 << 20;
 
 /// Gives `push` each part that holds the headers of `source`. An array has none, but a series of
 /// cubes has one for its shape.
@@ -29,7 +28,7 @@ pub(crate) fn write_parts(source: &dyn Source, push: &mut dyn FnMut(&[u8]) -> Re
     let Records { header: len, order, .. } = headers.records;
     let mut chunk = Vec::new();
     for header in source.trace_headers() {
-        if !chunk.is_empty() && chunk.len() + len > CHUNK {
+        if !chunk.is_empty() && chunk.len() + len > CHUNK_BYTES {
             push(&write_chunk(&std::mem::take(&mut chunk), len, order))?;
         }
         chunk.extend(header?);
@@ -37,7 +36,7 @@ pub(crate) fn write_parts(source: &dyn Source, push: &mut dyn FnMut(&[u8]) -> Re
     push(&write_chunk(&chunk, len, order))
 }
 
-/// The shape of a series of cubes.
+/// Reads the shape of a series of cubes.
 pub(crate) fn read_dims(part: &[u8], header: &Header) -> Result<Vec<usize>> {
     let [nx, ny, nt] = header.segments.shape;
     let mut reader = Reader(part);
@@ -94,9 +93,12 @@ pub(crate) fn read_description(part: &[u8], header: &Header, budget: u64) -> Res
         Records { format, order, header: TRACE_HEADER_LEN * body.number(1..=1 << 16)?, samples: nt };
     let prefix = body.blob()?.to_vec();
     let trailer = body.blob()?.to_vec();
-    let texts = (prefix.is_empty() || prefix.len() >= FILE_HEADER_LEN)
+    let texts_fit = (prefix.is_empty() || prefix.len() >= FILE_HEADER_LEN)
         && prefix.len().max(trailer.len()) as u64 <= MOST_TEXT;
-    validate(texts && records.len() as u64 <= LONGEST_RECORD, "its source's headers have no valid length")?;
+    validate(
+        texts_fit && records.len() as u64 <= LONGEST_RECORD,
+        "its source's headers have no valid length",
+    )?;
 
     let keys = (0..body.number(0..=3)?)
         .map(|_| read_key(&mut body, header.version, records.header))
@@ -135,18 +137,18 @@ fn read_cells(body: &mut Reader<'_>, header: &Header) -> Result<Runs<2>> {
         cell == OFF_GRID && header.version > 1
             || (0..nx as i64).contains(&cell[0]) && (0..ny as i64).contains(&cell[1])
     };
-    // A run may cross the grid and end on a spare trace, or be all spares.
-    let longest = (nx.max(ny) + 1).max(header.source_parts.saturating_mul(traces_in_part(nt)));
-    let most = (nx as u64 * ny as u64).saturating_add(longest as u64);
+    // A run may cross the grid and end on an off-grid trace, or consist of off-grid traces.
+    let max_run = (nx.max(ny) + 1).max(header.source_parts.saturating_mul(traces_in_part(nt)));
+    let max_traces = (nx as u64 * ny as u64).saturating_add(max_run as u64);
     let mut cells = Runs::default();
     let mut first = [0; 2];
     for _ in 0..body.count()? {
-        let count = body.number(1..=longest)? as u64;
+        let count = body.number(1..=max_run)? as u64;
         first = [first[0] + body.signed(nx as i64)?, first[1] + body.signed(ny as i64)?];
         let step = [body.signed(nx as i64)?, body.signed(ny as i64)?];
         let last = [0, 1].map(|c| first[c].saturating_add(step[c].saturating_mul(count as i64 - 1)));
         validate(
-            is_valid(first) && is_valid(last) && cells.traces() + count <= most,
+            is_valid(first) && is_valid(last) && cells.traces() + count <= max_traces,
             "a trace lies outside the grid",
         )?;
         cells.0.push(Run { trace: cells.traces(), count, first, step });
@@ -154,8 +156,8 @@ fn read_cells(body: &mut Reader<'_>, header: &Header) -> Result<Runs<2>> {
     Ok(cells)
 }
 
-/// The first header, then each word's change from trace to trace, by byte planes. Most planes are
-/// zero and are left out.
+/// Encodes `headers` of `len` bytes each: the first one, and then each word's change from trace to trace, by byte
+/// planes. Most planes are zero and are left out.
 fn write_chunk(headers: &[u8], len: usize, order: ByteOrder) -> Vec<u8> {
     let words: Vec<u32> =
         headers.as_chunks().0.iter().map(|&word| u32::from_be_bytes(order.big(word))).collect();
@@ -175,10 +177,10 @@ fn write_chunk(headers: &[u8], len: usize, order: ByteOrder) -> Vec<u8> {
     Writer::default().numbers(&[headers.len() / len, body.len()]).deflated(&body).finish()
 }
 
-/// The headers of a chunk.
+/// Decodes the headers of a chunk.
 pub(crate) fn read_chunk(part: &[u8], Records { header: len, order, .. }: Records) -> Result<Vec<Vec<u8>>> {
     let mut reader = Reader(part);
-    let count = reader.number(1..=(CHUNK / len).max(1))?;
+    let count = reader.number(1..=(CHUNK_BYTES / len).max(1))?;
     let body_len = reader.number(2 * len..=(count + 1) * len)?;
     let body = reader.deflated(body_len)?;
     let mut header = body[..len].to_vec();

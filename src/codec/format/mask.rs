@@ -8,8 +8,8 @@ use crate::codec::bytes::{Reader, Writer};
 use rayon::prelude::*;
 use std::ops::Range;
 
-/// A mute may take in this many samples that have faded out beside it.
-const MOST_FADED: usize = 32;
+/// A mute may be lengthened over this many samples that have faded out.
+const MAX_FADED: usize = 32;
 
 /// Consecutive samples, counted in C order over the segment, that have one value.
 struct ConstantRun {
@@ -20,22 +20,22 @@ struct ConstantRun {
 
 pub(crate) struct Mask {
     shape: [usize; 3],
-    /// The zeros at the start and at the end of each trace.
-    edges: [Vec<i32>; 2],
+    /// The number of zeros at the start of each trace, and the number at its end.
+    mutes: [Vec<i32>; 2],
     runs: Vec<ConstantRun>,
 }
 
-/// What a trace has at its start and at its end.
+/// The lengths of the mutes at the start and the end of a trace.
 struct Ends {
     zeros: [usize; 2],
-    /// The same, with the samples beside them that have faded out.
+    /// The lengths if the mutes include the samples beside them that have faded out.
     faded: [usize; 2],
-    /// Whether it has marks between the zeros.
+    /// Whether the trace has marks between its mutes.
     has_inner_marks: bool,
 }
 
 impl Ends {
-    /// Samples of at most `negligible` have faded out if they are far below the trace's peak, or below `faint`.
+    /// Measures a trace. A sample has faded out if it is `negligible`, and also far below the trace's peak or `faint`.
     fn of(stored: &[f32], marked: &[f32], negligible: f32, faint: f32) -> Self {
         let within = |limit: f32| {
             let is_within = |sample: &&f32| sample.abs() <= limit;
@@ -56,10 +56,10 @@ impl Ends {
 }
 
 impl Mask {
-    /// The samples of `stored` that are marked in `marked`, apart from the traces that are not `live`.
+    /// Returns the mask of the samples of `stored` that are marked in `marked`, if the `live` traces have any.
     ///
-    /// Modelled data fades into zeros at ragged places, which are costly to say. There an edge may
-    /// move over samples of at most `negligible`.
+    /// Modelled data fades into zeros at ragged times, which are costly to code. There a mute may be lengthened over
+    /// samples of at most `negligible`.
     pub fn new(
         shape: [usize; 3],
         stored: &[f32],
@@ -69,24 +69,24 @@ impl Mask {
         peak: f32,
     ) -> Option<Self> {
         let [_, ny, nt] = shape;
-        let mut mask = Self { shape, edges: Default::default(), runs: Vec::new() };
+        let mut mask = Self { shape, mutes: Default::default(), runs: Vec::new() };
         // A segment may end before a trace has reached its peak.
         let faint = FADED * FADED * peak;
         let traces = stored.par_chunks(nt).zip(marked.par_chunks(nt));
         let ends: Vec<Ends> =
             traces.map(|(stored, marked)| Ends::of(stored, marked, negligible, faint)).collect();
         for (n, Ends { zeros, faded, has_inner_marks }) in ends.into_iter().enumerate() {
-            for ((edges, own), faded) in mask.edges.iter_mut().zip(zeros).zip(faded) {
-                let cheapest = predicted(edges, n, ny);
-                let latest = faded.min(own + MOST_FADED);
-                // A dead trace may have any edge.
-                let fits = !live[n] || (own..=latest).contains(&(cheapest as usize));
-                edges.push(if fits {
+            for ((mutes, zeros), faded) in mask.mutes.iter_mut().zip(zeros).zip(faded) {
+                let cheapest = predicted(mutes, n, ny);
+                let longest = faded.min(zeros + MAX_FADED);
+                // A dead trace may have any mute.
+                let fits = !live[n] || (zeros..=longest).contains(&(cheapest as usize));
+                mutes.push(if fits {
                     cheapest
-                } else if own == 0 {
+                } else if zeros == 0 {
                     0
                 } else {
-                    own.midpoint(latest) as i32
+                    zeros.midpoint(longest) as i32
                 });
             }
             if !has_inner_marks {
@@ -104,7 +104,7 @@ impl Mask {
                 }
             }
         }
-        (!mask.runs.is_empty() || mask.edges.iter().flatten().any(|&edge| edge != 0)).then_some(mask)
+        (!mask.runs.is_empty() || mask.mutes.iter().flatten().any(|&mute| mute != 0)).then_some(mask)
     }
 
     fn push(&mut self, next: ConstantRun) {
@@ -118,8 +118,8 @@ impl Mask {
 
     pub fn write(&self) -> Vec<u8> {
         let mut writer = Writer::default();
-        for edges in &self.edges {
-            mute_lengths::write(&mut writer, edges, self.shape);
+        for mutes in &self.mutes {
+            mute_lengths::write(&mut writer, mutes, self.shape);
         }
         let mut list = Writer::default();
         let mut end = 0;
@@ -135,12 +135,12 @@ impl Mask {
     }
 
     pub fn read(reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<Self> {
-        // A stretch of one sample takes six bytes, and any other fewer for each.
+        // A run of one sample takes six bytes, and a longer one takes fewer for each sample.
         const MAX_BYTES: usize = 6;
         let [nx, ny, nt] = shape;
         let mut mask = Self {
             shape,
-            edges: [mute_lengths::read(reader, shape)?, mute_lengths::read(reader, shape)?],
+            mutes: [mute_lengths::read(reader, shape)?, mute_lengths::read(reader, shape)?],
             runs: Vec::new(),
         };
         let cells = nx * ny * nt;
@@ -158,22 +158,25 @@ impl Mask {
     }
 
     pub fn held(&self) -> usize {
-        2 * size_of_val(&self.edges[0][..]) + size_of_val(&self.runs[..])
+        2 * size_of_val(&self.mutes[0][..]) + size_of_val(&self.runs[..])
     }
 
-    /// Puts the mutes and nulls into `samples`, which are these `times` of the trace of this `number`.
+    /// Puts the mutes and nulls into `samples`, which are these `times` of the segment's trace `number`.
     pub fn apply(&self, number: usize, times: &Range<usize>, samples: &mut [f32]) {
         let nt = self.shape[2];
         let first = number * nt;
-        let own = first + times.start..first + times.end;
+        let window = first + times.start..first + times.end;
         let mut fill = |range: Range<usize>, value: f32| {
-            let shared = overlap(&own, &range);
-            samples.get_mut(shared.start - own.start..shared.end - own.start).unwrap_or_default().fill(value);
+            let common = overlap(&window, &range);
+            samples
+                .get_mut(common.start - window.start..common.end - window.start)
+                .unwrap_or_default()
+                .fill(value);
         };
-        fill(first..first + self.edges[0][number] as usize, 0.0);
-        fill(first + nt - self.edges[1][number] as usize..first + nt, 0.0);
-        let before = self.runs.partition_point(|run| run.start + run.len <= own.start);
-        for run in self.runs[before..].iter().take_while(|run| run.start < own.end) {
+        fill(first..first + self.mutes[0][number] as usize, 0.0);
+        fill(first + nt - self.mutes[1][number] as usize..first + nt, 0.0);
+        let before = self.runs.partition_point(|run| run.start + run.len <= window.start);
+        for run in self.runs[before..].iter().take_while(|run| run.start < window.end) {
             fill(run.start..run.start + run.len, run.value);
         }
     }

@@ -1,4 +1,4 @@
-//! The bytes of one segment, which decode on their own, and any window of its samples.
+//! The bytes of one segment, which decode on their own, and the decoding of any window of its samples.
 
 use super::container::Header;
 use super::group::Group;
@@ -28,10 +28,10 @@ const CORRECTIONS: u8 = 16;
 const MASKED: u8 = 32;
 const GROUPS: u8 = 64;
 const BALANCED: u8 = 128;
-/// One for each component that SEG-Y has a code for and one for the other traces, with room to spare.
-const MOST_GROUPS: usize = 32;
-/// Traces in one task: enough to pay for handing it to a thread.
-const TASK: usize = 64;
+/// This is more than one for each component that SEG-Y has a code for, and one for the non-seismic traces.
+const MAX_GROUPS: usize = 32;
+/// A parallel task takes this many traces, which pays for handing it to a thread.
+const TASK_TRACES: usize = 64;
 
 /// What comes before a segment's layers.
 #[derive(Clone, Default)]
@@ -49,7 +49,7 @@ pub(crate) struct Preamble {
 /// The coded layers of a segment, which add up.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Layers<'a> {
-    /// What the sum of the others is multiplied by.
+    /// The gains multiply the sum of the other layers.
     pub gains: Option<&'a [u8]>,
     pub packets: Option<&'a [u8]>,
     pub cosines: Option<&'a [u8]>,
@@ -71,14 +71,14 @@ impl Preamble {
         writer
     }
 
-    /// The start of a segment whose samples are not exact, and so need their mask.
+    /// Starts a segment whose samples are not exact, and which therefore needs its mask.
     fn masked(&self, flags: u8) -> Writer {
         let mut writer = self.start(flags | if self.mask.is_empty() { 0 } else { MASKED });
         writer.raw(&self.mask);
         writer
     }
 
-    /// A segment of groups, each with its own bytes.
+    /// Returns the bytes of a segment of `groups`, each of which comes with its own bytes.
     pub fn grouped(&self, groups: &[(&Group, Vec<u8>)]) -> Vec<u8> {
         let packets = if groups.iter().any(|(_, bytes)| has_packets(bytes)) { PACKETS } else { 0 };
         let mut writer = self.masked(GROUPS | packets);
@@ -89,24 +89,23 @@ impl Preamble {
         writer.finish()
     }
 
-    /// The segment with no layers.
+    /// Returns the bytes of the segment with no layers, which holds only its mask and its offset.
     pub fn without_layers(&self) -> Vec<u8> {
         if self.live.contains(&true) { self.lossy(Layers::default()) } else { Vec::new() }
     }
 
     pub fn lossy(&self, Layers { gains, packets, cosines, corrections }: Layers<'_>) -> Vec<u8> {
         let layers = [(BALANCED, gains), (PACKETS, packets), (COSINES, cosines), (CORRECTIONS, corrections)];
-        let mut writer =
-            self.masked(layers.iter().filter(|layer| layer.1.is_some()).map(|layer| layer.0).sum());
+        let mut writer = self.masked(layers.iter().filter_map(|&(flag, bytes)| bytes.and(Some(flag))).sum());
         writer.float(self.offset).signed(self.exponent.into());
-        for bytes in layers.into_iter().filter_map(|layer| layer.1) {
+        for bytes in layers.into_iter().filter_map(|(_, bytes)| bytes) {
             writer.raw(bytes);
         }
         writer.finish()
     }
 }
 
-/// An exact segment of `cube`, each of whose samples gives a `word` of this `format`.
+/// Encodes `cube` as a lossless segment. The function `word` turns each sample into a word of this `format`.
 pub(crate) fn exact<T: Sync>(
     cube: ArrayView3<'_, T>,
     format: SampleFormat,
@@ -121,12 +120,12 @@ pub(crate) fn exact<T: Sync>(
     Ok(bytes)
 }
 
-/// [`exact`] of `f32`.
+/// Encodes `f32` samples as a lossless segment.
 pub(crate) fn exact_samples(cube: &Array3<f32>, monitor: &Monitor) -> Result<Vec<u8>> {
     exact(cube.view(), SampleFormat::F32, |sample| sample.to_bits().into(), monitor)
 }
 
-/// Whether decoding these bytes takes the wave-packet transform.
+/// Returns whether decoding a segment's `bytes` takes the wave-packet transform.
 pub(crate) fn has_packets(bytes: &[u8]) -> bool {
     bytes.first().is_some_and(|flags| flags & PACKETS != 0)
 }
@@ -139,14 +138,13 @@ pub(crate) fn has_cosines(bytes: &[u8]) -> bool {
 #[derive(Clone, Copy)]
 pub(crate) struct SegmentContext<'a> {
     version: u16,
-    /// The flags that it may have.
-    known: u8,
+    allowed_flags: u8,
     /// The shape that wave packets span.
     pub packet_shape: [usize; 3],
     /// The format that samples are rounded to.
     pub rounding: Option<SampleFormat>,
     pub words: SampleFormat,
-    /// Of a group: what each trace has been multiplied by.
+    /// In a group, the factor that each trace has been multiplied by. It is empty otherwise.
     gains: &'a [f32],
     trend: Option<&'a Trend>,
     pub runtime: &'a Runtime,
@@ -155,25 +153,21 @@ pub(crate) struct SegmentContext<'a> {
 impl<'a> SegmentContext<'a> {
     pub fn new(header: &Header, trend: Option<&'a Trend>, runtime: &'a Runtime) -> Self {
         let Header { version, segments, rounding, words, .. } = *header;
-        let known = if version == 1 { MASKED - 1 } else { u8::MAX };
-        Self { version, known, packet_shape: segments.sides(), rounding, words, gains: &[], trend, runtime }
+        let allowed_flags = if version == 1 { MASKED - 1 } else { u8::MAX };
+        let packet_shape = segments.sides();
+        Self { version, allowed_flags, packet_shape, rounding, words, gains: &[], trend, runtime }
     }
 
-    /// The frame of one of a segment's groups, whose traces have these `gains`.
+    /// Returns the context of one of a segment's groups, whose traces have these `gains`.
     pub fn of_group<'b>(self, group: &Group, gains: &'b [f32]) -> SegmentContext<'b>
     where
         'a: 'b,
     {
-        SegmentContext {
-            known: self.known & !(MASKED | GROUPS),
-            packet_shape: group.shape,
-            gains,
-            trend: None,
-            ..self
-        }
+        let allowed_flags = self.allowed_flags & !(MASKED | GROUPS);
+        SegmentContext { allowed_flags, packet_shape: group.shape, gains, trend: None, ..self }
     }
 
-    /// The samples of the segment at `region`.
+    /// Decodes the whole segment at `region`.
     pub fn decode(&self, region: &Region, bytes: &[u8]) -> Result<Array3<f32>> {
         Segment::read(self, region, bytes)?.window(self, &whole(sides(region)))
     }
@@ -195,14 +189,14 @@ enum Body {
     Samples(Array3<f32>),
     Exact(ExactSamples),
     Sum(Box<LayerSum>),
-    /// Each with its traces' gains.
+    /// Each group comes with its traces' gains and its own segment.
     Groups(Vec<(Group, Vec<f32>, Segment)>),
 }
 
 /// A segment as it is read. Its layers are decoded as far as its windows need, and keep what they have decoded.
 pub(crate) struct Segment {
     region: Region,
-    /// For each trace, whether it is anything but zeros. It is empty if all are.
+    /// For each trace, whether it is anything but zeros. It is empty if all traces are live.
     live: Vec<bool>,
     mask: Option<Mask>,
     body: Body,
@@ -215,15 +209,13 @@ impl Segment {
         let mut segment = Self { region: region.clone(), live: Vec::new(), mask: None, body: Body::Zeros };
         let mut reader = Reader(bytes);
         let Ok(flags) = reader.byte() else { return Ok(segment) };
-        validate(
-            flags & !context.known == 0
-                && (flags & EXACT == 0
-                    || flags == EXACT
-                    || flags == EXACT | SOME_DEAD && context.version == 1)
-                && (flags == EXACT || !context.words.is_wide())
-                && (flags & GROUPS == 0 || flags & (COSINES | CORRECTIONS | BALANCED) == 0),
-            "a segment has unknown layers",
-        )?;
+        let exact_is_alone =
+            flags & EXACT == 0 || flags == EXACT || flags == EXACT | SOME_DEAD && context.version == 1;
+        let suits_words = flags == EXACT || !context.words.is_wide();
+        let groups_are_alone = flags & GROUPS == 0 || flags & (COSINES | CORRECTIONS | BALANCED) == 0;
+        let is_valid =
+            flags & !context.allowed_flags == 0 && exact_is_alone && suits_words && groups_are_alone;
+        validate(is_valid, "a segment has unknown layers")?;
         if flags & SOME_DEAD != 0 {
             let traces = shape[0] * shape[1];
             let bitmap = reader.deflated(traces.div_ceil(8))?;
@@ -248,7 +240,7 @@ impl Segment {
         self.live.get(trace) != Some(&false)
     }
 
-    /// The live traces' own bits, deflated by byte planes.
+    /// Reads the exact samples of version 1: the bits of the live traces, deflated by byte planes.
     fn read_planes(&self, reader: &mut Reader<'_>) -> Result<Array3<f32>> {
         let shape @ [nx, ny, nt] = sides(&self.region);
         let mut cube = Array3::<f32>::zeros(shape);
@@ -262,14 +254,14 @@ impl Segment {
         Ok(cube)
     }
 
-    /// Takes the levels of each layer, which the encoder has just coded.
+    /// Takes the levels that the encoder has just coded for each layer, which saves decoding them.
     pub fn set_levels(&mut self, levels: Vec<Vec<Levels>>) {
         if let Body::Sum(sum) = &mut self.body {
             sum.layers.iter_mut().zip(levels).for_each(|(layer, levels)| layer.set_levels(levels));
         }
     }
 
-    /// The memory that it holds now.
+    /// Returns the bytes of memory that it holds now.
     pub fn held(&self) -> usize {
         let body = match &self.body {
             Body::Zeros => 0,
@@ -287,23 +279,19 @@ impl Segment {
         size_of::<Self>() + self.live.len() + self.mask.as_ref().map_or(0, Mask::held) + body
     }
 
-    /// The samples of `window`, which is counted from the segment's corner.
+    /// Returns the samples of `window`, which is counted from the segment's corner.
     pub fn window(&self, context: &SegmentContext<'_>, window: &Region) -> Result<Array3<f32>> {
         let mut cube = match &self.body {
             Body::Zeros => Array3::zeros(sides(window)),
             Body::Samples(cube) => part(cube.view(), window).as_standard_layout().into_owned(),
             Body::Exact(exact) => exact.window(window, |word| exact.format.sample(word))?,
-            Body::Sum(sum) => self.summed(context, sum, window)?,
+            Body::Sum(sum) => self.sum_layers(context, sum, window)?,
             Body::Groups(groups) => {
                 let mut cube = Array3::zeros(sides(window));
                 for (group, gains, segment) in groups {
-                    let Some(own) = group.window(window) else { continue };
-                    group.scatter(
-                        &segment.window(&context.of_group(group, gains), &own)?,
-                        &own,
-                        window,
-                        &mut cube,
-                    );
+                    let Some(needed) = group.window(window) else { continue };
+                    let samples = segment.window(&context.of_group(group, gains), &needed)?;
+                    group.scatter(&samples, &needed, window, &mut cube);
                 }
                 cube
             }
@@ -320,7 +308,7 @@ impl Segment {
             .map(|()| cube)
     }
 
-    /// The same, as words of the frame's format.
+    /// Returns the samples of `window` as words of the file's format.
     pub fn words(&self, context: &SegmentContext<'_>, window: &Region) -> Result<Array3<u64>> {
         match &self.body {
             Body::Exact(exact) => exact.window(window, |word| word),
@@ -328,26 +316,34 @@ impl Segment {
         }
     }
 
-    /// Gives `edit` each trace of `cube`, which is `window`, with its number in the segment.
+    /// Gives `edit` each trace of `cube`, which holds a window of the segment, with the trace's number in the segment.
     fn each_trace(
         &self,
         cube: &mut Array3<f32>,
         [xs, ys, times]: &Region,
         edit: impl Fn(usize, &mut [f32]) + Sync,
     ) {
-        flat_mut(cube).par_chunks_mut(times.len()).enumerate().with_min_len(TASK).for_each(|(n, trace)| {
-            edit((xs.start + n / ys.len()) * self.region[1].len() + ys.start + n % ys.len(), trace);
-        });
+        flat_mut(cube).par_chunks_mut(times.len()).enumerate().with_min_len(TASK_TRACES).for_each(
+            |(n, trace)| {
+                edit((xs.start + n / ys.len()) * self.region[1].len() + ys.start + n % ys.len(), trace);
+            },
+        );
     }
 
-    fn summed(&self, context: &SegmentContext<'_>, sum: &LayerSum, window: &Region) -> Result<Array3<f32>> {
+    /// Returns `(packets + layers)·gain·unit + offset + trend` in `window`, rounded to the source's format.
+    fn sum_layers(
+        &self,
+        context: &SegmentContext<'_>,
+        sum: &LayerSum,
+        window: &Region,
+    ) -> Result<Array3<f32>> {
         let mut total =
             sum.packets.as_ref().map(|cube| part(cube.view(), window).as_standard_layout().into_owned());
         for layer in &sum.layers {
-            let own = layer.window(window)?;
+            let samples = layer.window(window)?;
             total = Some(match total {
-                Some(total) => total + own,
-                None => own,
+                Some(total) => total + samples,
+                None => samples,
             });
         }
         let mut cube = total.unwrap_or_else(|| Array3::zeros(sides(window)));
@@ -399,21 +395,21 @@ fn read_groups(context: &SegmentContext<'_>, reader: &mut Reader<'_>, shape: [us
     let mut groups = Vec::new();
     let mut needed = 0;
     let mut traces = 0;
-    for _ in 0..reader.number(0..=MOST_GROUPS)? {
+    for _ in 0..reader.number(0..=MAX_GROUPS)? {
         let group = Group::read(reader, shape)?;
         traces += group.len();
         validate(traces <= shape[0] * shape[1], "its groups have too many traces")?;
         let gains = group.gains();
         match Segment::read(&context.of_group(&group, &gains), &whole(group.shape), reader.blob()?) {
             // Another group may need more still.
-            Err(Error::OverBudget { needed: own, .. }) => needed = needed.max(own),
+            Err(Error::OverBudget { needed: group_needs, .. }) => needed = needed.max(group_needs),
             segment => groups.push((group, gains, segment?)),
         }
     }
     context.runtime.check_budget(needed).map(|()| Body::Groups(groups))
 }
 
-/// The coarse grid beneath the segments. Version 1 wrote one, and later versions leave its part empty.
+/// Reads the trend beneath the segments. Version 1 wrote one, and later versions leave its part empty.
 pub(crate) fn read_trend(bytes: &[u8], header: &Header) -> Result<Option<Trend>> {
     if bytes.is_empty() {
         return Ok(None);

@@ -1,27 +1,34 @@
-//! The segments that a reader has lately read a part of, with what it has decoded of them.
+//! A cache of the segments that have lately been read in part, with what has been decoded of them.
 
 use super::segment::Segment;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 /// More are not kept however small they are, so that finding one stays quick.
-const MOST_SEGMENTS: usize = 256;
+const MAX_SEGMENTS: usize = 256;
 
-/// Each with its number, and the memory that it held when it was last read. The latest is the last.
+struct Entry {
+    number: usize,
+    segment: Arc<Segment>,
+    /// The bytes of memory that the segment held when it was last read.
+    held: u64,
+}
+
+/// The most recently used segment is the last.
 #[derive(Default)]
-pub(crate) struct SegmentCache(VecDeque<(usize, Arc<Segment>, u64)>);
+pub(crate) struct SegmentCache(VecDeque<Entry>);
 
 impl SegmentCache {
     pub fn find(&self, number: usize) -> Option<Arc<Segment>> {
-        self.0.iter().find(|entry| entry.0 == number).map(|entry| entry.1.clone())
+        self.0.iter().find(|entry| entry.number == number).map(|entry| entry.segment.clone())
     }
 
-    /// Makes `segment` the latest, and forgets the oldest until all fit in `room` bytes.
-    pub fn keep(&mut self, number: usize, segment: Arc<Segment>, room: u64) {
+    /// Makes `segment` the most recent, and evicts the oldest until all fit in `capacity` bytes.
+    pub fn insert(&mut self, number: usize, segment: Arc<Segment>, capacity: u64) {
         let held = segment.held() as u64;
-        self.0.retain(|entry| entry.0 != number);
-        self.0.push_back((number, segment, held));
-        while self.0.len() > MOST_SEGMENTS || self.0.iter().map(|entry| entry.2).sum::<u64>() > room {
+        self.0.retain(|entry| entry.number != number);
+        self.0.push_back(Entry { number, segment, held });
+        while self.0.len() > MAX_SEGMENTS || self.0.iter().map(|entry| entry.held).sum::<u64>() > capacity {
             self.0.pop_front();
         }
     }
