@@ -9,7 +9,7 @@ pub(crate) const PRECISION: u32 = 24;
 const ONE: u32 = 1 << PRECISION;
 /// Neither value of a bit gets a lower probability than this, in units of 2⁻²⁴.
 const MIN_PROBABILITY: u32 = 16;
-/// The most bits that are coded at once.
+/// Up to this many raw bits are coded at once.
 const MAX_CHUNK_BITS: u32 = 16;
 const INVALID: &str = "its coded numbers are invalid";
 

@@ -22,38 +22,44 @@ use ndarray::Array3;
 use rayon::prelude::*;
 use std::cell::Cell;
 
-/// The share of the peak by which two machines' decoding may differ, or storing as IBM may round.
+/// Two machines' decoding may differ, or storing as IBM floats may round, by this fraction of the peak.
 const ROUNDING: f64 = 1.0 / (1 << 18) as f64;
-/// In a segment this small, trials cost nothing and outcomes jump about.
+/// In a segment of this many samples, trials are cheap, and their results jump as the step changes.
 const SMALL: usize = 1 << 16;
-/// The exact segment is tried if it is this tiny, or has this many bits for each sample that differs from the one before.
+/// Lossless coding is tried on up to this many samples, or if it may take `EXACT_BITS` for each sample that changes.
 const TINY: usize = 1 << 12;
-const HOPEFUL_BITS: f64 = 4.0;
-/// By effort, how far under its size or its error a search may stop, as a natural logarithm. All
-/// lie within the promised 3% and 0.5 dB.
-const SIZE_SLACK: [f64; 3] = [0.02, 0.006, 0.003];
-const ERROR_SLACK: [f64; 3] = [0.04, 0.02, 0.01];
+const EXACT_BITS: f64 = 4.0;
+/// For each effort, how far under its size or its error a search may stop, as a natural logarithm. All lie within the
+/// promised 3% and 0.5 dB.
+const SIZE_TOLERANCE: [f64; 3] = [0.02, 0.006, 0.003];
+const ERROR_TOLERANCE: [f64; 3] = [0.04, 0.02, 0.01];
 /// The slope of the squared error against the step, in logarithms: 2 if every coefficient were
 /// coded, and less since most are zero.
 const ERROR_SLOPE: f64 = 1.5;
-/// The first step of a pointwise bound, in bounds. It leaves few samples to correct.
+/// For a pointwise bound, the first step is this multiple of the bound. It leaves few samples to correct.
 const FIRST_FACTOR: f64 = 1.5;
-/// By effort, the ratios by which that step is then varied while the segment shrinks.
+/// For each effort, the ratios by which that step is then varied while the segment shrinks.
 const RATIOS: [&[f64]; 3] = [&[], &[1.3, 0.8], &[1.3, 0.8, 1.1, 0.92]];
 /// Beyond this factor the corrections hold everything.
-const LAST_FACTOR: f64 = 50.0;
-/// Gains take at most one part in this many of a size.
-const GAINS_PART: usize = 5;
-/// By effort, the rounds in which free samples are filled.
+const MAX_FACTOR: f64 = 50.0;
+/// The gains take at most a segment's bytes divided by this.
+const GAINS_DIVISOR: usize = 5;
+/// Where few coefficients count, size and error jump as the step changes, and may jump over the goal.
+/// Another Lagrange multiplier moves the jumps, so these are tried in turn.
+const LAMBDAS: [f32; 8] = [LAMBDA, 0.06, 0.18, 0.02, 0.3, 0.0, 0.14, 0.09];
+/// No more of them are tried once a layer reaches this fraction of its size, or of its squared error.
+const ENOUGH_SIZE: f64 = 0.975;
+const ENOUGH_ERROR: f64 = 0.9;
+/// For each effort, the rounds in which free samples are filled.
 const FILLING_ROUNDS: [u32; 3] = [0, 12, 32];
-/// By effort, the rounds of the sparse fit.
+/// For each effort, the rounds of the sparse fit.
 const FIT_ROUNDS: [usize; 3] = [8, 24, 60];
 
-/// A segment's bytes, and how near they come to it.
+/// A segment's bytes, and the error that they leave.
 pub(super) struct Encoded {
     pub bytes: Vec<u8>,
     pub quality: Quality,
-    /// Of the measure that it was coded to.
+    /// The slope is that of the metric which the goal limits.
     pub point: OperatingPoint,
 }
 
@@ -65,7 +71,7 @@ pub(super) struct ClassCube<'a> {
     /// The samples as they are stored, and with their marks.
     pub stored: &'a Array3<f32>,
     pub marked: &'a Array3<f32>,
-    /// Its live traces and its mask.
+    /// The cube's live traces and its mask.
     pub preamble: &'a Preamble,
     pub settings: EncoderSettings,
     pub times: Times,
@@ -74,9 +80,11 @@ pub(super) struct ClassCube<'a> {
 
 impl ClassCube<'_> {
     pub fn encoder(&self) -> SegmentEncoder<'_> {
-        let rest = Normalised::new(self.marked, self.preamble.live.contains(&false));
-        let preamble = Preamble { offset: rest.offset, exponent: rest.exponent, ..self.preamble.clone() };
-        SegmentEncoder { input: self, effort: self.settings.effort, preamble, rest, reported: Cell::new(0.0) }
+        let normalised = Normalised::new(self.marked, self.preamble.live.contains(&false));
+        let Normalised { offset, exponent, .. } = normalised;
+        let preamble = Preamble { offset, exponent, ..self.preamble.clone() };
+        let effort = self.settings.effort;
+        SegmentEncoder { input: self, effort, preamble, normalised, progress: Cell::new(0.0) }
     }
 }
 
@@ -84,9 +92,9 @@ pub(super) struct SegmentEncoder<'a> {
     input: &'a ClassCube<'a>,
     effort: Effort,
     preamble: Preamble,
-    rest: Normalised,
+    normalised: Normalised,
     /// The progress that the next trial starts from, once the blocks are chosen.
-    reported: Cell<f64>,
+    progress: Cell<f64>,
 }
 
 impl SegmentEncoder<'_> {
@@ -94,111 +102,102 @@ impl SegmentEncoder<'_> {
         sides(self.input.region)
     }
 
-    /// Balanced coefficients are on one scale in all segments, and others are in the samples' unit.
+    /// Returns the histogram of the coefficients, in the samples' unit. Balanced ones have one scale everywhere.
     pub fn magnitudes(mut self) -> Magnitudes {
         self.balance(usize::MAX);
-        magnitudes(self.rest.values.view())
-            .scaled(1.0, if self.input.settings.balance { 0 } else { self.rest.exponent })
+        magnitudes(self.normalised.values.view())
+            .scaled(1.0, if self.input.settings.balance { 0 } else { self.normalised.exponent })
     }
 
-    /// Balances the rest, if that is wished for, with gains of at most `most` bytes. Returns their bytes.
-    fn balance(&mut self, most: usize) -> usize {
+    /// Balances the samples if the settings ask for it, with gains of at most `max_bytes`. Returns the gains' length.
+    fn balance(&mut self, max_bytes: usize) -> usize {
         if self.input.settings.balance {
-            self.rest.balance(most);
+            self.normalised.balance(max_bytes);
         }
-        self.rest.gains.as_ref().map_or(0, Vec::len)
+        self.normalised.gains.as_ref().map_or(0, Vec::len)
     }
 
     fn kind(&self) -> ModelKind {
         if self.effort == Effort::Fast { ModelKind::Quick } else { ModelKind::Trained }
     }
 
-    /// Decodes `bytes` as a reader will, to see what they really give. Its `layers` have their levels already.
+    /// Decodes `bytes` as a reader will, and measures their error. The levels are taken from `layers`, if it has any.
     fn measured(&self, bytes: Vec<u8>, layers: Vec<Coded>) -> Result<Encoded> {
         let mut segment = Segment::read(&self.input.context, self.input.region, &bytes)?;
         segment.set_levels(layers.into_iter().map(|layer| layer.levels).collect());
         let decoded = segment.window(&self.input.context, &whole(self.shape()))?;
-        Ok(Encoded {
-            bytes,
-            quality: Quality::of(self.input.marked, &decoded, self.input.times),
-            point: OperatingPoint::default(),
-        })
+        let quality = Quality::of(self.input.marked, &decoded, self.input.times);
+        Ok(Encoded { bytes, quality, point: OperatingPoint::default() })
     }
 
     fn with_cosines(&self, cosines: Coded) -> Result<Encoded> {
-        let layers =
-            Layers { gains: self.rest.gains.as_deref(), cosines: Some(&cosines.bytes), ..Layers::default() };
+        let gains = self.normalised.gains.as_deref();
+        let layers = Layers { gains, cosines: Some(&cosines.bytes), ..Layers::default() };
         self.measured(self.preamble.lossy(layers), vec![cosines])
     }
 
-    /// That of `metric` at `step`, with the step on a scale that all segments share.
+    /// Returns the operating point at `step`, with the step on a scale that all segments share.
     fn operating_point(&self, quantiser: &Quantiser, metric: Metric, step: f64) -> OperatingPoint {
         let point = metric.operating_point(&quantiser.magnitudes(), step);
-        let unit = if self.rest.gains.is_some() { 1.0 } else { self.rest.unit() };
+        let unit = if self.normalised.gains.is_some() { 1.0 } else { self.normalised.unit() };
         OperatingPoint { log_step: point.log_step + unit.ln(), ..point }
     }
 
-    fn measured_without_layers(&self) -> Result<Encoded> {
+    fn encode_empty(&self) -> Result<Encoded> {
         self.measured(self.without_layers(), Vec::new())
     }
 
-    /// The segment with no layers: only its constant.
+    /// Returns the bytes of the segment with no layers, which holds only its mask and its offset.
     pub fn without_layers(&self) -> Vec<u8> {
         self.preamble.without_layers()
     }
 
     pub fn exact(&self) -> Result<Encoded> {
-        let bytes = exact_samples(
-            self.input.stored,
-            &self.input.monitor.part(self.reported.get(), self.reported.get()),
-        )?;
-        Ok(Encoded {
-            bytes,
-            quality: Quality::of(self.input.marked, self.input.stored, self.input.times),
-            point: OperatingPoint::default(),
-        })
+        let ClassCube { stored, marked, times, monitor, .. } = *self.input;
+        let bytes = exact_samples(stored, &monitor.part(self.progress.get(), self.progress.get()))?;
+        Ok(Encoded { bytes, quality: Quality::of(marked, stored, times), point: OperatingPoint::default() })
     }
 
-    /// The exact segment if it takes at most `bytes`. It is tried only where it has a chance.
+    /// Returns the lossless segment if it takes at most `bytes`. It is tried only if it is likely to fit.
     fn exact_within(&self, bytes: usize) -> Result<Option<Encoded>> {
         let samples = flat(self.input.marked).par_chunks(SMALL);
         let changing =
-            samples.map(|input| input.iter().zip(&input[1..]).filter(|(a, b)| (*a - *b).abs() > 0.0).count());
-        let is_hopeful = self.input.marked.len() <= TINY
-            || changing.sum::<usize>() as f64 * HOPEFUL_BITS <= 8.0 * bytes as f64;
-        Ok(is_hopeful.then(|| self.exact()).transpose()?.filter(|exact| exact.bytes.len() <= bytes))
+            samples.map(|chunk| chunk.iter().zip(&chunk[1..]).filter(|(a, b)| (*a - *b).abs() > 0.0).count());
+        let may_fit = self.input.marked.len() <= TINY
+            || changing.sum::<usize>() as f64 * EXACT_BITS <= 8.0 * bytes as f64;
+        Ok(may_fit.then(|| self.exact()).transpose()?.filter(|exact| exact.bytes.len() <= bytes))
     }
 
-    /// `found`, unless it is missing or the exact segment is no larger.
+    /// Returns `found`, or the lossless segment if that is no larger or nothing was found.
     fn or_exact(&self, found: Option<Encoded>) -> Result<Encoded> {
         let Some(found) = found else { return self.exact() };
         Ok(self.exact_within(found.bytes.len())?.unwrap_or(found))
     }
 
-    /// Turns the rest into coefficients, in the blocks that suit the step that `step_for` gives.
+    /// Turns the samples into coefficients, in the blocks that suit the step that `step_for` gives.
     fn transform(&mut self, step_for: impl Fn(&Magnitudes) -> f64) -> Result<Quantiser> {
         let mut lapped = default_blocks(self.shape());
         if self.effort > Effort::Fast {
-            let step_of = |rest: &Normalised| {
-                let magnitudes = sampled_magnitudes(rest.values.view());
+            let step_of = |normalised: &Normalised| {
+                let magnitudes = sampled_magnitudes(normalised.values.view());
                 step_for(&magnitudes).max(magnitudes.finest_step())
             };
-            let mut step = step_of(&self.rest);
-            if !self.rest.free.is_empty() {
+            let mut step = step_of(&self.normalised);
+            if !self.normalised.free.is_empty() {
                 let rounds = FILLING_ROUNDS[self.effort as usize];
-                self.rest.fill_free_samples(&lapped, step, rounds, &self.input.monitor.part(0.0, 0.1))?;
-                step = step_of(&self.rest);
+                self.normalised.fill_free_samples(
+                    &lapped,
+                    step,
+                    rounds,
+                    &self.input.monitor.part(0.0, 0.1),
+                )?;
+                step = step_of(&self.normalised);
             }
-            lapped = choose_blocks(
-                self.rest.values.view(),
-                lapped,
-                step,
-                self.effort,
-                &self.input.monitor.part(0.1, 0.5),
-            )?;
+            let monitor = self.input.monitor.part(0.1, 0.5);
+            lapped = choose_blocks(self.normalised.values.view(), lapped, step, self.effort, &monitor)?;
         }
-        self.rest.free = Vec::new();
-        Ok(Quantiser::of_cosines(lapped, std::mem::take(&mut self.rest.values), self.kind()))
+        self.normalised.free = Vec::new();
+        Ok(Quantiser::of_cosines(lapped, std::mem::take(&mut self.normalised.values), self.kind()))
     }
 
     fn search(&self, quantiser: &Quantiser, limit: f64, slope: f64, tolerance: f64) -> Search {
@@ -207,7 +206,7 @@ impl SegmentEncoder<'_> {
         Search { limit, tolerance, slope, steps: finest..=finest * 2f64.powi(30), max_trials }
     }
 
-    /// The layer whose `metric` comes nearest to the limit of `search` without passing it, and its step.
+    /// Returns the step and the layer whose `metric` comes nearest to the limit of `search` without passing it.
     fn layer_within(
         &self,
         quantiser: &Quantiser,
@@ -228,76 +227,73 @@ impl SegmentEncoder<'_> {
         })
     }
 
-    /// Where few coefficients count, size and error jump as the step changes, and may jump over
-    /// the goal. Another price moves the jumps.
-    fn prices(&self) -> &'static [f32] {
-        &[LAMBDA, 0.06, 0.18, 0.02, 0.3, 0.0, 0.14, 0.09]
-            [..if self.input.marked.len() <= 16 * SMALL { 8 } else { 2 }]
+    /// Returns the Lagrange multipliers to try. A large segment has smaller jumps and slower trials.
+    fn lambdas(&self) -> &'static [f32] {
+        if self.input.marked.len() <= 16 * SMALL { &LAMBDAS } else { &LAMBDAS[..2] }
     }
 
-    /// The monitor of the next of an unknown number of trials.
+    /// Returns the monitor for the next of an unknown number of trials. Each takes 30% of the progress that is left.
     fn next_trial(&self) -> Result<Monitor> {
-        let start = self.reported.get().max(0.5);
-        self.reported.set(start + 0.3 * (1.0 - start));
-        let monitor = self.input.monitor.part(start, self.reported.get());
+        let start = self.progress.get().max(0.5);
+        self.progress.set(start + 0.3 * (1.0 - start));
+        let monitor = self.input.monitor.part(start, self.progress.get());
         monitor.report(0.0).map(|()| monitor)
     }
 
-    /// The least error in at most `budget` bytes, or the bare segment if that is larger.
-    pub fn into_size(mut self, budget: usize) -> Result<Encoded> {
-        if !is_live(flat(&self.rest.values))
-            && let without_layers = self.measured_without_layers()?
-            && without_layers.quality.all.error == 0.0
+    /// Encodes with the least error in at most `max_bytes`, or with no layers if none fit.
+    pub fn into_size(mut self, max_bytes: usize) -> Result<Encoded> {
+        if !is_live(flat(&self.normalised.values))
+            && let empty = self.encode_empty()?
+            && empty.quality.all.error == 0.0
         {
-            return Ok(without_layers);
+            return Ok(empty);
         }
-        if let Some(exact) = self.exact_within(budget)? {
+        if let Some(exact) = self.exact_within(max_bytes)? {
             return Ok(exact);
         }
-        let room = budget.saturating_sub(self.without_layers().len());
-        let room = (room - self.balance(room / GAINS_PART)) as f64;
-        let quantiser = self.transform(|all| Metric::Bytes.step_for(all, room))?;
-        let slope = -1.0 / (1.0 + 0.7 * 8.0 * room / quantiser.len() as f64);
-        let search = self.search(&quantiser, room, slope, SIZE_SLACK[self.effort as usize]);
+        let layer_bytes = max_bytes.saturating_sub(self.without_layers().len());
+        let layer_bytes = (layer_bytes - self.balance(layer_bytes / GAINS_DIVISOR)) as f64;
+        let quantiser = self.transform(|magnitudes| Metric::Bytes.step_for(magnitudes, layer_bytes))?;
+        // Halving the step adds about a bit to each sample, so at b bits a sample d ln(b)/d ln(step) ≈ −1/(b·ln 2).
+        // The 1 keeps that finite at low rates, where most coefficients are zero.
+        let slope = -1.0 / (1.0 + 0.7 * 8.0 * layer_bytes / quantiser.len() as f64);
+        let search = self.search(&quantiser, layer_bytes, slope, SIZE_TOLERANCE[self.effort as usize]);
         let mut best = None::<(f64, Coded)>;
-        for &lambda in self.prices() {
+        for &lambda in self.lambdas() {
             let found = self.layer_within(&quantiser, Metric::Bytes, &search, lambda)?;
             best = best.into_iter().chain(found).max_by_key(|(_, layer)| layer.bytes.len());
-            if best.as_ref().is_none_or(|(_, best)| best.bytes.len() as f64 + 4.0 > 0.975 * room) {
+            if best.as_ref().is_none_or(|(_, best)| best.bytes.len() as f64 + 4.0 > ENOUGH_SIZE * layer_bytes)
+            {
                 break;
             }
         }
-        let Some((step, cosines)) = best else { return self.measured_without_layers() };
+        let Some((step, cosines)) = best else { return self.encode_empty() };
         let point = self.operating_point(&quantiser, Metric::Bytes, step);
         drop(quantiser);
         Ok(Encoded { point, ..self.with_cosines(cosines)? })
     }
 
-    /// The fewest bytes whose squared errors sum to at most `allowed`.
+    /// Encodes in the fewest bytes whose squared errors sum to at most `allowed`.
     pub fn into_error(mut self, allowed: f64) -> Result<Encoded> {
-        let mut scaled = allowed / self.rest.unit().powi(2);
-        let unbalanced = energy(flat(&self.rest.values));
+        let mut scaled = allowed / self.normalised.unit().powi(2);
+        let unbalanced = energy(flat(&self.normalised.values));
         if unbalanced <= scaled
-            && let without_layers = self.measured_without_layers()?
-            && without_layers.quality.all.error <= allowed
+            && let empty = self.encode_empty()?
+            && empty.quality.all.error <= allowed
         {
-            return Ok(without_layers);
+            return Ok(empty);
         }
         if self.balance(usize::MAX) > 0 && unbalanced > 0.0 {
-            scaled *= energy(flat(&self.rest.values)) / unbalanced;
+            scaled *= energy(flat(&self.normalised.values)) / unbalanced;
         }
-        let quantiser = self.transform(|all| Metric::Error.step_for(all, scaled))?;
+        let quantiser = self.transform(|magnitudes| Metric::Error.step_for(magnitudes, scaled))?;
+        let error_of = |encoded: &Encoded| encoded.quality.all.error;
         let mut best = None::<Encoded>;
-        for &lambda in self.prices() {
-            let found = self.within_error(&quantiser, [allowed, scaled], lambda)?;
-            best = best
-                .into_iter()
-                .chain(found)
-                .max_by(|a, b| a.quality.all.error.total_cmp(&b.quality.all.error));
-            if best
-                .as_ref()
-                .is_none_or(|best| best.quality.all.error >= 0.9 * allowed || self.input.settings.balance)
-            {
+        for &lambda in self.lambdas() {
+            let found = self.within_error(&quantiser, allowed, scaled, lambda)?;
+            best = best.into_iter().chain(found).max_by(|a, b| error_of(a).total_cmp(&error_of(b)));
+            let is_enough = |best: &Encoded| error_of(best) >= ENOUGH_ERROR * allowed;
+            if self.input.settings.balance || best.as_ref().is_none_or(is_enough) {
                 break;
             }
         }
@@ -305,76 +301,79 @@ impl SegmentEncoder<'_> {
         self.or_exact(best)
     }
 
-    /// The segment whose error is just within what is `allowed`, which is `scaled` in the layer's unit.
+    /// Returns the segment whose squared error is just within `allowed`, which is `scaled` in the layer's unit.
     fn within_error(
         &self,
         quantiser: &Quantiser,
-        [allowed, mut scaled]: [f64; 2],
+        allowed: f64,
+        mut scaled: f64,
         lambda: f32,
     ) -> Result<Option<Encoded>> {
-        let tolerance = ERROR_SLACK[self.effort as usize];
-        let real = self.search(quantiser, allowed, ERROR_SLOPE, 2.0 * tolerance);
+        let tolerance = ERROR_TOLERANCE[self.effort as usize];
+        let on_samples = self.search(quantiser, allowed, ERROR_SLOPE, 2.0 * tolerance);
+        let with_point = |(step, encoded): (f64, Encoded)| Encoded {
+            point: self.operating_point(quantiser, Metric::Error, step),
+            ..encoded
+        };
         let mut step = Metric::Error.step_for(&quantiser.magnitudes(), scaled);
         // The transform keeps energy, so the coefficients' error is the samples'. Marks and rounding
         // change it, by a ratio that the first try shows.
         for _ in 0..2 {
             let search = self.search(quantiser, scaled, ERROR_SLOPE, tolerance);
-            let Some(found) = self.layer_within(quantiser, Metric::Error, &search, lambda)? else {
+            let Some((layer_step, layer)) = self.layer_within(quantiser, Metric::Error, &search, lambda)?
+            else {
                 break;
             };
-            step = found.0;
-            let own = found.1.error;
-            let encoded = self.with_cosines(found.1)?;
+            step = layer_step;
+            let layer_error = layer.error;
+            let encoded = self.with_cosines(layer)?;
+            let error = encoded.quality.all.error;
             // A balanced layer has met the SNR itself, and weak parts would miss it at a coarser step.
-            if real.accepts(encoded.quality.all.error)
-                || self.input.settings.balance && encoded.quality.all.error <= allowed
-            {
-                return Ok(Some(Encoded {
-                    point: self.operating_point(quantiser, Metric::Error, step),
-                    ..encoded
-                }));
+            if on_samples.accepts(error) || self.input.settings.balance && error <= allowed {
+                return Ok(Some(with_point((step, encoded))));
             }
-            scaled = own * (allowed / encoded.quality.all.error).clamp(0.1, 10.0) * (-tolerance / 2.0).exp();
+            scaled = layer_error * (allowed / error).clamp(0.1, 10.0) * (-tolerance / 2.0).exp();
         }
-        let found = real.run(step, |step| {
+        let found = on_samples.run(step, |step| {
             self.next_trial()?;
-            self.with_cosines(quantiser.at_step(step, lambda))
-                .map(|encoded| (encoded.quality.all.error, encoded))
+            let encoded = self.with_cosines(quantiser.at_step(step, lambda))?;
+            Ok((encoded.quality.all.error, encoded))
         })?;
-        Ok(found.map(|(step, encoded)| Encoded {
-            point: self.operating_point(quantiser, Metric::Error, step),
-            ..encoded
-        }))
+        Ok(found.map(with_point))
     }
 
-    /// Few bytes that keep every sample within `bound`, on any machine.
+    /// Encodes in few bytes that keep every sample within `bound`, on any machine.
     pub fn into_bound(mut self, bound: f64) -> Result<Encoded> {
-        let unit = self.rest.unit();
+        let unit = self.normalised.unit();
         let rounding = ROUNDING * f64::from(live_peak(flat(self.input.marked))).max(unit);
         // Rounding to integers forgives up to half a unit, and adds as much.
         let integers = self.input.context.rounding.is_some_and(|format| format.range().is_some());
-        let reach = (if integers { bound.floor() + 0.5 } else { bound } - 2.0 * rounding) / unit;
-        if f64::from(magnitude(flat(&self.rest.values))) <= reach.max(0.0)
-            && let without_layers = self.measured_without_layers()?
-            && without_layers.quality.all.max_error <= bound
+        let max_residual = (if integers { bound.floor() + 0.5 } else { bound } - 2.0 * rounding) / unit;
+        if f64::from(magnitude(flat(&self.normalised.values))) <= max_residual.max(0.0)
+            && let empty = self.encode_empty()?
+            && empty.quality.all.max_error <= bound
         {
-            return Ok(without_layers);
+            return Ok(empty);
         }
-        if reach * unit < rounding {
+        if max_residual * unit < rounding {
             return self.exact();
         }
-        let rest = copy_of(&self.rest.values);
-        let quantiser = self.transform(|_| FIRST_FACTOR * reach)?;
+        let samples = copy_of(&self.normalised.values);
+        let quantiser = self.transform(|_| FIRST_FACTOR * max_residual)?;
         let finest = quantiser.magnitudes().finest_step();
         // A coarser step saves on coefficients and leaves more samples to correct.
         let attempt = |factor: f64| {
             self.next_trial()?;
-            self.corrected(&rest, quantiser.at_step((factor * reach).max(finest), LAMBDA), reach)
+            self.corrected(
+                &samples,
+                quantiser.at_step((factor * max_residual).max(finest), LAMBDA),
+                max_residual,
+            )
         };
         let mut factor = FIRST_FACTOR;
         let mut best = attempt(factor)?;
         for ratio in RATIOS[self.effort as usize] {
-            while factor < LAST_FACTOR {
+            while factor < MAX_FACTOR {
                 let other = attempt(factor * ratio)?;
                 if other.len() >= best.len() {
                     break;
@@ -383,23 +382,23 @@ impl SegmentEncoder<'_> {
                 best = other;
             }
         }
-        drop((quantiser, rest));
-        self.or_exact(
-            Some(self.measured(best, Vec::new())?).filter(|found| found.quality.all.max_error <= bound),
-        )
+        drop((quantiser, samples));
+        let found = self.measured(best, Vec::new())?;
+        self.or_exact(Some(found).filter(|found| found.quality.all.max_error <= bound))
     }
 
-    /// The segment of these `cosines`, with the corrections that bring them within `reach` of `rest`.
-    fn corrected(&self, rest: &Array3<f32>, cosines: Coded, reach: f64) -> Result<Vec<u8>> {
+    /// Returns the segment of these `cosines`, with corrections that bring them within `max_residual` of `normalised`.
+    fn corrected(&self, normalised: &Array3<f32>, cosines: Coded, max_residual: f64) -> Result<Vec<u8>> {
         let mut layer = Layer::read(&mut Reader(&cosines.bytes), self.shape(), true, VERSION)?;
         layer.set_levels(cosines.levels);
-        let mut misses = layer.window(&whole(self.shape()))?;
+        let mut residual = layer.window(&whole(self.shape()))?;
         drop(layer);
-        let samples = flat_mut(&mut misses).par_iter_mut().zip(flat(rest)).zip(flat(self.input.marked));
-        samples
-            .with_min_len(SMALL)
-            .for_each(|((miss, rest), sample)| *miss = if sample.is_nan() { 0.0 } else { rest - *miss });
-        let corrections = code_samples(misses, 2.0 * reach, self.kind()).bytes;
+        let samples =
+            flat_mut(&mut residual).par_iter_mut().zip(flat(normalised)).zip(flat(self.input.marked));
+        samples.with_min_len(SMALL).for_each(|((residual, normalised), sample)| {
+            *residual = if sample.is_nan() { 0.0 } else { normalised - *residual }
+        });
+        let corrections = code_samples(residual, 2.0 * max_residual, self.kind()).bytes;
         Ok(self.preamble.lossy(Layers {
             cosines: Some(&cosines.bytes),
             corrections: Some(&corrections),
@@ -407,24 +406,18 @@ impl SegmentEncoder<'_> {
         }))
     }
 
-    /// At most `count` wave packets, from an engine for the largest segment's shape.
+    /// Encodes at most `count` wave packets, with an `engine` for the largest segment's shape.
     pub fn into_count(self, count: usize, engine: &AnyEngine) -> Result<Encoded> {
-        if count == 0 || !is_live(flat(&self.rest.values)) {
-            return self.measured_without_layers();
+        if count == 0 || !is_live(flat(&self.normalised.values)) {
+            return self.encode_empty();
         }
         let mut padded = Array3::zeros(self.input.context.packet_shape);
-        part(padded.view_mut(), &whole(self.shape())).assign(&self.rest.values);
-        let packets = packets::encode(
-            engine,
-            flat(&padded),
-            count,
-            FIT_ROUNDS[self.effort as usize],
-            &self.input.monitor.part(0.0, 0.9),
-        )?;
+        part(padded.view_mut(), &whole(self.shape())).assign(&self.normalised.values);
+        let monitor = self.input.monitor.part(0.0, 0.9);
+        let packets =
+            packets::encode(engine, flat(&padded), count, FIT_ROUNDS[self.effort as usize], &monitor)?;
         drop(padded);
-        self.measured(
-            self.preamble.lossy(Layers { packets: packets.as_deref(), ..Layers::default() }),
-            Vec::new(),
-        )
+        let layers = Layers { packets: packets.as_deref(), ..Layers::default() };
+        self.measured(self.preamble.lossy(layers), Vec::new())
     }
 }

@@ -9,15 +9,16 @@ use crate::formats::Source;
 use crate::runtime::Monitor;
 use crate::{Error, Result};
 
-/// The share of a sample by which `f32` may change it.
+/// Rounding to `f32` changes a sample by at most this fraction.
 const ROUNDING: f64 = 1.0 / (1 << 24) as f64;
-/// A target of more decibels, or of less than this share of the peak, leaves no room for that rounding. It is met exactly.
-const FINEST_SNR: f64 = 125.0;
-const FINEST_BOUND: f64 = 16.0 * ROUNDING;
+/// That rounding could spoil a higher SNR in dB, or a bound of a smaller fraction of the peak. Those are coded
+/// losslessly.
+const MAX_SNR: f64 = 125.0;
+const MIN_BOUND: f64 = 16.0 * ROUNDING;
 /// Below this SNR, that rounding changes no figure in its fifth digit.
 const COARSE_SNR: f64 = 100.0;
-/// Near the subnormal numbers, `f32` rounds more.
-const FAINT: f32 = 1e-30;
+/// Below this, samples are near the subnormal numbers, where `f32` rounds more.
+const MIN_PEAK: f32 = 1e-30;
 
 impl Setup {
     /// Settles how the target is met, now that the samples' `peak` is known, and whether `f32` has rounded any.
@@ -28,32 +29,32 @@ impl Setup {
         source: &dyn Source,
     ) -> Result<()> {
         let is_too_fine = match self.settings.target {
-            Target::MaxError(bound) => bound <= FINEST_BOUND * f64::from(peak.max(FAINT)),
-            Target::Snr(snr) => snr > FINEST_SNR || peak < FAINT,
+            Target::MaxError(bound) => bound <= MIN_BOUND * f64::from(peak.max(MIN_PEAK)),
+            Target::Snr(snr) => snr > MAX_SNR || peak < MIN_PEAK,
             _ => false,
         };
         if is_rounded && is_too_fine {
             self.settings.target = Target::MaxError(0.0);
         }
-        // The traces off the grid have not been looked at.
+        // The first pass has not read the off-grid traces, which may need the source's own words too.
         if self.settings.target.is_lossless() && (is_rounded || source.headers()?.is_some()) {
             self.header.words = source.word_format();
         }
-        self.rounding = if is_rounded { ROUNDING * f64::from(peak.max(FAINT)) } else { 0.0 };
+        self.rounding_error = if is_rounded { ROUNDING * f64::from(peak.max(MIN_PEAK)) } else { 0.0 };
         Ok(())
     }
 
-    /// The target that the samples must meet as they are read, so that they meet the job's as they are stored.
+    /// Returns the target that the `f32` samples must meet, so that the stored samples meet the job's.
     pub(super) fn target_as_read(&self) -> Target {
         match self.settings.target {
-            _ if self.rounding == 0.0 => self.settings.target,
-            Target::MaxError(bound) => Target::MaxError((bound - self.rounding).max(0.0)),
+            _ if self.rounding_error == 0.0 => self.settings.target,
+            Target::MaxError(bound) => Target::MaxError((bound - self.rounding_error).max(0.0)),
             Target::Snr(snr) => Target::Snr(-10.0 * (10f64.powf(-snr / 10.0) - ROUNDING * ROUNDING).log10()),
             other => other,
         }
     }
 
-    /// The exact segment at `region`. Only the `source` has the samples that `f32` would round.
+    /// Encodes the segment at `region` losslessly. Only the `source` has the samples that `f32` would round.
     pub(super) fn exact(
         &self,
         region: &Region,
@@ -64,7 +65,7 @@ impl Setup {
         let format = self.header.words;
         match source {
             _ if !format.is_wide() => exact_samples(&cube.stored, monitor),
-            _ if self.rounding == 0.0 => {
+            _ if self.rounding_error == 0.0 => {
                 exact(cube.stored.view(), format, |&sample| format.word(sample.into()), monitor)
             }
             Some(source) => exact(source.read_words(region)?.view(), format, |&word| word, monitor),
@@ -74,8 +75,8 @@ impl Setup {
         }
     }
 
-    /// Corrects the `quality` of the `bytes` of a segment for what its samples as `f32` do not show.
-    pub(super) fn as_stored(
+    /// Corrects the `quality` of a segment's `bytes` for what `f32` does not show: rounding, and the sign of zero.
+    pub(super) fn correct_quality(
         &self,
         region: &Region,
         cube: &Marked,
@@ -83,8 +84,8 @@ impl Setup {
         bytes: &[u8],
         quality: &mut Comparison,
     ) -> Result<()> {
-        let is_fine = quality.snr() > COARSE_SNR || cube.sums.peak < FAINT;
-        if quality.max_error > 0.0 && !(is_fine && self.rounding > 0.0) {
+        let is_fine = quality.snr() > COARSE_SNR || cube.sums.peak < MIN_PEAK;
+        if quality.max_error > 0.0 && !(is_fine && self.rounding_error > 0.0) {
             return Ok(());
         }
         let decoded = self.context().decode(region, bytes)?;
@@ -94,13 +95,13 @@ impl Setup {
             let differs = |(a, b): (&f32, &f32)| if is_integer { a != b } else { a.to_bits() != b.to_bits() };
             quality.others_changed |= decoded.iter().zip(&cube.stored).any(differs);
         }
-        if self.rounding == 0.0 {
+        if self.rounding_error == 0.0 {
             return Ok(());
         }
         let Some(source) = source else {
-            // At worst.
+            // Without the source, assume the worst rounding.
             quality.error += quality.energy * ROUNDING * ROUNDING;
-            quality.max_error += self.rounding;
+            quality.max_error += self.rounding_error;
             return Ok(());
         };
         let format = source.word_format();
@@ -130,7 +131,7 @@ impl Setup {
             Target::MaxError(bound) => quality.max_error > bound,
             _ => false,
         };
-        if is_short && self.rounding > 0.0 {
+        if is_short && self.rounding_error > 0.0 {
             return Err(Error::TargetOutOfReach(format!(
                 "samples are read as 32-bit floats, which leaves an SNR of {:.2} dB and errors of up to {:.1e}; ask for less, or for a largest error of 0",
                 quality.snr(),

@@ -1,6 +1,6 @@
 //! Compression of a volume as a plan, independent segments, and their assembly.
 
-use super::allocation::{even_out, share_again, share_out};
+use super::allocation::{allocate, equalise_steps, reallocate};
 use super::setup::{OTHER_VOLUME, SegmentSummary, Setup, fingerprint};
 use super::split::{Marked, Usage};
 use super::trace_classes::TraceClasses;
@@ -28,16 +28,16 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::OnceLock;
 
-/// Encodings of the whole volume, in which what some segments leave goes to the others.
-const MOST_ATTEMPTS: usize = 4;
+/// The whole volume is encoded at most this many times, with revised goals each time.
+const MAX_ATTEMPTS: usize = 4;
 /// The source's headers are kept for writing if they take no more bytes than this, and are otherwise read again.
-const KEPT_HEADERS: usize = 1 << 19;
-/// The share of the work that the first pass takes.
+const MAX_KEPT_BYTES: usize = 1 << 19;
+/// The fraction of the work that the first pass takes.
 pub(crate) const FIRST_PASS: f64 = 0.1;
 
 /// A planned compression, whose segments can be encoded anywhere and in any order.
 ///
-/// [`Compressor::plan`] makes one, and so does a [`FirstPass`](crate::FirstPass). It holds each segment's share
+/// [`Compressor::plan`] makes one, and so does a [`FirstPass`](crate::FirstPass). It holds each segment's part
 /// of the target and a checksum of its samples, and is small enough to send to every worker.
 ///
 /// ```
@@ -61,22 +61,21 @@ pub struct CompressionJob {
     goals: Vec<f64>,
     fingerprints: Vec<u32>,
     /// The checksum of the parts that hold the source's headers, and those parts if they are kept.
-    source_sum: u32,
+    source_checksum: u32,
     source_parts: Option<Vec<Vec<u8>>>,
-    /// How often the goals have been shared out again.
+    /// The number of times that the goals have been revised.
     revisions: usize,
-    /// The checksum of all that, which labels the job's segments.
+    /// The checksum of the job's bytes, which labels its segments.
     id: OnceLock<u32>,
-    /// The plan that all segments share.
+    /// The wave-packet engine that all segments share.
     engine: OnceLock<AnyEngine>,
 }
 
-/// An encoded segment.
 struct EncodedSegment {
     bytes: Vec<u8>,
-    /// Of its data.
+    /// The error is measured on the seismic traces only.
     quality: Quality,
-    /// What each of its classes used.
+    /// What each class used of its goal.
     used: Vec<Usage>,
 }
 
@@ -87,7 +86,7 @@ pub(crate) struct Written {
 }
 
 impl CompressionJob {
-    /// The job that follows from a look at each segment of `source`.
+    /// Plans the job from the `summaries` of all segments of `source`.
     pub(crate) fn new(
         mut setup: Setup,
         summaries: &[SegmentSummary],
@@ -100,7 +99,7 @@ impl CompressionJob {
             setup,
             goals: Vec::new(),
             fingerprints: summaries.iter().map(|summary| summary.fingerprint).collect(),
-            source_sum: 0,
+            source_checksum: 0,
             source_parts: None,
             revisions: 0,
             id: OnceLock::new(),
@@ -109,20 +108,20 @@ impl CompressionJob {
         let mut kept = Vec::new();
         let mut count = 0;
         let mut bytes = 0;
-        job.source_sum = job.write_source(source, &mut |part| {
+        job.source_checksum = job.write_source(source, &mut |part| {
             count += 1;
             bytes += part.len();
-            kept.extend((bytes <= KEPT_HEADERS).then(|| part.to_vec()));
+            kept.extend((bytes <= MAX_KEPT_BYTES).then(|| part.to_vec()));
             monitor.report(1.0)
         })?;
         job.source_parts = (kept.len() == count).then_some(kept);
         job.setup.header.source_parts = count;
-        let least = job.setup.header.parts_start() as usize
+        let min_bytes = job.setup.header.parts_start() as usize
             + bytes
-            + summaries.iter().map(|summary| summary.floor).sum::<usize>();
+            + summaries.iter().map(|summary| summary.min_bytes).sum::<usize>();
         let classes: Vec<_> = summaries.iter().map(|summary| &summary.classes[..]).collect();
         let settings = EncoderSettings { target: job.setup.target_as_read(), ..job.setup.settings };
-        job.goals = share_out(settings, &classes, job.setup.samples as f64, least as f64)?;
+        job.goals = allocate(settings, &classes, job.setup.samples as f64, min_bytes as f64)?;
         Ok(job)
     }
 
@@ -134,22 +133,17 @@ impl CompressionJob {
             push(part)
         };
         headers::write_parts(source, push)?;
-        off_grid::write_parts(
-            source,
-            self.setup.context(),
-            &self.setup.trace_classes.nulls,
-            self.setup.settings.target,
-            push,
-        )?;
+        let Setup { settings, trace_classes, .. } = &self.setup;
+        off_grid::write_parts(source, self.setup.context(), &trace_classes.nulls, settings.target, push)?;
         Ok(sum.finalize())
     }
 
-    /// The number of segments.
+    /// Returns the number of segments.
     pub fn segments(&self) -> usize {
         self.fingerprints.len()
     }
 
-    /// The samples of segment `k`.
+    /// Returns the region of segment `k`.
     pub fn region(&self, k: usize) -> Result<[Range<usize>; 3]> {
         self.setup.region(k)
     }
@@ -158,7 +152,7 @@ impl CompressionJob {
         *self.id.get_or_init(|| crc32fast::hash(&self.unsealed().0))
     }
 
-    /// The `source` is asked only for samples that `f32` has rounded.
+    /// Encodes segment `k` to its goals. The `source` is read only for samples that `f32` has rounded.
     fn encode(
         &self,
         k: usize,
@@ -168,17 +162,14 @@ impl CompressionJob {
     ) -> Result<EncodedSegment> {
         let setup = &self.setup;
         let region = self.region(k)?;
-        let classes = setup.trace_classes.classes();
+        let classes = setup.trace_classes.class_count();
         if setup.settings.target.is_lossless() {
             let bytes = setup.exact(&region, cube, source, monitor)?;
             let quality = Quality::of(cube.marked(), &cube.stored, setup.times(&region));
             return Ok(EncodedSegment { bytes, quality, used: vec![Usage::default(); classes] });
         }
-        let (bytes, used) = setup.split(&region, cube).encode(
-            &self.goals[k * classes..][..classes],
-            &self.engine,
-            monitor,
-        )?;
+        let goals = &self.goals[k * classes..][..classes];
+        let (bytes, used) = setup.split(&region, cube).encode(goals, &self.engine, monitor)?;
         let mut quality = Quality::default();
         for (class, used) in used.iter().enumerate() {
             if setup.trace_classes.is_non_seismic(class) {
@@ -187,11 +178,11 @@ impl CompressionJob {
                 quality = quality.and(used.quality);
             }
         }
-        setup.as_stored(&region, cube, source, &bytes, &mut quality.all)?;
+        setup.correct_quality(&region, cube, source, &bytes, &mut quality.all)?;
         Ok(EncodedSegment { bytes, quality, used })
     }
 
-    /// Gets the samples of segment `k` ready, if they are those that the first pass saw.
+    /// Marks the samples of segment `k`, and fails unless they are those that the first pass saw.
     fn mark(&self, k: usize, cube: Array3<f32>) -> Result<Marked> {
         require(fingerprint(&cube) == self.fingerprints[k], OTHER_VOLUME)?;
         Ok(self.setup.mark(cube))
@@ -242,27 +233,29 @@ impl CompressionJob {
                     let point = OperatingPoint { log_step: reader.double()?, slope: reader.double()? };
                     Ok(Usage { bytes, point, quality: Quality::read(&mut reader)? })
                 };
-                let used = (0..self.setup.trace_classes.classes()).map(|_| class()).collect::<Result<_>>()?;
+                let used =
+                    (0..self.setup.trace_classes.class_count()).map(|_| class()).collect::<Result<_>>()?;
                 push(EncodedSegment { bytes: reader.0.to_vec(), quality, used })
             })
         })
     }
 
-    /// Writes the file, with the segments that `produce` gives to its argument. The source's parts are read unless they are `known`.
+    /// Writes the file, with the segments that `produce` gives to its argument. Without `kept_parts`, it reads the
+    /// source's again.
     fn write(
         &self,
         source: &dyn Source,
-        known: Option<&[Vec<u8>]>,
+        kept_parts: Option<&[Vec<u8>]>,
         disk: &Disk,
         produce: impl FnOnce(&mut (dyn FnMut(EncodedSegment) -> Result<()> + Send)) -> Result<()>,
     ) -> Result<Written> {
         let Setup { header, settings: EncoderSettings { target, .. }, samples, ref runtime, .. } = self.setup;
         self.setup.check_source(source)?;
         let mut writer = PartWriter::new(disk, header);
-        match known {
+        match kept_parts {
             Some(parts) => parts.iter().try_for_each(|part| writer.push(part))?,
             None => require(
-                self.write_source(source, &mut |part| writer.push(part))? == self.source_sum,
+                self.write_source(source, &mut |part| writer.push(part))? == self.source_checksum,
                 OTHER_VOLUME,
             )?,
         }
@@ -271,10 +264,10 @@ impl CompressionJob {
         }
         let mut quality = Quality::default();
         let mut used = Vec::new();
-        produce(&mut |outcome| {
-            quality = quality.and(outcome.quality);
-            used.extend(outcome.used);
-            writer.push(&outcome.bytes)
+        produce(&mut |segment| {
+            quality = quality.and(segment.quality);
+            used.extend(segment.used);
+            writer.push(&segment.bytes)
         })?;
         self.setup.check_quality(&quality.all)?;
         let has_off_grid_traces =
@@ -293,20 +286,14 @@ impl CompressionJob {
         Ok(Written { report, used })
     }
 
-    /// If the file that was `written` shows that its segments had the wrong shares, mends
-    /// those. Returns whether it did, and so whether to encode again.
+    /// Revises the goals if the `written` file shows that they were off. Returns whether to encode again.
     pub(crate) fn revise(&mut self, written: &Written) -> bool {
-        let Setup { settings, trace_classes, .. } = &self.setup;
+        let Setup { settings, ref trace_classes, .. } = self.setup;
+        let Written { report, used } = written;
         let is_revised = self.revisions == 0
-            && even_out(*settings, trace_classes, &mut self.goals, &written.used)
-            || self.revisions + 1 < MOST_ATTEMPTS
-                && share_again(
-                    *settings,
-                    trace_classes,
-                    written.report.bits(),
-                    &mut self.goals,
-                    &written.used,
-                );
+            && equalise_steps(settings, trace_classes, &mut self.goals, used)
+            || self.revisions + 1 < MAX_ATTEMPTS
+                && reallocate(settings, trace_classes, report.bits(), &mut self.goals, used);
         if is_revised {
             self.revisions += 1;
             self.id = OnceLock::new();
@@ -328,7 +315,7 @@ impl CompressionJob {
                 let encode = |&k: &usize, cube, monitor: &Monitor| {
                     self.encode(k, &self.mark(k, cube)?, Some(source), monitor)
                 };
-                pipeline(0..self.segments(), &monitor, read, encode, |_, outcome| push(outcome))
+                pipeline(0..self.segments(), &monitor, read, encode, |_, segment| push(segment))
             })?;
             if !self.revise(&written) {
                 return Ok(written.report);
@@ -338,7 +325,7 @@ impl CompressionJob {
 
     fn unsealed(&self) -> Writer {
         let mut writer = self.setup.write();
-        writer.numbers(&[self.source_sum as usize, self.revisions]);
+        writer.numbers(&[self.source_checksum as usize, self.revisions]);
         for fingerprint in &self.fingerprints {
             writer.raw(&fingerprint.to_le_bytes());
         }
@@ -348,7 +335,7 @@ impl CompressionJob {
         writer
     }
 
-    /// The job as bytes, for workers that run the same release.
+    /// Returns the job as bytes, for workers that run the same release.
     pub fn to_bytes(&self) -> Vec<u8> {
         self.unsealed().sealed()
     }
@@ -359,12 +346,12 @@ impl CompressionJob {
         let setup = Setup::read(&mut reader, runtime)?;
         let segments = setup.segments().len();
         let job = Self {
-            source_sum: reader.number(0..=u32::MAX as usize)? as u32,
-            revisions: reader.number(0..=MOST_ATTEMPTS)?,
+            source_checksum: reader.number(0..=u32::MAX as usize)? as u32,
+            revisions: reader.number(0..=MAX_ATTEMPTS)?,
             fingerprints: (0..segments)
                 .map(|_| reader.array().map(u32::from_le_bytes))
                 .collect::<Result<_>>()?,
-            goals: (0..segments * setup.trace_classes.classes())
+            goals: (0..segments * setup.trace_classes.class_count())
                 .map(|_| reader.double())
                 .collect::<Result<_>>()?,
             setup,
@@ -407,12 +394,12 @@ impl Setup {
 }
 
 impl Compressor {
-    /// The bytes of a .wpk file of `cube`, and what they reach. Its mutes and nulls come back exactly.
+    /// Returns the bytes of a .wpk file of `cube`, and a report on them. Mutes and nulls come back exactly.
     pub fn encode(&self, cube: ArrayView3<'_, f32>) -> Result<(Vec<u8>, Report)> {
         self.encode_as(cube, cube.shape())
     }
 
-    /// The same for an array whose own shape is `dims`.
+    /// Encodes `cube` as an array whose own shape is `dims`.
     pub(crate) fn encode_as(&self, cube: ArrayView3<'_, f32>, dims: &[usize]) -> Result<(Vec<u8>, Report)> {
         require(cube_shape(dims)? == cube.shape(), "the dimensions must be those of the cube")?;
         let mut search = NullSearch::new(self.null)?;
@@ -434,7 +421,8 @@ impl Compressor {
         Ok((disk.take(), report))
     }
 
-    /// [`Compressor::encode`] of a section of `[traces, samples]`. It decodes as a cube with a first axis of 1.
+    /// Encodes a section of `[traces, samples]`, as [`Compressor::encode`] does. It decodes as a cube with a first axis
+    /// of 1.
     pub fn encode_section(&self, section: ndarray::ArrayView2<'_, f32>) -> Result<(Vec<u8>, Report)> {
         self.encode(crate::array::as_cube(section))
     }

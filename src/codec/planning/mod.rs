@@ -1,4 +1,4 @@
-//! The encoder's plan: the first pass, each segment's budget, and the search that meets it.
+//! The encoder's plan: the first pass, each segment's goal, and the search that meets it.
 
 pub(crate) mod allocation;
 pub(crate) mod encode;

@@ -1,5 +1,6 @@
-//! The parts that keep the traces which have no cell. Each is a segment of one line.
+//! Writes the parts that hold off-grid traces. Each part is a segment of one line.
 
+use super::allocation::MAX_BITS;
 use super::split::{Marked, SplitSegment};
 use super::trace_classes::{TraceClasses, TraceTag};
 use crate::Result;
@@ -14,7 +15,7 @@ use crate::runtime::Monitor;
 use ndarray::{Array2, Array3};
 use std::sync::OnceLock;
 
-/// Gives `push` each part. The traces are held to `target` each on its own scale.
+/// Gives `push` each part. Each trace meets `target` on its own scale.
 pub(super) fn write_parts(
     source: &dyn Source,
     context: SegmentContext<'_>,
@@ -35,7 +36,7 @@ pub(super) fn write_parts(
         let non_seismic = Array2::from_elem([1, traces.len()], TraceTag { class: 1, ..TraceTag::default() });
         let trace_classes = TraceClasses { nulls: nulls.to_vec(), tags: Some((1, non_seismic)) };
         let goal = match target {
-            Target::Bits(bits) => bits.min(1e6) * cube.len() as f64 / 8.0,
+            Target::Bits(bits) => bits.min(MAX_BITS) * cube.len() as f64 / 8.0,
             Target::MaxError(bound) => bound,
             Target::Snr(_) | Target::Keep(_) => 0.0,
         };
@@ -44,7 +45,8 @@ pub(super) fn write_parts(
         let cube = Marked::new(cube, &trace_classes, target);
         let split =
             SplitSegment::new(context, &region, &cube, &trace_classes, settings, Times { first: 0, len: nt });
-        push(&split.encode(&[0.0, goal], &OnceLock::new(), &Monitor::default())?.0)?;
+        let (bytes, _) = split.encode(&[0.0, goal], &OnceLock::new(), &Monitor::default())?;
+        push(&bytes)?;
     }
     Ok(())
 }

@@ -24,22 +24,22 @@ use ndarray::Array3;
 
 /// Bytes that encoding holds for each sample of a segment, the next one's reading included.
 const CODEC_MEMORY: u64 = 34;
-/// Searches and trials copy a segment, or a part of a large one. They take this much more for each of so many samples.
+/// Trials copy a segment, or a part of a large one. They take this many more bytes a sample, for up to `TRIAL_SAMPLES`.
 const TRIAL_MEMORY: u64 = 46;
 const TRIAL_SAMPLES: u64 = 1 << 21;
-/// The same without loss, for words of eight bytes.
+/// Bytes that lossless encoding holds for each sample, if its words have eight bytes.
 const LOSSLESS_MEMORY: u64 = 60;
-/// What a segment holds besides for each sample while one of its groups is encoded.
+/// Further bytes that a segment holds for each sample while one of its groups is encoded.
 const GROUPED_MEMORY: u64 = 12;
 
-/// What is settled of a compression before its samples are read.
+/// The plan of a compression before its samples are read.
 #[derive(Clone)]
 pub(crate) struct Setup {
     pub(super) header: Header,
     pub settings: EncoderSettings,
     pub(super) samples: u64,
-    /// The most by which reading as `f32` has changed a sample, once the first pass has shown that.
-    pub(super) rounding: f64,
+    /// A bound on the change of a sample by reading it as `f32`. It is 0 until the first pass shows a change.
+    pub(super) rounding_error: f64,
     pub trace_classes: TraceClasses,
     pub runtime: Runtime,
 }
@@ -48,32 +48,33 @@ pub(crate) struct Setup {
 pub(crate) struct SegmentSummary {
     pub(super) classes: Vec<ClassSummary>,
     pub(super) peak: f32,
-    /// The most bytes that it takes with no layers.
-    pub(super) floor: usize,
+    /// An upper bound on the segment's bytes if it has no layers.
+    pub(super) min_bytes: usize,
     pub(super) fingerprint: u32,
     /// Whether reading as `f32` has changed any sample, of this segment or of one read before it.
     pub(super) is_rounded: bool,
 }
 
-/// What tells a segment's samples from others.
+/// Returns the checksum that tells a segment's samples from others.
 pub(super) fn fingerprint(cube: &Array3<f32>) -> u32 {
     crc32fast::hash(bytemuck::cast_slice(flat(cube)))
 }
 
 impl Compressor {
-    /// The segments of a volume of `shape`, which itself takes `held` bytes of the budget.
+    /// Cuts a volume of `shape`, which itself takes `held` bytes, into segments that fit the budget.
     fn segments(&self, shape: [usize; 3], trace_classes: &TraceClasses, held: u64) -> Result<Segments> {
-        let latest = trace_classes.tags.iter().flat_map(|(_, tags)| tags).map(|tag| tag.shift as usize).max();
+        let max_shift =
+            trace_classes.tags.iter().flat_map(|(_, tags)| tags).map(|tag| tag.shift as usize).max();
         let need = |sides @ [nx, ny, nt]: [usize; 3]| {
-            let aligned = [nx, ny, (nt + latest.unwrap_or(0)).min(MAX_GROWTH * nt)];
-            let work = if let Target::Keep(share) = self.target {
-                fit_memory(aligned, share)
+            let aligned = [nx, ny, (nt + max_shift.unwrap_or(0)).min(MAX_GROWTH * nt)];
+            let work = if let Target::Keep(fraction) = self.target {
+                fit_memory(aligned, fraction)
             } else if self.target.is_lossless() {
                 LOSSLESS_MEMORY * cells(sides)
             } else {
                 CODEC_MEMORY * cells(aligned) + TRIAL_MEMORY * cells(aligned).min(TRIAL_SAMPLES)
             };
-            held + trace_classes.held() + work + latest.map_or(0, |_| GROUPED_MEMORY * cells(sides))
+            held + trace_classes.held() + work + max_shift.map_or(0, |_| GROUPED_MEMORY * cells(sides))
         };
         let uses_engine = matches!(self.target, Target::Keep(_)) && self.segment.is_none();
         let budget = if uses_engine { self.runtime.engine_budget()? } else { self.runtime.budget() };
@@ -82,7 +83,8 @@ impl Compressor {
 }
 
 impl Setup {
-    /// For `source`, which itself takes `held` bytes of the budget. Its segments have room for this `trace_classes`.
+    /// Plans for `source`, which itself takes `held` bytes of the budget. The segments allow for aligning
+    /// `trace_classes`.
     pub fn new(
         compressor: &Compressor,
         source: &dyn Source,
@@ -111,7 +113,7 @@ impl Setup {
             },
             settings: EncoderSettings { target, effort, balance },
             samples: traces.map_or(cells(segments.shape), |traces| traces * segments.shape[2] as u64),
-            rounding: 0.0,
+            rounding_error: 0.0,
             trace_classes,
             runtime: runtime.clone(),
         })
@@ -156,7 +158,7 @@ impl Setup {
         )
     }
 
-    /// Looks at the segment at `region`. A lone one gets the whole target, and needs no model.
+    /// Summarises the segment at `region`. A lone segment gets the whole target, and so needs no model of its rate.
     pub fn summarise(
         &self,
         source: &dyn Source,
@@ -164,20 +166,20 @@ impl Setup {
         cube: &Marked,
         monitor: &Monitor,
     ) -> Result<SegmentSummary> {
-        let has_shares = self.segments().len() > 1 && !matches!(self.settings.target, Target::MaxError(_));
+        let needs_model = self.segments().len() > 1 && !matches!(self.settings.target, Target::MaxError(_));
         let split = self.split(region, cube);
-        let mut classes = vec![ClassSummary::default(); self.trace_classes.classes()];
+        let mut classes = vec![ClassSummary::default(); self.trace_classes.class_count()];
         let without_layers = split.assemble(monitor, |input| {
             let sums =
                 if self.trace_classes.tags.is_none() { cube.sums } else { live_sums(flat(input.marked)) };
-            let magnitudes = if has_shares { input.encoder().magnitudes() } else { Magnitudes::default() };
+            let magnitudes = if needs_model { input.encoder().magnitudes() } else { Magnitudes::default() };
             classes[input.class] = ClassSummary { energy: sums.energy, samples: sums.count, magnitudes };
             Ok(input.max_without_layers())
         })?;
         Ok(SegmentSummary {
             classes,
             peak: cube.sums.peak,
-            floor: without_layers.len() + split.slack(),
+            min_bytes: without_layers.len() + split.length_allowance(),
             fingerprint: fingerprint(&cube.stored),
             is_rounded: source.has_rounded(),
         })
@@ -195,7 +197,7 @@ impl Setup {
             .number(kind)
             .double(value)
             .numbers(&[self.settings.effort as usize, self.settings.balance.into(), self.samples as usize])
-            .double(self.rounding);
+            .double(self.rounding_error);
         self.trace_classes.write(&mut writer);
         writer
     }
@@ -211,7 +213,7 @@ impl Setup {
                 balance: reader.number(0..=1)? == 1,
             },
             samples: reader.number(1..=usize::MAX)? as u64,
-            rounding: reader.double()?,
+            rounding_error: reader.double()?,
             trace_classes: TraceClasses::read(reader, header.segments.shape)?,
             runtime: runtime.clone(),
         })
@@ -223,7 +225,7 @@ pub(super) const OTHER_VOLUME: &str =
 
 impl SegmentSummary {
     pub fn write(&self, writer: &mut Writer) {
-        writer.float(self.peak).numbers(&[self.floor, self.fingerprint as usize, self.is_rounded.into()]);
+        writer.float(self.peak).numbers(&[self.min_bytes, self.fingerprint as usize, self.is_rounded.into()]);
         for class in &self.classes {
             class.magnitudes.write(writer.double(class.energy).double(class.samples));
         }
@@ -231,7 +233,7 @@ impl SegmentSummary {
 
     pub fn read(reader: &mut Reader<'_>, setup: &Setup) -> Result<Self> {
         let peak = reader.float(0.0..=f32::MAX)?;
-        let floor = reader.number(0..=u32::MAX as usize)?;
+        let min_bytes = reader.number(0..=u32::MAX as usize)?;
         let fingerprint = reader.number(0..=u32::MAX as usize)? as u32;
         let is_rounded = reader.number(0..=1)? == 1;
         let mut class = || {
@@ -241,7 +243,7 @@ impl SegmentSummary {
                 magnitudes: Magnitudes::read(reader)?,
             })
         };
-        let classes = (0..setup.trace_classes.classes()).map(|_| class()).collect::<Result<_>>()?;
-        Ok(Self { classes, peak, floor, fingerprint, is_rounded })
+        let classes = (0..setup.trace_classes.class_count()).map(|_| class()).collect::<Result<_>>()?;
+        Ok(Self { classes, peak, min_bytes, fingerprint, is_rounded })
     }
 }

@@ -1,4 +1,4 @@
-//! A segment on its way to the encoder: its mask taken out, and its traces sorted into groups.
+//! Prepares a segment for the encoder: takes out its mask, and sorts its traces into groups.
 
 use super::encode::{ClassCube, Encoded};
 use super::trace_classes::TraceClasses;
@@ -19,14 +19,14 @@ use crate::tiling::Settings;
 use ndarray::Array3;
 use std::sync::OnceLock;
 
-/// The SNR of dead and auxiliary traces where the target is a count of packets, which says nothing of them.
+/// Non-seismic traces get this SNR in dB if the target is a number of packets, which says nothing of them.
 const NON_SEISMIC_SNR: f64 = 40.0;
-/// Tries to bring the worst of those traces to its SNR, before they are all stored exactly.
+/// After this many tries to bring the worst of those traces to its SNR, they are all stored exactly.
 const NON_SEISMIC_TRIES: usize = 4;
 /// A group's length takes up to this many more bytes when it has layers.
 const LENGTH_BYTES: usize = 3;
 
-/// An amplitude that is a tenth of the error that `target` leaves in samples of this `rms`, or less.
+/// Returns an amplitude that is at most a tenth of the error that `target` leaves in samples of this `rms`.
 fn negligible(target: Target, rms: f64) -> f32 {
     // The cleanest modelled data reaches about this SNR in so many bits a sample.
     let best_snr = |bits: f64| 45.0 + 30.0 * bits;
@@ -35,7 +35,7 @@ fn negligible(target: Target, rms: f64) -> f32 {
         Target::Snr(snr) => at(snr),
         Target::MaxError(bound) => bound,
         Target::Bits(bits) => at(best_snr(bits)),
-        Target::Keep(share) => at(best_snr(share)),
+        Target::Keep(fraction) => at(best_snr(fraction)),
     };
     (0.1 * error) as f32
 }
@@ -45,9 +45,9 @@ pub(crate) struct Marked {
     pub stored: Array3<f32>,
     /// A copy with marks, if there may be any.
     marked: Option<Array3<f32>>,
-    /// Of the samples that are not marked.
+    /// These sums cover the live samples only.
     pub(super) sums: LiveSums,
-    /// Its live traces and its mask.
+    /// The segment's live traces and its mask.
     preamble: Preamble,
 }
 
@@ -57,7 +57,7 @@ impl Marked {
         let marked = with_marks(&stored, &trace_classes.nulls);
         let sums = live_sums(flat(marked.as_ref().unwrap_or(&stored)));
         let live: Vec<bool> = flat(&stored).chunks(shape[2]).map(is_live).collect();
-        // Groups are measured without the mask, so there it may change nothing.
+        // Groups are measured without the mask, so with groups it must not change any sample.
         let negligible = if trace_classes.tags.is_some() {
             0.0
         } else {
@@ -79,12 +79,13 @@ impl Marked {
 /// What one class of a segment used of its goal.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Usage {
-    /// Beyond those of the class with no layers.
+    /// The bytes of the class. If the target is a size, those that it takes with no layers do not count.
     pub bytes: f64,
     pub quality: Quality,
     pub point: OperatingPoint,
 }
 
+/// A segment whose traces have been sorted into their classes.
 pub(super) struct SplitSegment<'a> {
     context: SegmentContext<'a>,
     region: &'a Region,
@@ -92,22 +93,22 @@ pub(super) struct SplitSegment<'a> {
     settings: EncoderSettings,
     times: Times,
     cube: &'a Marked,
-    /// Each with its class.
+    /// Each group comes with its class.
     groups: Vec<(usize, Group)>,
 }
 
 impl ClassCube<'_> {
-    /// Bytes that are no fewer than those of the piece with no layers.
+    /// Returns a segment with no layers that is at least as long as this cube's, whatever its exponent.
     pub fn max_without_layers(&self) -> Vec<u8> {
         Preamble { exponent: f32::MAX_EXP, ..self.preamble.clone() }.without_layers()
     }
 
-    /// Few bytes that give every trace by itself an SNR of `snr`.
+    /// Encodes the cube so that every trace by itself has an SNR of `snr`.
     fn each_trace_to(&self, snr: f64) -> Result<Encoded> {
-        let share = 10f64.powf(-snr / 10.0);
+        let fraction = 10f64.powf(-snr / 10.0);
         let traces = || flat(self.marked).chunks(self.region[2].len());
-        let least = traces().map(live_energy).fold(f64::INFINITY, f64::min);
-        let mut allowed = share * least * traces().len() as f64;
+        let min_energy = traces().map(live_energy).fold(f64::INFINITY, f64::min);
+        let mut allowed = fraction * min_energy * traces().len() as f64;
         for _ in 0..NON_SEISMIC_TRIES {
             let encoded = self.encoder().into_error(allowed)?;
             let decoded = self.context.decode(self.region, &encoded.bytes)?;
@@ -116,11 +117,11 @@ impl ClassCube<'_> {
                 .map(|(a, b)| Comparison::of(a, b))
                 .map(|trace| trace.error / trace.energy)
                 .fold(0.0, f64::max);
-            if worst <= share {
+            if worst <= fraction {
                 return Ok(encoded);
             }
-            // A little further than the miss asks, since the errors move from trace to trace.
-            allowed *= 0.8 * share / worst;
+            // Aim a little lower than the worst trace needs, since the errors move from trace to trace.
+            allowed *= 0.8 * fraction / worst;
         }
         self.encoder().exact()
     }
@@ -141,7 +142,7 @@ impl<'a> SplitSegment<'a> {
         Self { context, region, trace_classes, settings, times, cube, groups }
     }
 
-    /// The segment's bytes, from what `encode` makes of each of its classes.
+    /// Returns the segment's bytes, made from those that `encode` returns for each of its classes.
     pub fn assemble(
         &self,
         monitor: &Monitor,
@@ -168,16 +169,15 @@ impl<'a> SplitSegment<'a> {
             let mut stored = marked.clone();
             unmark(flat_mut(&mut stored), 0.0);
             let gains = group.gains();
-            // The segment's own mask and dead traces cover the group's.
-            let without_layers = Preamble { live: vec![true; gains.len()], ..Preamble::default() };
             let input = ClassCube {
                 class: *class,
                 context: context.of_group(group, &gains),
                 region: &whole(group.shape),
                 stored: &stored,
                 marked: &marked,
-                preamble: &without_layers,
-                // Each of those is on its own scale already.
+                // The segment's own mask and dead traces cover the group's.
+                preamble: &Preamble { live: vec![true; gains.len()], ..Preamble::default() },
+                // Each non-seismic trace has been scaled already.
                 settings: EncoderSettings {
                     balance: settings.balance && !self.trace_classes.is_non_seismic(*class),
                     ..settings
@@ -190,8 +190,8 @@ impl<'a> SplitSegment<'a> {
         Ok(if preamble.live.contains(&true) { preamble.grouped(&encoded) } else { Vec::new() })
     }
 
-    /// The bytes by which the segment may pass its bare length besides its layers.
-    pub fn slack(&self) -> usize {
+    /// Returns the bytes by which the lengths of the groups may grow when they get layers.
+    pub fn length_allowance(&self) -> usize {
         LENGTH_BYTES * self.groups.len()
     }
 
@@ -205,7 +205,7 @@ impl<'a> SplitSegment<'a> {
         let mut used = vec![Usage::default(); goals.len()];
         let bytes = self.assemble(monitor, |input| {
             let goal = goals[input.class];
-            let mut without_layers = 0;
+            let mut fixed_bytes = 0;
             let Encoded { bytes, quality, point } = match self.settings.target {
                 Target::Snr(snr) if self.trace_classes.is_non_seismic(input.class) => {
                     input.each_trace_to(snr)?
@@ -215,27 +215,24 @@ impl<'a> SplitSegment<'a> {
                 }
                 Target::Bits(_) => {
                     let encoder = input.encoder();
-                    without_layers = encoder.without_layers().len();
+                    fixed_bytes = encoder.without_layers().len();
                     encoder.into_size(input.max_without_layers().len() + goal as usize)?
                 }
                 Target::Snr(_) => input.encoder().into_error(goal)?,
                 Target::MaxError(_) => input.encoder().into_bound(goal)?,
                 Target::Keep(_) => {
-                    let own = OnceLock::new();
-                    let engine = if self.groups.is_empty() { engine } else { &own };
+                    let group_engine = OnceLock::new();
+                    let engine = if self.groups.is_empty() { engine } else { &group_engine };
                     if engine.get().is_none() {
-                        let made = coarse_engine(
-                            input.context.packet_shape,
-                            &Settings::default(),
-                            &self.context.runtime.for_segments(),
-                        )?;
+                        let runtime = self.context.runtime.for_segments();
+                        let made = coarse_engine(input.context.packet_shape, &Settings::default(), &runtime)?;
                         engine.get_or_init(|| made);
                     }
                     input.encoder().into_count(goal as usize, engine.wait())?
                 }
             };
             used[input.class] =
-                Usage { bytes: bytes.len().saturating_sub(without_layers) as f64, quality, point };
+                Usage { bytes: bytes.len().saturating_sub(fixed_bytes) as f64, quality, point };
             Ok(bytes)
         })?;
         Ok((bytes, used))

@@ -1,4 +1,4 @@
-//! What the encoder is told of a volume's traces: its nulls, and which traces are coded together.
+//! What the encoder knows of a volume's traces: their null values, and which of them are coded together.
 
 use crate::Result;
 use crate::array::live::{live_energy, live_span};
@@ -10,11 +10,11 @@ use ndarray::{Array2, Array3, s};
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct TraceTag {
-    /// Its component, from 0. The class after the last component holds the traces that are not data.
+    /// The trace's component, from 0. The class after the last component holds the non-seismic traces.
     pub class: u8,
-    /// Two to this power turns its samples into amplitudes.
+    /// Two to this power turns the trace's samples into amplitudes.
     pub exponent: i8,
-    /// The sample of the common time axis at which it starts.
+    /// The sample of the common time axis at which the trace starts.
     pub shift: u32,
 }
 
@@ -24,13 +24,13 @@ const TAG_LEN: usize = 6;
 #[derive(Clone, Default)]
 pub(crate) struct TraceClasses {
     pub nulls: Vec<f32>,
-    /// The number of components, and each cell's tag, unless all traces can be coded as they lie.
+    /// The number of components, and each cell's tag. It is `None` if all traces can be coded as one cube.
     pub tags: Option<(u8, Array2<TraceTag>)>,
 }
 
 impl TraceClasses {
-    /// Each class has a goal of its own in every segment.
-    pub(super) fn classes(&self) -> usize {
+    /// Returns the number of classes. Each has a goal of its own in every segment.
+    pub(super) fn class_count(&self) -> usize {
         self.tags.as_ref().map_or(1, |(components, _)| usize::from(*components) + 1)
     }
 
@@ -38,7 +38,7 @@ impl TraceClasses {
         self.tags.as_ref().is_some_and(|(components, _)| class == usize::from(*components))
     }
 
-    /// What the trace at `cell` is multiplied by when it is held to `target`, unless it is not data.
+    /// Returns the factor on the trace at `cell` when its error is measured, or `None` for a non-seismic trace.
     pub(super) fn gain(&self, cell: [usize; 2], target: Target) -> Option<f64> {
         let tag = self.tags.as_ref().map_or_else(TraceTag::default, |(_, tags)| tags[cell]);
         let exponent = if matches!(target, Target::MaxError(_)) { 0 } else { tag.exponent };
@@ -49,14 +49,14 @@ impl TraceClasses {
         self.tags.as_ref().map_or(0, |(_, tags)| (tags.len() * size_of::<TraceTag>()) as u64)
     }
 
-    /// The groups of the marked `cube` at `region`, each with its class. With `scaled`, traces are
-    /// brought to one scale.
+    /// Returns the groups of the marked `cube` at `region`, each with its class. With `scaled`, seismic traces are
+    /// turned into amplitudes, and each non-seismic one gets an energy of about 1.
     pub(super) fn groups(&self, region: &Region, cube: &Array3<f32>, scaled: bool) -> Vec<(usize, Group)> {
         let Some((_, tags)) = &self.tags else { return Vec::new() };
         let nt = region[2].len();
-        let mut classes = vec![Vec::new(); self.classes()];
-        let own = tags.slice(s![region[0].clone(), region[1].clone()]);
-        for (trace, (tag, samples)) in own.iter().zip(flat(cube).chunks(nt)).enumerate() {
+        let mut classes = vec![Vec::new(); self.class_count()];
+        let tags_in_region = tags.slice(s![region[0].clone(), region[1].clone()]);
+        for (trace, (tag, samples)) in tags_in_region.iter().zip(flat(cube).chunks(nt)).enumerate() {
             if live_span(samples).is_empty() {
                 continue;
             }
@@ -86,7 +86,7 @@ impl TraceClasses {
         for &null in &self.nulls {
             writer.float(null);
         }
-        writer.number(self.classes() - 1);
+        writer.number(self.class_count() - 1);
         if let Some((_, tags)) = &self.tags {
             let bytes =
                 |tag: &TraceTag| [tag.class, tag.exponent as u8].into_iter().chain(tag.shift.to_le_bytes());
