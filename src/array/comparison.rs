@@ -20,19 +20,19 @@ pub struct Comparison {
 }
 
 impl Comparison {
-    /// The signal-to-noise ratio in dB: infinite if there is no difference.
+    /// Returns the signal-to-noise ratio in dB, which is infinite if there is no difference.
     pub fn snr(&self) -> f64 {
         if self.error == 0.0 { f64::INFINITY } else { 10.0 * (self.energy / self.error).log10() }
     }
 
-    /// Samples that are marked in `reference` are left out.
+    /// Compares `other` with `reference` on all threads. Samples that are marked in `reference` are left out.
     pub(crate) fn of(reference: &[f32], other: &[f32]) -> Self {
         let pieces: Vec<Self> =
             reference.par_chunks(PIECE).zip(other.par_chunks(PIECE)).map(Self::of_piece).collect();
         pieces.into_iter().fold(Self::default(), Self::and)
     }
 
-    /// The same on this thread.
+    /// Does the work of [`Comparison::of`] on the calling thread.
     pub(crate) fn of_piece((reference, other): (&[f32], &[f32])) -> Self {
         dispatch!(Level::new(), simd => Self::in_lanes(simd, reference, other))
     }
@@ -41,11 +41,11 @@ impl Comparison {
     fn in_lanes<S: Simd>(simd: S, reference: &[f32], other: &[f32]) -> Self {
         const LANES: usize = 8;
         let [mut energy, mut error, mut largest] = [f64x8::splat(simd, 0.0); 3];
-        let (ours, our_rest) = reference.as_chunks::<LANES>();
-        let (theirs, their_rest) = other.as_chunks::<LANES>();
+        let (ours, our_tail) = reference.as_chunks::<LANES>();
+        let (theirs, their_tail) = other.as_chunks::<LANES>();
         let mut last = [[0.0; LANES]; 2];
-        last[0][..our_rest.len()].copy_from_slice(our_rest);
-        last[1][..their_rest.len()].copy_from_slice(their_rest);
+        last[0][..our_tail.len()].copy_from_slice(our_tail);
+        last[1][..their_tail.len()].copy_from_slice(their_tail);
         for (ours, theirs) in ours.iter().zip(theirs).chain([(&last[0], &last[1])]) {
             let [mut a, mut b] = [[0.0; LANES]; 2];
             for lane in 0..LANES {
@@ -53,6 +53,7 @@ impl Comparison {
             }
             let a = f64x8::load_array(simd, a);
             let zero = f64x8::splat(simd, 0.0);
+            // Only NaN fails this comparison.
             let is_live = a.simd_ge(f64::NEG_INFINITY);
             let difference = is_live.select((a - f64x8::load_array(simd, b)).abs(), zero);
             energy += is_live.select(a * a, zero);
@@ -70,6 +71,7 @@ impl Comparison {
         self.max_error = self.max_error.max(distance);
     }
 
+    /// Combines the comparisons of two separate sets of samples.
     pub(crate) fn and(self, other: Self) -> Self {
         let max_error = if other.max_error > self.max_error { other.max_error } else { self.max_error };
         Self {

@@ -1,35 +1,36 @@
-//! Cheap stand-ins for marked samples, so that a transform meets no edge where the data ends.
+//! Cheap estimates of marked samples, so that a transform meets no sharp edge where the data ends.
 
 use super::live::{has_marks, settle_all, unmark};
 use super::samples::{flat, flat_mut};
+use super::statistics::smoothstep;
 use ndarray::{Array2, Array3, Axis};
 use rayon::prelude::*;
 
 /// A gap of up to this many places is bridged by a straight line. A longer one takes the mirror
 /// images of its sides, which keep their dips and their noise.
 pub(crate) const SHORT_GAP: usize = 3;
-/// Gaps are closed in rounds of these lengths, so that each is crossed where it is narrow.
-const ROUNDS: [usize; 3] = [SHORT_GAP, 24, usize::MAX];
+/// The longest gap that each round closes. Short gaps go first, so that a hole is crossed where it is narrow.
+const MAX_GAP_BY_ROUND: [usize; 3] = [SHORT_GAP, 24, usize::MAX];
 
 /// A place in a gap, as a mix of two live places.
 #[derive(Clone, Copy, Debug, PartialEq)]
 struct Blend {
     at: usize,
     from: [usize; 2],
-    /// The share of the second.
-    share: f32,
+    /// The weight of `from[1]`. That of `from[0]` is 1 minus this.
+    weight: f32,
 }
 
-/// The place, counted inwards from the edge of `len` live ones, that is mirrored `distance` beyond it.
-/// The edge itself is repeated, which rounds the corner that a dipping event makes there.
+/// Returns which of `len` live places, counted inwards from their edge, is mirrored at `distance` beyond the edge. The
+/// edge itself is repeated, which rounds the corner that a dipping event makes there.
 fn mirrored(distance: usize, len: usize) -> usize {
     let place = (distance - 1) % (2 * len);
     place.min(2 * len - 1 - place)
 }
 
-/// Gives `each` a blend for every place of the gaps in a line that are at most `longest`. A gap
-/// at an end counts twice, as only one side reaches into it.
-fn bridge(live: &[bool], longest: usize, mut each: impl FnMut(Blend)) {
+/// Gives `visit` a blend for every place in those gaps of a line that are at most `max_gap` long. A gap at an end
+/// counts as twice its length, as only one side reaches into it.
+fn bridge(live: &[bool], max_gap: usize, mut visit: impl FnMut(Blend)) {
     let mut runs = live.chunk_by(|a, b| a == b).peekable();
     let mut start = 0;
     let mut before = 0;
@@ -38,19 +39,19 @@ fn bridge(live: &[bool], longest: usize, mut each: impl FnMut(Blend)) {
         let after = runs.peek().map_or(0, |next| next.len());
         let two_sided = before > 0 && after > 0;
         let width = if two_sided { len } else { 2 * len };
-        let is_bridged = !run[0] && before + after > 0 && width <= longest;
+        let is_bridged = !run[0] && before + after > 0 && width <= max_gap;
         for n in 0..if is_bridged { len } else { 0 } {
             let left = || start - 1 - mirrored(n + 1, before);
             let right = || start + len + mirrored(len - n, after);
-            let way = (n + 1) as f32 / (len + 1) as f32;
-            let (from, share) = if !two_sided {
+            let fraction = (n + 1) as f32 / (len + 1) as f32;
+            let (from, weight) = if !two_sided {
                 ([if before > 0 { left() } else { right() }; 2], 0.0)
             } else if len <= SHORT_GAP {
-                ([start - 1, start + len], way)
+                ([start - 1, start + len], fraction)
             } else {
-                ([left(), right()], way * way * (3.0 - 2.0 * way))
+                ([left(), right()], smoothstep(fraction))
             };
-            each(Blend { at: start + n, from, share });
+            visit(Blend { at: start + n, from, weight });
         }
         start += len;
         before = len;
@@ -63,8 +64,10 @@ pub(crate) fn fill_marks(cube: &mut Array3<f32>) {
     if !settle_all(flat_mut(cube), nt) {
         return;
     }
-    // Events run across traces, so time comes last.
-    for (longest, axis) in ROUNDS.into_iter().flat_map(|longest| [1, 0, 2].map(|axis| (longest, axis))) {
+    // Events continue from trace to trace, so each round fills across the traces before it fills along time.
+    for (max_gap, axis) in
+        MAX_GAP_BY_ROUND.into_iter().flat_map(|max_gap| [1, 0, 2].map(|axis| (max_gap, axis)))
+    {
         if !has_marks(flat(cube)) {
             return;
         }
@@ -73,8 +76,8 @@ pub(crate) fn fill_marks(cube: &mut Array3<f32>) {
             for mut line in plane.lanes_mut(Axis(axis)) {
                 live.clear();
                 live.extend(line.iter().map(|sample| !sample.is_nan()));
-                bridge(live, longest, |Blend { at, from, share }| {
-                    line[at] = (1.0 - share) * line[from[0]] + share * line[from[1]];
+                bridge(live, max_gap, |Blend { at, from, weight }| {
+                    line[at] = (1.0 - weight) * line[from[0]] + weight * line[from[1]];
                 });
             }
         });
@@ -82,8 +85,8 @@ pub(crate) fn fill_marks(cube: &mut Array3<f32>) {
     unmark(flat_mut(cube), 0.0);
 }
 
-/// Fills the traces of `cube` that are all marks by straight lines between the nearest others, along
-/// both axes. The nearer a pair is, the more it counts. Samples that no such trace reaches stay marked.
+/// Fills the traces of `cube` that are all marks by linear interpolation between the nearest live traces. The two axes
+/// are averaged with weights `1 / (distance before · distance after)`. Samples with no live source stay marked.
 pub(crate) fn bridge_traces(cube: &mut Array3<f32>) {
     let (nx, ny, nt) = cube.dim();
     let live: Vec<bool> =
@@ -96,7 +99,7 @@ pub(crate) fn bridge_traces(cube: &mut Array3<f32>) {
             let next = places.partition_point(|&place| place < n);
             let ends = [places[next.saturating_sub(1)], places[next.min(places.len() - 1)]];
             let [before, after] = ends.map(|place| n.abs_diff(place) as f32);
-            // One side says as little as two that are twice as far.
+            // A neighbour on one side only has the weight of a pair that is twice as far away.
             let weight = if ends[0] == ends[1] { 0.25 } else { 1.0 } / (before * after * (before + after));
             sources[first + n * step].extend([
                 (first + ends[0] * step, weight * after),
@@ -123,10 +126,10 @@ pub(crate) fn bridge_traces(cube: &mut Array3<f32>) {
     );
 }
 
-/// Cells in a row of a grid that have no trace.
+/// A run of cells without a trace, along one line of a grid.
 pub(crate) struct Gap {
     pub cells: Vec<[usize; 2]>,
-    /// The live cells before it and after it, each towards the gap.
+    /// The live cells before the gap and after it. Each list ends with the cell next to the gap.
     pub sides: [Vec<[usize; 2]>; 2],
 }
 
@@ -137,7 +140,8 @@ pub(crate) fn for_gaps<E>(
     reach: usize,
     mut fill: impl FnMut(Gap) -> Result<(), E>,
 ) -> Result<(), E> {
-    for (longest, axis) in ROUNDS.into_iter().flat_map(|longest| [1, 0].map(|axis| (longest, axis))) {
+    for (max_gap, axis) in MAX_GAP_BY_ROUND.into_iter().flat_map(|max_gap| [1, 0].map(|axis| (max_gap, axis)))
+    {
         for (other, mut line) in live.lanes_mut(Axis(axis)).into_iter().enumerate() {
             let len = line.len();
             let cell = |n: usize| if axis == 1 { [other, n % len] } else { [n % len, other] };
@@ -147,7 +151,7 @@ pub(crate) fn for_gaps<E>(
                     continue;
                 }
                 let gap = (start..).take_while(|n| !is_live(n)).count();
-                if gap > longest {
+                if gap > max_gap {
                     continue;
                 }
                 let before = (0..start).rev().take_while(is_live).take(reach).map(cell).collect();

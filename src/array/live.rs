@@ -1,7 +1,7 @@
 //! Tells the samples of a trace that are data from its mutes and nulls.
 //!
-//! Within a job, a sample that is not data is *marked*: it is NaN. No input holds one, so the mark
-//! goes wherever the samples go, and an estimate that forgot it would not pass for a number.
+//! Within a job, a sample that is not data is *marked*: it is NaN. No input holds a NaN, so the mark goes wherever the
+//! samples go, and an estimate that fails to skip a mark comes out as NaN and is noticed.
 
 use super::nulls::{Null, extremes};
 use super::samples::{PIECE, Samples, copy_of, flat, flat_mut};
@@ -11,16 +11,16 @@ use ndarray::{Array3, ArrayView3};
 use rayon::prelude::*;
 use std::ops::Range;
 
-/// Zeros within a trace are a mute if there are this many in a row. Weak 8-bit data has shorter runs by chance.
+/// This many zeros in a row within a trace are a mute. Shorter runs occur by accident in weak 8-bit data.
 pub(crate) const LEAST_MUTE: usize = 16;
-/// A trace has faded out where it is below this share of its peak.
+/// A trace has faded out where it is below this fraction of its peak.
 pub(crate) const FADED: f32 = 1e-4;
-/// No recorder has this range. A trace that falls so far below its peak is modelled, and has underflowed.
+/// A trace that falls below this fraction of its peak is modelled, and has underflowed. No recorder has such a range.
 pub(crate) const UNDERFLOWED: f32 = 1e-20;
-/// No more zeros than this at the end of a trace may well be chance.
-const CHANCE: usize = 2;
+/// Up to this many zeros at an end of a trace may be samples that happen to be zero, and not a mute.
+const MAX_ACCIDENTAL_ZEROS: usize = 2;
 
-/// Whether `test` holds for any sample. It does not stop early, so that it vectorises.
+/// Returns whether `test` holds for any sample. It does not stop early, so that it vectorises.
 #[inline]
 fn any(samples: &[f32], test: impl Fn(f32) -> bool) -> bool {
     samples.iter().fold(false, |found, &sample| found | test(sample))
@@ -30,25 +30,25 @@ pub(crate) fn has_marks(samples: &[f32]) -> bool {
     any(samples, f32::is_nan)
 }
 
-/// The largest magnitude of a sample that is not marked.
+/// Returns the largest magnitude among the live samples.
 pub(crate) fn live_peak(samples: &[f32]) -> f32 {
     let [low, high] = extremes(samples);
     high.max(-low).max(0.0)
 }
 
-/// The sum of the squares of the samples that are not marked.
+/// Returns the sum of the squares of the live samples.
 pub(crate) fn live_energy(trace: &[f32]) -> f64 {
     let square = |sample: f32| if sample.is_nan() { 0.0 } else { f64::from(sample).powi(2) };
     // Separate lanes let this vectorise.
-    let (pieces, rest) = trace.as_chunks::<8>();
+    let (pieces, tail) = trace.as_chunks::<8>();
     let mut sums = [0.0; 8];
     dispatch!(Level::new(), _simd => for piece in pieces {
         sums.iter_mut().zip(piece).for_each(|(sum, &sample)| *sum += square(sample));
     });
-    sums.into_iter().chain(rest.iter().map(|&sample| square(sample))).sum()
+    sums.into_iter().chain(tail.iter().map(|&sample| square(sample))).sum()
 }
 
-/// Of the samples that are not marked.
+/// The count, the sum, the sum of squares and the largest magnitude of the live samples.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct LiveSums {
     pub count: f64,
@@ -57,12 +57,12 @@ pub(crate) struct LiveSums {
     pub peak: f32,
 }
 
-/// Summed on all threads, in a fixed order.
+/// Computes the sums on all threads, adding in a fixed order.
 pub(crate) fn live_sums(samples: &[f32]) -> LiveSums {
     let of_piece = |samples: &[f32]| {
         let live = |sample: f32| if sample.is_nan() { 0.0 } else { f64::from(sample) };
         // Separate lanes let this vectorise.
-        let (pieces, rest) = samples.as_chunks::<8>();
+        let (pieces, tail) = samples.as_chunks::<8>();
         let mut lanes = [0.0; 8];
         let count: u32 = dispatch!(Level::new(), _simd => {
             for piece in pieces {
@@ -70,7 +70,7 @@ pub(crate) fn live_sums(samples: &[f32]) -> LiveSums {
             }
             samples.iter().map(|sample| u32::from(!sample.is_nan())).sum()
         });
-        let sum = lanes.into_iter().chain(rest.iter().map(|&sample| live(sample))).sum();
+        let sum = lanes.into_iter().chain(tail.iter().map(|&sample| live(sample))).sum();
         LiveSums { count: count.into(), sum, energy: live_energy(samples), peak: live_peak(samples) }
     };
     let pieces: Vec<LiveSums> = samples.par_chunks(PIECE).map(of_piece).collect();
@@ -82,9 +82,9 @@ pub(crate) fn live_sums(samples: &[f32]) -> LiveSums {
     })
 }
 
-/// The first run of samples that pass `test`, from sample `from` on.
+/// Returns the first run of samples that pass `test`, from sample `from` on.
 pub(crate) fn next_run(trace: &[f32], from: usize, test: impl Fn(f32) -> bool) -> Option<Range<usize>> {
-    // Whole pieces are passed over quickly.
+    // Pieces of 16 samples with no match are skipped by a vectorised test.
     let passed = trace[from..].as_chunks::<16>().0.iter().take_while(|piece| !any(*piece, &test)).count();
     let from = from + 16 * passed;
     let start = from + trace[from..].iter().position(|&sample| test(sample))?;
@@ -92,14 +92,14 @@ pub(crate) fn next_run(trace: &[f32], from: usize, test: impl Fn(f32) -> bool) -
     Some(start..start + len)
 }
 
-/// From the first sample that is not marked to the last.
+/// Returns the range from the first live sample to the last.
 pub(crate) fn live_span(trace: &[f32]) -> Range<usize> {
     let start = trace.iter().position(|sample| !sample.is_nan()).unwrap_or(0);
     let end = trace.iter().rposition(|sample| !sample.is_nan()).map_or(0, |last| last + 1);
     start..end
 }
 
-/// A quick test that every trace with a mute passes. Integer data is full of lone zeros.
+/// Returns true for every trace with a mute, and quickly rules out most others, even integer ones full of lone zeros.
 fn may_be_muted(trace: &[f32]) -> bool {
     // Every run that is long enough covers two of these places in a row.
     const STEP: usize = LEAST_MUTE / 2;
@@ -129,12 +129,12 @@ pub(crate) fn mark(trace: &mut [f32], nulls: &[f32]) {
     }
 }
 
-/// [`mark`] for each trace of `nt` samples.
+/// Applies [`mark`] to each trace of `nt` samples.
 pub(crate) fn mark_all(samples: &mut [f32], nt: usize, nulls: &[f32]) {
     samples.par_chunks_mut(nt).with_min_len(PIECE / nt + 1).for_each(|trace| mark(trace, nulls));
 }
 
-/// A copy of `cube`, which is in C order, with its marks, unless it surely has none.
+/// Returns a marked copy of `cube`, which is in C order, or `None` if a quick test shows that it needs no marks.
 pub(crate) fn with_marks(cube: &Array3<f32>, nulls: &[f32]) -> Option<Array3<f32>> {
     if nulls.is_empty() && !flat(cube).chunks(cube.dim().2).any(may_be_muted) {
         return None;
@@ -144,7 +144,7 @@ pub(crate) fn with_marks(cube: &Array3<f32>, nulls: &[f32]) -> Option<Array3<f32
     Some(marked)
 }
 
-/// A copy of `cube` in C order with its marks, and the null values that were found in it.
+/// Returns a marked copy of `cube` in C order, and the null values that were found in it.
 pub(crate) fn marked(cube: ArrayView3<'_, f32>, null: Null) -> Result<(Array3<f32>, Vec<f32>)> {
     let mut cube = cube.as_standard_layout().into_owned();
     let nt = Samples::new(cube.view())?.shape[2];
@@ -155,32 +155,36 @@ pub(crate) fn marked(cube: ArrayView3<'_, f32>, null: Null) -> Result<(Array3<f3
 
 /// Turns marks into zeros where zeros make no edge: where the trace has faded out beside them, or
 /// where they are too few to be a mute. Returns whether any marks are left.
-pub(crate) fn settle(trace: &mut [f32]) -> bool {
-    settle_below(trace, FADED)
+pub(crate) fn zero_quiet_marks(trace: &mut [f32]) -> bool {
+    zero_marks_below(trace, FADED)
 }
 
-/// [`settle`] for each trace of `nt` samples.
+/// Applies [`zero_quiet_marks`] to each trace of `nt` samples. Returns whether any marks are left.
 pub(crate) fn settle_all(samples: &mut [f32], nt: usize) -> bool {
-    samples.par_chunks_mut(nt).with_min_len(PIECE / nt + 1).map(settle).reduce(|| false, |a, b| a || b)
+    samples
+        .par_chunks_mut(nt)
+        .with_min_len(PIECE / nt + 1)
+        .map(zero_quiet_marks)
+        .reduce(|| false, |a, b| a || b)
 }
 
-/// [`settle`], for a trace that has faded out only below this `share` of its peak.
-pub(crate) fn settle_below(trace: &mut [f32], share: f32) -> bool {
+/// Acts as [`zero_quiet_marks`], but takes a trace to have faded out only below this `fraction` of its peak.
+pub(crate) fn zero_marks_below(trace: &mut [f32], fraction: f32) -> bool {
     if !has_marks(trace) {
         return false;
     }
     let [low, high] = extremes(trace);
-    let faded = share * high.max(-low).max(0.0);
+    let faded = fraction * high.max(-low).max(0.0);
     let mut from = 0;
     while let Some(gap) = next_run(trace, from, f32::is_nan).filter(|gap| gap.len() < trace.len()) {
         from = gap.end;
-        // Two samples on each side, since one may be a zero crossing.
+        // Two samples are checked on each side, since one may be a zero crossing.
         let around = &trace[gap.start.saturating_sub(2)..trace.len().min(gap.end + 2)];
-        let quiet = !any(around, |sample| sample.abs() > faded);
+        let is_quiet = !any(around, |sample| sample.abs() > faded);
         let at_end = gap.start == 0 || gap.end == trace.len();
-        // Data that lies on one side of zero, such as a velocity, is not zero by chance.
-        let chance = at_end && gap.len() <= CHANCE && low < 0.0 && high > 0.0;
-        if quiet || chance {
+        // Data of one sign, such as a velocity, is never zero by accident.
+        let is_accidental = at_end && gap.len() <= MAX_ACCIDENTAL_ZEROS && low < 0.0 && high > 0.0;
+        if is_quiet || is_accidental {
             trace[gap].fill(0.0);
         }
     }

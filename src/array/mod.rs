@@ -20,7 +20,7 @@ pub(crate) use ranges::*;
 pub(crate) use samples::*;
 pub(crate) use solve::solved;
 
-/// Seeded noise from -1 to 1.
+/// Returns uniform noise from -1 to 1, the same on every call.
 #[cfg(test)]
 pub(crate) fn noise(len: usize) -> Vec<f32> {
     let mut random = fastrand::Rng::with_seed(1);

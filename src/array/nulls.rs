@@ -35,7 +35,7 @@ impl FromStr for Null {
 }
 
 impl Null {
-    /// The null values among `traces`.
+    /// Returns the null values that occur in `traces`.
     pub(crate) fn values_in<'a>(self, traces: impl Iterator<Item = &'a [f32]>) -> Result<Vec<f32>> {
         let mut search = NullSearch::new(self)?;
         for trace in traces {
@@ -47,22 +47,22 @@ impl Null {
 
 /// The nulls of well logs, of interpretation systems and of old Fortran.
 const CUSTOMARY: [f32; 6] = [-999.0, -999.25, -999.99, -9999.0, -9999.25, -99999.0];
-/// Nulls from here up are many (1e20, 1e30, 1e37, the largest `f32`), so any such value may be one.
+/// Any value of this magnitude or more may be a null, since many are in use: 1e20, 1e30, 1e37, the largest `f32`.
 const HUGE: f32 = 1e19;
 /// A huge null is at least this many times as large as the data.
 const HUGE_RATIO: f32 = 1e6;
-/// A file has no more huge nulls than this. More are data on a large scale.
-const MOST_HUGE: usize = 2;
-/// A customary value that lies below the data by this share of the data's range is no part of it.
-const APART: f32 = 0.05;
-/// Nor is one that comes mostly in runs of this length, which waves do not make.
-const RUN: usize = 8;
-/// An IBM float holds a value to within this share of it.
+/// A file has at most this many different huge nulls. Further huge values are taken for data on a large scale.
+const MAX_HUGE_NULLS: usize = 2;
+/// A customary value is a null if it lies below the data by this fraction of the data's range.
+const MIN_SEPARATION: f32 = 0.05;
+/// It is also a null if it comes mostly in constant runs of at least this length, which waves do not make.
+const MIN_RUN: usize = 8;
+/// The largest relative error of a value that is stored as an IBM float.
 const IBM_ROUNDING: f32 = 1.0 / (1 << 20) as f32;
 
-/// The lowest and the highest of `samples`.
+/// Returns the lowest and the highest of `samples`, ignoring marks.
 pub(crate) fn extremes(samples: &[f32]) -> [f32; 2] {
-    // Separate lanes, and comparisons that know no NaN, let this vectorise.
+    // Separate lanes let this vectorise, as do plain comparisons in place of `min` and `max`.
     let mut low = [f32::MAX; 8];
     let mut high = [f32::MIN; 8];
     let mut add = |piece: &[f32]| {
@@ -71,11 +71,11 @@ pub(crate) fn extremes(samples: &[f32]) -> [f32; 2] {
             high[lane] = if sample > high[lane] { sample } else { high[lane] };
         }
     };
-    let (pieces, rest) = samples.as_chunks::<8>();
+    let (pieces, tail) = samples.as_chunks::<8>();
     dispatch!(Level::new(), _simd => for piece in pieces {
         add(piece);
     });
-    add(rest);
+    add(tail);
     [low.into_iter().fold(f32::MAX, f32::min), high.into_iter().fold(f32::MIN, f32::max)]
 }
 
@@ -85,20 +85,21 @@ fn is_near(sample: f32, value: f32) -> bool {
 
 /// A value that may be a null, as the file stores it.
 #[derive(Clone, Copy)]
-struct Suspect {
+struct Candidate {
     value: f32,
     count: u64,
+    /// How many of the `count` samples lie in runs of [`MIN_RUN`] or more.
     in_runs: u64,
 }
 
-/// Looks for nulls, a trace at a time.
+/// A search for nulls, which is given one trace at a time.
 #[derive(Clone)]
 pub(crate) struct NullSearch {
     null: Null,
     /// The values that are looked for, besides huge ones.
     wanted: Vec<f32>,
-    suspects: Vec<Suspect>,
-    /// The range of the other samples.
+    candidates: Vec<Candidate>,
+    /// `low` and `high` are the extremes of the samples that are not candidates.
     low: f32,
     high: f32,
 }
@@ -117,10 +118,10 @@ impl NullSearch {
                 vec![value]
             }
         };
-        Ok(Self { null, wanted, suspects: Vec::new(), low: f32::MAX, high: f32::MIN })
+        Ok(Self { null, wanted, candidates: Vec::new(), low: f32::MAX, high: f32::MIN })
     }
 
-    fn is_suspect(&self, sample: f32) -> bool {
+    fn is_candidate(&self, sample: f32) -> bool {
         let huge = self.null == Null::Auto && sample.abs() >= HUGE;
         huge || self.wanted.iter().any(|&value| is_near(sample, value))
     }
@@ -131,7 +132,10 @@ impl NullSearch {
             is_near(value.clamp(low, high), value)
                 && dispatch!(Level::new(), _simd => trace.iter().fold(false, |found, &x| found | is_near(x, value)))
         };
-        if !(self.is_suspect(low) || self.is_suspect(high) || self.wanted.iter().any(|&value| holds(value))) {
+        if !(self.is_candidate(low)
+            || self.is_candidate(high)
+            || self.wanted.iter().any(|&value| holds(value)))
+        {
             self.low = self.low.min(low);
             self.high = self.high.max(high);
             return;
@@ -139,27 +143,27 @@ impl NullSearch {
         for run in trace.chunk_by(|a, b| a == b) {
             let value = run[0];
             let count = run.len() as u64;
-            let suspect = Suspect { value, count, in_runs: if run.len() >= RUN { count } else { 0 } };
-            if !self.is_suspect(value) || !self.count(suspect) {
+            let candidate = Candidate { value, count, in_runs: if run.len() >= MIN_RUN { count } else { 0 } };
+            if !self.is_candidate(value) || !self.count(candidate) {
                 self.low = self.low.min(value);
                 self.high = self.high.max(value);
             }
         }
     }
 
-    /// Counts more of a suspect value. Returns false if there is no room for another suspect.
-    fn count(&mut self, Suspect { value, count, in_runs }: Suspect) -> bool {
-        let known = self.suspects.iter().position(|suspect| suspect.value == value);
-        let huge = self.suspects.iter().filter(|suspect| suspect.value.abs() >= HUGE).count();
-        if known.is_none() && value.abs() >= HUGE && huge == MOST_HUGE {
+    /// Adds to the counts of a candidate. Returns false if it is a new huge value and there are too many of those.
+    fn count(&mut self, Candidate { value, count, in_runs }: Candidate) -> bool {
+        let known = self.candidates.iter().position(|candidate| candidate.value == value);
+        let huge = self.candidates.iter().filter(|candidate| candidate.value.abs() >= HUGE).count();
+        if known.is_none() && value.abs() >= HUGE && huge == MAX_HUGE_NULLS {
             return false;
         }
         if known.is_none() {
-            self.suspects.push(Suspect { value, count: 0, in_runs: 0 });
+            self.candidates.push(Candidate { value, count: 0, in_runs: 0 });
         }
-        let at = known.unwrap_or(self.suspects.len() - 1);
-        self.suspects[at].count += count;
-        self.suspects[at].in_runs += in_runs;
+        let at = known.unwrap_or(self.candidates.len() - 1);
+        self.candidates[at].count += count;
+        self.candidates[at].in_runs += in_runs;
         true
     }
 
@@ -167,50 +171,54 @@ impl NullSearch {
     pub fn merge(&mut self, other: &Self) {
         self.low = self.low.min(other.low);
         self.high = self.high.max(other.high);
-        for &suspect in &other.suspects {
-            if !self.count(suspect) {
-                self.low = self.low.min(suspect.value);
-                self.high = self.high.max(suspect.value);
+        for &candidate in &other.candidates {
+            if !self.count(candidate) {
+                self.low = self.low.min(candidate.value);
+                self.high = self.high.max(candidate.value);
             }
         }
     }
 
-    /// What it has seen, for another machine.
+    /// Serialises the search for another machine, where [`NullSearch::from_numbers`] reads it.
     pub fn to_numbers(&self) -> Vec<f64> {
-        let suspects =
-            self.suspects.iter().flat_map(|own| [own.value.into(), own.count as f64, own.in_runs as f64]);
-        [self.low.into(), self.high.into()].into_iter().chain(suspects).collect()
+        let candidates =
+            self.candidates.iter().flat_map(|own| [own.value.into(), own.count as f64, own.in_runs as f64]);
+        [self.low.into(), self.high.into()].into_iter().chain(candidates).collect()
     }
 
     pub fn from_numbers(numbers: &[f64], null: Null) -> Result<Self> {
         let mut search = Self::new(null)?;
-        if let &[low, high, ref suspects @ ..] = numbers {
+        if let &[low, high, ref candidates @ ..] = numbers {
             [search.low, search.high] = [low as f32, high as f32];
-            for &[value, count, in_runs] in suspects.as_chunks().0 {
-                search.count(Suspect { value: value as f32, count: count as u64, in_runs: in_runs as u64 });
+            for &[value, count, in_runs] in candidates.as_chunks().0 {
+                search.count(Candidate { value: value as f32, count: count as u64, in_runs: in_runs as u64 });
             }
         }
         Ok(search)
     }
 
-    /// The nulls among the traces that were added.
+    /// Returns the nulls among the traces that were added.
     pub fn found(&self) -> Vec<f32> {
         // Data that is all zero says nothing of its scale: a lone value in it may be a spike.
         let has_scale = self.low < self.high || self.low == self.high && self.low != 0.0;
-        let is_null = |suspect: &&Suspect| match self.null {
+        let is_null = |candidate: &&Candidate| match self.null {
             Null::Value(_) => true,
-            _ if 2 * suspect.in_runs > suspect.count && (has_scale || suspect.value.abs() < HUGE) => true,
+            _ if 2 * candidate.in_runs > candidate.count && (has_scale || candidate.value.abs() < HUGE) => {
+                true
+            }
             _ if !has_scale => false,
-            _ if suspect.value.abs() >= HUGE => suspect.value.abs() / HUGE_RATIO > self.high.max(-self.low),
-            _ => suspect.value < self.low - APART * (self.high - self.low),
+            _ if candidate.value.abs() >= HUGE => {
+                candidate.value.abs() / HUGE_RATIO > self.high.max(-self.low)
+            }
+            _ => candidate.value < self.low - MIN_SEPARATION * (self.high - self.low),
         };
-        let mut found: Vec<&Suspect> = self.suspects.iter().filter(is_null).collect();
-        // A named value also matches its neighbours, for IBM's sake. The commonest is the one meant.
+        let mut found: Vec<&Candidate> = self.candidates.iter().filter(is_null).collect();
+        // A value that the user gave also matches those within IBM rounding of it. The commonest is the one meant.
         if self.null != Null::Auto {
-            found.sort_by_key(|suspect| std::cmp::Reverse(suspect.count));
+            found.sort_by_key(|candidate| std::cmp::Reverse(candidate.count));
             found.truncate(1);
         }
-        found.into_iter().map(|suspect| suspect.value).collect()
+        found.into_iter().map(|candidate| candidate.value).collect()
     }
 }
 

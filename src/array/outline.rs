@@ -3,10 +3,10 @@
 use super::live::live_span;
 use ndarray::{Array2, ArrayView2, Axis, Zip};
 
-/// An array has no headers to say that a margin was never recorded. One this thin is a gap.
+/// An empty margin up to this many traces deep is a gap. An array has no headers to say that it was never recorded.
 const THIN_MARGIN: u32 = 6;
 
-/// Where a trace's data starts and ends.
+/// The range of samples, `start..end`, that lies between a trace's top mute and its tail mute.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Mutes {
     pub start: u32,
@@ -14,7 +14,7 @@ pub(crate) struct Mutes {
 }
 
 impl Mutes {
-    /// Takes in a marked piece of the trace, which starts at sample `first`.
+    /// Widens the range to hold the live samples of a marked piece of the trace, which starts at sample `first`.
     pub fn add(&mut self, first: usize, piece: &[f32]) {
         let span = live_span(piece);
         if span.is_empty() {
@@ -38,8 +38,8 @@ impl Mutes {
     }
 }
 
-/// Gives every trace that is not live the mutes of the live ones around it: linear between the two
-/// nearest along a line of the grid, or those of the nearest where there is only one side.
+/// Gives mutes to every trace that is not live. They are interpolated linearly between the nearest live traces along a
+/// line of the grid, or copied from the nearest if only one side has any. The axis with the narrower gap is used.
 pub(crate) fn spread_mutes(mutes: &mut Array2<Mutes>) {
     // The second round reaches the cells that share no line with a live one.
     for _ in 0..2 {
@@ -53,11 +53,11 @@ pub(crate) fn spread_mutes(mutes: &mut Array2<Mutes>) {
                     let next = places.partition_point(|&place| place < n);
                     let before = places[next.saturating_sub(1)];
                     let after = places[next.min(places.len() - 1)];
-                    // One side says as little as two that are four times as far apart.
+                    // A neighbour on one side only ranks like a gap four times as wide as the distance to it.
                     let width =
                         if before == after { 4 * n.abs_diff(after) as u32 } else { (after - before) as u32 };
-                    let share = if before == after { 0.0 } else { (n - before) as f64 / f64::from(width) };
-                    let mix = |a: u32, b: u32| f64::from(a) + share * (f64::from(b) - f64::from(a));
+                    let fraction = if before == after { 0.0 } else { (n - before) as f64 / f64::from(width) };
+                    let mix = |a: u32, b: u32| f64::from(a) + fraction * (f64::from(b) - f64::from(a));
                     if width < widths[n] {
                         widths[n] = width;
                         let start = mix(line[before].start, line[after].start).floor() as u32;
@@ -70,58 +70,63 @@ pub(crate) fn spread_mutes(mutes: &mut Array2<Mutes>) {
     }
 }
 
-/// [`inside`] for an array, with the thin margins that are not `live`.
+/// Returns [`inside`] for an array without headers, where thin empty margins count as inside too.
 pub(crate) fn inside_or_margin(live: ArrayView2<'_, bool>) -> Array2<bool> {
     let inside = inside(live);
-    // Each cell's distance from the inside, in steps along the grid.
-    let mut depths = inside.map(|&inside| if inside { 0 } else { u32::MAX - 1 });
+    // Find each cell's distance from the inside, in steps along the grid.
+    let mut distances = inside.map(|&inside| if inside { 0 } else { u32::MAX - 1 });
     for axis in [Axis(0), Axis(1)] {
         for _ in 0..2 {
-            depths.accumulate_axis_inplace(axis, |&last, depth| *depth = (last + 1).min(*depth));
-            depths.invert_axis(axis);
+            distances.accumulate_axis_inplace(axis, |&last, distance| *distance = (last + 1).min(*distance));
+            distances.invert_axis(axis);
         }
     }
-    // Whatever hangs together with a deep cell is outside too.
+    // A flood fill from each distant cell finds the empty area connected to it, all of which is outside.
     let mut result = Array2::from_elem(live.dim(), true);
-    let mut next: Vec<[usize; 2]> = Vec::new();
-    for (deep, _) in depths.indexed_iter().filter(|(_, depth)| **depth > THIN_MARGIN) {
-        next.push(deep.into());
-        while let Some(cell @ [x, y]) = next.pop() {
+    let mut stack: Vec<[usize; 2]> = Vec::new();
+    for (deep, _) in distances.indexed_iter().filter(|(_, distance)| **distance > THIN_MARGIN) {
+        stack.push(deep.into());
+        while let Some(cell) = stack.pop() {
             if inside.get(cell) == Some(&false) && std::mem::take(&mut result[cell]) {
-                next.extend([[x.wrapping_sub(1), y], [x + 1, y], [x, y.wrapping_sub(1)], [x, y + 1]]);
+                stack.extend(neighbours(cell));
             }
         }
     }
     result
 }
 
-/// The cells within the outline of the `live` ones: those between two along a line of the grid.
+/// Returns the four cells next to one. At an edge, some are out of bounds.
+fn neighbours([x, y]: [usize; 2]) -> [[usize; 2]; 4] {
+    [[x.wrapping_sub(1), y], [x + 1, y], [x, y.wrapping_sub(1)], [x, y + 1]]
+}
+
+/// Returns the cells within the survey's outline: those that lie between two `live` ones along a line of the grid.
 pub(crate) fn inside(live: ArrayView2<'_, bool>) -> Array2<bool> {
     let mut inside = Array2::default(live.dim());
     for axis in [Axis(0), Axis(1)] {
-        for (line, mut marks) in live.lanes(axis).into_iter().zip(inside.lanes_mut(axis)) {
+        for (line, mut inside_line) in live.lanes(axis).into_iter().zip(inside.lanes_mut(axis)) {
             if let (Some(first), Some(last)) =
                 (line.iter().position(|&live| live), line.iter().rposition(|&live| live))
             {
-                marks.slice_mut(ndarray::s![first..=last]).fill(true);
+                inside_line.slice_mut(ndarray::s![first..=last]).fill(true);
             }
         }
     }
-    // Where traces are missing at random, so are a few at the grid's corners. A patch there is a
-    // gap too, unless chance would leave one so large less than once in a thousand times.
+    // Where traces are missing at random, so are a few at the grid's corners. An empty patch of n cells has the
+    // probability (1 − live fraction)ⁿ. It is a gap too unless that is below 1 in 1,000, or n is above 1,000.
     let count = |cells: ArrayView2<'_, bool>| cells.iter().filter(|&&cell| cell).count() as f64;
-    let largest = (1e-3f64.ln() / (1.0 - count(live) / count(inside.view())).ln()).min(1000.0) as usize;
+    let max_patch_len = (1e-3f64.ln() / (1.0 - count(live) / count(inside.view())).ln()).min(1000.0) as usize;
     let (nx, ny) = live.dim();
     for corner in [[0, 0], [0, ny - 1], [nx - 1, 0], [nx - 1, ny - 1]] {
         let mut patch = Vec::new();
-        let mut next = vec![corner];
-        while let Some(cell @ [x, y]) = next.pop().filter(|_| patch.len() <= largest) {
+        let mut stack = vec![corner];
+        while let Some(cell) = stack.pop().filter(|_| patch.len() <= max_patch_len) {
             if inside.get(cell) == Some(&false) && !patch.contains(&cell) {
                 patch.push(cell);
-                next.extend([[x.wrapping_sub(1), y], [x + 1, y], [x, y.wrapping_sub(1)], [x, y + 1]]);
+                stack.extend(neighbours(cell));
             }
         }
-        if patch.len() <= largest {
+        if patch.len() <= max_patch_len {
             for cell in patch {
                 inside[cell] = true;
             }

@@ -1,4 +1,4 @@
-//! The power of a cube in short cells of each trace, and what is usual around each cell.
+//! The power of a cube in short time windows of each trace, here called cells, and its statistics over nearby traces.
 
 use super::samples::{flat, flat_mut};
 use super::statistics::{median, quantile};
@@ -6,33 +6,33 @@ use ndarray::Array3;
 use rayon::prelude::*;
 use std::ops::Range;
 
-/// Samples in a cell: enough to know its power to a third, and fewer than a burst has.
+/// The number of samples in a cell: enough to estimate its power to a third, and fewer than a noise burst has.
 pub(crate) const CELL: usize = 16;
 /// A cube of fewer lines than this is taken as a section.
 pub(crate) const THIN: usize = 3;
-/// How many traces each way count for [`usual`] and for [`nearby`], in a cube and in a section.
+/// The number of traces on each side that [`usual`] and [`nearby`] look at: first in a cube, then in a section.
 pub(crate) const USUAL_REACH: [usize; 2] = [2, 7];
 pub(crate) const NEARBY_REACH: [usize; 2] = [1, 2];
-/// Values that a quantile looks at. They give it to a few percent, and keep a shader's loops short.
-const MOST_SAMPLED: usize = 1024;
+/// A quantile looks at no more values than this. They give it to a few percent, and keep a shader's loops short.
+const MAX_SAMPLED: usize = 1024;
 /// A prime that moves each sampled trace within its run, so that they do not all lie on one line.
 pub(crate) const SCATTER: usize = 7919;
 /// Keeps ratios of silent cells finite.
 const TINY: f32 = 1e-30;
 
-/// The samples of each cell of a trace of `nt`. The last takes what is left.
+/// Yields the samples of each cell of a trace of `nt` samples. The last cell runs to the end of the trace.
 pub(crate) fn spans(nt: usize) -> impl ExactSizeIterator<Item = Range<usize>> + Clone {
     let count = ((nt + CELL / 2) / CELL).max(1);
     (0..count).map(move |n| n * CELL..if n + 1 == count { nt } else { (n + 1) * CELL })
 }
 
-/// A quantile of `len` values takes one of each run of this many.
+/// Returns the step at which `len` values are subsampled for a quantile.
 pub(crate) fn sampling_step(len: usize) -> usize {
-    len.div_ceil(MOST_SAMPLED)
+    len.div_ceil(MAX_SAMPLED)
 }
 
-/// What `reduce` makes of each cell of a cube, given its trace and its samples' places in that.
-fn of_cells(
+/// Returns one value for each cell of a cube. `reduce` gets the cell's trace and its range of samples.
+fn reduce_cells(
     [nx, ny, nt]: [usize; 3],
     cube: &[f32],
     reduce: impl Fn(&[f32], Range<usize>) -> f32 + Sync,
@@ -47,22 +47,22 @@ fn of_cells(
     cells
 }
 
-/// The mean square of the live samples in each cell of a marked cube. A cell without any is NaN, which is unknown.
+/// Returns the mean square of the live samples in each cell of a marked cube, or NaN (unknown) if it has none.
 pub(crate) fn power(shape: [usize; 3], cube: &[f32]) -> Array3<f32> {
-    of_cells(shape, cube, |trace, span| {
+    reduce_cells(shape, cube, |trace, span| {
         let live = trace[span].iter().filter(|sample| !sample.is_nan());
         live.clone().map(|sample| sample * sample).sum::<f32>() / live.count() as f32
     })
 }
 
-/// The largest `value` in each cell. It gets a trace, and a sample's place in that.
+/// Returns the largest `value` in each cell. `value` gets a trace and the index of a sample in it.
 pub(crate) fn peaks(cube: &Array3<f32>, value: impl Fn(&[f32], usize) -> f32 + Sync) -> Array3<f32> {
-    of_cells(cube.dim().into(), flat(cube), |trace, span| {
+    reduce_cells(cube.dim().into(), flat(cube), |trace, span| {
         span.map(|t| value(trace, t)).fold(f32::NAN, f32::max)
     })
 }
 
-/// Calls `edit` with the number of each trace of `nt` samples, and the number and the samples of each of its cells.
+/// Calls `edit(trace number, cell number, samples)` on each cell of a cube whose traces have `nt` samples.
 pub(crate) fn each_cell(cube: &mut [f32], nt: usize, edit: impl Fn(usize, usize, &mut [f32]) + Sync) {
     cube.par_chunks_mut(nt).enumerate().for_each(|(n, trace)| {
         for (k, span) in spans(nt).enumerate() {
@@ -71,7 +71,7 @@ pub(crate) fn each_cell(cube: &mut [f32], nt: usize, edit: impl Fn(usize, usize,
     });
 }
 
-/// For each trace, what `pick` makes of the known ratios of its `cells` to what is `usual`.
+/// Returns for each trace the statistic `pick` of its known ratios `cells / usual`, or 0 if none is known.
 pub(crate) fn by_trace(
     cells: &Array3<f32>,
     usual: &Array3<f32>,
@@ -86,15 +86,19 @@ pub(crate) fn by_trace(
     flat(cells).par_chunks(len).zip(flat(usual).par_chunks(len)).map(of_trace).collect()
 }
 
-/// What `pick` makes of the known cells at the same time in the other traces around each. They reach
-/// `reach[0]` traces each way in a cube, and `reach[1]` in a section. Without any, the result is NaN.
-fn around(cells: &Array3<f32>, reach: [usize; 2], pick: impl Fn(&mut [f32]) -> f32 + Sync) -> Array3<f32> {
+/// Returns for each cell the statistic `pick` of the known cells at the same time in the neighbouring traces, or NaN if
+/// there are none. The neighbours reach `reach[0]` traces each way in a cube, and `reach[1]` in a section.
+fn over_neighbours(
+    cells: &Array3<f32>,
+    reach: [usize; 2],
+    pick: impl Fn(&mut [f32]) -> f32 + Sync,
+) -> Array3<f32> {
     let (nx, ny, len) = cells.dim();
     let reach = reach[usize::from(nx.min(ny) < THIN)];
     let near = |at: usize, count: usize| at.saturating_sub(reach)..(at + reach + 1).min(count);
     let values = flat(cells);
     let mut picked = cells.clone();
-    let fill = |(traces, found): &mut (Vec<usize>, Vec<f32>), (n, picked): (usize, &mut [f32])| {
+    let fill = |(traces, known): &mut (Vec<usize>, Vec<f32>), (n, picked): (usize, &mut [f32])| {
         traces.clear();
         traces.extend(
             near(n / ny, nx)
@@ -102,17 +106,17 @@ fn around(cells: &Array3<f32>, reach: [usize; 2], pick: impl Fn(&mut [f32]) -> f
                 .filter(|&other| other != n),
         );
         for (t, picked) in picked.iter_mut().enumerate() {
-            found.clear();
-            found.extend(traces.iter().map(|other| values[other * len + t]).filter(|value| !value.is_nan()));
-            *picked = if found.is_empty() { f32::NAN } else { pick(found) + TINY };
+            known.clear();
+            known.extend(traces.iter().map(|other| values[other * len + t]).filter(|value| !value.is_nan()));
+            *picked = if known.is_empty() { f32::NAN } else { pick(known) + TINY };
         }
     };
     flat_mut(&mut picked).par_chunks_mut(len).enumerate().for_each_init(Default::default, fill);
     picked
 }
 
-/// Replaces each cell by what `mix` makes of it and of those before and after it. It stands for any that is unknown.
-fn along_time(cells: &mut Array3<f32>, mix: impl Fn([f32; 3]) -> f32) {
+/// Replaces each cell by `mix([before, own, after])`. A neighbour that is unknown or absent takes the cell's own value.
+fn mix_along_time(cells: &mut Array3<f32>, mix: impl Fn([f32; 3]) -> f32) {
     let len = cells.dim().2;
     for trace in flat_mut(cells).chunks_mut(len) {
         let mut before = f32::NAN;
@@ -129,42 +133,42 @@ fn largest([a, b, c]: [f32; 3]) -> f32 {
     a.max(b).max(c)
 }
 
-/// The usual value around each cell, which a few bad traces side by side do not move.
+/// Returns the median over each cell's neighbours, smoothed in time. A few bad traces side by side do not move it.
 pub(crate) fn usual(cells: &Array3<f32>) -> Array3<f32> {
-    let mut usual = around(cells, USUAL_REACH, median);
-    along_time(&mut usual, |[before, own, after]| 0.5 * own + 0.25 * (before + after));
+    let mut usual = over_neighbours(cells, USUAL_REACH, median);
+    mix_along_time(&mut usual, |[before, own, after]| 0.5 * own + 0.25 * (before + after));
     usual
 }
 
-/// A high value among the nearest neighbours of each cell, also a cell earlier and later. An event
-/// reaches it, even a steep one, and a single bad neighbour does not.
+/// Returns the two-thirds quantile over each cell's nearest neighbours, or that of a cell earlier or later if it is
+/// higher. An event raises it, even a steep one, and a single bad neighbour does not.
 pub(crate) fn nearby(cells: &Array3<f32>) -> Array3<f32> {
-    let high = |found: &mut [f32]| {
-        *found.select_nth_unstable_by((2 * (found.len() - 1)).div_ceil(3), f32::total_cmp).1
+    let high = |known: &mut [f32]| {
+        *known.select_nth_unstable_by((2 * (known.len() - 1)).div_ceil(3), f32::total_cmp).1
     };
-    let mut nearby = around(cells, NEARBY_REACH, high);
-    along_time(&mut nearby, largest);
+    let mut nearby = over_neighbours(cells, NEARBY_REACH, high);
+    mix_along_time(&mut nearby, largest);
     nearby
 }
 
-/// For each time, this quantile of the known cells across the traces, or the largest of it a cell earlier and later.
-pub(crate) fn in_time(cells: &Array3<f32>, share: f32) -> Array3<f32> {
+/// Returns for each time a quantile of the known cells of all traces, or that of a cell earlier or later if higher.
+pub(crate) fn in_time(cells: &Array3<f32>, fraction: f32) -> Array3<f32> {
     let (nx, ny, len) = cells.dim();
     let step = sampling_step(nx * ny);
     let of_time = |t: usize| {
         let traces = (0..nx * ny / step).map(|n| n * step + n * SCATTER % step);
         let mut known: Vec<f32> =
             traces.map(|n| flat(cells)[n * len + t]).filter(|value| !value.is_nan()).collect();
-        if known.is_empty() { TINY } else { quantile(&mut known, share) + TINY }
+        if known.is_empty() { TINY } else { quantile(&mut known, fraction) + TINY }
     };
     let values: Vec<f32> = (0..len).into_par_iter().map(of_time).collect();
     let mut line = Array3::from_shape_vec([1, 1, values.len()], values).expect("one for each time");
-    along_time(&mut line, largest);
+    mix_along_time(&mut line, largest);
     line
 }
 
-/// Raises `nearby` by how much louder it is than most of `cells` at that time. Near a
-/// source and at first breaks, good traces differ most.
+/// Multiplies `nearby` by `max(1, nearby / (2 · median))`, with the median of all `cells` at that time. Good traces
+/// differ most where they are strong: near a source, and at first breaks.
 pub(crate) fn allowing_for_loudness(mut nearby: Array3<f32>, cells: &Array3<f32>) -> Array3<f32> {
     nearby.zip_mut_with(&in_time(cells, 0.5), |own, usual| *own *= (*own / (2.0 * usual)).max(1.0));
     nearby

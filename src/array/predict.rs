@@ -3,15 +3,15 @@
 use crate::Complex32;
 use num_complex::Complex64;
 
-/// The traces from which the events are learnt. Over more, they would no longer be straight.
+/// The number of traces that the filter is estimated from. Over more, events would not be straight.
 pub(crate) const KNOWN: usize = 12;
-/// The dips that are continued at once. More gained nothing on modelled shots with ground roll.
+/// The filter's order: the number of dips continued at once. More gained nothing on modelled shots with ground roll.
 const ORDER: usize = 3;
-/// The traces that it takes to tell each dip from noise.
-const TRACES_A_DIP: usize = 3;
+/// The number of traces that it takes to tell each dip from noise.
+const TRACES_PER_DIP: usize = 3;
 
-/// The prediction-error filter of `known`, after its leading 1, by Burg's recursion. Its
-/// predictions never grow.
+/// Returns the prediction-error filter of `known`, without its leading 1, by Burg's recursion. The filter is stable, so
+/// its predictions never grow.
 fn error_filter(known: &[Complex64]) -> [Complex64; ORDER] {
     let mut filter = [Complex64::ZERO; ORDER];
     if known.len() == 1 {
@@ -20,7 +20,7 @@ fn error_filter(known: &[Complex64]) -> [Complex64; ORDER] {
     }
     let mut forward = known[1..].to_vec();
     let mut backward = known[..known.len() - 1].to_vec();
-    for order in 0..(known.len() / TRACES_A_DIP).clamp(1, ORDER) {
+    for order in 0..(known.len() / TRACES_PER_DIP).clamp(1, ORDER) {
         let errors = || forward[order..].iter().zip(&backward);
         let cross: Complex64 = errors().map(|(f, b)| f * b.conj()).sum();
         let energy: f64 = errors().map(|(f, b)| f.norm_sqr() + b.norm_sqr()).sum();
@@ -42,8 +42,8 @@ fn error_filter(known: &[Complex64]) -> [Complex64; ORDER] {
     filter
 }
 
-/// The values that follow those of one frequency in `known` traces, of which there is at least one.
-/// Events go on with their dips, and noise dies away.
+/// Extrapolates one frequency beyond the `known` traces, of which there must be at least one. Events go on with their
+/// dips, and noise dies away.
 pub(crate) fn continued(known: impl Iterator<Item = Complex32>) -> impl Iterator<Item = Complex32> {
     let known: Vec<Complex64> = known.map(|value| Complex64::new(value.re.into(), value.im.into())).collect();
     let filter = error_filter(&known);

@@ -5,23 +5,23 @@ use ndarray::{ArrayBase, Ix3, RawData};
 use std::array::from_fn;
 use std::ops::Range;
 
-/// `0..len` in pieces of `step`.
+/// Cuts `0..len` into pieces of length `step`. The last may be shorter.
 pub(crate) fn pieces(len: usize, step: usize) -> impl ExactSizeIterator<Item = Range<usize>> + Clone {
     (0..len).step_by(step).map(move |start| start..(start + step).min(len))
 }
 
-/// The smallest range that holds every range that is not empty.
+/// Returns the smallest range that holds all of `ranges`, leaving out the empty ones.
 pub(crate) fn hull(ranges: impl Iterator<Item = Range<usize>>) -> Range<usize> {
     ranges.filter(|r| !r.is_empty()).reduce(|a, b| a.start.min(b.start)..a.end.max(b.end)).unwrap_or(0..0)
 }
 
-/// What two ranges share. It may be empty.
+/// Returns the intersection of two ranges, which may be empty.
 pub(crate) fn overlap(a: &Range<usize>, b: &Range<usize>) -> Range<usize> {
     let start = a.start.max(b.start);
     start..a.end.min(b.end).max(start)
 }
 
-/// Whether two blocks share a cell.
+/// Returns whether two regions intersect.
 pub(crate) fn meet(a: &[Range<usize>; 3], b: &[Range<usize>; 3]) -> bool {
     (0..3).all(|c| !overlap(&a[c], &b[c]).is_empty())
 }
@@ -37,23 +37,23 @@ pub(crate) fn sides(region: &Region) -> [usize; 3] {
     from_fn(|c| region[c].len())
 }
 
-/// The number of cells, or the largest number if they are more.
+/// Returns the product of the sides, saturating at `u64::MAX`.
 pub(crate) fn cells(shape: [usize; 3]) -> u64 {
     shape.into_iter().fold(1, |product: u64, len| product.saturating_mul(len as u64))
 }
 
-/// `inner`, counted from the corner of `outer`.
+/// Returns `inner` with its indices counted from the first corner of `outer`.
 pub(crate) fn relative(inner: &Region, outer: &Region) -> Region {
     from_fn(|c| inner[c].start - outer[c].start..inner[c].end - outer[c].start)
 }
 
-/// A region of an array or of a view.
+/// Slices an array or a view down to `region`.
 pub(crate) fn part<S: RawData>(mut cube: ArrayBase<S, Ix3>, region: &Region) -> ArrayBase<S, Ix3> {
     cube.slice_each_axis_inplace(|axis| region[axis.axis.index()].clone().into());
     cube
 }
 
-/// `region` in blocks of `step`, in C order.
+/// Cuts `region` into blocks whose sides are at most `step`, and yields them in C order.
 pub(crate) fn blocks(
     region: &Region,
     step: [usize; 3],
@@ -67,18 +67,19 @@ pub(crate) fn blocks(
     })
 }
 
-/// The sides of the largest block of at most `most` cells that is contiguous in C order.
-pub(crate) fn slab([nx, ny, nt]: [usize; 3], most: usize) -> [usize; 3] {
-    [(most / nt / ny).clamp(1, nx), (most / nt).clamp(1, ny), most.clamp(1, nt)]
+/// Returns the sides of the largest block that is contiguous in C order and has at most `max_cells` cells.
+pub(crate) fn slab([nx, ny, nt]: [usize; 3], max_cells: usize) -> [usize; 3] {
+    [(max_cells / nt / ny).clamp(1, nx), (max_cells / nt).clamp(1, ny), max_cells.clamp(1, nt)]
 }
 
+/// Converts a flat index in C order to an index along each axis.
 pub(crate) fn unravel(at: usize, [_, rows, columns]: [usize; 3]) -> [usize; 3] {
     [at / columns / rows, at / columns % rows, at % columns]
 }
 
-/// The longest axis. Positions on the grid stay exact in the shaders up to here.
+/// The maximum length of an axis. Up to it, positions on the grid stay exact in the shaders.
 pub(crate) const MAX_AXIS: usize = 1 << 20;
-/// The most samples in one cube.
+/// The maximum number of samples in one cube.
 pub(crate) const MAX_SAMPLES: usize = 1 << 31;
 
 /// Refuses shapes that no plan can have.

@@ -1,12 +1,12 @@
-//! Moves a trace by a part of a sample.
+//! Shifts a trace in time by a fraction of a sample.
 
 use std::f64::consts::PI;
 
-/// Samples on each side that an interpolated one draws on. With these, errors stay under 1% up to
-/// three quarters of the Nyquist frequency.
+/// The half-length of the interpolation filter, in samples. With it, errors stay under 1% up to three quarters of the
+/// Nyquist frequency.
 pub(crate) const REACH: usize = 8;
 
-/// `trace` as it is `fraction` of a sample later, by Lanczos's windowed sinc. Marks stay where they are.
+/// Returns `trace` delayed by `fraction` of a sample, with Lanczos's windowed sinc. Marks stay where they are.
 pub(crate) fn delayed(trace: &[f32], fraction: f64) -> Vec<f32> {
     let sinc = |x: f64| if x == 0.0 { 1.0 } else { (PI * x).sin() / (PI * x) };
     let weights: [f64; 2 * REACH + 1] = std::array::from_fn(|tap| {
@@ -18,10 +18,10 @@ pub(crate) fn delayed(trace: &[f32], fraction: f64) -> Vec<f32> {
     let sample = |t: usize| {
         let live = |at: usize| trace.get(at).copied().filter(|sample| !sample.is_nan());
         let Some(own) = live(t) else { return f32::NAN };
-        // Beyond the data, the trace is turned about the sample at hand, which keeps its slope.
+        // A missing sample is the point reflection of the opposite one about sample `t`, which keeps the slope.
         let term = |(tap, weight): (usize, &f32)| {
-            let turned = || live((t + REACH).wrapping_sub(tap)).map(|opposite| 2.0 * own - opposite);
-            weight * live((t + tap).wrapping_sub(REACH)).or_else(turned).unwrap_or(own)
+            let reflected = || live((t + REACH).wrapping_sub(tap)).map(|opposite| 2.0 * own - opposite);
+            weight * live((t + tap).wrapping_sub(REACH)).or_else(reflected).unwrap_or(own)
         };
         weights.iter().enumerate().map(term).sum()
     };

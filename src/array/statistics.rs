@@ -1,8 +1,9 @@
 //! Robust statistics of small samples.
 
-/// The value below which `share` of `values` lie, between the two nearest. It reorders them, and there is at least one.
-pub(crate) fn quantile(values: &mut [f32], share: f32) -> f32 {
-    let place = share * (values.len() - 1) as f32;
+/// Returns the value below which `fraction` of `values` lie, interpolated linearly. It reorders `values`, which must
+/// not be empty.
+pub(crate) fn quantile(values: &mut [f32], fraction: f32) -> f32 {
+    let place = fraction * (values.len() - 1) as f32;
     let (_, &mut low, above) = values.select_nth_unstable_by(place as usize, f32::total_cmp);
     let high = above.iter().copied().reduce(f32::min).unwrap_or(low);
     low + place.fract() * (high - low)
@@ -12,30 +13,36 @@ pub(crate) fn median(values: &mut [f32]) -> f32 {
     quantile(values, 0.5)
 }
 
-/// The centre of the low cluster of `values`, which scatter by `spread` around it. Those far above it
-/// hold signal as well as noise, and count for nothing.
+/// Returns the centre of the lowest cluster of `values`, whose scatter is `spread`. Values far above it hold signal as
+/// well as noise, so a value `d` above the centre has the weight `1 / (1 + (d / (2 · spread))⁴)`. A value below it has
+/// full weight, but its distance is clipped at `2 · spread`.
 pub(crate) fn low_centre(values: &mut [f32], spread: f32) -> f32 {
-    // It finds the cluster while a third of the values are in it.
-    const START: f32 = 0.3;
+    // From this start the cluster is found as long as it holds a third of the values.
+    const FIRST_QUANTILE: f32 = 0.3;
     const ROUNDS: usize = 4;
     let reach = 2.0 * spread;
-    let mut centre = quantile(values, START);
+    let mut centre = quantile(values, FIRST_QUANTILE);
     for _ in 0..ROUNDS {
-        let mut pull = 0.0;
-        let mut total = 0.0;
+        let mut weighted_sum = 0.0;
+        let mut total_weight = 0.0;
         for value in values.iter() {
             let weight = 1.0 / (1.0 + ((value - centre).max(0.0) / reach).powi(4)) + 1e-9;
-            pull += weight * (value - centre).max(-reach);
-            total += weight;
+            weighted_sum += weight * (value - centre).max(-reach);
+            total_weight += weight;
         }
-        centre += pull / total;
+        centre += weighted_sum / total_weight;
     }
     centre
 }
 
-/// 0 at `low` and below, 1 at `high` and above, and linear between.
+/// Returns 0 at `low` and below, 1 at `high` and above, and a linear ramp between.
 pub(crate) fn ramp(value: f32, [low, high]: [f32; 2]) -> f32 {
     ((value - low) / (high - low)).clamp(0.0, 1.0)
+}
+
+/// Returns `3x² − 2x³`, which rises from 0 at 0 to 1 at 1, and is flat at both ends.
+pub(crate) fn smoothstep(x: f32) -> f32 {
+    x * x * (3.0 - 2.0 * x)
 }
 
 #[test]

@@ -6,7 +6,7 @@ use super::random::denoised;
 use super::room::{extended, room_for};
 use super::{SMOOTH, coarse_engine};
 use crate::array::gaps::fill_marks;
-use crate::array::live::{UNDERFLOWED, copy_marks, live_peak, marked, put_back, settle_below};
+use crate::array::live::{UNDERFLOWED, copy_marks, live_peak, marked, put_back, zero_marks_below};
 use crate::array::statistics::median;
 use crate::array::{
     Comparison, Null, as_cube, as_section, check_shape, flat, flat_mut, part, to_cube, unit, whole,
@@ -174,7 +174,7 @@ impl Denoiser {
         let mut values = cube.map(|&sample| (f64::from(sample) / unit) as f32);
         // The silence of modelled data is no mute: it shows that there is no noise.
         for trace in flat_mut(&mut values).chunks_mut(shape[2]) {
-            settle_below(trace, UNDERFLOWED);
+            zero_marks_below(trace, UNDERFLOWED);
         }
         // A steady level would swamp the rest. With the low-pass box it is meant to go.
         let level = steady_level(flat(&values));

@@ -5,7 +5,7 @@ use super::room::room_for;
 use super::rounds::filled;
 use super::{SMOOTH, coarse_engine};
 use crate::array::finer::Finer;
-use crate::array::live::{live_peak, marked, put_back, settle};
+use crate::array::live::{live_peak, marked, put_back, zero_quiet_marks};
 use crate::array::outline::{Mutes, inside_or_margin, spread_mutes};
 use crate::array::{Null, as_cube, as_section, check_shape, flat, flat_mut};
 use crate::backend::{AnyEngine, with_engine};
@@ -156,7 +156,7 @@ impl Interpolator {
             return Ok(Array3::zeros(shape));
         }
         for trace in flat_mut(&mut cube).chunks_mut(shape[2]) {
-            settle(trace);
+            zero_quiet_marks(trace);
         }
         let gaps = Gaps::new(cube, engine.layout().shape());
         Ok(gaps.restore(&with_engine!(engine, engine => filled(engine, &gaps, self.rounds, monitor))?))
