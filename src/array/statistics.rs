@@ -1,4 +1,6 @@
-//! Robust statistics of small samples.
+//! Robust statistics of small samples, and linear and smooth ramps.
+
+use ndarray::NdFloat;
 
 /// Returns the value below which `fraction` of `values` lie, interpolated linearly. It reorders `values`, which must
 /// not be empty.
@@ -43,6 +45,22 @@ pub(crate) fn ramp(value: f32, [low, high]: [f32; 2]) -> f32 {
 /// Returns `3x² − 2x³`, which rises from 0 at 0 to 1 at 1, and is flat at both ends.
 pub(crate) fn smoothstep(x: f32) -> f32 {
     x * x * (3.0 - 2.0 * x)
+}
+
+/// A position that is `fraction` of the way from the node `before` it to the node `after` it.
+pub(crate) struct Between<T> {
+    pub before: usize,
+    pub after: usize,
+    pub fraction: T,
+}
+
+impl<T: NdFloat> Between<T> {
+    /// Interpolates linearly between the values of the two nodes.
+    #[inline]
+    pub fn mix(&self, value: impl Fn(usize) -> T) -> T {
+        let before = value(self.before);
+        before + self.fraction * (value(self.after) - before)
+    }
 }
 
 #[test]

@@ -2,9 +2,9 @@
 
 use super::leakage::Removed;
 use super::mute::{Mute, Steps};
-use super::random::denoised;
-use super::room::{extended, room_for};
-use super::{SMOOTH, coarse_engine};
+use super::padding::{mirror_padded, padded_shape_for};
+use super::random::denoise;
+use super::{SMOOTH_TILING, coarse_engine};
 use crate::array::gaps::fill_marks;
 use crate::array::live::{UNDERFLOWED, copy_marks, live_peak, marked, put_back, zero_marks_below};
 use crate::array::statistics::median;
@@ -18,18 +18,20 @@ use crate::tiling::{Settings, working_shape};
 use crate::{BoxInfo, Result, Runtime};
 use ndarray::{Array2, Array3, ArrayView2, ArrayView3};
 
-/// One pass affords smoother windows than interpolation's many.
-const SETTINGS: Settings = Settings { angular: 0.4, radial: 0.16, ..SMOOTH };
-/// Fewer live samples than this cannot say what is noise, and none is taken out.
-const FEWEST_SAMPLES: usize = 64;
-/// The share of the work that mutes take, if there are any.
-const MUTING: f64 = 0.3;
+/// Denoising makes a single pass, so it can afford smoother windows than interpolation, which makes many.
+const SETTINGS: Settings = Settings { angular: 0.4, radial: 0.16, ..SMOOTH_TILING };
+/// With fewer live samples than this the noise cannot be estimated, and none is removed.
+const MIN_LIVE_SAMPLES: usize = 64;
+/// The fraction of the progress that applying the mutes takes, if there are any.
+const MUTING_PROGRESS: f64 = 0.3;
+/// The memory that the job takes, in bytes for each sample of the padded shape.
+const BYTES_PER_SAMPLE: u64 = 94;
 
 /// What denoising found and did, on the samples that are data.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Denoising {
-    /// The result against the input.
+    /// The comparison of the result with the input.
     pub change: Comparison,
     /// The RMS amplitude of the random noise that was found, whatever the strength. Erratic noise is not in it.
     pub noise_rms: f64,
@@ -76,7 +78,7 @@ impl Default for Denoiser {
 }
 
 impl Denoiser {
-    /// Strength 1, no mutes, and the default [`Runtime`].
+    /// Makes a denoiser with strength 1, no mutes, and the default [`Runtime`].
     pub fn new() -> Self {
         Self { strength: 1.0, mutes: Vec::new(), null: Null::Auto, runtime: Runtime::new() }
     }
@@ -92,22 +94,22 @@ impl Denoiser {
         self
     }
 
-    /// The value that stands for "no data". For a file, [`Null::Auto`] leaves it to the volume's options.
+    /// Sets the value that stands for "no data". For a file, [`Null::Auto`] leaves it to the volume's options.
     pub fn null(self, null: Null) -> Self {
         Self { null, ..self }
     }
 
-    /// Where to run.
+    /// Sets where the job runs.
     pub fn runtime(self, runtime: Runtime) -> Self {
         Self { runtime, ..self }
     }
 
-    /// The cube without its noise. Dead traces, mutes and nulls enter no estimate, and stay as they are.
+    /// Returns the cube without its noise. Dead traces, mutes and nulls enter no estimate, and stay as they are.
     pub fn run(&self, cube: ArrayView3<'_, f32>) -> Result<Array3<f32>> {
         Ok(self.run_with_report(cube)?.0)
     }
 
-    /// [`Denoiser::run`], and what it found.
+    /// Does what [`Denoiser::run`] does, and also reports what it found.
     pub fn run_with_report(&self, cube: ArrayView3<'_, f32>) -> Result<(Array3<f32>, Denoising)> {
         require(
             !self.mutes.iter().any(Mute::has_velocity),
@@ -122,17 +124,17 @@ impl Denoiser {
         Ok((denoised, report))
     }
 
-    /// [`Denoiser::run`] on a section of `[traces, samples]`.
+    /// Applies [`Denoiser::run`] to a section of `[traces, samples]`.
     pub fn run_section(&self, section: ArrayView2<'_, f32>) -> Result<Array2<f32>> {
         self.run(as_cube(section)).map(as_section)
     }
 
-    /// The bytes that streaming windows of `shape` takes.
+    /// Returns the bytes that the job needs for segments of `shape`, their halos included.
     pub(crate) fn memory(shape: [usize; 3]) -> u64 {
-        94 * crate::array::cells(room_for(working_shape(shape)))
+        BYTES_PER_SAMPLE * crate::array::cells(padded_shape_for(working_shape(shape)))
     }
 
-    /// For each box of `engine`, whether a mute takes it out. The first is the low-pass box.
+    /// Returns for each box of `engine` whether a mute removes it. The first is the low-pass box.
     pub(crate) fn muted(&self, engine: &AnyEngine, shape: [usize; 3], steps: Option<Steps>) -> Vec<bool> {
         let boxes = BoxInfo::all(shape, &engine.layout().tiling);
         boxes.iter().map(|info| self.mutes.iter().any(|mute| mute.covers(info, steps))).collect()
@@ -149,9 +151,9 @@ impl Denoiser {
     /// Checks the settings, and plans for cubes of `shape`.
     pub(crate) fn prepare(&self, shape: [usize; 3]) -> Result<AnyEngine> {
         self.check()?;
-        let room = room_for(working_shape(shape));
-        check_shape(room)?;
-        coarse_engine(room, &SETTINGS, &self.runtime)
+        let padded_shape = padded_shape_for(working_shape(shape));
+        check_shape(padded_shape)?;
+        coarse_engine(padded_shape, &SETTINGS, &self.runtime)
     }
 
     /// Denoises a marked cube in C order. The result has the same marks.
@@ -164,7 +166,7 @@ impl Denoiser {
     ) -> Result<(Array3<f32>, Removed)> {
         let shape: [usize; 3] = cube.dim().into();
         let live = flat(cube).iter().filter(|sample| !sample.is_nan()).count();
-        let strength = if live < FEWEST_SAMPLES { 0.0 } else { self.strength as f32 };
+        let strength = if live < MIN_LIVE_SAMPLES { 0.0 } else { self.strength as f32 };
         let muted = self.muted(engine, shape, steps);
         let has_mutes = muted.contains(&true);
         if live == 0 || strength == 0.0 && !has_mutes {
@@ -172,28 +174,28 @@ impl Denoiser {
         }
         let unit = unit(live_peak(flat(cube)));
         let mut values = cube.map(|&sample| (f64::from(sample) / unit) as f32);
-        // The silence of modelled data is no mute: it shows that there is no noise.
+        // Zeros where modelled data has underflowed are data, not a mute: they show that there is no noise.
         for trace in flat_mut(&mut values).chunks_mut(shape[2]) {
             zero_marks_below(trace, UNDERFLOWED);
         }
-        // A steady level would swamp the rest. With the low-pass box it is meant to go.
-        let level = steady_level(flat(&values));
-        values -= level;
+        // A DC offset would swamp the signal. It is added back afterwards, unless the low-pass box is muted.
+        let offset = dc_offset(flat(&values));
+        values -= offset;
         let mut values = values.into_shape_with_order(working_shape(shape)).expect("the same samples");
 
-        let split = if has_mutes { 1.0 - MUTING } else { 1.0 };
+        let muting_start = if has_mutes { 1.0 - MUTING_PROGRESS } else { 1.0 };
         let mut noise_power = 0.0;
         if strength > 0.0 {
             let mut result;
-            (result, noise_power) = with_engine!(engine, engine => denoised(engine, &values, strength, &monitor.part(0.0, split)))?;
+            (result, noise_power) = with_engine!(engine, engine => denoise(engine, &values, strength, &monitor.part(0.0, muting_start)))?;
             copy_marks(flat(&values), flat_mut(&mut result));
             values = result;
         }
         if has_mutes {
             fill_marks(&mut values);
-            values -= &with_engine!(engine, engine => in_boxes(engine, &values, &muted, &monitor.part(split, 1.0)))?;
+            values -= &with_engine!(engine, engine => in_boxes(engine, &values, &muted, &monitor.part(muting_start, 1.0)))?;
         }
-        values += if muted[0] { 0.0 } else { level };
+        values += if muted[0] { 0.0 } else { offset };
         let mut result = to_cube(shape, values.into_raw_vec_and_offset().0, unit);
         copy_marks(flat(cube), flat_mut(&mut result));
         let removed = Removed::of(&(cube - &result), noise_power * unit * unit);
@@ -201,27 +203,27 @@ impl Denoiser {
     }
 }
 
-/// The median of the samples that are not marked. Spikes would move a mean.
-fn steady_level(samples: &[f32]) -> f32 {
-    // Enough for a median within half a percent of the RMS.
-    const ENOUGH: usize = 1 << 16;
+/// Returns the median of the live samples. Spikes would move a mean.
+fn dc_offset(samples: &[f32]) -> f32 {
+    // This many samples give the median to within half a percent of the RMS.
+    const SUBSAMPLE_LEN: usize = 1 << 16;
     let live = samples.iter().copied().filter(|sample| !sample.is_nan());
-    let step = (live.clone().count() / ENOUGH) | 1;
+    let step = (live.clone().count() / SUBSAMPLE_LEN) | 1;
     median(&mut live.step_by(step).collect::<Vec<_>>())
 }
 
-/// The part of `cube` that lies in the boxes that are `chosen`.
+/// Returns the part of `cube` that lies in the `chosen` boxes.
 fn in_boxes<E: Engine>(
     engine: &E,
     cube: &Array3<f32>,
     chosen: &[bool],
     monitor: &Monitor,
 ) -> Result<Array3<f32>> {
-    let room = engine.layout().shape();
+    let padded_shape = engine.layout().shape();
     let inner = whole(cube.dim().into());
     engine.release();
     let engine = engine.with_layout(engine.layout().subset(|n| chosen[n]))?;
-    let wide = engine.upload(flat(&extended(cube.view(), room, &inner)))?;
-    let found = engine.read_cube(&engine.filter(&wide, monitor, |_, _| Ok(()))?)?;
-    Ok(part(to_cube(room, found, 1.0), &inner))
+    let padded = engine.upload(flat(&mirror_padded(cube.view(), padded_shape, &inner)))?;
+    let in_chosen = engine.read_cube(&engine.filter(&padded, monitor, |_, _| Ok(()))?)?;
+    Ok(part(to_cube(padded_shape, in_chosen, 1.0), &inner))
 }

@@ -12,31 +12,38 @@ use std::sync::Arc;
 
 /// The frame is nearly tight, and with this momentum steps up to 1.41 are stable.
 const STEP: f32 = 1.3;
-/// The share of its last change by which a coefficient runs ahead.
+/// The fraction of its last change by which a coefficient is extrapolated.
 const MOMENTUM: f32 = 0.7;
-/// The share of the final count that the first round keeps.
-const FIRST_SHARE: f64 = 0.03;
-/// The most of the transform's coefficients that a fit works on.
-const MOST_BOXES: f64 = 0.3;
-/// The share of the energy above the threshold that may be left in boxes that are passed over.
-const NEGLIGIBLE: f64 = 1e-3;
-
+/// The fraction of the final count that the number of kept coefficients grows from.
+const FIRST_FRACTION: f64 = 0.03;
+/// A fit normally works on boxes that hold at most this fraction of the transform's coefficients.
+const MAX_WORKING_FRACTION: f64 = 0.3;
+/// The fraction of the energy above the threshold that may be left in boxes that are passed over.
+const NEGLIGIBLE_ENERGY: f64 = 1e-3;
+/// A fit chooses among this many times the coefficients that it keeps. It uses more boxes than thresholding does.
+const CANDIDATES_PER_KEPT: f64 = 8.0;
 /// A transform of no more coefficients than this is worked on whole.
-const SMALL: f64 = (1 << 22) as f64;
+const SMALL_TRANSFORM: f64 = (1 << 22) as f64;
 
-/// The samples of a cube with room for its packets' tails and its kernels, which is what a job's
-/// memory follows. It makes a thin cube cost more for each sample.
+/// Returns the samples of a cube once it is padded for its packets' tails and the kernel, which is what a job's memory
+/// follows. The padding makes a thin cube cost more for each sample.
 fn footprint(shape: [usize; 3]) -> u64 {
     crate::array::cells(std::array::from_fn(
         |c| if shape[c] > [4, 4, 1][c] { shape[c] + 12 } else { shape[c] },
     ))
 }
 
-/// The bytes that fitting and encoding `share` coefficients a sample take, for a cube of `shape`.
-pub(crate) fn fit_memory(shape: [usize; 3], share: f64) -> u64 {
+/// Returns the bytes that it takes to fit and encode `fraction` coefficients a sample, for a cube of `shape`.
+pub(crate) fn fit_memory(shape: [usize; 3], fraction: f64) -> u64 {
+    const COEFFICIENTS_PER_SAMPLE: f64 = 10.0;
+    const BYTES_PER_SAMPLE: f64 = 70.0;
+    const BYTES_PER_COEFFICIENT: f64 = 28.0;
     let samples = footprint(shape) as f64;
-    let held = (10.0 * samples).min(SMALL).max(10.0 * MOST_BOXES * samples).max(8.0 * share * samples);
-    (70.0 * samples + 28.0 * held) as u64
+    let coefficients = (COEFFICIENTS_PER_SAMPLE * samples)
+        .min(SMALL_TRANSFORM)
+        .max(COEFFICIENTS_PER_SAMPLE * MAX_WORKING_FRACTION * samples)
+        .max(CANDIDATES_PER_KEPT * fraction * samples);
+    (BYTES_PER_SAMPLE * samples + BYTES_PER_COEFFICIENT * coefficients) as u64
 }
 
 /// The result of [`fit`].
@@ -49,7 +56,18 @@ pub(crate) struct Fit<E> {
     pub values: Vec<Complex32>,
 }
 
-/// Iterative hard thresholding with momentum, towards `count` coefficients.
+/// Returns the fraction of the final count that a round keeps. It grows geometrically over the first 80% of the
+/// rounds, so that the strongest events are fitted first, and weaker packets are not spent on their tails. A fit of
+/// fewer than 24 rounds starts higher. The last round keeps 2% too many, as the histograms count only roughly.
+fn kept_fraction(round: usize, rounds: usize) -> f64 {
+    if round + 1 == rounds {
+        return 1.02;
+    }
+    let growth = ((round + 1) as f64 / (0.8 * rounds as f64)).min(1.0);
+    FIRST_FRACTION.powf((1.0 - growth) * (rounds as f64 / 24.0).min(1.0))
+}
+
+/// Fits `count` coefficients to `cube`, by iterative hard thresholding with momentum.
 pub(crate) fn fit<E: Engine>(
     all: &E,
     cube: &E::Array,
@@ -60,15 +78,12 @@ pub(crate) fn fit<E: Engine>(
     let (engine, boxes) = boxes_that_matter(all, cube, count, &monitor.step(0, rounds + 1))?;
     all.release();
     let zeros = || {
-        engine
-            .batches()
-            .iter()
-            .map(|batch| engine.zeros(2 * batch.coefficients.len()))
-            .collect::<Result<Vec<_>>>()
+        let batches = engine.batches().iter();
+        batches.map(|batch| engine.zeros(2 * batch.coefficients.len())).collect::<Result<Vec<_>>>()
     };
-    let mut ahead = zeros()?;
+    let mut extrapolated = zeros()?;
     let mut kept = zeros()?;
-    let mut levels = engine.zeros(boxes.len())?;
+    let mut thresholds = engine.zeros(boxes.len())?;
     let mut residual = engine.scaled(1.0, cube)?;
     let mut gradient = engine.batch_array()?;
     for round in 0..rounds {
@@ -78,38 +93,29 @@ pub(crate) fn fit<E: Engine>(
         let step = if round == 0 { 1.0 } else { STEP };
         engine.each_batch(&monitor.step(0, 2), |batch| {
             engine.analyse(&spectrum, batch, &mut gradient)?;
-            engine.update(
-                Update::Combine(step, 1.0),
-                2 * batch.coefficients.len(),
-                &gradient,
-                &mut ahead[batch.index],
-            )?;
-            engine.tally(batch, &ahead[batch.index], None, &mut tally)
+            let values = &mut extrapolated[batch.index];
+            engine.update(Update::Combine(step, 1.0), 2 * batch.coefficients.len(), &gradient, values)?;
+            engine.tally(batch, values, None, &mut tally)
         })?;
         drop(spectrum);
 
-        // The strongest events are fitted first, so that weaker packets are not spent on their tails.
-        let growth = ((round + 1) as f64 / (0.8 * rounds as f64)).min(1.0);
-        let share = if round + 1 == rounds {
-            1.02
-        } else {
-            FIRST_SHARE.powf((1.0 - growth) * (rounds as f64 / 24.0).min(1.0))
-        };
-        engine.select(&tally, (share * count as f64).ceil() as usize, &mut levels)?;
+        let fraction = kept_fraction(round, rounds);
+        engine.select(&tally, (fraction * count as f64).ceil() as usize, &mut thresholds)?;
         let advance = Shrink::Advance { momentum: if round == 0 { 0.0 } else { MOMENTUM } };
         for batch in engine.batches() {
-            engine.shrink(advance, batch, &levels, &mut ahead[batch.index], &mut kept[batch.index])?;
+            let values = &mut extrapolated[batch.index];
+            engine.shrink(advance, batch, &thresholds, values, &mut kept[batch.index])?;
         }
         if round + 1 < rounds {
             let mut sum = engine.empty_sum()?;
             engine.each_batch(&monitor.step(1, 2), |batch| {
-                engine.synthesise(&ahead[batch.index], batch, &mut sum)
+                engine.synthesise(&extrapolated[batch.index], batch, &mut sum)
             })?;
             residual = engine.cube(sum)?;
             engine.combine(1.0, cube, -1.0, &mut residual)?;
         }
     }
-    drop((ahead, residual, gradient));
+    drop((extrapolated, residual, gradient));
     let mut values = vec![Complex32::ZERO; engine.layout().len()];
     for (batch, array) in engine.batches().iter().zip(kept) {
         engine.download(&array, bytemuck::cast_slice_mut(&mut values[batch.coefficients.clone()]))?;
@@ -118,6 +124,7 @@ pub(crate) fn fit<E: Engine>(
     Ok(Fit { engine, boxes, values })
 }
 
+/// Returns an engine for the boxes that a fit of `count` coefficients is likely to use, and their indices.
 fn boxes_that_matter<E: Engine>(
     all: &E,
     cube: &E::Array,
@@ -125,23 +132,25 @@ fn boxes_that_matter<E: Engine>(
     monitor: &Monitor,
 ) -> Result<(E, Vec<usize>)> {
     let histograms = histograms_of(all, cube, None, monitor)?;
-    // A fit spreads its coefficients over more boxes than thresholding does.
-    let level = Histogram::merged(&histograms).level_of(8.0 * count as f64);
-    let mut scores: Vec<f64> = histograms.iter().map(|histogram| histogram.excess(level)).collect();
+    let threshold = Histogram::merged(&histograms).power_exceeded_by(CANDIDATES_PER_KEPT * count as f64);
+    let mut scores: Vec<f64> = histograms.iter().map(|histogram| histogram.excess(threshold)).collect();
     let energy = |n: usize, scores: &[f64]| scores[n] * histograms[n].count();
     let mut order: Vec<usize> = (0..scores.len()).collect();
     order.sort_by(|&a, &b| scores[a].total_cmp(&scores[b]));
-    let mut spare = NEGLIGIBLE * (level * count as f64).min(order.iter().map(|&n| energy(n, &scores)).sum());
+    let mut allowance =
+        NEGLIGIBLE_ENERGY * (threshold * count as f64).min(order.iter().map(|&n| energy(n, &scores)).sum());
     for n in order {
-        spare -= energy(n, &scores);
-        if spare < 0.0 {
+        allowance -= energy(n, &scores);
+        if allowance < 0.0 {
             break;
         }
         scores[n] = 0.0;
     }
-    // A small transform can be held whole, and a large count needs room.
+    // A small transform can be held whole, and a large count needs more boxes.
     let len = all.layout().len() as f64;
-    best_boxes(all, &scores, MOST_BOXES.max(SMALL / len).max(8.0 * count as f64 / len))
+    let max_fraction =
+        MAX_WORKING_FRACTION.max(SMALL_TRANSFORM / len).max(CANDIDATES_PER_KEPT * count as f64 / len);
+    best_boxes(all, &scores, max_fraction)
 }
 
 /// A few coefficients of a plan; the others are zero.
@@ -152,12 +161,12 @@ pub struct SparseCoefficients {
 }
 
 impl SparseCoefficients {
-    /// Each coefficient with its place in [`Coefficients::as_slice`], in that order.
+    /// Returns each coefficient with its index in [`Coefficients::as_slice`], in that order.
     pub fn entries(&self) -> &[(usize, Complex32)] {
         &self.entries
     }
 
-    /// All the plan's coefficients, zeros included.
+    /// Returns all the plan's coefficients, zeros included.
     pub fn to_dense(&self) -> Result<Coefficients> {
         let mut dense = Coefficients::zeros(self.boxes.clone())?;
         let values = dense.as_mut_slice();
@@ -169,7 +178,7 @@ impl SparseCoefficients {
 }
 
 impl Plan {
-    /// At most `count` coefficients whose packets sum most nearly to `cube`. Unlike the largest of
+    /// Finds at most `count` coefficients whose packets sum most nearly to `cube`. Unlike the largest of
     /// [`Plan::forward`] they keep the amplitudes, and are typically 8 dB closer.
     ///
     /// Each of the `rounds` is a forward and an adjoint transform of the boxes that matter; 24 is
@@ -200,7 +209,7 @@ impl Plan {
         Ok(SparseCoefficients { boxes: self.boxes.clone(), entries })
     }
 
-    /// [`Plan::adjoint`] of sparse coefficients. It works only on the boxes that hold some.
+    /// Applies [`Plan::adjoint`] to sparse coefficients. It works only on the boxes that hold some.
     pub fn synthesise(&self, sparse: &SparseCoefficients) -> Result<Array3<f32>> {
         if sparse.boxes != self.boxes {
             return Err(Error::ForeignCoefficients);
@@ -210,7 +219,7 @@ impl Plan {
         let mut entries = &sparse.entries[..];
         for (n, range) in self.boxes.iter().map(BoxInfo::range).enumerate() {
             let own;
-            (own, entries) = entries.split_at(entries.partition_point(|entry| entry.0 < range.end));
+            (own, entries) = entries.split_at(entries.partition_point(|&(at, _)| at < range.end));
             if !own.is_empty() {
                 let start = values.len();
                 values.resize(start + range.len(), Complex32::ZERO);

@@ -9,7 +9,7 @@ use ndarray::Array3;
 #[derive(Clone)]
 pub(super) struct Histogram([f64; BINS]);
 
-/// The histogram of every box: of all its coefficients, or of those at `probes`.
+/// Returns the histogram of every box. It counts all the box's coefficients, or only those at `probes`.
 pub(super) fn histograms_of<E: Engine>(
     engine: &E,
     cube: &E::Array,
@@ -28,17 +28,17 @@ pub(super) fn histograms_of<E: Engine>(
     Ok(counts.iter().map(|counts| Histogram(counts.map(f64::from))).collect())
 }
 
-/// The numbers of probes that lie on the live samples of a marked `cube`, at the corner of its `room`.
-pub(super) fn live_probes(cube: &Array3<f32>, room: [usize; 3]) -> Vec<u32> {
+/// Returns the indices of [`PROBES`] probes that lie on live samples of a marked `cube`, which is padded at its ends.
+pub(super) fn live_probes(cube: &Array3<f32>, padded_shape: [usize; 3]) -> Vec<u32> {
     // Where fewer than one sample in this many is live, some probes are used twice.
-    const TRIES: usize = 256;
+    const TRIES_PER_PROBE: usize = 256;
     let is_live = |number: &u32| {
-        // Probes count from the origin of the boxes, less half of each side.
-        let place = probe_place(*number).map(|share| (share + 0.5).fract());
-        let index: [usize; 3] = std::array::from_fn(|c| (place[c] * room[c] as f32) as usize);
+        // The origin of the boxes lies half of each side away from that of the cube.
+        let place = probe_place(*number).map(|fraction| (fraction + 0.5).fract());
+        let index: [usize; 3] = std::array::from_fn(|c| (place[c] * padded_shape[c] as f32) as usize);
         cube.get(index).is_some_and(|sample| !sample.is_nan())
     };
-    let found: Vec<u32> = (0..(TRIES * PROBES) as u32).filter(is_live).take(PROBES).collect();
+    let found: Vec<u32> = (0..(TRIES_PER_PROBE * PROBES) as u32).filter(is_live).take(PROBES).collect();
     if found.is_empty() {
         (0..PROBES as u32).collect()
     } else {
@@ -55,23 +55,23 @@ impl Histogram {
         self.0.iter().sum()
     }
 
-    /// The power above which `count` coefficients lie.
-    pub fn level_of(&self, mut count: f64) -> f64 {
-        for (bin, &here) in self.0.iter().enumerate().rev() {
-            if here > count {
-                return power_at(bin as f64 + 1.0 - count / here).into();
+    /// Returns the power above which `count` coefficients lie.
+    pub fn power_exceeded_by(&self, mut count: f64) -> f64 {
+        for (bin, &in_bin) in self.0.iter().enumerate().rev() {
+            if in_bin > count {
+                return power_at(bin as f64 + 1.0 - count / in_bin).into();
             }
-            count -= here;
+            count -= in_bin;
         }
         power_at(0.0).into()
     }
 
-    /// The power below which `share` of the coefficients lie.
-    pub fn quantile(&self, share: f64) -> f64 {
-        self.level_of((1.0 - share) * self.count())
+    /// Returns the power below which `fraction` of the coefficients lie.
+    pub fn quantile(&self, fraction: f64) -> f64 {
+        self.power_exceeded_by((1.0 - fraction) * self.count())
     }
 
-    /// The mean amount by which the power exceeds `level`.
+    /// Returns the mean of `max(power − level, 0)` over the coefficients.
     pub fn excess(&self, level: f64) -> f64 {
         let above =
             |(bin, count): (usize, &f64)| count * (f64::from(power_at(bin as f64 + 0.5)) - level).max(0.0);

@@ -1,9 +1,9 @@
 //! The interpolator: its settings, and its work on one cube.
 
-use super::gaps::Gaps;
-use super::room::room_for;
-use super::rounds::filled;
-use super::{SMOOTH, coarse_engine};
+use super::gapped_cube::GappedCube;
+use super::padding::padded_shape_for;
+use super::rounds::fill;
+use super::{SMOOTH_TILING, coarse_engine};
 use crate::array::finer::Finer;
 use crate::array::live::{live_peak, marked, put_back, zero_quiet_marks};
 use crate::array::outline::{Mutes, inside_or_margin, spread_mutes};
@@ -14,6 +14,9 @@ use crate::runtime::Monitor;
 use crate::tiling::working_shape;
 use crate::{Error, Result, Runtime};
 use ndarray::{Array2, Array3, ArrayView2, ArrayView3, Axis, s};
+
+/// The memory that the job takes, in bytes for each sample of the padded shape.
+const BYTES_PER_SAMPLE: u64 = 104;
 
 /// Fills missing traces from the recorded ones, which come back bit for bit.
 ///
@@ -43,12 +46,12 @@ impl Default for Interpolator {
 }
 
 impl Interpolator {
-    /// The default number of rounds and the default [`Runtime`].
+    /// Makes an interpolator with the default number of rounds and the default [`Runtime`].
     pub fn new() -> Self {
         Self { rounds: 20, finer: Finer::SAME, null: Null::Auto, runtime: Runtime::new() }
     }
 
-    /// The number of rounds, from 2 to 10,000; the default is 20. Wide holes gain from more.
+    /// Sets the number of rounds, from 2 to 10,000; the default is 20. Wide holes gain from more.
     pub fn rounds(self, rounds: usize) -> Self {
         Self { rounds, ..self }
     }
@@ -59,12 +62,12 @@ impl Interpolator {
         Self { finer: Finer(factor), ..self }
     }
 
-    /// The value that stands for "no data". For a file, [`Null::Auto`] leaves it to the volume's options.
+    /// Sets the value that stands for "no data". For a file, [`Null::Auto`] leaves it to the volume's options.
     pub fn null(self, null: Null) -> Self {
         Self { null, ..self }
     }
 
-    /// Where to run.
+    /// Sets where the job runs.
     pub fn runtime(self, runtime: Runtime) -> Self {
         Self { runtime, ..self }
     }
@@ -78,7 +81,7 @@ impl Interpolator {
         self.run_masked(cube, missing.view())
     }
 
-    /// [`Interpolator::run`] on a section of `[traces, samples]`.
+    /// Applies [`Interpolator::run`] to a section of `[traces, samples]`.
     pub fn run_section(&self, section: ArrayView2<'_, f32>) -> Result<Array2<f32>> {
         self.run(as_cube(section)).map(as_section)
     }
@@ -124,9 +127,9 @@ impl Interpolator {
         Ok(input)
     }
 
-    /// The bytes that streaming windows of `shape` takes.
+    /// Returns the bytes that the job needs for segments of `shape`, their halos included.
     pub(crate) fn memory(shape: [usize; 3]) -> u64 {
-        104 * crate::array::cells(room_for(working_shape(shape)))
+        BYTES_PER_SAMPLE * crate::array::cells(padded_shape_for(working_shape(shape)))
     }
 
     pub(crate) fn check(&self) -> Result<()> {
@@ -139,12 +142,12 @@ impl Interpolator {
     pub(crate) fn prepare(&self, shape: [usize; 3]) -> Result<AnyEngine> {
         self.check()?;
         check_shape(shape)?;
-        let room = room_for(working_shape(shape));
-        check_shape(room)?;
-        coarse_engine(room, &SMOOTH, &self.runtime)
+        let padded_shape = padded_shape_for(working_shape(shape));
+        check_shape(padded_shape)?;
+        coarse_engine(padded_shape, &SMOOTH_TILING, &self.runtime)
     }
 
-    /// A marked cube in C order, with an estimate for every mark.
+    /// Replaces every mark of `cube`, which is in C order, by an estimate.
     pub(crate) fn apply(
         &self,
         engine: &AnyEngine,
@@ -158,12 +161,12 @@ impl Interpolator {
         for trace in flat_mut(&mut cube).chunks_mut(shape[2]) {
             zero_quiet_marks(trace);
         }
-        let gaps = Gaps::new(cube, engine.layout().shape());
-        Ok(gaps.restore(&with_engine!(engine, engine => filled(engine, &gaps, self.rounds, monitor))?))
+        let gapped = GappedCube::new(cube, engine.layout().shape());
+        Ok(gapped.restore(&with_engine!(engine, engine => fill(engine, &gapped, self.rounds, monitor))?))
     }
 }
 
-/// Mutes the traces of `cube` that are `wanted`, and marks the others. They start at sample `first`.
+/// Applies `mutes` to the `wanted` traces of `cube`, and marks all the others. The cube starts at sample `first`.
 pub(crate) fn keep_filled(
     cube: &mut Array3<f32>,
     wanted: ArrayView2<'_, bool>,

@@ -5,14 +5,14 @@ mod denoise;
 mod directional;
 mod erratic;
 mod fit;
-mod gaps;
+mod gapped_cube;
 mod histogram;
 mod interpolate;
 mod leakage;
 mod mute;
 mod noise;
+mod padding;
 mod random;
-mod room;
 mod rounds;
 pub(crate) mod weighing;
 
@@ -31,10 +31,11 @@ use crate::usfft::Kernel;
 use crate::{Result, Runtime};
 
 /// The weight of each neighbour along an axis when power is averaged around a coefficient.
-const NEIGHBOUR: f32 = 0.25;
+const NEIGHBOUR_WEIGHT: f32 = 0.25;
 
-/// Wider transitions make shorter packets, which restore better. On the grid they are three times as fast.
-const SMOOTH: Settings = Settings {
+/// The tiling for restoring data. Windows with wide transitions make short packets, which restore better. Sampling on
+/// the grid is three times as fast.
+const SMOOTH_TILING: Settings = Settings {
     sampling: Sampling::Grid,
     scales: None,
     angular_resolution: 1.0,
@@ -43,28 +44,29 @@ const SMOOTH: Settings = Settings {
     radial: 0.14,
 };
 
-/// The sides of patches across the traces of a cube of a working `shape`. A section's are twice as
-/// wide, so that they too average over many traces.
+/// Returns the sides of a patch, in traces, for a cube whose shape is a [`working_shape`]. Patches of a section are
+/// twice as wide, so that they too average over many traces.
 fn patch_sides([nx, ny, _]: [usize; 3]) -> [usize; 2] {
-    let side = |own: usize, other: usize| own.next_power_of_two().min(if other > 4 { 16 } else { 32 });
+    let side =
+        |len: usize, other_len: usize| len.next_power_of_two().min(if other_len > 4 { 16 } else { 32 });
     [side(nx, ny), side(ny, nx)]
 }
 
-/// An engine for a job whose own error is far above that of the cheapest kernel.
+/// Makes an engine with the cheapest USFFT kernel, for a job whose own error is far above that kernel's.
 pub(crate) fn coarse_engine(shape: [usize; 3], settings: &Settings, runtime: &Runtime) -> Result<AnyEngine> {
     runtime.engine(runtime.layout(Tiling::new(working_shape(shape), settings), Kernel::COARSE)?)
 }
 
-/// An engine for the boxes with the highest `scores` above zero that hold at most `share` of the
-/// coefficients; it has at least one. Also returns the boxes' indices.
-fn best_boxes<E: Engine>(engine: &E, scores: &[f64], share: f64) -> Result<(E, Vec<usize>)> {
+/// Returns an engine for the boxes with the highest positive `scores`, and their indices. It takes the best box, and
+/// then more as long as all hold at most `max_fraction` of the coefficients.
+fn best_boxes<E: Engine>(engine: &E, scores: &[f64], max_fraction: f64) -> Result<(E, Vec<usize>)> {
     let layout = engine.layout();
     let mut order: Vec<usize> = (0..scores.len()).collect();
     order.sort_by(|&a, &b| scores[b].total_cmp(&scores[a]));
-    let mut held = layout.boxes[order[0]].len();
+    let mut coefficients = layout.boxes[order[0]].len();
     let more = order[1..].iter().take_while(|&&n| {
-        held += layout.boxes[n].len();
-        scores[n] > 0.0 && held as f64 <= share * layout.len() as f64
+        coefficients += layout.boxes[n].len();
+        scores[n] > 0.0 && coefficients as f64 <= max_fraction * layout.len() as f64
     });
     order.truncate(1 + more.count());
     order.sort_unstable();

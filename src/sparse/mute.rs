@@ -25,28 +25,28 @@ impl Default for Mute {
 }
 
 impl Mute {
-    /// Every box; narrow it with the other methods.
+    /// Makes a mute of every box. The other methods narrow it.
     pub fn new() -> Self {
         Self { frequency: 0.0..=1.0, dip: 0.0..=90.0, azimuth: 0.0..=360.0, velocity: None }
     }
 
-    /// Time frequencies, in cycles a sample: hertz times the sample interval.
+    /// Limits the mute to these temporal frequencies, in cycles a sample: hertz times the sample interval.
     pub fn frequency(self, frequency: RangeInclusive<f64>) -> Self {
         Self { frequency, ..self }
     }
 
-    /// Dips, in degrees from 0 to 90.
+    /// Limits the mute to these dips, in degrees from 0 to 90.
     pub fn dip(self, dip: RangeInclusive<f64>) -> Self {
         Self { dip, ..self }
     }
 
-    /// Azimuths, in degrees. A range may pass through 0, as `350.0..=10.0` does.
+    /// Limits the mute to these azimuths, in degrees. A range may pass through 0, as `350.0..=10.0` does.
     pub fn azimuth(self, azimuth: RangeInclusive<f64>) -> Self {
         Self { azimuth, ..self }
     }
 
-    /// Apparent velocities along the surface, in metres a second. They need the sample interval and
-    /// the distance between traces, so they work in [`Denoiser::run_file`](crate::Denoiser::run_file) only.
+    /// Limits the mute to these apparent velocities, in metres a second. They need the sample interval and the distance
+    /// between traces, so they work in [`Denoiser::run_file`](crate::Denoiser::run_file) only.
     pub fn velocity(self, velocity: RangeInclusive<f64>) -> Self {
         Self { velocity: Some(velocity), ..self }
     }
@@ -56,12 +56,12 @@ impl Mute {
     }
 
     pub(super) fn check(&self) -> Result<()> {
-        let rising = !self.frequency.is_empty()
+        let is_rising = !self.frequency.is_empty()
             && !self.dip.is_empty()
             && self.velocity.as_ref().is_none_or(|range| !range.is_empty());
-        let numbers = (self.azimuth.end() - self.azimuth.start()).is_finite();
+        let is_finite = (self.azimuth.end() - self.azimuth.start()).is_finite();
         require(
-            rising && numbers,
+            is_rising && is_finite,
             "a mute's ranges must be numbers, with frequency, dip and velocity running from low to high",
         )?;
         require(
@@ -81,12 +81,13 @@ impl Mute {
                 return false;
             }
         }
+        // The band is a distance from the spectrum's origin. The cosine of the dip projects it on the frequency axis.
         let frequency =
             (0.5 * (info.band().start + info.band().end) * info.dip().to_radians().cos()).min(0.5);
         let first = self.azimuth.start();
         let span = self.azimuth.end() - self.azimuth.start();
-        let turned =
+        let has_azimuth =
             span >= 360.0 || (info.azimuth() - first).rem_euclid(360.0) <= span.rem_euclid(360.0) + 1e-6;
-        turned && self.frequency.contains(&frequency) && self.dip.contains(&info.dip())
+        has_azimuth && self.frequency.contains(&frequency) && self.dip.contains(&info.dip())
     }
 }

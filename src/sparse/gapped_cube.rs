@@ -1,6 +1,6 @@
 //! A cube with gaps, made ready for the rounds that fill them.
 
-use super::room::extended;
+use super::padding::mirror_padded;
 use crate::array::gaps::{bridge_traces, fill_marks};
 use crate::array::live::live_peak;
 use crate::array::nulls::extremes;
@@ -13,41 +13,44 @@ use rayon::prelude::*;
 use std::array::from_fn;
 use std::f32::consts::PI;
 
-/// The longest period of gaps that is looked for, and the most traces from one recorded one to the
-/// next that a guide allows for. Lower frequencies hold no signal.
-const LONGEST_PERIOD: usize = 8;
-const WIDEST_STRIDE: usize = 4;
-/// The standard deviation, in samples, of the window in which amplitudes are evened out: a patch's length.
+/// The longest period of gaps that is looked for, and the largest trace spacing that the guide allows for. A larger one
+/// would take its dips from frequencies so low that they hold no signal.
+const MAX_PERIOD: usize = 8;
+const MAX_STRIDE: usize = 4;
+/// The standard deviation, in samples, of the Gaussian time window of the gain control. It is a patch's length.
 const GAIN_WINDOW: f32 = 32.0;
-/// No time is raised by more than 60 dB. Modelled data is silent before its first event.
-const FAINTEST: f32 = 1e-6;
-/// The peakedness of a stack is below the first, and that of a gather of a few events above the second.
+/// This floor on the power limits the gain to 60 dB. Modelled data is silent before its first event.
+const MIN_RELATIVE_POWER: f32 = 1e-6;
+/// The relative kurtosis of a stack is below the first value, and that of a gather of a few events above the second.
 const DENSE_TO_SPARSE: [f32; 2] = [2.0, 4.0];
 
-pub(super) struct Gaps {
+/// A normalised cube with gaps, and what it takes to undo the normalisation.
+pub(super) struct GappedCube {
     shape: [usize; 3],
-    /// Of a working shape, in `unit`, less `means` and over `gains`. Straight lines bridge the gaps.
+    /// The first estimate, `(sample / unit − mean) / gain`, in a working shape. Linear interpolation bridges its gaps.
     start: Array3<f32>,
     is_gap: Array3<bool>,
     unit: f64,
+    /// `means` and `gains` have one value for each time.
     means: Array1<f32>,
     gains: Array1<f32>,
-    /// The range that the result is held in.
+    /// The result is clamped to this range.
     range: [f32; 2],
     /// The power of `start` where it has events.
     pub power: f32,
     /// From 0 for a stack, to 1 for a few events in silence.
     pub sparseness: f32,
+    /// Whether the gaps repeat at regular intervals.
     pub is_regular: bool,
-    /// The room around `start` at every `stride`th sample, without the frequencies that those cannot hold.
+    /// The padded `start`, low-pass filtered in time and decimated by `stride` along every axis.
     pub guide: Array3<f32>,
     pub stride: usize,
 }
 
-/// If the `recorded` traces skip places at regular intervals, how far apart they are at most.
+/// Returns the largest spacing of the `recorded` traces if they skip cells at regular intervals.
 fn regular_spacing(recorded: &Array2<bool>) -> Option<usize> {
     let mut widest = None;
-    // Along each axis, and as on a chessboard.
+    // Look for a pattern along each axis, and for one like a chessboard.
     for [along_x, along_y] in [[1, 0], [0, 1], [1, 1]] {
         let len = along_x * recorded.nrows() + along_y * recorded.ncols();
         let mut counts = vec![0; len];
@@ -56,7 +59,9 @@ fn regular_spacing(recorded: &Array2<bool>) -> Option<usize> {
         }
         let total: usize = counts.iter().sum();
         // It takes a few periods to tell a pattern from a hole.
-        let spacing = (2..=LONGEST_PERIOD.min(len / 4)).find_map(|period| {
+        let spacing = (2..=MAX_PERIOD.min(len / 4)).find_map(|period| {
+            // A phase of the period is used if it has more than a tenth of the traces that an even spread would give
+            // it.
             let is_used =
                 |phase: &usize| 10 * period * counts[*phase..].iter().step_by(period).sum::<usize>() > total;
             let used = (0..period).filter(is_used).count();
@@ -67,36 +72,38 @@ fn regular_spacing(recorded: &Array2<bool>) -> Option<usize> {
     widest
 }
 
-/// `values` convolved with `taps`, which are centred, at every `stride`th place.
-fn filtered<'a>(values: &'a [f32], taps: &'a [f32], stride: usize) -> impl Iterator<Item = f32> + 'a {
+/// Yields every `stride`th sample of `values` convolved with the centred `taps`. The ends are mirrored.
+fn convolved<'a>(values: &'a [f32], taps: &'a [f32], stride: usize) -> impl Iterator<Item = f32> + 'a {
     (0..values.len()).step_by(stride).map(move |at| {
         let first = at as isize - taps.len() as isize / 2;
         taps.iter().zip(first..).map(|(tap, at)| tap * values[mirrored(at, values.len())]).sum()
     })
 }
 
-/// The RMS amplitude around each time.
+/// Returns the RMS amplitude of all traces around each time, relative to its maximum.
 fn gains_of(cube: &Array3<f32>) -> Array1<f32> {
     let power = cube.pow2().sum_axis(Axis(0)).sum_axis(Axis(0)).to_vec();
     let reach = 3 * GAIN_WINDOW as isize;
     let taps: Vec<f32> = (-reach..=reach).map(|n| (-0.5 * (n as f32 / GAIN_WINDOW).powi(2)).exp()).collect();
-    let smooth: Array1<f32> = filtered(&power, &taps, 1).collect();
+    let smooth: Array1<f32> = convolved(&power, &taps, 1).collect();
     let peak = smooth.fold(f32::MIN_POSITIVE, |peak, &power| peak.max(power));
-    smooth.map(|power| (power / peak + FAINTEST).sqrt())
+    smooth.map(|power| (power / peak + MIN_RELATIVE_POWER).sqrt())
 }
 
-/// The mean power, and the peakedness: 1 for a normal distribution, and more where few events stand in silence.
-fn moments(cube: &Array3<f32>) -> (f32, f32) {
-    // A single loud trace must not set the level for all.
-    const MOST: f64 = 5.0;
+/// Returns the mean power, and the kurtosis relative to a normal distribution's: `E[x⁴] / (3 E[x²]²)`. That is above 1
+/// where a few events stand in silence.
+fn power_and_kurtosis(cube: &Array3<f32>) -> (f32, f32) {
+    // A single strong trace must not set the threshold for all.
+    const MAX_KURTOSIS: f64 = 5.0;
     let moment = |exponent: i32| {
         cube.iter().map(|&sample| f64::from(sample).powi(exponent)).sum::<f64>() / cube.len() as f64
     };
     let power = moment(2);
-    (power as f32, (moment(4) / (3.0 * power * power)).min(MOST) as f32)
+    (power as f32, (moment(4) / (3.0 * power * power)).min(MAX_KURTOSIS) as f32)
 }
 
-fn coarsened(cube: &Array3<f32>, stride: usize) -> Array3<f32> {
+/// Keeps every `stride`th sample along each axis, after an anti-alias filter in time: a sinc with a Hann taper.
+fn decimate(cube: &Array3<f32>, stride: usize) -> Array3<f32> {
     // Zero crossings on each side of the low-pass filter.
     const LOBES: usize = 4;
     let (_, ny, nt) = cube.dim();
@@ -108,18 +115,18 @@ fn coarsened(cube: &Array3<f32>, stride: usize) -> Array3<f32> {
     let taps: Vec<f32> = (-reach..=reach).map(tap).collect();
     let shape: [usize; 3] = from_fn(|c| cube.shape()[c].div_ceil(stride));
     let mut coarse = Array3::zeros(shape);
-    flat_mut(&mut coarse).par_chunks_mut(shape[2]).enumerate().for_each(|(n, own)| {
+    flat_mut(&mut coarse).par_chunks_mut(shape[2]).enumerate().for_each(|(n, decimated)| {
         let trace = &flat(cube)[stride * (n / shape[1] * ny + n % shape[1]) * nt..][..nt];
-        for (own, value) in own.iter_mut().zip(filtered(trace, &taps, stride)) {
-            *own = value;
+        for (sample, value) in decimated.iter_mut().zip(convolved(trace, &taps, stride)) {
+            *sample = value;
         }
     });
     coarse
 }
 
-impl Gaps {
-    /// The marks of `cube`, which has a sample that is neither marked nor zero, in a `room` of a working shape.
-    pub fn new(mut cube: Array3<f32>, room: [usize; 3]) -> Self {
+impl GappedCube {
+    /// Prepares to fill the marks of `cube`, which must have a sample that is neither marked nor zero.
+    pub fn new(mut cube: Array3<f32>, padded_shape: [usize; 3]) -> Self {
         let shape: [usize; 3] = cube.dim().into();
         let unit = unit(live_peak(flat(&cube)));
         let [low, high] = extremes(flat(&cube));
@@ -137,8 +144,9 @@ impl Gaps {
         start -= &means;
         let gains = gains_of(&start);
         start /= &gains;
-        let (power, peakedness) = moments(&start);
-        let stride = spacing.unwrap_or(2).min(WIDEST_STRIDE);
+        let (power, kurtosis) = power_and_kurtosis(&start);
+        let stride = spacing.unwrap_or(2).min(MAX_STRIDE);
+        let inner = centred_region(&start, padded_shape);
         Self {
             shape,
             is_gap: is_gap.into_shape_with_order(working_shape(shape)).expect("the same samples"),
@@ -147,30 +155,30 @@ impl Gaps {
             gains,
             // Data of one sign, such as a velocity, is no wave, and must not overshoot at its steps.
             range: if low > 0.0 || high < 0.0 { [low, high] } else { [f32::MIN, f32::MAX] },
-            power: power * peakedness,
-            sparseness: ramp(peakedness, DENSE_TO_SPARSE),
+            power: power * kurtosis,
+            sparseness: ramp(kurtosis, DENSE_TO_SPARSE),
             is_regular: spacing.is_some(),
-            guide: coarsened(&extended(start.view(), room, &middle(&start, room)), stride),
+            guide: decimate(&mirror_padded(start.view(), padded_shape, &inner), stride),
             stride,
             start,
         }
     }
 
-    /// The first estimate in its `room`, and 1 where it is unknown. All around the cube it is, so that
-    /// events can go on beyond the edges.
-    pub fn in_room(&self, room: [usize; 3]) -> (Array3<f32>, Array3<f32>) {
-        let inner = middle(&self.start, room);
-        let mut unknown = Array3::ones(room);
+    /// Returns the padded first estimate, and a mask that is 1 where samples are unknown. The padding is unknown too,
+    /// so that events can go on beyond the edges.
+    pub fn padded_start(&self, padded_shape: [usize; 3]) -> (Array3<f32>, Array3<f32>) {
+        let inner = centred_region(&self.start, padded_shape);
+        let mut unknown = Array3::ones(padded_shape);
         Zip::from(part(unknown.view_mut(), &inner))
             .and(&self.is_gap)
             .for_each(|unknown, &is_gap| *unknown = is_gap.into());
-        (extended(self.start.view(), room, &inner), unknown)
+        (mirror_padded(self.start.view(), padded_shape, &inner), unknown)
     }
 
-    /// The cube as it was given, from its `filled` room.
+    /// Crops the padding from the `filled` cube, and undoes the normalisation.
     pub fn restore(&self, filled: &Array3<f32>) -> Array3<f32> {
-        let mut cube =
-            part(filled.view(), &middle(&self.start, filled.dim().into())).as_standard_layout().into_owned();
+        let inner = centred_region(&self.start, filled.dim().into());
+        let mut cube = part(filled.view(), &inner).as_standard_layout().into_owned();
         cube *= &self.gains;
         cube += &self.means;
         to_cube(self.shape, cube.into_raw_vec_and_offset().0, self.unit)
@@ -178,8 +186,8 @@ impl Gaps {
     }
 }
 
-fn middle(cube: &Array3<f32>, room: [usize; 3]) -> Region {
-    from_fn(|c| (room[c] - cube.shape()[c]) / 2..(room[c] + cube.shape()[c]) / 2)
+fn centred_region(cube: &Array3<f32>, padded_shape: [usize; 3]) -> Region {
+    from_fn(|c| (padded_shape[c] - cube.shape()[c]) / 2..(padded_shape[c] + cube.shape()[c]) / 2)
 }
 
 #[test]
