@@ -20,37 +20,38 @@ use std::sync::Arc;
 /// The padding of an axis is a quarter of its length, within these bounds. It keeps the filter's
 /// response from wrapping around.
 const PADDING: [usize; 2] = [16, 32];
-/// In a section the response decays more slowly, along the fan's edges. Time is padded until those
-/// have crossed this many traces, or the source's energy comes back at the end of a raw shot.
-const RESPONSE: f64 = 64.0;
+/// In a section the response decays more slowly, along the fan's edges. Time is padded by as long as those take to
+/// cross this many traces. Otherwise the source's energy would wrap around to the end of a raw shot.
+const RESPONSE_TRACES: f64 = 64.0;
 /// Events are continued into a gap over at most this many traces, as they do not stay straight.
-const FADE: usize = 64;
-/// The frequencies that are continued at once, which keeps that work within the fixed overhead.
-const BAND: usize = 256;
-/// Bytes for each padded sample of the traces that are in flight, and of one trace on each thread.
+const FADE_TRACES: usize = 64;
+/// Gaps are filled this many frequencies at a time, which keeps that work within the fixed overhead of memory.
+const FREQUENCIES_AT_ONCE: usize = 256;
+/// The bytes for each padded sample: first of the traces that are in flight, then of one trace on each thread.
 const SLAB_MEMORY: u64 = 32;
 const THREAD_MEMORY: u64 = 16;
 /// Larger slabs are no quicker.
-const LARGEST_SLAB: u64 = 1 << 20;
-/// The spectrum stays in memory if the budget has room for this many of it.
-const ROOMY: u64 = 4;
+const MAX_SLAB_SAMPLES: u64 = 1 << 20;
+/// The spectrum stays in memory if the free budget is more than this many times its size.
+const MIN_BUDGET_RATIO: u64 = 4;
 
 /// The dips that a filter keeps.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Fan {
-    /// The steepest that is kept whole along each axis, in samples a trace.
+    /// The steepest dip that passes at full amplitude along each axis, in samples a trace.
     pub dips: [f64; 2],
-    /// The gain is zero at `1 + taper` times those.
+    /// The gain falls to zero at `1 + taper` times those dips.
     pub taper: f64,
 }
 
 impl Fan {
-    /// The frequency below which a wavenumber is steeper than what is kept whole. All are in cycles a sample or a trace.
+    /// Returns the frequency below which a wavenumber lies outside the pass band. Frequency is in cycles a sample, and
+    /// wavenumber in cycles a trace.
     pub fn edge(&self, [kx, ky]: [f64; 2]) -> f64 {
         (kx / self.dips[0]).hypot(ky / self.dips[1])
     }
 
-    /// The gain at a frequency below the `edge` of its wavenumber.
+    /// Returns the gain, a raised cosine, at a frequency below the `edge` of its wavenumber.
     fn gain(&self, edge: f64, frequency: f64) -> f32 {
         let beyond = (edge / frequency - 1.0) / self.taper;
         if beyond < 1.0 { 0.5 + 0.5 * ((PI * beyond) as f32).cos() } else { 0.0 }
@@ -61,32 +62,32 @@ impl Fan {
 pub(crate) struct DipPlan {
     shape: [usize; 3],
     padded: [usize; 3],
-    /// The bytes of the budget that are taken.
+    /// The bytes of the budget that are already taken.
     held: u64,
     budget: u64,
     in_memory: bool,
 }
 
 impl DipPlan {
-    /// A plan for fans that keep no dip steeper than `dip`.
+    /// Plans for fans that keep no dip steeper than `dip`.
     pub fn new(shape @ [nx, ny, nt]: [usize; 3], dip: f64, budget: u64, held: u64) -> Result<Self> {
         let pad = |len: usize| {
             if len == 1 { 1 } else { fast_len(len + len.div_ceil(4).clamp(PADDING[0], PADDING[1])) }
         };
-        let response = if nx == 1 || ny == 1 { dip * RESPONSE.min((nx * ny) as f64) } else { 0.0 };
+        let response = if nx == 1 || ny == 1 { dip * RESPONSE_TRACES.min((nx * ny) as f64) } else { 0.0 };
         let pt = pad(nt).max(fast_len(nt + (response as usize).min(nt - 1)));
         let padded @ [px, py, _] = [pad(nx), pad(ny), pt];
         let mut plan = Self { shape, padded, held: held + cells([px, py, 1]), budget, in_memory: false };
-        let least =
+        let min_budget =
             plan.held + (SLAB_MEMORY + THREAD_MEMORY * (rayon::current_num_threads() as u64 + 1)) * pt as u64;
         match plan.fft(Monitor::default()) {
             Err(Error::OverBudget { needed, .. }) => {
-                return Err(Error::OverBudget { needed: needed.max(least), budget });
+                return Err(Error::OverBudget { needed: needed.max(min_budget), budget });
             }
-            _ if least > budget => return Err(Error::OverBudget { needed: least, budget }),
+            _ if min_budget > budget => return Err(Error::OverBudget { needed: min_budget, budget }),
             checked => checked.map(drop)?,
         }
-        if plan.bytes() < (budget - least) / ROOMY {
+        if plan.bytes() < (budget - min_budget) / MIN_BUDGET_RATIO {
             plan.held += plan.bytes();
             plan.in_memory = true;
         }
@@ -97,7 +98,7 @@ impl DipPlan {
         self.padded[2] / 2 + 1
     }
 
-    /// The size of the spectrum.
+    /// Returns the size of the spectrum.
     fn bytes(&self) -> u64 {
         cells([self.padded[0], self.padded[1], self.frequencies()]).saturating_mul(8)
     }
@@ -106,15 +107,15 @@ impl DipPlan {
         FileFft::within(&self.padded[..2], self.frequencies(), self.budget, self.held, monitor)
     }
 
-    /// Where the spectrum of a trace starts.
+    /// Returns the byte at which the spectrum of a trace starts.
     fn position(&self, [x, y]: [usize; 2]) -> u64 {
         8 * self.frequencies() as u64 * (x * self.padded[1] + y) as u64
     }
 
-    /// The cube in slabs of whole traces.
+    /// Cuts the cube into slabs of whole traces that fit the budget.
     fn slabs(&self) -> impl ExactSizeIterator<Item = Region> + Send + use<> {
         let len = self.padded[2] as u64;
-        let traces = ((self.budget - self.held) / (SLAB_MEMORY * len)).clamp(1, LARGEST_SLAB / len + 1);
+        let traces = ((self.budget - self.held) / (SLAB_MEMORY * len)).clamp(1, MAX_SLAB_SAMPLES / len + 1);
         blocks(&whole(self.shape), slab(self.shape, traces as usize * self.shape[2]))
     }
 
@@ -135,9 +136,11 @@ impl DipPlan {
         };
         let time_fft = TraceFft::new(self.shape[2], self.padded[2]);
         let live = self.transform_traces(&spectrum, &time_fft, &read, &monitor.part(0.0, 0.25))?;
-        // Zeros would be a steep edge, and the filter would take half of the traces beside it.
+        // Events are predicted into the empty cells. Zeros there would be a steep edge, and the filter would halve the
+        // amplitude of the traces beside it.
         for_gaps(live, KNOWN, |gap| {
-            pieces(self.frequencies(), BAND).try_for_each(|band| self.fill(&spectrum, &gap, band))
+            pieces(self.frequencies(), FREQUENCIES_AT_ONCE)
+                .try_for_each(|band| self.fill(&spectrum, &gap, band))
         })?;
         self.filter(&spectrum, fan, monitor.part(0.25, 0.75))?;
 
@@ -191,7 +194,7 @@ impl DipPlan {
     /// Fills a `band` of frequencies of `gap` with the events of both its sides, each fading out.
     fn fill(&self, spectrum: &Disk, gap: &Gap, band: Range<usize>) -> Result<()> {
         let position = |cell: [usize; 2]| self.position(cell) + 8 * band.start as u64;
-        let reach = gap.cells.len().min(FADE);
+        let reach = gap.cells.len().min(FADE_TRACES);
         let fade: Vec<f32> =
             (1..=reach).map(|n| (0.5 + 0.5 * (PI * n as f64 / (reach + 1) as f64).cos()) as f32).collect();
         let mut added = Vec::new();
@@ -236,10 +239,10 @@ impl DipPlan {
                 let first = at % frequencies;
                 let piece;
                 (piece, values) = values.split_at_mut(values.len().min(frequencies - first));
-                // In bins of frequency.
-                let edge = self.padded[2] as f64
-                    * fan
-                        .edge([wavenumber(0, trace / self.padded[1]), wavenumber(1, trace % self.padded[1])]);
+                let kx = wavenumber(0, trace / self.padded[1]);
+                let ky = wavenumber(1, trace % self.padded[1]);
+                // The edge is counted in frequency bins.
+                let edge = self.padded[2] as f64 * fan.edge([kx, ky]);
                 for (value, bin) in piece.iter_mut().zip(first..).take_while(|(_, bin)| (*bin as f64) < edge)
                 {
                     *value *= fan.gain(edge, bin as f64);

@@ -14,19 +14,21 @@ use rustfft::{FftDirection, FftPlanner};
 use std::f64::consts::TAU;
 use std::path::Path;
 
-/// Complex numbers in a block of the disk: one page.
+/// The number of complex values in a block of the disk, which is one page.
 const BLOCK: usize = 512;
-/// Arrays of a pass's size that are in flight, and one for the FFT's own tables.
+/// Memory holds this many arrays of a pass's size: three that are in flight, and one for the FFT's own tables.
 const COPIES: u64 = 4;
+/// The maximum number of complex values that a pass holds, however large the budget is.
+const MAX_PASS_LEN: u64 = 1 << 25;
 
-/// One factor of an axis.
+/// One digit of the mixed-radix index. Its radix is a factor of an axis's length.
 #[derive(Clone, Copy, Debug)]
 struct Digit {
     axis: usize,
     radix: usize,
-    /// The product of the axis's faster digits.
-    rest: usize,
-    /// Elements between neighbours along the digit.
+    /// The product of the radices of the axis's faster digits.
+    place_value: usize,
+    /// The number of complex values between neighbours along the digit.
     stride: usize,
 }
 
@@ -50,7 +52,7 @@ pub(crate) type Edit<'a> = &'a (dyn Fn(usize, &mut [Complex32]) + Sync);
 #[derive(Clone, Debug)]
 pub struct FileFft {
     len: usize,
-    /// Complex numbers that a pass holds.
+    /// The number of complex values that a pass holds.
     memory: usize,
     /// The digits of each pass, slowest first.
     passes: Vec<Vec<Digit>>,
@@ -63,7 +65,7 @@ impl FileFft {
         Self::within(shape, 1, runtime.budget(), 0, runtime.monitor.clone())
     }
 
-    /// For elements that are vectors of `vector` numbers, with `held` bytes of the budget taken.
+    /// Plans for elements that are vectors of `vector` values, when `held` bytes of the budget are already taken.
     pub(crate) fn within(
         shape: &[usize],
         vector: usize,
@@ -82,17 +84,18 @@ impl FileFft {
             )));
         }
         let plan = |budget: u64| {
-            Self::plan(shape, vector, (budget.saturating_sub(held) / 8 / COPIES).min(1 << 25) as usize, BLOCK)
+            let memory = (budget.saturating_sub(held) / 8 / COPIES).min(MAX_PASS_LEN);
+            Self::plan(shape, vector, memory as usize, BLOCK)
         };
         if let Some(fft) = plan(budget) {
             return Ok(Self { monitor, ..fft });
         }
-        let enough = held + (1 << 31);
-        plan(enough).ok_or_else(|| {
+        let ample_budget = held + (1 << 31);
+        plan(ample_budget).ok_or_else(|| {
             Error::TooLarge(format!("shape {shape:?} has a prime factor too large for a pass; pad the array"))
         })?;
-        // The least budget that works, by bisection.
-        let mut needed = enough;
+        // Find the smallest budget that works, by bisection.
+        let mut needed = ample_budget;
         for bit in (0..31).rev() {
             if plan(needed - (1 << bit)).is_some() {
                 needed -= 1 << bit;
@@ -102,27 +105,29 @@ impl FileFft {
     }
 
     fn plan(shape: &[usize], vector: usize, memory: usize, block: usize) -> Option<Self> {
-        // From the fastest digit up, each pass takes all that it has room for.
-        let group = |split: bool| {
+        // From the fastest digit up, each pass takes as many as it can hold. Axes are split only if that saves a pass.
+        let group = |may_split_axes: bool| {
             let mut passes = Vec::<Vec<Digit>>::new();
             let mut stride = vector;
-            let mut room = 0;
+            let mut capacity = 0;
             for (axis, &len) in shape.iter().enumerate().rev() {
-                let mut rest = 1;
-                while rest < len {
-                    let left = len / rest;
-                    let factor = |room: usize| {
-                        (2..=room.min(left)).rev().find(|&n| n == left || split && left.is_multiple_of(n))
+                let mut place_value = 1;
+                while place_value < len {
+                    let left = len / place_value;
+                    let factor = |capacity: usize| {
+                        (2..=capacity.min(left))
+                            .rev()
+                            .find(|&n| n == left || may_split_axes && left.is_multiple_of(n))
                     };
-                    let radix = factor(room).or_else(|| {
+                    let radix = factor(capacity).or_else(|| {
                         passes.insert(0, Vec::new());
-                        room = memory / stride.min(block);
-                        factor(room)
+                        capacity = memory / stride.min(block);
+                        factor(capacity)
                     })?;
-                    passes[0].insert(0, Digit { axis, radix, rest, stride });
-                    rest *= radix;
+                    passes[0].insert(0, Digit { axis, radix, place_value, stride });
+                    place_value *= radix;
                     stride *= radix;
-                    room /= radix;
+                    capacity /= radix;
                 }
             }
             Some(passes)
@@ -136,15 +141,15 @@ impl FileFft {
         })
     }
 
-    /// How many times a transform reads and writes the file.
+    /// Returns how many times a transform reads and writes the file.
     pub fn passes(&self) -> usize {
         self.passes.len()
     }
 
-    /// The index of the frequency that lies at `position` along `axis` of the spectrum.
+    /// Returns the index of the frequency that lies at `position` along `axis` of the spectrum.
     pub fn frequency(&self, axis: usize, position: usize) -> usize {
         let digits = self.passes.iter().flatten().rev().filter(|digit| digit.axis == axis);
-        digits.fold(0, |index, digit| index * digit.radix + position / digit.rest % digit.radix)
+        digits.fold(0, |index, digit| index * digit.radix + position / digit.place_value % digit.radix)
     }
 
     /// Replaces the array at `path` by its spectrum. A failure leaves the file part way between.
@@ -175,7 +180,7 @@ impl FileFft {
         })
     }
 
-    /// Forward, `edit`, and inverse. The passes on either side of the edit are one.
+    /// Transforms forward, applies `edit`, and transforms back. The passes on either side of the edit are done as one.
     pub(crate) fn filter(&self, disk: &Disk, edit: Edit<'_>) -> Result<()> {
         let (middle, outer) =
             self.passes.split_last().map_or((&[][..], &[][..]), |(middle, outer)| (middle, outer));
@@ -188,6 +193,7 @@ impl FileFft {
         )
     }
 
+    /// Transforms along `digits` in one pass over the file. With an `edit`, it then applies that and transforms back.
     fn pass(
         &self,
         disk: &Disk,
@@ -198,8 +204,9 @@ impl FileFft {
     ) -> Result<()> {
         let group = digits.iter().map(|digit| digit.radix).product::<usize>();
         let inner = digits.last().map_or(self.len, |digit| digit.stride);
+        // The file is seen as `[outer, group, inner]`. A load is a region of the other two axes, with all of `group`.
         let shape = [self.len / group / inner, 1, inner];
-        // Where each contiguous piece of a load starts, and their length.
+        // Returns where each contiguous piece of a load starts, and the pieces' length.
         let pieces = |[outer, _, columns]: &Region| {
             let first = outer.start * group * inner + columns.start;
             let rows = outer.len() * group;
@@ -248,38 +255,39 @@ impl FileFft {
     }
 }
 
-/// One digit's DFTs across vectors of `width`, with the twiddles that join it to the axis's faster
-/// digits. Those digits are in the vectors, whose first column is `first`.
+/// Runs one digit's DFTs across vectors of `width`, with the twiddles that join it to the axis's faster digits. Those
+/// digits are in the vectors, whose first column is `first`.
 fn butterflies(values: &mut [Complex32], digit: Digit, width: usize, first: usize, inverse: bool) {
-    let Digit { radix, rest, stride, .. } = digit;
+    let Digit { radix, place_value, stride, .. } = digit;
     let fft = FftPlanner::new()
         .plan_fft(radix, if inverse { FftDirection::Inverse } else { FftDirection::Forward });
     let outer = values.len() / radix / width;
     let mut all = ArrayViewMut3::from_shape((outer, radix, width), values).expect("whole vectors");
-    // Enough lines to use whole cache lines, and few enough to stay in cache.
+    // Take enough lines at once to use whole cache lines, and few enough to stay in cache.
     let lanes = ((1 << 15) / radix).clamp(1, 16).min(width);
-    let (cut, len) = if outer >= width.div_ceil(lanes).min(64) {
+    // Cut the work into up to 256 tasks: along the outer axis if that is long enough, and otherwise by columns.
+    let (task_axis, len) = if outer >= width.div_ceil(lanes).min(64) {
         (0, outer.div_ceil(256))
     } else {
         (2, width.div_ceil(256).next_multiple_of(lanes))
     };
-    let tasks: Vec<_> = all.axis_chunks_iter_mut(Axis(cut), len).collect();
+    let tasks: Vec<_> = all.axis_chunks_iter_mut(Axis(task_axis), len).collect();
     tasks.into_par_iter().enumerate().for_each(|(task, mut block)| {
         let mut lines = vec![Complex32::ZERO; lanes * radix];
         let mut scratch = vec![Complex32::ZERO; fft.get_inplace_scratch_len()];
         let mut twiddles = Vec::new();
-        let mut made_for = 0;
+        let mut twiddles_place = 0;
         let mut twiddle = |lines: &mut [Complex32], column: usize| {
-            for (line, column) in lines.chunks_mut(radix).zip(column..).filter(|_| rest > 1) {
-                let place = column / (stride / rest);
-                if twiddles.is_empty() || made_for != place {
+            for (line, column) in lines.chunks_mut(radix).zip(column..).filter(|_| place_value > 1) {
+                let place = column / (stride / place_value);
+                if twiddles.is_empty() || twiddles_place != place {
                     let turn = num_complex::Complex64::cis(
-                        if inverse { TAU } else { -TAU } * place as f64 / (radix * rest) as f64,
+                        if inverse { TAU } else { -TAU } * place as f64 / (radix * place_value) as f64,
                     );
                     let powers =
                         std::iter::successors(Some(num_complex::Complex64::ONE), |power| Some(power * turn));
                     twiddles = powers.take(radix).map(|w| Complex32::new(w.re as f32, w.im as f32)).collect();
-                    made_for = place;
+                    twiddles_place = place;
                 }
                 for (value, twiddle) in line.iter_mut().zip(&twiddles) {
                     *value *= twiddle;
@@ -289,7 +297,7 @@ fn butterflies(values: &mut [Complex32], digit: Digit, width: usize, first: usiz
         for mut plane in block.outer_iter_mut() {
             for (n, mut columns) in plane.axis_chunks_iter_mut(Axis(1), lanes).enumerate() {
                 let lines = &mut lines[..columns.len()];
-                let column = first + n * lanes + if cut == 2 { task * len } else { 0 };
+                let column = first + n * lanes + if task_axis == 2 { task * len } else { 0 };
                 let shape = [columns.ncols(), radix];
                 ArrayViewMut2::from_shape(shape, &mut *lines).expect("whole lines").assign(&columns.t());
                 if inverse {
@@ -311,7 +319,7 @@ mod tests {
     use ndarray::{ArrayD, Dimension};
     use num_complex::Complex64;
 
-    /// Checks both directions against rustfft in f64, and returns the passes by the bytes read.
+    /// Checks both directions against rustfft in f64, and returns the number of passes, counted by the bytes read.
     fn passes(shape: &[usize], memory: usize, block: usize) -> u64 {
         let fft = FileFft::plan(shape, 1, memory, block).unwrap();
         let input: Vec<Complex32> = bytemuck::cast_slice(&crate::array::noise(2 * fft.len)).to_vec();

@@ -4,7 +4,7 @@ use crate::Result;
 use crate::runtime::Monitor;
 use std::sync::mpsc::sync_channel;
 
-/// Runs `work` on each item while the next is read and the last is written.
+/// Runs `work` on each item while one thread reads the next item and another writes the previous result.
 pub(crate) fn pipeline<I: Send, A: Send, B: Send>(
     items: impl ExactSizeIterator<Item = I> + Send,
     monitor: &Monitor,
@@ -31,7 +31,7 @@ pub(crate) fn pipeline<I: Send, A: Send, B: Send>(
                 monitor.report(0.0)?;
                 let result = work(&item, input?, &monitor)?;
                 if done.send((item, result)).is_err() {
-                    // The writer has failed, and has the error.
+                    // The writer has failed. Its error is returned when it is joined.
                     break;
                 }
             }

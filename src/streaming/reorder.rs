@@ -19,44 +19,47 @@ use std::array::from_fn;
 use std::path::Path;
 use std::sync::Arc;
 
-/// Samples in a block of the disk: one page.
+/// The number of samples in a block of the disk, which is one page.
 pub(crate) const BLOCK: usize = 1024;
 
-/// One pass: what it holds at once, and the tiles that it writes. Both are along the input's axes.
+/// One pass over the volume: the sides of what it holds at once, and of the tiles that it writes, in the input's axes.
 #[derive(Clone, Copy, Debug)]
-struct Pass {
+struct MergePass {
     held: [usize; 3],
     tile: [usize; 3],
 }
 
-/// Passes that hold at most `memory` samples, which is at least four blocks.
-fn plan(shape: [usize; 3], axes: [usize; 3], memory: usize, block: usize) -> Vec<Pass> {
+/// Plans passes that hold at most `memory` samples, which must be at least four blocks.
+fn plan(shape: [usize; 3], axes: [usize; 3], memory: usize, block: usize) -> Vec<MergePass> {
     let size = |tile: [usize; 3]| cells(from_fn(|c| tile[c].min(shape[c]))) as usize;
-    let with = |tile: [usize; 3], c: usize, side: usize| from_fn(|n| if n == c { side } else { tile[n] });
-    // Doubles the first axis of `order` that is short of `limit`, if the result is within `most`.
-    let grow = |tile: [usize; 3], order: [usize; 3], limit: [usize; 3], most: usize| {
+    let with_side =
+        |tile: [usize; 3], c: usize, side: usize| from_fn(|n| if n == c { side } else { tile[n] });
+    // Doubles the fastest axis of `order` that is short of `limit`, if the result is within `max_samples`.
+    let grow = |tile: [usize; 3], order: [usize; 3], limit: [usize; 3], max_samples: usize| {
         let c = order.into_iter().rev().find(|&c| tile[c] < limit[c])?;
-        Some(with(tile, c, 2 * tile[c])).filter(|&grown| size(grown) <= most)
+        Some(with_side(tile, c, 2 * tile[c])).filter(|&grown| size(grown) <= max_samples)
     };
-    let grown = |tile: [usize; 3], order: [usize; 3], limit: [usize; 3], most: usize| {
-        std::iter::successors(Some(tile), |&tile| grow(tile, order, limit, most)).last().unwrap_or(tile)
+    let grown = |tile: [usize; 3], order: [usize; 3], limit: [usize; 3], max_samples: usize| {
+        std::iter::successors(Some(tile), |&tile| grow(tile, order, limit, max_samples))
+            .last()
+            .unwrap_or(tile)
     };
     let mut tile = grown([1; 3], [0, 1, 2], shape, block);
     let target = grown([1; 3], axes, shape, block);
     let mut passes = Vec::new();
     loop {
         let mut held = grown(tile, axes, target, memory);
-        let last = (0..3).all(|c| held[c] >= target[c]);
+        let is_last = (0..3).all(|c| held[c] >= target[c]);
         tile = held;
         while let Some(c) = (0..3).find(|&c| tile[c] > target[c] && size(tile) > block) {
             tile[c] /= 2;
         }
-        // Spare memory lengthens the reads and the writes in turn.
+        // Memory that is left over lengthens the reads and the writes in turn.
         for order in [[0, 1, 2], axes].into_iter().cycle().take(128) {
             held = grow(held, order, shape, memory).unwrap_or(held);
         }
-        passes.push(Pass { held, tile });
-        if last {
+        passes.push(MergePass { held, tile });
+        if is_last {
             return passes;
         }
     }
@@ -70,6 +73,7 @@ struct Tiles {
 }
 
 impl Tiles {
+    /// Returns the byte at which a tile starts.
     fn position(&self, [x, y, t]: &Region) -> u64 {
         let [_, ny, nt] = self.shape.map(|len| len as u64);
         4 * (x.start as u64 * ny * nt + x.len() as u64 * (y.start as u64 * nt + (y.len() * t.start) as u64))
@@ -99,7 +103,7 @@ impl Source for Tiles {
     }
 }
 
-/// `cube` with its axes in the order `axes`, in C order.
+/// Returns `cube` with its axes in the order `axes`, laid out in C order.
 pub(crate) fn permute(cube: Array3<f32>, axes: [usize; 3]) -> Array3<f32> {
     // Sixteen samples are a cache line.
     const SIDE: usize = 16;
@@ -120,11 +124,13 @@ pub(crate) fn permute(cube: Array3<f32>, axes: [usize; 3]) -> Array3<f32> {
     result
 }
 
-/// A reordering, with its limits.
+/// The settings of a reordering.
 pub(crate) struct Reorder<'a> {
+    /// Axis `n` of the output is axis `axes[n]` of the input.
     pub axes: [usize; 3],
-    /// Samples that a pass may hold. Four such arrays are in flight.
+    /// The number of samples that a pass may hold. Four such arrays are in flight.
     pub memory: usize,
+    /// The number of samples in a block of the disk.
     pub block: usize,
     pub scratch: &'a Path,
 }
@@ -140,14 +146,14 @@ impl Reorder<'_> {
         let shape = source.shape();
         let axes = self.axes;
         let passes = plan(shape, axes, self.memory, self.block);
-        let mut last = None::<Tiles>;
+        let mut previous = None::<Tiles>;
         check_room(self.scratch, 4 * cells(shape) * (passes.len() as u64 - 1).min(2))?;
-        for (number, &Pass { held, tile }) in passes.iter().enumerate() {
+        for (number, &MergePass { held, tile }) in passes.iter().enumerate() {
             let scratch = (number + 1 < passes.len())
                 .then(|| Disk::scratch(self.scratch, 4 * cells(shape)))
                 .transpose()?;
             let next = scratch.map(|disk| Tiles { disk, shape, tile });
-            let from = last.as_ref().map_or(source, |tiles| tiles);
+            let from = previous.as_ref().map_or(source, |tiles| tiles);
             pipeline(
                 blocks(&whole(shape), held),
                 &monitor.step(number, passes.len()),
@@ -158,7 +164,7 @@ impl Reorder<'_> {
                     None => write(&axes.map(|c| region[c].clone()), &cube),
                 },
             )?;
-            last = next;
+            previous = next;
         }
         Ok(passes.len())
     }
