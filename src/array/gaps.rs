@@ -10,7 +10,7 @@ use rayon::prelude::*;
 /// images of its sides, which keep their dips and their noise.
 pub(crate) const SHORT_GAP: usize = 3;
 /// The longest gap that each round closes. Short gaps go first, so that a hole is crossed where it is narrow.
-const MAX_GAP_BY_ROUND: [usize; 3] = [SHORT_GAP, 24, usize::MAX];
+const MAX_GAPS: [usize; 3] = [SHORT_GAP, 24, usize::MAX];
 
 /// A place in a gap, as a mix of two live places.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -65,9 +65,7 @@ pub(crate) fn fill_marks(cube: &mut Array3<f32>) {
         return;
     }
     // Events continue from trace to trace, so each round fills across the traces before it fills along time.
-    for (max_gap, axis) in
-        MAX_GAP_BY_ROUND.into_iter().flat_map(|max_gap| [1, 0, 2].map(|axis| (max_gap, axis)))
-    {
+    for (max_gap, axis) in MAX_GAPS.into_iter().flat_map(|max_gap| [1, 0, 2].map(|axis| (max_gap, axis))) {
         if !has_marks(flat(cube)) {
             return;
         }
@@ -140,8 +138,7 @@ pub(crate) fn for_gaps<E>(
     reach: usize,
     mut fill: impl FnMut(Gap) -> Result<(), E>,
 ) -> Result<(), E> {
-    for (max_gap, axis) in MAX_GAP_BY_ROUND.into_iter().flat_map(|max_gap| [1, 0].map(|axis| (max_gap, axis)))
-    {
+    for (max_gap, axis) in MAX_GAPS.into_iter().flat_map(|max_gap| [1, 0].map(|axis| (max_gap, axis))) {
         for (other, mut line) in live.lanes_mut(Axis(axis)).into_iter().enumerate() {
             let len = line.len();
             let cell = |n: usize| if axis == 1 { [other, n % len] } else { [n % len, other] };

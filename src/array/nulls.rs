@@ -132,10 +132,8 @@ impl NullSearch {
             is_near(value.clamp(low, high), value)
                 && dispatch!(Level::new(), _simd => trace.iter().fold(false, |found, &x| found | is_near(x, value)))
         };
-        if !(self.is_candidate(low)
-            || self.is_candidate(high)
-            || self.wanted.iter().any(|&value| holds(value)))
-        {
+        let has_extreme_candidate = self.is_candidate(low) || self.is_candidate(high);
+        if !has_extreme_candidate && !self.wanted.iter().any(|&value| holds(value)) {
             self.low = self.low.min(low);
             self.high = self.high.max(high);
             return;
@@ -201,16 +199,12 @@ impl NullSearch {
     pub fn found(&self) -> Vec<f32> {
         // Data that is all zero says nothing of its scale: a lone value in it may be a spike.
         let has_scale = self.low < self.high || self.low == self.high && self.low != 0.0;
-        let is_null = |candidate: &&Candidate| match self.null {
+        let is_null = |&&Candidate { value, count, in_runs }: &&Candidate| match self.null {
             Null::Value(_) => true,
-            _ if 2 * candidate.in_runs > candidate.count && (has_scale || candidate.value.abs() < HUGE) => {
-                true
-            }
+            _ if 2 * in_runs > count && (has_scale || value.abs() < HUGE) => true,
             _ if !has_scale => false,
-            _ if candidate.value.abs() >= HUGE => {
-                candidate.value.abs() / HUGE_RATIO > self.high.max(-self.low)
-            }
-            _ => candidate.value < self.low - MIN_SEPARATION * (self.high - self.low),
+            _ if value.abs() >= HUGE => value.abs() / HUGE_RATIO > self.high.max(-self.low),
+            _ => value < self.low - MIN_SEPARATION * (self.high - self.low),
         };
         let mut found: Vec<&Candidate> = self.candidates.iter().filter(is_null).collect();
         // A value that the user gave also matches those within IBM rounding of it. The commonest is the one meant.

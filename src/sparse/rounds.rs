@@ -80,10 +80,8 @@ impl Schedule {
         let frames = self.frames.iter().rev().cycle().take(rounds).collect::<Vec<_>>().into_iter().rev();
         let thresholds =
             (0..rounds).map(|round| first * (last / first).powf(round as f32 / (rounds - 1) as f32));
-        let guided = vec![
-            (Frame::Guided, GUIDED_THRESHOLD);
-            (rounds / self.rounds_per_guided_round).min(MAX_GUIDED_ROUNDS)
-        ];
+        let guided_rounds = (rounds / self.rounds_per_guided_round).min(MAX_GUIDED_ROUNDS);
+        let guided = vec![(Frame::Guided, GUIDED_THRESHOLD); guided_rounds];
         guided.into_iter().chain(frames.copied().zip(thresholds)).collect()
     }
 }
