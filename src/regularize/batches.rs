@@ -1,7 +1,7 @@
 //! Batches of windows on their way through a solver: read and transformed, solved, and added to the output.
 
 use super::grid::Grid;
-use super::problem::{Member, Problem, Solver, Spectra};
+use super::problem::{Problem, Solver, TimeTransform, WindowTrace};
 use super::{Traces, cpu, gpu, mutes};
 use crate::array::live::live_span;
 use crate::backend::gpu::session::Session;
@@ -10,12 +10,12 @@ use crate::{Complex32, Error, Result, Runtime};
 use ndarray::Array2;
 use std::ops::Range;
 
-/// The most traces that one window fits, and the most that it predicts at once. The solver's shader
-/// relies on it: it sums the shares of at most 64 workgroups of 64.
-pub(super) const MOST_ROWS: usize = 4096;
+/// The maximum number of traces that one window fits, and that it predicts at once. The solver's shader relies on it:
+/// it adds the partial sums of at most 64 workgroups of 64.
+pub(super) const MAX_ROWS: usize = 4096;
 
 /// The inputs and the targets of each window.
-type Batch<'a> = &'a [[&'a [Member]; 2]];
+type WindowBatch<'a> = &'a [[&'a [WindowTrace]; 2]];
 
 struct Prepared {
     problems: Vec<Problem>,
@@ -25,7 +25,7 @@ struct Prepared {
 
 pub(super) struct Batches<'a> {
     pub grid: &'a Grid,
-    pub spectra: &'a Spectra,
+    pub spectra: &'a TimeTransform,
     pub solver: Solver,
     pub runtime: &'a Runtime,
     pub session: Option<&'a Session>,
@@ -34,7 +34,7 @@ pub(super) struct Batches<'a> {
 }
 
 impl Batches<'_> {
-    pub fn run(&self, batches: &[Batch<'_>], traces: &mut Traces<'_>, monitor: &Monitor) -> Result<()> {
+    pub fn run(&self, batches: &[WindowBatch<'_>], traces: &mut Traces<'_>, monitor: &Monitor) -> Result<()> {
         let mut next = None;
         for (n, batch) in batches.iter().enumerate() {
             let Prepared { problems, spans } = next.take().unwrap_or_else(|| self.prepare(batch, traces))?;
@@ -47,47 +47,46 @@ impl Batches<'_> {
                 }),
                 None => solve(),
             };
-            for (((problem, slices), [_, targets]), spans) in
-                problems.iter().zip(predicted?).zip(*batch).zip(spans)
-            {
-                let mut samples = problem.traces(self.spectra, slices.view());
-                for ((member, trace), span) in
-                    targets.iter().zip(samples.chunks_mut(traces.samples)).zip(spans)
-                {
+            for (window, slices) in predicted?.into_iter().enumerate() {
+                let [_, targets] = batch[window];
+                let mut samples = problems[window].traces(self.spectra, slices.view());
+                let predictions = samples.chunks_mut(traces.samples).zip(&spans[window]);
+                for (target, (trace, span)) in targets.iter().zip(predictions) {
                     trace[..span.start].fill(f32::NAN);
                     trace[span.end..].fill(f32::NAN);
                     for sample in trace.iter_mut() {
-                        *sample *= member.share;
+                        *sample *= target.weight;
                     }
-                    (traces.add)(member.trace, trace)?;
+                    (traces.add)(target.trace, trace)?;
                 }
             }
         }
         Ok(())
     }
 
-    fn prepare(&self, batch: Batch<'_>, traces: &Traces<'_>) -> Result<Prepared> {
+    /// Reads the input traces of a batch, and transforms them to frequency slices.
+    fn prepare(&self, batch: WindowBatch<'_>, traces: &Traces<'_>) -> Result<Prepared> {
         let mut problems = Vec::new();
         let mut spans = Vec::new();
         for [inputs, targets] in batch {
             let mut places = Vec::new();
             let mut samples = Vec::new();
-            for member in inputs.iter().step_by(inputs.len().div_ceil(MOST_ROWS)) {
-                let trace = (traces.read)(member.trace)?;
+            for input in inputs.iter().step_by(inputs.len().div_ceil(MAX_ROWS)) {
+                let trace = (traces.read)(input.trace)?;
                 if !live_span(&trace).is_empty() {
-                    places.push(member.place);
+                    places.push(input.place);
                     samples.extend(trace);
                 }
             }
             spans.push(mutes::live_spans(&places, &samples, traces.samples, targets));
-            mutes::borrow_samples(&places, &mut samples, traces.samples);
+            mutes::fill_from_nearest(&places, &mut samples, traces.samples);
             problems.push(Problem::new(self.grid, self.spectra, &places, &samples, targets));
         }
         Ok(Prepared { problems, spans })
     }
 
-    /// The slices at each problem's targets. Under `Auto`, a GPU that runs out of memory gets half
-    /// as many at a time, and one that fails leaves them to the CPU.
+    /// Returns the frequency slices at each problem's targets. Under `Auto`, a GPU that runs out of memory gets half as
+    /// many problems at a time, and one that fails leaves them to the CPU.
     fn solve(&self, problems: &[Problem], monitor: &Monitor) -> Result<Vec<Array2<Complex32>>> {
         if let Some(session) = self.session.filter(|_| !self.runtime.has_given_up_gpu()) {
             let solved = gpu::solve(session, self.grid, problems, self.solver, monitor);

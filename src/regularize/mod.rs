@@ -16,25 +16,28 @@ mod tests;
 use crate::array::live::{mark, unmark};
 use crate::array::{Null, finite_peak};
 use crate::error::require;
-use crate::runtime::Monitor;
-use crate::runtime::OVERHEAD;
+use crate::runtime::{Monitor, OVERHEAD};
 use crate::{Error, Result, Runtime};
-use batches::{Batches, MOST_ROWS};
-use grid::Grid;
+use batches::{Batches, MAX_ROWS};
+use grid::{Grid, Placement};
 use ndarray::{Array2, ArrayView2};
 use positions::{Each, Point};
-use problem::{Member, Solver, Spectra};
+use problem::{Solver, TimeTransform, WindowTrace};
 use std::collections::BTreeMap;
 
-/// The most bytes of a batch. More would be no quicker on a CPU, and would crowd a small GPU.
-const MOST_FOR_CPU: u64 = 1 << 28;
-const MOST_FOR_GPU: u64 = 1 << 30;
+/// A larger batch would be no quicker on a CPU, and would crowd a small GPU.
+const MAX_CPU_BATCH_BYTES: u64 = 1 << 28;
+const MAX_GPU_BATCH_BYTES: u64 = 1 << 30;
+/// The limit on the lists of traces of a group of windows, beyond those of its largest window.
+const MAX_LIST_BYTES: u64 = 1 << 30;
+/// The memory that the job holds for each window throughout.
+const BYTES_PER_WINDOW: u64 = 96;
 
-/// How a size is measured.
+/// The norm in which the inversion measures the model or the misfit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Norm {
-    /// The sum of magnitudes: it favours a few strong plane waves, or shrugs off a few bad traces.
+    /// The sum of magnitudes. On the model it favours a few strong plane waves; on the misfit it resists bad traces.
     L1,
     /// The sum of squares.
     L2,
@@ -75,67 +78,67 @@ impl Default for Regularizer {
     }
 }
 
-/// Where a job's traces come from and go to, by their numbers.
+/// The functions through which a job reads its input traces and adds to its targets, both by number.
 pub(crate) struct Traces<'a> {
     pub samples: usize,
-    /// Gives a trace with its marks.
+    /// Returns an input trace with its marks.
     pub read: &'a dyn Fn(u64) -> Result<Vec<f32>>,
-    /// Adds a window's share to a target. Its mutes are marked.
+    /// Adds a window's contribution to a target. The contribution's muted samples are marked.
     pub add: &'a mut dyn FnMut(u64, &[f32]) -> Result<()>,
 }
 
 impl Regularizer {
-    /// L1 on the model, L2 on the data, a grid found from the positions, and the default [`Runtime`].
+    /// Starts with L1 on the model, L2 on the data, a grid found from the positions, and the default [`Runtime`].
     pub fn new() -> Self {
         let solver = Solver { model: Norm::L1, data: Norm::L2, reweightings: 1, iterations: 16 };
         Self { solver, spacing: None, azimuth: None, null: Null::Auto, runtime: Runtime::new() }
     }
 
-    /// The norm of the plane waves' amplitudes.
+    /// Sets the norm of the plane waves' amplitudes.
     pub fn model_norm(self, model: Norm) -> Self {
         Self { solver: Solver { model, ..self.solver }, ..self }
     }
 
-    /// The norm of the misfit. [`Norm::L1`] resists spikes and noisy traces.
+    /// Sets the norm of the misfit. [`Norm::L1`] resists spikes and noisy traces.
     pub fn data_norm(self, data: Norm) -> Self {
         Self { solver: Solver { data, ..self.solver }, ..self }
     }
 
-    /// How often each slice is solved, with new weights each time: 1 to 100. The default is 1, as
-    /// each slice starts from the weights of the one before.
+    /// Sets how often each frequency slice is solved, with new weights each time: 1 to 100. The default is 1, as each
+    /// slice starts from the weights of the one before.
     pub fn reweightings(self, reweightings: usize) -> Self {
         Self { solver: Solver { reweightings, ..self.solver }, ..self }
     }
 
-    /// Conjugate-gradient steps in each solve: 1 to 1000. The default is 16.
+    /// Sets the number of conjugate-gradient steps in each solve: 1 to 1000. The default is 16.
     pub fn iterations(self, iterations: usize) -> Self {
         Self { solver: Solver { iterations, ..self.solver }, ..self }
     }
 
-    /// The grid's spacing along each coordinate. It sets the shortest wavelength that is fitted,
-    /// two cells, and the size of the windows.
+    /// Sets the grid's spacing along each coordinate. That decides the shortest wavelength that is fitted, two cells,
+    /// and the size of the windows.
     pub fn spacing(self, spacing: [f64; 4]) -> Self {
         Self { spacing: Some(spacing), ..self }
     }
 
-    /// The direction of the grid's first axis, in degrees from x towards y.
+    /// Sets the direction of the grid's first axis, in degrees from x towards y.
     pub fn azimuth(self, azimuth: f64) -> Self {
         Self { azimuth: Some(azimuth), ..self }
     }
 
-    /// The value that stands for "no data". For a file, [`Null::Auto`] leaves it to the volume's options.
+    /// Sets the value that stands for "no data". For a file, [`Null::Auto`] leaves it to the volume's options.
     pub fn null(self, null: Null) -> Self {
         Self { null, ..self }
     }
 
-    /// Where to run.
+    /// Sets where the job runs.
     pub fn runtime(self, runtime: Runtime) -> Self {
         Self { runtime, ..self }
     }
 
-    /// The traces at `targets`, from `traces`, one a row, at `positions`. Rows that are all zero
-    /// are passed over, and a target far from every trace comes back as zeros. Each target
-    /// takes the mute of the nearest trace.
+    /// Predicts the traces at `targets` from `traces`, which has a row for each of `positions`. Rows that are all zero
+    /// are passed over, and a target far from every trace comes back as zeros. Each target takes the mute of the
+    /// nearest trace.
     pub fn run(
         &self,
         traces: ArrayView2<'_, f32>,
@@ -170,23 +173,19 @@ impl Regularizer {
             }
         });
         let mut result = Array2::zeros([targets.len(), traces.ncols()]);
-        let mut add = |n: u64, share: &[f32]| {
-            let mut share = share.to_vec();
-            unmark(&mut share, 0.0);
-            result.row_mut(n as usize).scaled_add(1.0, &ndarray::aview1(&share));
+        let mut add = |n: u64, contribution: &[f32]| {
+            let mut contribution = contribution.to_vec();
+            unmark(&mut contribution, 0.0);
+            result.row_mut(n as usize).scaled_add(1.0, &ndarray::aview1(&contribution));
             Ok(())
         };
         let traces = Traces { samples: nt, read: &read, add: &mut add };
-        self.solve(
-            &self.grid(&inputs, Some(&outputs), 0.0)?,
-            [&inputs, &outputs],
-            traces,
-            0,
-            &self.runtime.monitor,
-        )?;
+        let grid = self.grid(&inputs, Some(&outputs), 0.0)?;
+        self.solve(&grid, [&inputs, &outputs], traces, 0, &self.runtime.monitor)?;
         Ok(result)
     }
 
+    /// Checks the settings, and finds the grid. Coordinates are multiples of `resolution`.
     pub(crate) fn grid(&self, inputs: Each<'_>, targets: Option<Each<'_>>, resolution: f64) -> Result<Grid> {
         require((1..=100).contains(&self.solver.reweightings), "the reweightings must be from 1 to 100")?;
         require((1..=1000).contains(&self.solver.iterations), "the iterations must be from 1 to 1000")?;
@@ -208,42 +207,21 @@ impl Regularizer {
         held: u64,
         monitor: &Monitor,
     ) -> Result<u64> {
-        let mut counts = BTreeMap::<u64, [usize; 2]>::new();
-        let mut unreached = 0;
-        inputs(&mut |point| {
-            grid.windows(point).for_each(|(window, ..)| counts.entry(window).or_default()[0] += 1)
-        })?;
-        targets(&mut |point| {
-            unreached += u64::from(
-                grid.windows(point)
-                    .filter_map(|(window, ..)| counts.get_mut(&window).map(|count| count[1] += 1))
-                    .count()
-                    == 0,
-            );
-        })?;
-        let spectra = Spectra::new(traces.samples);
+        let (counts, unreached) = count_traces(grid, inputs, targets)?;
+        let spectra = TimeTransform::new(traces.samples);
         let session = self.runtime.session()?;
-        let windows: Vec<(u64, [usize; 2])> = counts
-            .iter()
-            .filter(|(_, count)| count[1] > 0)
-            .map(|(&window, &count)| (window, count))
-            .collect();
-        let need = |count: [usize; 2]| spectra.memory(grid, count.map(|rows| rows.min(MOST_ROWS)));
-        let listed = |count: [usize; 2]| 2 * (size_of::<Member>() * (count[0] + count[1])) as u64;
-        let fixed = OVERHEAD + held + 96 * counts.len() as u64;
-        let [largest, longest] = [&need as &dyn Fn(_) -> _, &listed]
-            .map(|size| windows.iter().map(|window| size(window.1)).max().unwrap_or(0));
-        self.runtime.check_budget(fixed + largest + longest)?;
-        let spare = self.runtime.budget() - fixed - largest - longest;
-        // While a GPU solves one batch, the host prepares the next, if there is room for both.
-        let overlap = session.is_some() && spare / 2 >= largest;
-        let room = (largest + spare / 2) / if overlap { 2 } else { 1 };
-        let room = room.min(if session.is_some() { MOST_FOR_GPU } else { MOST_FOR_CPU });
-        let load = |count: [usize; 2]| {
-            let rows = count.map(|rows| rows.min(MOST_ROWS));
-            let on_device =
-                session.as_ref().map_or(0.0, |session| gpu::load(session, grid, spectra.frequencies(), rows));
-            on_device.max(need(count) as f64 / room as f64)
+        let windows: Vec<u64> = counts.keys().copied().filter(|window| counts[window].targets > 0).collect();
+
+        let solver_bytes = |count: TraceCounts| spectra.memory(grid, count.rows());
+        let largest_window = windows.iter().map(|window| solver_bytes(counts[window])).max().unwrap_or(0);
+        let largest_list = windows.iter().map(|window| counts[window].list_bytes()).max().unwrap_or(0);
+        let fixed = OVERHEAD + held + BYTES_PER_WINDOW * counts.len() as u64;
+        let budget = Budget::new(&self.runtime, fixed, largest_window, largest_list, session.is_some())?;
+        // A part's load is the fraction of a batch that it takes, in host memory or on the device.
+        let load = |[inputs, targets]: &[&[WindowTrace]; 2]| {
+            let count = TraceCounts { inputs: inputs.len(), targets: targets.len() };
+            let gpu_load = |session| gpu::load(session, grid, spectra.frequencies(), count.rows());
+            session.as_deref().map_or(0.0, gpu_load).max(solver_bytes(count) as f64 / budget.batch as f64)
         };
         let batches = Batches {
             grid,
@@ -251,59 +229,128 @@ impl Regularizer {
             solver: self.solver,
             runtime: &self.runtime,
             session: session.as_deref(),
-            overlap,
+            overlap: budget.overlap,
         };
 
-        let mut rest = &windows[..];
         let mut done = 0;
-        while !rest.is_empty() {
-            let list_room = longest + (spare / 4).min(1 << 30);
-            let group = take(&mut rest, |window| listed(window.1) as f64 / list_room as f64);
-            let mut members = vec![[Vec::new(), Vec::new()]; group.len()];
-            for (side, each) in [inputs, targets].into_iter().enumerate() {
-                let mut trace = 0;
-                each(&mut |point| {
-                    // A target's windows share it by their tapers and by how much they have to go on.
-                    let weight = |window: u64, taper: f64| {
-                        taper * counts.get(&window).map_or(0.0, |count| count[0] as f64)
-                    };
-                    for (window, place, taper) in grid.windows(point) {
-                        if let Ok(n) = group.binary_search_by_key(&window, |known| known.0) {
-                            let share = weight(window, taper)
-                                / grid.windows(point).map(|other| weight(other.0, other.2)).sum::<f64>();
-                            members[n][side].push(Member { trace, place, share: share as f32 });
-                        }
-                    }
-                    trace += 1;
-                })?;
+        let list_load = |window: &u64| counts[window].list_bytes() as f64 / budget.lists as f64;
+        for group in split_by_load(&windows, list_load) {
+            let input_lists = list_traces(grid, group, &counts, inputs)?;
+            let target_lists = list_traces(grid, group, &counts, targets)?;
+            // A window with too many targets is solved in several parts, each from the same inputs.
+            let mut parts = Vec::new();
+            for (inputs, targets) in input_lists.iter().zip(&target_lists) {
+                parts.extend(targets.chunks(MAX_ROWS).map(|targets| [&inputs[..], targets]));
             }
-            let parts: Vec<[&[Member]; 2]> = members
-                .iter()
-                .flat_map(|[inputs, targets]| targets.chunks(MOST_ROWS).map(move |targets| [inputs, targets]))
-                .collect();
-            let mut left = &parts[..];
-            let monitor = monitor
-                .part(done as f64 / windows.len() as f64, (done + group.len()) as f64 / windows.len() as f64);
-            let mut cut = Vec::new();
-            while !left.is_empty() {
-                cut.push(take(&mut left, |part| load(part.map(<[_]>::len))));
-            }
-            batches.run(&cut, &mut traces, &monitor)?;
+            let [from, to] = [done, done + group.len()].map(|count| count as f64 / windows.len() as f64);
+            batches.run(&split_by_load(&parts, load), &mut traces, &monitor.part(from, to))?;
             done += group.len();
         }
         monitor.report(1.0).map(|()| unreached)
     }
 }
 
-/// Takes from the front of `items` as many as have a `load` of at most 1 together, and at least one.
-fn take<'a, T>(items: &mut &'a [T], load: impl Fn(&T) -> f64) -> &'a [T] {
+/// The numbers of input traces and of targets in a window.
+#[derive(Clone, Copy, Default)]
+struct TraceCounts {
+    inputs: usize,
+    targets: usize,
+}
+
+impl TraceCounts {
+    /// Returns how many inputs and how many targets the solver takes at once.
+    fn rows(self) -> [usize; 2] {
+        [self.inputs.min(MAX_ROWS), self.targets.min(MAX_ROWS)]
+    }
+
+    /// Returns the bytes of the window's lists of traces. A growing vector may take twice its length.
+    fn list_bytes(self) -> u64 {
+        2 * (size_of::<WindowTrace>() * (self.inputs + self.targets)) as u64
+    }
+}
+
+/// Counts the traces of each window that has inputs. Also returns the number of targets in no such window.
+fn count_traces(
+    grid: &Grid,
+    inputs: Each<'_>,
+    targets: Each<'_>,
+) -> Result<(BTreeMap<u64, TraceCounts>, u64)> {
+    let mut counts = BTreeMap::<u64, TraceCounts>::new();
+    inputs(&mut |point| {
+        grid.windows(point).for_each(|own| counts.entry(own.window).or_default().inputs += 1)
+    })?;
+    let mut unreached = 0;
+    targets(&mut |point| {
+        let mut is_reached = false;
+        for placement in grid.windows(point) {
+            if let Some(count) = counts.get_mut(&placement.window) {
+                count.targets += 1;
+                is_reached = true;
+            }
+        }
+        unreached += u64::from(!is_reached);
+    })?;
+    Ok((counts, unreached))
+}
+
+/// The bytes that one batch may take, and those that the lists of traces of one group of windows may take.
+struct Budget {
+    batch: u64,
+    lists: u64,
+    /// Whether the host prepares the next batch while a GPU solves one. Both must fit.
+    overlap: bool,
+}
+
+impl Budget {
+    /// Reserves the `fixed` bytes, the largest `window` and the largest `list`. Half of what is left
+    /// goes to the batches, and a quarter to the lists.
+    fn new(runtime: &Runtime, fixed: u64, window: u64, list: u64, has_gpu: bool) -> Result<Self> {
+        runtime.check_budget(fixed + window + list)?;
+        let free = runtime.budget() - fixed - window - list;
+        let overlap = has_gpu && free / 2 >= window;
+        let batch = (window + free / 2) / if overlap { 2 } else { 1 };
+        let batch = batch.min(if has_gpu { MAX_GPU_BATCH_BYTES } else { MAX_CPU_BATCH_BYTES });
+        Ok(Self { batch, lists: list + (free / 4).min(MAX_LIST_BYTES), overlap })
+    }
+}
+
+/// Lists the traces at `positions` that lie in each window of `group`, whose numbers are sorted.
+fn list_traces(
+    grid: &Grid,
+    group: &[u64],
+    counts: &BTreeMap<u64, TraceCounts>,
+    positions: Each<'_>,
+) -> Result<Vec<Vec<WindowTrace>>> {
+    // The windows that hold a target are averaged, each weighted by its taper times its number of inputs.
+    let weight =
+        |own: Placement| own.taper * counts.get(&own.window).map_or(0.0, |count| count.inputs as f64);
+    let mut lists = vec![Vec::new(); group.len()];
+    let mut trace = 0;
+    positions(&mut |point| {
+        for placement in grid.windows(point) {
+            if let Ok(n) = group.binary_search(&placement.window) {
+                let weight = weight(placement) / grid.windows(point).map(weight).sum::<f64>();
+                lists[n].push(WindowTrace { trace, place: placement.place, weight: weight as f32 });
+            }
+        }
+        trace += 1;
+    })?;
+    Ok(lists)
+}
+
+/// Splits `items` into runs whose loads sum to at most 1. A run has at least one item, whatever its load.
+fn split_by_load<T>(mut items: &[T], load: impl Fn(&T) -> f64) -> Vec<&[T]> {
     // A dispatch has at most 65,535 workgroups along the axis that counts windows.
-    const MOST: usize = 1 << 15;
-    let sums = items.iter().scan(0.0, |sum, item| {
-        *sum += load(item);
-        Some(*sum)
-    });
-    let taken;
-    (taken, *items) = items.split_at(sums.take(MOST).take_while(|&sum| sum <= 1.0).count().max(1));
-    taken
+    const MAX_ITEMS: usize = 1 << 15;
+    let mut runs = Vec::new();
+    while !items.is_empty() {
+        let sums = items.iter().scan(0.0, |sum, item| {
+            *sum += load(item);
+            Some(*sum)
+        });
+        let run;
+        (run, items) = items.split_at(sums.take(MAX_ITEMS).take_while(|&sum| sum <= 1.0).count().max(1));
+        runs.push(run);
+    }
+    runs
 }

@@ -1,8 +1,7 @@
 //! The operator of both back ends against direct sums in f64.
 
 use super::gpu::{Batch, Step};
-use super::problem::Problem;
-use super::problem::TILE;
+use super::problem::{Problem, TILE};
 use super::*;
 use crate::Complex32;
 use crate::array::noise;
@@ -35,8 +34,8 @@ fn operator_and_adjoint_match_direct_sums_and_each_other() {
         let grid = Grid::find(&each, None, Some(spacing), Some(0.0), 0.0).unwrap();
         assert_eq!(grid.counts, cells);
         let places: Vec<[f32; 4]> =
-            points.iter().map(|&point| grid.windows(point).next().unwrap().1).collect();
-        let problems = [Problem::new(&grid, &Spectra::new(1), &places, &vec![1.0; rows], &[])];
+            points.iter().map(|&point| grid.windows(point).next().unwrap().place).collect();
+        let problems = [Problem::new(&grid, &TimeTransform::new(1), &places, &vec![1.0; rows], &[])];
 
         // The matrix from the survey's own coordinates, with zero columns where the tables are padded.
         let [a, b] = grid.columns();
