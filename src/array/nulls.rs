@@ -85,7 +85,7 @@ fn is_near(sample: f32, value: f32) -> bool {
 
 /// A value that may be a null, as the file stores it.
 #[derive(Clone, Copy)]
-struct Candidate {
+struct NullCandidate {
     value: f32,
     count: u64,
     /// How many of the `count` samples lie in runs of [`MIN_RUN`] or more.
@@ -98,7 +98,7 @@ pub(crate) struct NullSearch {
     null: Null,
     /// The values that are looked for, besides huge ones.
     wanted: Vec<f32>,
-    candidates: Vec<Candidate>,
+    candidates: Vec<NullCandidate>,
     /// `low` and `high` are the extremes of the samples that are not candidates.
     low: f32,
     high: f32,
@@ -141,7 +141,8 @@ impl NullSearch {
         for run in trace.chunk_by(|a, b| a == b) {
             let value = run[0];
             let count = run.len() as u64;
-            let candidate = Candidate { value, count, in_runs: if run.len() >= MIN_RUN { count } else { 0 } };
+            let candidate =
+                NullCandidate { value, count, in_runs: if run.len() >= MIN_RUN { count } else { 0 } };
             if !self.is_candidate(value) || !self.count(candidate) {
                 self.low = self.low.min(value);
                 self.high = self.high.max(value);
@@ -150,14 +151,14 @@ impl NullSearch {
     }
 
     /// Adds to the counts of a candidate. Returns false if it is a new huge value and there are too many of those.
-    fn count(&mut self, Candidate { value, count, in_runs }: Candidate) -> bool {
+    fn count(&mut self, NullCandidate { value, count, in_runs }: NullCandidate) -> bool {
         let known = self.candidates.iter().position(|candidate| candidate.value == value);
         let huge = self.candidates.iter().filter(|candidate| candidate.value.abs() >= HUGE).count();
         if known.is_none() && value.abs() >= HUGE && huge == MAX_HUGE_NULLS {
             return false;
         }
         if known.is_none() {
-            self.candidates.push(Candidate { value, count: 0, in_runs: 0 });
+            self.candidates.push(NullCandidate { value, count: 0, in_runs: 0 });
         }
         let at = known.unwrap_or(self.candidates.len() - 1);
         self.candidates[at].count += count;
@@ -189,7 +190,11 @@ impl NullSearch {
         if let &[low, high, ref candidates @ ..] = numbers {
             [search.low, search.high] = [low as f32, high as f32];
             for &[value, count, in_runs] in candidates.as_chunks().0 {
-                search.count(Candidate { value: value as f32, count: count as u64, in_runs: in_runs as u64 });
+                search.count(NullCandidate {
+                    value: value as f32,
+                    count: count as u64,
+                    in_runs: in_runs as u64,
+                });
             }
         }
         Ok(search)
@@ -199,14 +204,14 @@ impl NullSearch {
     pub fn found(&self) -> Vec<f32> {
         // Data that is all zero says nothing of its scale: a lone value in it may be a spike.
         let has_scale = self.low < self.high || self.low == self.high && self.low != 0.0;
-        let is_null = |&&Candidate { value, count, in_runs }: &&Candidate| match self.null {
+        let is_null = |&&NullCandidate { value, count, in_runs }: &&NullCandidate| match self.null {
             Null::Value(_) => true,
             _ if 2 * in_runs > count && (has_scale || value.abs() < HUGE) => true,
             _ if !has_scale => false,
             _ if value.abs() >= HUGE => value.abs() / HUGE_RATIO > self.high.max(-self.low),
             _ => value < self.low - MIN_SEPARATION * (self.high - self.low),
         };
-        let mut found: Vec<&Candidate> = self.candidates.iter().filter(is_null).collect();
+        let mut found: Vec<&NullCandidate> = self.candidates.iter().filter(is_null).collect();
         // A value that the user gave also matches those within IBM rounding of it. The commonest is the one meant.
         if self.null != Null::Auto {
             found.sort_by_key(|candidate| std::cmp::Reverse(candidate.count));

@@ -93,7 +93,7 @@ fn spacings(extents: &[AxisExtent; 4], count: usize) -> Point {
 
 /// Where a point lies in one window.
 #[derive(Clone, Copy)]
-pub(super) struct Placement {
+pub(super) struct WindowPoint {
     pub window: u64,
     /// The position, in cells from the window's centre.
     pub place: [f32; 4],
@@ -193,9 +193,9 @@ impl Grid {
     }
 
     /// Yields the placement of `point` in each window that holds it.
-    pub(super) fn windows(&self, point: Point) -> impl Iterator<Item = Placement> + use<> {
+    pub(super) fn windows(&self, point: Point) -> impl Iterator<Item = WindowPoint> + use<> {
         let place = self.place(point);
-        let mut found = vec![Placement { window: 0, place: [0.0; 4], taper: 1.0 }];
+        let mut found = vec![WindowPoint { window: 0, place: [0.0; 4], taper: 1.0 }];
         for (c, place) in place.into_iter().enumerate() {
             let side = self.side[c] as f64;
             let last = self.windows[c] - 1;
@@ -211,10 +211,10 @@ impl Grid {
                     .then(|| (n as u64, (own - side / 2.0) as f32, rise.min(fall).powi(2)))
             });
             let join = |(n, own, taper): (u64, f32, f64)| {
-                found.iter().map(move |so_far: &Placement| {
+                found.iter().map(move |so_far: &WindowPoint| {
                     let mut place = so_far.place;
                     place[c] = own;
-                    Placement {
+                    WindowPoint {
                         window: so_far.window * (last as u64 + 1) + n,
                         place,
                         taper: so_far.taper * taper,

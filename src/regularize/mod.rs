@@ -19,7 +19,7 @@ use crate::error::require;
 use crate::runtime::{Monitor, OVERHEAD};
 use crate::{Error, Result, Runtime};
 use batches::{Batches, MAX_ROWS};
-use grid::{Grid, Placement};
+use grid::{Grid, WindowPoint};
 use ndarray::{Array2, ArrayView2};
 use positions::{Each, Point};
 use problem::{Solver, TimeTransform, WindowTrace};
@@ -323,7 +323,7 @@ fn list_traces(
 ) -> Result<Vec<Vec<WindowTrace>>> {
     // The windows that hold a target are averaged, each weighted by its taper times its number of inputs.
     let weight =
-        |own: Placement| own.taper * counts.get(&own.window).map_or(0.0, |count| count.inputs as f64);
+        |own: WindowPoint| own.taper * counts.get(&own.window).map_or(0.0, |count| count.inputs as f64);
     let mut lists = vec![Vec::new(); group.len()];
     let mut trace = 0;
     positions(&mut |point| {
