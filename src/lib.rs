@@ -65,6 +65,7 @@ mod error;
 mod fft;
 mod formats;
 mod jobs;
+mod parallel;
 mod regularize;
 mod runtime;
 mod sparse;

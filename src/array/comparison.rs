@@ -1,8 +1,8 @@
 //! The distance between two sets of samples.
 
 use super::samples::PIECE;
+use crate::parallel::InParallel;
 use fearless_simd::{Level, dispatch, f64x8, prelude::*};
-use rayon::prelude::*;
 
 /// How far samples are from a reference.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -28,7 +28,7 @@ impl Comparison {
     /// Compares `other` with `reference` on all threads. Samples that are marked in `reference` are left out.
     pub(crate) fn of(reference: &[f32], other: &[f32]) -> Self {
         let pieces: Vec<Self> =
-            reference.par_chunks(PIECE).zip(other.par_chunks(PIECE)).map(Self::of_piece).collect();
+            reference.chunks(PIECE).zip(other.chunks(PIECE)).in_parallel().map(Self::of_piece);
         pieces.into_iter().fold(Self::default(), Self::and)
     }
 

@@ -3,8 +3,8 @@
 use super::live::{has_marks, settle_all, unmark};
 use super::samples::{flat, flat_mut};
 use super::statistics::smoothstep;
+use crate::parallel::InParallel;
 use ndarray::{Array2, Array3, Axis};
-use rayon::prelude::*;
 
 /// A gap of up to this many places is bridged by a straight line. A longer one takes the mirror
 /// images of its sides, which keep their dips and their noise.
@@ -70,7 +70,7 @@ pub(crate) fn fill_marks(cube: &mut Array3<f32>) {
             return;
         }
         let planes: Vec<_> = cube.axis_chunks_iter_mut(Axis(if axis == 2 { 1 } else { 2 }), 16).collect();
-        planes.into_par_iter().for_each_init(Vec::new, |live, mut plane| {
+        planes.into_iter().in_parallel().for_each_init(Vec::new, |live, mut plane| {
             for mut line in plane.lanes_mut(Axis(axis)) {
                 live.clear();
                 live.extend(line.iter().map(|sample| !sample.is_nan()));
@@ -106,22 +106,23 @@ pub(crate) fn bridge_traces(cube: &mut Array3<f32>) {
         }
     }
     let known = cube.clone();
-    flat_mut(cube).par_chunks_mut(nt).zip(sources).filter(|(_, sources)| !sources.is_empty()).for_each(
-        |(trace, sources)| {
-            for (t, sample) in trace.iter_mut().enumerate() {
-                let mut sum = 0.0;
-                let mut total = 0.0;
-                for &(other, weight) in &sources {
-                    let value = flat(&known)[other * nt + t];
-                    if !value.is_nan() {
-                        sum += weight * value;
-                        total += weight;
-                    }
+    flat_mut(cube).chunks_mut(nt).zip(sources).in_parallel().for_each(|(trace, sources)| {
+        if sources.is_empty() {
+            return;
+        }
+        for (t, sample) in trace.iter_mut().enumerate() {
+            let mut sum = 0.0;
+            let mut total = 0.0;
+            for &(other, weight) in &sources {
+                let value = flat(&known)[other * nt + t];
+                if !value.is_nan() {
+                    sum += weight * value;
+                    total += weight;
                 }
-                *sample = sum / total;
             }
-        },
-    );
+            *sample = sum / total;
+        }
+    });
 }
 
 /// A run of cells without a trace, along one line of a grid.

@@ -6,9 +6,9 @@
 use super::nulls::{Null, extremes};
 use super::samples::{PIECE, Samples, copy_of, flat, flat_mut};
 use crate::Result;
+use crate::parallel::InParallel;
 use fearless_simd::{Level, dispatch};
 use ndarray::{Array3, ArrayView3};
-use rayon::prelude::*;
 use std::ops::Range;
 
 /// This many zeros in a row within a trace are a mute. Shorter runs occur by accident in weak 8-bit data.
@@ -73,7 +73,7 @@ pub(crate) fn live_sums(samples: &[f32]) -> LiveSums {
         let sum = lanes.into_iter().chain(tail.iter().map(|&sample| live(sample))).sum();
         LiveSums { count: count.into(), sum, energy: live_energy(samples), peak: live_peak(samples) }
     };
-    let pieces: Vec<LiveSums> = samples.par_chunks(PIECE).map(of_piece).collect();
+    let pieces: Vec<LiveSums> = samples.chunks(PIECE).in_parallel().map(of_piece);
     pieces.into_iter().fold(LiveSums::default(), |a, b| LiveSums {
         count: a.count + b.count,
         sum: a.sum + b.sum,
@@ -131,7 +131,7 @@ pub(crate) fn mark(trace: &mut [f32], nulls: &[f32]) {
 
 /// Applies [`mark`] to each trace of `nt` samples.
 pub(crate) fn mark_all(samples: &mut [f32], nt: usize, nulls: &[f32]) {
-    samples.par_chunks_mut(nt).with_min_len(PIECE / nt + 1).for_each(|trace| mark(trace, nulls));
+    samples.chunks_mut(nt).in_parallel().at_least(PIECE / nt + 1).for_each(|trace| mark(trace, nulls));
 }
 
 /// Returns a marked copy of `cube`, which is in C order, or `None` if a quick test shows that it needs no marks.
@@ -161,11 +161,7 @@ pub(crate) fn zero_quiet_marks(trace: &mut [f32]) -> bool {
 
 /// Applies [`zero_quiet_marks`] to each trace of `nt` samples. Returns whether any marks are left.
 pub(crate) fn settle_all(samples: &mut [f32], nt: usize) -> bool {
-    samples
-        .par_chunks_mut(nt)
-        .with_min_len(PIECE / nt + 1)
-        .map(zero_quiet_marks)
-        .reduce(|| false, |a, b| a || b)
+    samples.chunks_mut(nt).in_parallel().at_least(PIECE / nt + 1).map(zero_quiet_marks).contains(&true)
 }
 
 /// Acts as [`zero_quiet_marks`], but takes a trace to have faded out only below this `fraction` of its peak.

@@ -2,8 +2,8 @@
 
 use super::samples::{flat, flat_mut};
 use super::statistics::{median, quantile};
+use crate::parallel::InParallel;
 use ndarray::Array3;
-use rayon::prelude::*;
 use std::ops::Range;
 
 /// The number of samples in a cell: enough to estimate its power to a third, and fewer than a noise burst has.
@@ -39,11 +39,13 @@ fn reduce_cells(
 ) -> Array3<f32> {
     let spans: Vec<Range<usize>> = spans(nt).collect();
     let mut cells = Array3::zeros([nx, ny, spans.len()]);
-    flat_mut(&mut cells).par_chunks_mut(spans.len()).zip(cube.par_chunks(nt)).for_each(|(cells, trace)| {
-        for (cell, span) in cells.iter_mut().zip(&spans) {
-            *cell = reduce(trace, span.clone());
-        }
-    });
+    flat_mut(&mut cells).chunks_mut(spans.len()).zip(cube.chunks(nt)).in_parallel().for_each(
+        |(cells, trace)| {
+            for (cell, span) in cells.iter_mut().zip(&spans) {
+                *cell = reduce(trace, span.clone());
+            }
+        },
+    );
     cells
 }
 
@@ -64,7 +66,7 @@ pub(crate) fn peaks(cube: &Array3<f32>, value: impl Fn(&[f32], usize) -> f32 + S
 
 /// Calls `edit(trace number, cell number, samples)` on each cell of a cube whose traces have `nt` samples.
 pub(crate) fn each_cell(cube: &mut [f32], nt: usize, edit: impl Fn(usize, usize, &mut [f32]) + Sync) {
-    cube.par_chunks_mut(nt).enumerate().for_each(|(n, trace)| {
+    cube.chunks_mut(nt).enumerate().in_parallel().for_each(|(n, trace)| {
         for (k, span) in spans(nt).enumerate() {
             edit(n, n * spans(nt).len() + k, &mut trace[span]);
         }
@@ -83,7 +85,7 @@ pub(crate) fn by_trace(
         let mut ratios: Vec<f32> = sampled.map(|(a, b)| a / b).filter(|ratio| !ratio.is_nan()).collect();
         if ratios.is_empty() { 0.0 } else { pick(&mut ratios) }
     };
-    flat(cells).par_chunks(len).zip(flat(usual).par_chunks(len)).map(of_trace).collect()
+    flat(cells).chunks(len).zip(flat(usual).chunks(len)).in_parallel().map(of_trace)
 }
 
 /// Returns for each cell the statistic `pick` of the known cells at the same time in the neighbouring traces, or NaN if
@@ -111,7 +113,7 @@ fn over_neighbours(
             *picked = if known.is_empty() { f32::NAN } else { pick(known) + TINY };
         }
     };
-    flat_mut(&mut picked).par_chunks_mut(len).enumerate().for_each_init(Default::default, fill);
+    flat_mut(&mut picked).chunks_mut(len).enumerate().in_parallel().for_each_init(Default::default, fill);
     picked
 }
 
@@ -161,7 +163,7 @@ pub(crate) fn in_time(cells: &Array3<f32>, fraction: f32) -> Array3<f32> {
             traces.map(|n| flat(cells)[n * len + t]).filter(|value| !value.is_nan()).collect();
         if known.is_empty() { TINY } else { quantile(&mut known, fraction) + TINY }
     };
-    let values: Vec<f32> = (0..len).into_par_iter().map(of_time).collect();
+    let values: Vec<f32> = (0..len).in_parallel().map(of_time);
     let mut line = Array3::from_shape_vec([1, 1, values.len()], values).expect("one for each time");
     mix_along_time(&mut line, largest);
     line

@@ -1,10 +1,10 @@
 //! Checks and norms of cubes in host memory.
 
 use super::ranges::{Region, check_shape, part, sides, unravel, whole};
+use crate::parallel::InParallel;
 use crate::{Error, Result};
 use fearless_simd::{Level, dispatch};
 use ndarray::{Array2, Array3, ArrayView2, ArrayView3, Axis};
-use rayon::prelude::*;
 use std::borrow::Cow;
 
 /// The number of samples in one parallel task: enough to pay for handing it to a thread.
@@ -36,7 +36,11 @@ impl<'a> Samples<'a> {
     /// Returns the samples divided by [`Samples::unit`].
     pub fn normalised(&self) -> Vec<f32> {
         let gain = 1.0 / self.unit();
-        self.values.par_iter().with_min_len(PIECE).map(|&x| (f64::from(x) * gain) as f32).collect()
+        let mut normalised = vec![0.0; self.values.len()];
+        normalised.chunks_mut(PIECE).zip(self.values.chunks(PIECE)).in_parallel().for_each(|(to, from)| {
+            to.iter_mut().zip(from).for_each(|(to, &sample)| *to = (f64::from(sample) * gain) as f32);
+        });
+        normalised
     }
 }
 
@@ -49,7 +53,7 @@ pub(crate) fn unit(peak: f32) -> f64 {
 pub(crate) fn magnitude(values: &[f32]) -> f32 {
     // The bits of magnitudes sort as their values do, with NaN last, and an integer maximum vectorises.
     let piece = |piece: &[f32]| dispatch!(Level::new(), _simd => piece.iter().map(|x| x.abs().to_bits()).fold(0, u32::max));
-    f32::from_bits(values.par_chunks(PIECE).map(piece).max().unwrap_or(0))
+    f32::from_bits(values.chunks(PIECE).in_parallel().map(piece).into_iter().max().unwrap_or(0))
 }
 
 /// Returns the largest magnitude, or fails with the index of the first value that is not finite.
@@ -62,7 +66,7 @@ pub(crate) fn peak(values: &[f32]) -> Result<f32, usize> {
 pub(crate) fn to_cube(shape: [usize; 3], mut values: Vec<f32>, gain: f64) -> Array3<f32> {
     if gain != 1.0 {
         let scale = |x: &mut f32| *x = ((f64::from(*x) * gain) as f32).clamp(f32::MIN, f32::MAX);
-        values.par_iter_mut().with_min_len(PIECE).for_each(scale);
+        values.chunks_mut(PIECE).in_parallel().for_each(|piece| piece.iter_mut().for_each(scale));
     }
     Array3::from_shape_vec(shape, values).expect("one value for each sample")
 }
@@ -70,7 +74,7 @@ pub(crate) fn to_cube(shape: [usize; 3], mut values: Vec<f32>, gain: f64) -> Arr
 /// Copies a cube in C order on all threads, which also spreads the page faults among them.
 pub(crate) fn copy_of(cube: &Array3<f32>) -> Array3<f32> {
     let mut copy = Array3::zeros(cube.dim());
-    let pieces = flat_mut(&mut copy).par_chunks_mut(PIECE).zip(flat(cube).par_chunks(PIECE));
+    let pieces = flat_mut(&mut copy).chunks_mut(PIECE).zip(flat(cube).chunks(PIECE)).in_parallel();
     pieces.for_each(|(to, from)| to.copy_from_slice(from));
     copy
 }
@@ -125,5 +129,5 @@ pub(crate) fn dot(x: &[f32], y: &[f32]) -> f64 {
     let piece =
         |(x, y): (&[f32], &[f32])| x.iter().zip(y).map(|(&x, &y)| f64::from(x) * f64::from(y)).sum::<f64>();
     // The pieces are summed in a fixed order, so that every run gives the same bits.
-    x.par_chunks(PIECE).zip(y.par_chunks(PIECE)).map(piece).collect::<Vec<f64>>().iter().sum()
+    x.chunks(PIECE).zip(y.chunks(PIECE)).in_parallel().map(piece).iter().sum()
 }

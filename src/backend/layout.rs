@@ -2,10 +2,10 @@
 
 use crate::array::hull;
 use crate::fft::{Occupancy, axis_order};
+use crate::parallel::InParallel;
 use crate::runtime::meter::{SMEARING, Stage, WINDOWING};
 use crate::tiling::{FourierBox, Row, Sampling, Tiling, Window, dot};
 use crate::usfft::{GridAxis, Kernel, Placement};
-use rayon::prelude::*;
 use std::array::from_fn;
 use std::ops::Range;
 
@@ -83,7 +83,7 @@ impl Layout {
             let extent = extent(b, &rows);
             BoxSupport { window, rows, extent }
         };
-        let supports: Vec<_> = tiling.boxes.par_iter().map(support_of).collect();
+        let supports: Vec<_> = tiling.boxes.iter().in_parallel().map(support_of);
         let grid: [GridAxis; 3] = from_fn(|c| {
             let all = supports.iter().map(|support| support.extent[c]).fold([0.0; 2], widen);
             GridAxis::new(&tiling, &kernel, c, all)
@@ -107,7 +107,7 @@ impl Layout {
                 rows,
             }
         };
-        let mut boxes: Vec<BoxLayout> = tiling.boxes.par_iter().zip(supports).map(finish).collect();
+        let mut boxes: Vec<BoxLayout> = tiling.boxes.iter().zip(supports).in_parallel().map(finish);
         let mut offset = 0;
         for b in &mut boxes {
             b.offset = offset;

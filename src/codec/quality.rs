@@ -3,8 +3,8 @@
 use super::bytes::{Reader, Writer};
 use crate::Result;
 use crate::array::{Comparison, flat, overlap};
+use crate::parallel::InParallel;
 use ndarray::Array3;
-use rayon::prelude::*;
 use std::ops::Range;
 
 /// Traces are cut into this many windows, or into fewer if those would be shorter than a wavelet.
@@ -66,10 +66,10 @@ impl Quality {
             Self { all: windows.into_iter().fold(Comparison::default(), Comparison::and), windows }
         };
         let tasks: Vec<Self> = flat(reference)
-            .par_chunks(TASK_TRACES * nt)
-            .zip(flat(decoded).par_chunks(TASK_TRACES * nt))
-            .map(of_task)
-            .collect();
+            .chunks(TASK_TRACES * nt)
+            .zip(flat(decoded).chunks(TASK_TRACES * nt))
+            .in_parallel()
+            .map(of_task);
         tasks.into_iter().fold(Self::default(), Self::and)
     }
 

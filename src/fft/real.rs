@@ -1,7 +1,7 @@
 //! FFTs of real traces on the CPU.
 
 use crate::Complex32;
-use rayon::prelude::*;
+use crate::parallel::InParallel;
 use realfft::{ComplexToReal, RealFftPlanner, RealToComplex};
 use std::sync::Arc;
 
@@ -30,7 +30,7 @@ impl TraceFft {
     /// Returns the spectrum of each trace, from zero frequency to Nyquist, times `gain`.
     pub fn spectra(&self, traces: &[f32], gain: f32) -> Vec<Complex32> {
         let mut spectra = vec![Complex32::ZERO; traces.len() / self.samples * self.frequencies()];
-        spectra.par_chunks_mut(self.frequencies()).zip(traces.par_chunks(self.samples)).for_each_init(
+        spectra.chunks_mut(self.frequencies()).zip(traces.chunks(self.samples)).in_parallel().for_each_init(
             || (self.forward.make_input_vec(), self.forward.make_scratch_vec()),
             |(line, scratch), (spectrum, trace)| {
                 for (value, sample) in line.iter_mut().zip(trace) {
@@ -45,7 +45,7 @@ impl TraceFft {
 
     /// Transforms `spectra` back into `traces`, and drops the padding.
     pub fn traces(&self, spectra: &[Complex32], traces: &mut [f32]) {
-        traces.par_chunks_mut(self.samples).zip(spectra.par_chunks(self.frequencies())).for_each_init(
+        traces.chunks_mut(self.samples).zip(spectra.chunks(self.frequencies())).in_parallel().for_each_init(
             || {
                 (
                     self.inverse.make_input_vec(),

@@ -7,11 +7,11 @@
 use super::Norm;
 use super::grid::Grid;
 use super::problem::{DAMPING, FLOOR, Factors, Problem, SPREAD, Solver, variances};
+use crate::parallel::{InParallel, thread_count};
 use crate::runtime::Monitor;
 use crate::runtime::meter::{Meter, OPERATOR, SOLVER, Stage};
 use crate::{Complex32, Result};
 use ndarray::{Array1, Array2, ArrayView1, Axis};
-use rayon::prelude::*;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
@@ -133,10 +133,10 @@ pub(super) fn solve(
             result.assign(&forward(&problem.targets, &model));
         }
         let solver_seconds = start.elapsed().as_secs_f64() - operator.seconds;
-        let threads = rayon::current_num_threads().min(problems.len()) as f64;
+        let threads = thread_count().min(problems.len()) as f64;
         meter.record(Stage { seconds: solver_seconds / threads, ..Stage::new(SOLVER, 0, 0) });
         meter.record(Stage { seconds: operator.seconds / threads, ..operator });
         Ok(predicted)
     };
-    problems.par_iter().with_max_len(1).map(window).collect()
+    problems.iter().in_parallel().one_at_a_time().try_map(window)
 }

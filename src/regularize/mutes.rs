@@ -2,7 +2,7 @@
 
 use super::problem::WindowTrace;
 use crate::array::live::{has_marks, live_span, put_back, settle_all, unmark};
-use rayon::prelude::*;
+use crate::parallel::InParallel;
 use std::ops::Range;
 
 /// Mutes and moveout follow the offset, so a cell of midpoint counts for less than one of offset.
@@ -30,7 +30,7 @@ pub(super) fn live_spans(
         let distances = places.iter().map(|place| squared_distance(place, &target.place)).zip(&spans);
         distances.min_by(|a, b| a.0.total_cmp(&b.0)).map_or(0..nt, |(_, span)| span.clone())
     };
-    targets.par_iter().map(nearest).collect()
+    targets.iter().in_parallel().map(nearest)
 }
 
 /// Replaces each mark by the sample of the nearest trace that has one, so that a mute that only
@@ -41,16 +41,17 @@ pub(super) fn fill_from_nearest(places: &[[f32; 4]], samples: &mut [f32], nt: us
         return;
     }
     let recorded = samples.to_vec();
-    samples.par_chunks_mut(nt).zip(places).filter(|(trace, _)| has_marks(trace)).for_each(
-        |(trace, place)| {
-            let mut others: Vec<(f32, &[f32])> =
-                places.iter().map(|other| squared_distance(other, place)).zip(recorded.chunks(nt)).collect();
-            others.sort_by(|a, b| a.0.total_cmp(&b.0));
-            // The first is the trace itself.
-            for (_, other) in others.into_iter().take(1 + MAX_NEIGHBOURS) {
-                put_back(other, trace);
-            }
-            unmark(trace, 0.0);
-        },
-    );
+    samples.chunks_mut(nt).zip(places).in_parallel().for_each(|(trace, place)| {
+        if !has_marks(trace) {
+            return;
+        }
+        let mut others: Vec<(f32, &[f32])> =
+            places.iter().map(|other| squared_distance(other, place)).zip(recorded.chunks(nt)).collect();
+        others.sort_by(|a, b| a.0.total_cmp(&b.0));
+        // The first is the trace itself.
+        for (_, other) in others.into_iter().take(1 + MAX_NEIGHBOURS) {
+            put_back(other, trace);
+        }
+        unmark(trace, 0.0);
+    });
 }

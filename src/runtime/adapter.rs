@@ -1,6 +1,7 @@
 //! The back ends, and the processors that they drive.
 
 use super::device::adapters;
+use crate::parallel::thread_count;
 use crate::{Error, Result};
 use std::fmt;
 use std::str::FromStr;
@@ -127,7 +128,7 @@ impl Adapter {
     }
 
     pub(crate) fn cpu() -> Self {
-        let name = format!("CPU, {} threads", rayon::current_num_threads());
+        let name = format!("CPU, {} threads", thread_count());
         Self { backend: Backend::Cpu, name, software: false, handle: None }
     }
 

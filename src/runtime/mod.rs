@@ -9,6 +9,7 @@ mod monitor;
 mod pipeline;
 mod resources;
 
+pub(crate) use crate::parallel::lock;
 pub use adapter::{Adapter, Backend};
 pub(crate) use device::{Gpu, device_error};
 pub use meter::Stage;
@@ -16,12 +17,5 @@ pub(crate) use monitor::Monitor;
 pub(crate) use pipeline::Pipeline;
 pub use resources::Runtime;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
 /// The bytes that every job on files needs beside its arrays, for buffers, stacks and tables.
 pub(crate) const OVERHEAD: u64 = 4 << 20;
-
-/// Locks a mutex whose data stays valid even if another thread panicked.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

@@ -8,7 +8,7 @@ use super::histogram::Histogram;
 use crate::array::statistics::{median, ramp};
 use crate::backend::Layout;
 use crate::backend::patches::FREQUENCIES;
-use rayon::prelude::*;
+use crate::parallel::InParallel;
 
 /// The number of points along each axis of a box at which its window is sampled: enough for a smooth window.
 const WINDOW_POINTS: usize = 10;
@@ -46,8 +46,7 @@ pub(super) fn box_levels(
     spectrum: &[f32; FREQUENCIES],
     histograms: &[Histogram],
 ) -> (Vec<f64>, f32) {
-    let responses: Vec<_> =
-        (0..histograms.len()).into_par_iter().map(|n| noise_response(layout, n)).collect();
+    let responses: Vec<_> = (0..histograms.len()).in_parallel().map(|n| noise_response(layout, n));
     let isotropic: Vec<f64> = responses
         .iter()
         .map(|bands| bands.iter().zip(spectrum).map(|(a, &b)| a * f64::from(b)).sum())

@@ -9,8 +9,8 @@ use crate::array::power::{
 use crate::array::statistics::quantile;
 use crate::array::{flat, flat_mut};
 use crate::backend::weights::{BAD_TRACE, FAINT, NOISY_CELL};
+use crate::parallel::InParallel;
 use ndarray::Array3;
-use rayon::prelude::*;
 
 /// A cell is bad if it has this many times the power of its stronger neighbours.
 const BAD_CELL: f32 = 6.0;
@@ -69,7 +69,7 @@ fn remove_spikes(cube: &mut Array3<f32>, faint: &Array3<f32>) {
     let curvatures =
         peaks(cube, |trace, t| (trace[t] - 0.5 * neighbours(trace, t).iter().sum::<f32>()).powi(2));
     let limits = nearby(&curvatures) + faint;
-    let traces = flat_mut(cube).par_chunks_mut(nt).zip(flat(&limits).par_chunks(spans(nt).len()));
+    let traces = flat_mut(cube).chunks_mut(nt).zip(flat(&limits).chunks(spans(nt).len())).in_parallel();
     traces.for_each(|(trace, limits)| {
         for (span, limit) in spans(nt).zip(limits) {
             let limit = BAD_SAMPLE * limit.sqrt();

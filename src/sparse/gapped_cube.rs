@@ -7,9 +7,9 @@ use crate::array::nulls::extremes;
 use crate::array::statistics::ramp;
 use crate::array::{Region, flat, flat_mut, part, to_cube, unit};
 use crate::backend::patches::mirrored;
+use crate::parallel::InParallel;
 use crate::tiling::working_shape;
 use ndarray::{Array1, Array2, Array3, Axis, Zip};
-use rayon::prelude::*;
 use std::array::from_fn;
 use std::f32::consts::PI;
 
@@ -115,7 +115,7 @@ fn decimate(cube: &Array3<f32>, stride: usize) -> Array3<f32> {
     let taps: Vec<f32> = (-reach..=reach).map(tap).collect();
     let shape: [usize; 3] = from_fn(|c| cube.shape()[c].div_ceil(stride));
     let mut coarse = Array3::zeros(shape);
-    flat_mut(&mut coarse).par_chunks_mut(shape[2]).enumerate().for_each(|(n, decimated)| {
+    flat_mut(&mut coarse).chunks_mut(shape[2]).enumerate().in_parallel().for_each(|(n, decimated)| {
         let trace = &flat(cube)[stride * (n / shape[1] * ny + n % shape[1]) * nt..][..nt];
         for (sample, value) in decimated.iter_mut().zip(convolved(trace, &taps, stride)) {
             *sample = value;

@@ -8,8 +8,8 @@ use super::patch_sides;
 use crate::array::statistics::{Between, low_centre, median, quantile, ramp};
 use crate::array::{flat, flat_mut, unravel};
 use crate::backend::patches::{FREQUENCIES, Floors, Patches};
+use crate::parallel::InParallel;
 use ndarray::{Array2, Array3, ArrayView1, ArrayView2, Axis, s};
-use rayon::prelude::*;
 use std::array::from_fn;
 
 /// A floor below this fraction of the strongest patch's power is the rounding of `f32`.
@@ -64,7 +64,7 @@ pub(super) fn usable(patches: &Patches, cube: &Array3<f32>) -> Array3<bool> {
         let samples = cube.slice(s![range(0), range(1), range(2); STEP]);
         samples.iter().filter(|sample| !sample.is_nan()).count() as f32 / samples.len() as f32
     };
-    let fractions: Vec<f32> = (0..patches.len()).into_par_iter().map(fraction).collect();
+    let fractions: Vec<f32> = (0..patches.len()).in_parallel().map(fraction);
     let min_fraction = 0.75 * fractions.iter().copied().fold(0.0, f32::max);
     Array3::from_shape_fn(patches.counts, |(x, y, t)| {
         fractions[(x * patches.counts[1] + y) * patches.counts[2] + t] >= min_fraction
@@ -108,7 +108,7 @@ fn fit_rows_and_columns(table: &Array2<f32>, spread: f32) -> [Vec<f32>; 2] {
                 line.iter().zip(others).map(|(a, b)| a - b).filter(|x| !x.is_nan()).collect();
             if residual.is_empty() { f32::NAN } else { low_centre(&mut residual, spread) }
         };
-        table.axis_iter(Axis(axis)).collect::<Vec<_>>().into_par_iter().map(centre).collect()
+        table.axis_iter(Axis(axis)).collect::<Vec<_>>().into_iter().in_parallel().map(centre)
     };
     let mut rows = vec![0.0; table.nrows()];
     let mut columns = Vec::new();
@@ -261,7 +261,7 @@ impl Noise {
     /// Multiplies `amplitudes` by the noise's relative amplitude, which is interpolated between the patches.
     pub fn scale(&self, amplitudes: &mut Array3<f32>) {
         let [xs, ys, times] = [0, 1, 2].map(|c| self.between(c));
-        flat_mut(amplitudes).par_chunks_mut(times.len()).enumerate().for_each(|(n, trace)| {
+        flat_mut(amplitudes).chunks_mut(times.len()).enumerate().in_parallel().for_each(|(n, trace)| {
             // The logarithm of an amplitude is half that of a power.
             let in_time =
                 |t| 0.5 * xs[n / ys.len()].mix(|x| ys[n % ys.len()].mix(|y| self.levels[[x, y, t]]));

@@ -12,9 +12,9 @@ use crate::Result;
 use crate::array::{flat, to_cube};
 use crate::backend::patches::{FREQUENCIES, Guide, PatchRule, Patches};
 use crate::backend::{Engine, Shrink, Update};
+use crate::parallel::InParallel;
 use crate::runtime::Monitor;
 use ndarray::Array3;
-use rayon::prelude::*;
 
 /// The shift of the patches in successive rounds, as fractions of their step. Frames repeat every two or four rounds,
 /// so each meets all five shifts. With so few, a GPU can keep every round's parameters.
@@ -139,11 +139,8 @@ pub(super) fn fill<E: Engine>(
     let layout = engine.layout();
     let schedule = if gapped.is_regular { REGULAR } else { IRREGULAR };
     let box_level = |n: usize| noise_response(layout, n).iter().sum::<f64>() as f32 * gapped.power;
-    let box_levels: Vec<f32> = if gapped.is_regular {
-        (0..layout.boxes.len()).into_par_iter().map(box_level).collect()
-    } else {
-        vec![0.0]
-    };
+    let box_levels: Vec<f32> =
+        if gapped.is_regular { (0..layout.boxes.len()).in_parallel().map(box_level) } else { vec![0.0] };
     let work = Rounds {
         engine,
         gapped,

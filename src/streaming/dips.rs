@@ -8,10 +8,10 @@ use crate::array::predict::{KNOWN, continued};
 use crate::array::{Region, blocks, cells, flat, flat_mut, pieces, sides, slab, whole};
 use crate::fft::{TraceFft, fast_len};
 use crate::formats::disk::Disk;
+use crate::parallel::{InParallel, thread_count};
 use crate::runtime::Monitor;
 use crate::{Complex32, Error, Result};
 use ndarray::{Array2, Array3, s};
-use rayon::prelude::*;
 use std::f64::consts::PI;
 use std::ops::Range;
 use std::path::Path;
@@ -78,8 +78,7 @@ impl DipPlan {
         let pt = pad(nt).max(fast_len(nt + (response as usize).min(nt - 1)));
         let padded @ [px, py, _] = [pad(nx), pad(ny), pt];
         let mut plan = Self { shape, padded, held: held + cells([px, py, 1]), budget, in_memory: false };
-        let min_budget =
-            plan.held + (SLAB_MEMORY + THREAD_MEMORY * (rayon::current_num_threads() as u64 + 1)) * pt as u64;
+        let min_budget = plan.held + (SLAB_MEMORY + THREAD_MEMORY * (thread_count() as u64 + 1)) * pt as u64;
         match plan.fft(Monitor::default()) {
             Err(Error::OverBudget { needed, .. }) => {
                 return Err(Error::OverBudget { needed: needed.max(min_budget), budget });
@@ -204,7 +203,7 @@ impl DipPlan {
                 spectrum.read(position(cell), bytemuck::cast_slice_mut(values))?;
             }
             let mut predicted = vec![Complex32::ZERO; band.len() * reach];
-            predicted.par_chunks_mut(reach).enumerate().with_min_len(16).for_each(|(n, frequency)| {
+            predicted.chunks_mut(reach).enumerate().in_parallel().at_least(16).for_each(|(n, frequency)| {
                 let values = continued(known[n..].iter().step_by(band.len()).copied());
                 for ((target, value), fade) in frequency.iter_mut().zip(values).zip(&fade) {
                     *target = value * fade;

@@ -5,11 +5,11 @@
 
 use crate::array::{Region, blocks, slab, whole};
 use crate::formats::disk::Disk;
+use crate::parallel::InParallel;
 use crate::runtime::Monitor;
 use crate::streaming::pipeline;
 use crate::{Complex32, Error, Result, Runtime};
 use ndarray::{ArrayView2, ArrayViewMut2, ArrayViewMut3, Axis};
-use rayon::prelude::*;
 use rustfft::{FftDirection, FftPlanner};
 use std::f64::consts::TAU;
 use std::path::Path;
@@ -225,8 +225,9 @@ impl FileFft {
             if let Some(edit) = edit {
                 let first = load[0].start * group * inner + load[2].start;
                 values
-                    .par_chunks_mut(width)
+                    .chunks_mut(width)
                     .enumerate()
+                    .in_parallel()
                     .for_each(|(row, piece)| edit(first + row * inner, piece));
                 stages(values, true);
             }
@@ -272,7 +273,7 @@ fn butterflies(values: &mut [Complex32], digit: Digit, width: usize, first: usiz
         (2, width.div_ceil(256).next_multiple_of(lanes))
     };
     let tasks: Vec<_> = all.axis_chunks_iter_mut(Axis(task_axis), len).collect();
-    tasks.into_par_iter().enumerate().for_each(|(task, mut block)| {
+    tasks.into_iter().enumerate().in_parallel().for_each(|(task, mut block)| {
         let mut lines = vec![Complex32::ZERO; lanes * radix];
         let mut scratch = vec![Complex32::ZERO; fft.get_inplace_scratch_len()];
         let mut twiddles = Vec::new();

@@ -11,10 +11,10 @@ use crate::array::{Region, blocks, cells, part, relative, sides, whole};
 use crate::array::{flat, flat_mut};
 use crate::formats::Source;
 use crate::formats::disk::{Disk, check_room};
+use crate::parallel::InParallel;
 use crate::runtime::Monitor;
 use crate::streaming::pipeline;
 use ndarray::{Array3, Axis};
-use rayon::prelude::*;
 use std::array::from_fn;
 use std::path::Path;
 use std::sync::Arc;
@@ -116,7 +116,7 @@ pub(crate) fn permute(cube: Array3<f32>, axes: [usize; 3]) -> Array3<f32> {
     let axis = Axis(usize::from(source.dim().0 < source.dim().1.min(4 * SIDE)));
     let slabs: Vec<_> =
         result.axis_chunks_iter_mut(axis, SIDE).zip(source.axis_chunks_iter(axis, SIDE)).collect();
-    slabs.into_par_iter().for_each(|(mut to, from)| {
+    slabs.into_iter().in_parallel().for_each(|(mut to, from)| {
         for tile in blocks(&whole(from.dim().into()), step) {
             part(to.view_mut(), &tile).assign(&part(from, &tile));
         }

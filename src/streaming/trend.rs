@@ -2,9 +2,9 @@
 
 use crate::array::statistics::Between;
 use crate::array::{Region, flat, flat_mut};
+use crate::parallel::InParallel;
 use crate::streaming::Segments;
 use ndarray::Array3;
-use rayon::prelude::*;
 use std::array::from_fn;
 
 /// The number of coarse cells along a segment's side.
@@ -82,7 +82,7 @@ impl Trend {
     pub fn add_to(&self, [xs, ys, times]: &Region, cube: &mut Array3<f32>, sign: f64) {
         let in_time: Vec<_> = times.clone().map(|t| self.between(2, t)).collect();
         let nodes = in_time[0].before..=in_time[in_time.len() - 1].after;
-        flat_mut(cube).par_chunks_mut(times.len()).enumerate().for_each(|(row, trace)| {
+        flat_mut(cube).chunks_mut(times.len()).enumerate().in_parallel().for_each(|(row, trace)| {
             let x = self.between(0, xs.start + row / ys.len());
             let y = self.between(1, ys.start + row % ys.len());
             let column: Vec<f64> =

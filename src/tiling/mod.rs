@@ -18,8 +18,8 @@ pub use sampling::Sampling;
 pub(crate) use support::Row;
 pub(crate) use window::Window;
 
+use crate::parallel::InParallel;
 use fearless_simd::{Level, dispatch};
-use rayon::prelude::*;
 use support::Support;
 
 /// The most coefficients in one tiling.
@@ -122,7 +122,7 @@ impl Tiling {
     pub fn new(shape: [usize; 3], settings: &Settings) -> Self {
         let partition = Partition::new(shape, settings);
         let fit = |(id, wedge): (usize, Wedge)| FourierBox::new(&partition, settings, id, wedge);
-        let mut boxes: Vec<FourierBox> = partition.cells().into_par_iter().enumerate().map(fit).collect();
+        let mut boxes: Vec<FourierBox> = partition.cells().into_iter().enumerate().in_parallel().map(fit);
         // Neighbours of equal dimensions share their dispatches.
         boxes.sort_by_key(|b| (b.cell.shell, b.cell.ring, b.dims()));
         Self { partition, boxes }

@@ -2,10 +2,10 @@
 
 use crate::array::{peak, unit, unravel};
 use crate::backend::cpu::MappedArray;
+use crate::parallel::{InParallel, thread_count};
 use crate::tiling::{FourierBox, Tiling, working_axes, working_shape};
 use crate::{Complex32, Error, Result};
 use ndarray::{ArrayView3, ArrayViewMut3};
-use rayon::prelude::*;
 use std::array::from_fn;
 use std::fmt;
 use std::ops::Range;
@@ -146,8 +146,10 @@ impl Coefficients {
             usize::from(kept)
         };
         self.as_mut_slice()
-            .par_chunks_mut(TASK_LEN)
+            .chunks_mut(TASK_LEN)
+            .in_parallel()
             .map(|piece| piece.iter_mut().map(keep).sum::<usize>())
+            .iter()
             .sum()
     }
 
@@ -159,7 +161,8 @@ impl Coefficients {
     /// Multiplies every coefficient by `factor`.
     pub fn scale(&mut self, factor: f32) {
         self.values
-            .par_chunks_mut(TASK_LEN)
+            .chunks_mut(TASK_LEN)
+            .in_parallel()
             .for_each(|piece| piece.iter_mut().for_each(|value| *value *= factor));
     }
 
@@ -168,7 +171,7 @@ impl Coefficients {
         if other.boxes != self.boxes {
             return Err(Error::ForeignCoefficients);
         }
-        self.values.par_chunks_mut(TASK_LEN).zip(other.values.par_chunks(TASK_LEN)).for_each(
+        self.values.chunks_mut(TASK_LEN).zip(other.values.chunks(TASK_LEN)).in_parallel().for_each(
             |(sums, terms)| {
                 for (sum, term) in sums.iter_mut().zip(terms) {
                     *sum += factor * term;
@@ -206,15 +209,16 @@ pub(crate) fn keep_largest(values: &mut [Complex32], count: usize) {
     // After both passes, this many values that equal the threshold are still to be kept.
     let mut ties = count;
     for (shift, known_bits) in [(16, 0), (0, 0xffff_0000)] {
-        let tally = |mut counts: Vec<usize>, piece: &[Complex32]| {
+        let tally = |piece: &[Complex32]| {
+            let mut counts = vec![0; 1 << 16];
             for k in piece.iter().map(key).filter(|k| k & known_bits == threshold) {
                 counts[(k >> shift & 0xffff) as usize] += 1;
             }
             counts
         };
+        let pieces = values.chunks(values.len().div_ceil(thread_count()).max(TASK_LEN));
         let add = |a: Vec<usize>, b: Vec<usize>| a.iter().zip(b).map(|(a, b)| a + b).collect();
-        let counts =
-            values.par_chunks(TASK_LEN).fold(|| vec![0; 1 << 16], tally).reduce_with(add).unwrap_or_default();
+        let counts = pieces.in_parallel().map(tally).into_iter().reduce(add).unwrap_or_default();
         for (digit, &digit_count) in counts.iter().enumerate().rev() {
             if digit_count > ties {
                 threshold |= (digit as u32) << shift;
@@ -225,7 +229,7 @@ pub(crate) fn keep_largest(values: &mut [Complex32], count: usize) {
     }
     let mut tied: Vec<(usize, Complex32)> = Vec::new();
     tied.extend(values.iter().copied().enumerate().filter(|(_, value)| key(value) == threshold).take(ties));
-    values.par_chunks_mut(TASK_LEN).for_each(|piece| {
+    values.chunks_mut(TASK_LEN).in_parallel().for_each(|piece| {
         for value in piece.iter_mut() {
             *value = if key(value) > threshold { *value } else { Complex32::ZERO };
         }

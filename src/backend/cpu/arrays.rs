@@ -2,9 +2,9 @@
 
 use super::MappedArray;
 use crate::Result;
+use crate::parallel::InParallel;
 use crate::runtime::lock;
 use crate::runtime::meter::{Lease, Meter};
-use rayon::prelude::*;
 use std::ops::{Deref, DerefMut};
 use std::sync::{Arc, Mutex};
 
@@ -67,7 +67,7 @@ impl ArrayPool {
         };
         if let Some((mut array, lease)) = idle {
             if zeroed {
-                array.par_chunks_mut(TASK_LEN).for_each(|piece| piece.fill(0.0));
+                array.chunks_mut(TASK_LEN).in_parallel().for_each(|piece| piece.fill(0.0));
             }
             return Ok(HostArray { memory: Some((array, lease)), return_to });
         }
@@ -83,7 +83,8 @@ impl ArrayPool {
 /// Copies on all threads, which also spreads the page faults of a new `target`.
 pub(super) fn copy(source: &[f32], target: &mut [f32]) {
     target
-        .par_chunks_mut(TASK_LEN)
-        .zip(source.par_chunks(TASK_LEN))
+        .chunks_mut(TASK_LEN)
+        .zip(source.chunks(TASK_LEN))
+        .in_parallel()
         .for_each(|(to, from)| to.copy_from_slice(from));
 }

@@ -8,8 +8,8 @@ use crate::array::{magnitude, overlap, pieces};
 use crate::backend::layout::{live_columns, live_dips};
 use crate::backend::{Batch, BoxLayout, Layout};
 use crate::fft::Span;
+use crate::parallel::{InParallel, thread_count};
 use crate::runtime::meter::{BOX_FFT, Stage};
-use rayon::prelude::*;
 use std::ops::Range;
 
 impl CpuEngine {
@@ -18,27 +18,22 @@ impl CpuEngine {
         &'a self,
         batch: &Batch,
         mut values: &'a mut [T],
-    ) -> impl IndexedParallelIterator<Item = (&'a BoxLayout, &'a mut [T])> + use<'a, T> {
-        let take = |b: &'a BoxLayout| {
+    ) -> impl ExactSizeIterator<Item = (&'a BoxLayout, &'a mut [T])> + Send + use<'a, T> {
+        let take = move |b: &'a BoxLayout| {
             let part;
             (part, values) = std::mem::take(&mut values).split_at_mut(b.len());
             (b, part)
         };
-        self.layout.boxes[batch.boxes.clone()]
-            .iter()
-            .map(take)
-            .collect::<Vec<_>>()
-            .into_par_iter()
-            .with_max_len(1)
+        self.layout.boxes[batch.boxes.clone()].iter().map(take)
     }
 
     /// Runs `work` on one thread of the pool, as part of `stage`.
     fn timed(&self, stage: impl FnOnce() -> Stage, work: impl FnOnce()) {
-        self.meter.time(1.0 / rayon::current_num_threads() as f64, stage, work);
+        self.meter.time(1.0 / thread_count() as f64, stage, work);
     }
 
     pub(super) fn analyse_batch(&self, grid: &[f32], batch: &Batch, coefficients: &mut [Complex32]) {
-        self.split(batch, coefficients).for_each_init(
+        self.split(batch, coefficients).in_parallel().one_at_a_time().for_each_init(
             <(Scratch, Vec<PointRun>)>::default,
             |(scratch, runs), (b, values)| {
                 self.analyse_box(grid, b, values, runs, scratch);
@@ -97,10 +92,13 @@ impl CpuEngine {
         work: &mut [Complex32],
         grid: &mut [f32],
     ) -> f32 {
-        let peaks = self.split(batch, work).map_init(Scratch::default, |scratch, (b, values)| {
-            self.transform_box(b, &coefficients[b.offset - batch.coefficients.start..], values, scratch)
-        });
-        let peak = peaks.max_by(f32::total_cmp).unwrap_or(0.0);
+        let peaks = self.split(batch, work).in_parallel().one_at_a_time().map_init(
+            Scratch::default,
+            |scratch, (b, values)| {
+                self.transform_box(b, &coefficients[b.offset - batch.coefficients.start..], values, scratch)
+            },
+        );
+        let peak = peaks.into_iter().max_by(f32::total_cmp).unwrap_or(0.0);
         let scatter = || self.scatter_batch(batch, work, grid);
         self.meter.time(1.0, || Stage::new(self.layout.smearing_name(), 0, 0), scatter);
         peak
@@ -146,7 +144,7 @@ impl CpuEngine {
                 (remaining, slab) = remaining.split_at_mut(2 * owned.start * self.pitch.plane);
                 tasks.push((owned, slab));
             }
-            tasks.into_par_iter().with_max_len(1).for_each_init(Vec::new, |runs, (owned, slab)| {
+            tasks.into_iter().in_parallel().one_at_a_time().for_each_init(Vec::new, |runs, (owned, slab)| {
                 for b in &self.layout.boxes[batch.boxes.clone()] {
                     let values = &work[b.offset - batch.coefficients.start..];
                     if self.layout.is_on_grid() {
@@ -235,7 +233,7 @@ pub(super) fn slabs_of(layout: &Layout, batch: &Batch) -> Vec<Range<usize>> {
         }
     }
     let total: usize = points.iter().sum();
-    let slab_count = 2 * rayon::current_num_threads();
+    let slab_count = 2 * thread_count();
     let mut slabs = Vec::new();
     let mut start = 0;
     let mut done = 0;

@@ -20,11 +20,11 @@ pub(crate) use mapped::MappedArray;
 
 use super::*;
 use crate::Error;
+use crate::parallel::{InParallel, thread_count};
 use crate::runtime::meter::Meter;
 use arrays::{ArrayPool, HostArray, copy};
 use grid::Pitch;
 use line_fft::{LineFft, Scratch};
-use rayon::prelude::*;
 use rustfft::{FftDirection, FftPlanner};
 use smear::Smearer;
 use std::collections::HashMap;
@@ -66,9 +66,7 @@ impl CpuEngine {
     pub fn new(layout: Layout, meter: Arc<Meter>, budget: Option<u64>) -> Result<Self> {
         // A batch takes at most 1/32 of the budget, at 8 bytes a coefficient, and a quarter of all coefficients.
         let max_by_budget = budget.map_or(usize::MAX, |bytes| (bytes / 8 / 32) as usize);
-        let capacity = (BATCH_PER_THREAD * rayon::current_num_threads())
-            .min(max_by_budget)
-            .min(layout.len().div_ceil(4));
+        let capacity = (BATCH_PER_THREAD * thread_count()).min(max_by_budget).min(layout.len().div_ceil(4));
         let mut planner = FftPlanner::new();
         let mut ffts = HashMap::new();
         for len in layout.boxes.iter().flat_map(|b| b.dims).chain(layout.grid.iter().map(|axis| axis.len)) {
@@ -86,7 +84,7 @@ impl CpuEngine {
         let smearer = Smearer::new(&layout, pitch);
         let batches = layout.batches(capacity);
         let engine = Self {
-            slabs: batches.par_iter().map(|batch| boxes::slabs_of(&layout, batch)).collect(),
+            slabs: batches.iter().in_parallel().map(|batch| boxes::slabs_of(&layout, batch)),
             batches,
             ffts,
             pitch,
@@ -105,7 +103,7 @@ impl CpuEngine {
     /// Returns the working memory of a forward or an adjoint transform, in bytes.
     fn working_memory(&self) -> u64 {
         // Each thread has a whole plane, and the runs of a box.
-        let threads = rayon::current_num_threads() * (2 * self.pitch.whole_plane + self.layout.largest_box());
+        let threads = thread_count() * (2 * self.pitch.whole_plane + self.layout.largest_box());
         let tables: usize = self.layout.boxes.iter().map(|b| 2 * b.rows.len()).sum();
         4 * (self.grid_len() + (2 * self.largest_batch()).max(self.layout.samples()) + threads + tables)
             as u64

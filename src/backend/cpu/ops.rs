@@ -4,14 +4,14 @@ use super::CpuEngine;
 use crate::Complex32;
 use crate::backend::patches::TINY;
 use crate::backend::*;
-use rayon::prelude::*;
+use crate::parallel::InParallel;
 use std::array::from_fn;
 
 /// The numbers in one task. They are enough to pay for handing it to a thread.
 const TASK_LEN: usize = 1 << 16;
 
 pub(super) fn update(rule: Update, x: &[f32], y: &mut [f32]) {
-    y.par_chunks_mut(TASK_LEN).zip(x.par_chunks(TASK_LEN)).for_each(|(y, x)| match rule {
+    y.chunks_mut(TASK_LEN).zip(x.chunks(TASK_LEN)).in_parallel().for_each(|(y, x)| match rule {
         Update::Combine(a, b) => y.iter_mut().zip(x).for_each(|(y, x)| *y = a * x + b * *y),
         Update::Multiply => y.iter_mut().zip(x).for_each(|(y, x)| *y *= x),
     });
@@ -41,8 +41,8 @@ impl CpuEngine {
         let bin = |value: &Complex32| {
             ((value.norm_sqr().to_bits() >> 21).saturating_sub(FIRST_BIN) as usize).min(BINS - 1)
         };
-        let counts = tally[batch.boxes.start * BINS..batch.boxes.end * BINS].par_chunks_mut(BINS);
-        counts.zip(batch.boxes.clone()).for_each(|(counts, n)| {
+        let counts = tally[batch.boxes.start * BINS..batch.boxes.end * BINS].chunks_mut(BINS);
+        counts.zip(batch.boxes.clone()).in_parallel().for_each(|(counts, n)| {
             let b = &self.layout.boxes[n];
             let turns = self.layout.probe_turns(n);
             let values = &values[b.offset - batch.coefficients.start..][..b.len()];
@@ -78,7 +78,7 @@ impl CpuEngine {
         other: &mut [Complex32],
     ) {
         let boxes = self.split(batch, values).zip(self.split(batch, other)).zip(&levels[batch.boxes.clone()]);
-        boxes.for_each(|(((_, values), (_, other)), &level)| match rule {
+        boxes.in_parallel().one_at_a_time().for_each(|(((_, values), (_, other)), &level)| match rule {
             Shrink::Advance { momentum } => values.iter_mut().zip(other).for_each(|(value, other)| {
                 let kept = *value * f32::from(u8::from(value.norm_sqr() > level));
                 *value = kept + momentum * (kept - *other);
@@ -104,35 +104,39 @@ impl CpuEngine {
         values: &[Complex32],
         power: &mut [Complex32],
     ) {
-        self.split(batch, power).for_each_init(<[Vec<f32>; 2]>::default, |[from, to], (b, power)| {
-            from.clear();
-            from.extend(
-                values[b.offset - batch.coefficients.start..][..b.len()].iter().map(Complex32::norm_sqr),
-            );
-            to.resize(b.len(), 0.0);
-            for axis in 0..3 {
-                let stride: usize = b.dims[axis + 1..].iter().product();
-                let period = stride * b.dims[axis];
-                for (from, to) in from.chunks_exact(period).zip(to.chunks_exact_mut(period)) {
-                    let mix = |before: f32, here: f32, after: f32| {
-                        (1.0 - 2.0 * neighbour_weight) * here + neighbour_weight * (before + after)
-                    };
-                    let ahead = from.get(2 * stride..).unwrap_or_default();
-                    for (((to, a), b), c) in to[stride..].iter_mut().zip(from).zip(&from[stride..]).zip(ahead)
-                    {
-                        *to = mix(*a, *b, *c);
+        self.split(batch, power).in_parallel().one_at_a_time().for_each_init(
+            <[Vec<f32>; 2]>::default,
+            |[from, to], (b, power)| {
+                from.clear();
+                from.extend(
+                    values[b.offset - batch.coefficients.start..][..b.len()].iter().map(Complex32::norm_sqr),
+                );
+                to.resize(b.len(), 0.0);
+                for axis in 0..3 {
+                    let stride: usize = b.dims[axis + 1..].iter().product();
+                    let period = stride * b.dims[axis];
+                    for (from, to) in from.chunks_exact(period).zip(to.chunks_exact_mut(period)) {
+                        let mix = |before: f32, here: f32, after: f32| {
+                            (1.0 - 2.0 * neighbour_weight) * here + neighbour_weight * (before + after)
+                        };
+                        let ahead = from.get(2 * stride..).unwrap_or_default();
+                        for (((to, a), b), c) in
+                            to[stride..].iter_mut().zip(from).zip(&from[stride..]).zip(ahead)
+                        {
+                            *to = mix(*a, *b, *c);
+                        }
+                        // The first and the last points along the axis have a neighbour at the other end.
+                        let wrap = |n: usize| from[if n < period { n } else { n - period }];
+                        for n in (0..stride).chain(period - stride..period) {
+                            to[n] = mix(wrap(n + period - stride), from[n], wrap(n + stride));
+                        }
                     }
-                    // The first and the last points along the axis have a neighbour at the other end.
-                    let wrap = |n: usize| from[if n < period { n } else { n - period }];
-                    for n in (0..stride).chain(period - stride..period) {
-                        to[n] = mix(wrap(n + period - stride), from[n], wrap(n + stride));
-                    }
+                    std::mem::swap(from, to);
                 }
-                std::mem::swap(from, to);
-            }
-            for (power, &mean) in power.iter_mut().zip(from.iter()) {
-                *power = mean.into();
-            }
-        });
+                for (power, &mean) in power.iter_mut().zip(from.iter()) {
+                    *power = mean.into();
+                }
+            },
+        );
     }
 }

@@ -4,9 +4,9 @@ use super::HostArray;
 use super::patches::{Patch, PatchFft, Power, RowSpectra};
 use crate::array::{part, pieces, whole};
 use crate::backend::patches::*;
+use crate::parallel::InParallel;
 use fearless_simd::{Level, dispatch, f32x16, prelude::*};
 use ndarray::{ArrayViewMut3, Axis};
-use rayon::prelude::*;
 use std::ops::Range;
 
 /// This many patches along the second axis share their traces' spectra in time, which stay in cache.
@@ -62,7 +62,7 @@ pub(super) fn floors(patches: &Patches, cube: &[f32]) -> Vec<Floors> {
         dispatch!(Level::new(), simd => floors_with(simd, &fft, cube, &task, buffers, &mut floors));
         floors
     };
-    tasks.into_par_iter().map_init(PatchBuffers::default, run).collect::<Vec<_>>().concat()
+    tasks.into_iter().in_parallel().map_init(PatchBuffers::default, run).concat()
 }
 
 #[inline(always)]
@@ -143,7 +143,7 @@ pub(super) fn discard(
                 tasks.push((Task { x: x.start, ys }, [top, left], own));
             }
         }
-        tasks.into_par_iter().for_each_init(
+        tasks.into_iter().in_parallel().for_each_init(
             PatchBuffers::default,
             |buffers, (task, [top, left], mut own)| {
                 dispatch!(Level::new(), simd => for t in 0..patches.counts[2] {

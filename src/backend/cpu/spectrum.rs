@@ -6,9 +6,9 @@
 use super::{CpuEngine, HostArray, Scratch, complex, complex_mut};
 use crate::array::pieces;
 use crate::fft::Span;
+use crate::parallel::{InParallel, thread_count};
 use crate::runtime::meter::{PLANE_FFT, Stage, TIME_FFT};
 use crate::{Complex32, Result};
-use rayon::prelude::*;
 
 /// This many traces have their spectra stored side by side, so that a plane reads whole cache lines.
 const TRACES: usize = 32;
@@ -92,8 +92,7 @@ impl CpuEngine {
         let [x, y, _] = &self.layout.grid;
         let mut grid = self.array(self.grid_len(), false)?;
         // Each plane starts with its traces packed, and a task has the same part of every plane.
-        let task_len =
-            (nx * ny).div_ceil(TASKS_PER_THREAD * rayon::current_num_threads()).next_multiple_of(TRACES);
+        let task_len = (nx * ny).div_ceil(TASKS_PER_THREAD * thread_count()).next_multiple_of(TRACES);
         let mut tasks: Vec<Vec<&mut [Complex32]>> = pieces(nx * ny, task_len).map(|_| Vec::new()).collect();
         for plane in complex_mut(&mut grid).chunks_exact_mut(self.pitch.plane) {
             for (task, part) in tasks.iter_mut().zip(plane[..nx * ny].chunks_mut(task_len)) {
@@ -112,7 +111,7 @@ impl CpuEngine {
         self.meter.time(
             1.0,
             || self.time_stage(),
-            || tasks.into_par_iter().enumerate().for_each_init(Default::default, transform_task),
+            || tasks.into_iter().enumerate().in_parallel().for_each_init(Default::default, transform_task),
         );
 
         let fft_x = self.fft(x.len, false);
@@ -126,7 +125,7 @@ impl CpuEngine {
             fft_x.across(whole, self.pitch.whole_row, 0..y.cells.count, [x.samples, x.cells], scratch);
             self.pitch.cut(whole, plane);
         };
-        let planes = complex_mut(&mut grid).par_chunks_mut(self.pitch.plane);
+        let planes = complex_mut(&mut grid).chunks_mut(self.pitch.plane).in_parallel();
         self.meter.time(
             1.0,
             || self.plane_stage(),
@@ -151,7 +150,7 @@ impl CpuEngine {
                 transform_line(fft_y, from, to, [y.cells, y.samples], line, scratch);
             }
         };
-        let planes = complex_mut(&mut grid).par_chunks_mut(self.pitch.plane);
+        let planes = complex_mut(&mut grid).chunks_mut(self.pitch.plane).in_parallel();
         self.meter.time(
             1.0,
             || self.plane_stage(),
@@ -189,7 +188,7 @@ impl CpuEngine {
                 }
             }
         };
-        let blocks = cube.par_chunks_mut(TRACES * nt).enumerate();
+        let blocks = cube.chunks_mut(TRACES * nt).enumerate().in_parallel();
         self.meter.time(
             1.0,
             || self.time_stage(),

@@ -7,19 +7,19 @@ use crate::array::live::{copy_marks, unmark};
 use crate::array::power::{allowing_for_loudness, by_trace, each_cell, in_time, nearby, power, usual};
 use crate::array::statistics::median;
 use crate::backend::weights::*;
-use rayon::prelude::*;
+use crate::parallel::InParallel;
 
 /// Fills `residual` from the marked `data` of this `shape` and its `signal`.
 pub(super) fn weigh(shape: [usize; 3], data: &[f32], signal: &[f32], residual: &mut [f32]) {
     let nt = shape[2];
-    residual.par_chunks_mut(nt).zip(data.par_chunks(nt)).zip(signal.par_chunks(nt)).for_each(
+    residual.chunks_mut(nt).zip(data.chunks(nt)).zip(signal.chunks(nt)).in_parallel().for_each(
         |((residual, data), signal)| {
             residual.copy_from_slice(signal);
             copy_marks(data, residual);
         },
     );
     let signal_power = power(shape, residual);
-    residual.par_chunks_mut(nt).zip(data.par_chunks(nt)).for_each(|(residual, data)| {
+    residual.chunks_mut(nt).zip(data.chunks(nt)).in_parallel().for_each(|(residual, data)| {
         residual.iter_mut().zip(data).for_each(|(residual, sample)| *residual = sample - *residual);
     });
     let residual_power = power(shape, residual);

@@ -5,7 +5,7 @@ use crate::Result;
 use crate::array::live::{FADED, has_marks, live_peak, next_run};
 use crate::array::overlap;
 use crate::codec::bytes::{Reader, Writer};
-use rayon::prelude::*;
+use crate::parallel::InParallel;
 use std::ops::Range;
 
 /// A mute may be lengthened over this many samples that have faded out.
@@ -72,9 +72,8 @@ impl Mask {
         let mut mask = Self { shape, mutes: Default::default(), runs: Vec::new() };
         // A segment may end before a trace has reached its peak.
         let faint = FADED * FADED * peak;
-        let traces = stored.par_chunks(nt).zip(marked.par_chunks(nt));
-        let ends: Vec<Ends> =
-            traces.map(|(stored, marked)| Ends::of(stored, marked, negligible, faint)).collect();
+        let traces = stored.chunks(nt).zip(marked.chunks(nt)).in_parallel();
+        let ends: Vec<Ends> = traces.map(|(stored, marked)| Ends::of(stored, marked, negligible, faint));
         for (n, Ends { zeros, faded, has_inner_marks }) in ends.into_iter().enumerate() {
             for ((mutes, zeros), faded) in mask.mutes.iter_mut().zip(zeros).zip(faded) {
                 let cheapest = predicted(mutes, n, ny);

@@ -11,11 +11,11 @@ use crate::codec::lossy::layer::Layer;
 use crate::codec::lossy::packets;
 use crate::codec::lossy::stream::Levels;
 use crate::formats::words_of;
+use crate::parallel::InParallel;
 use crate::runtime::Monitor;
 use crate::streaming::trend::Trend;
 use crate::{Error, Result, Runtime, SampleFormat};
 use ndarray::{Array3, ArrayView3};
-use rayon::prelude::*;
 use std::array::from_fn;
 
 /// The flags in a segment's first byte, which say what follows.
@@ -323,7 +323,7 @@ impl Segment {
         [xs, ys, times]: &Region,
         edit: impl Fn(usize, &mut [f32]) + Sync,
     ) {
-        flat_mut(cube).par_chunks_mut(times.len()).enumerate().with_min_len(TASK_TRACES).for_each(
+        flat_mut(cube).chunks_mut(times.len()).enumerate().in_parallel().at_least(TASK_TRACES).for_each(
             |(n, trace)| {
                 edit((xs.start + n / ys.len()) * self.region[1].len() + ys.start + n % ys.len(), trace);
             },

@@ -10,11 +10,12 @@ mod tile;
 
 use crate::array::{Region, blocks, cells, meet, overlap, part, relative, sides, whole};
 use crate::codec::bytes::{Reader, Writer, damaged, validate};
+use crate::parallel::{InParallel, thread_count};
 use crate::runtime::{Monitor, lock};
 use crate::{Error, Result, SampleFormat};
 use ndarray::{Array3, ArrayView3};
-use rayon::prelude::*;
 use std::array::from_fn;
+use std::collections::HashSet;
 use std::sync::{Mutex, OnceLock};
 
 /// A tile has about this many samples, but sides of at least so many traces. Reading a line decodes only the tiles that
@@ -60,10 +61,10 @@ pub(super) fn encode<T: Sync>(
         words.iter_mut().filter(|_| !palette.is_empty()).for_each(|word| *word = ranks[word]);
         encode_verified(sides(tile), if palette.is_empty() { format } else { RANK_FORMAT }, words)
     };
-    let batches = tiles.chunks(TILES_PER_REPORT * rayon::current_num_threads());
+    let batches = tiles.chunks(TILES_PER_REPORT * thread_count());
     for (n, batch) in batches.clone().enumerate() {
         monitor.step(n, batches.len()).report(0.0)?;
-        for bytes in batch.par_iter().with_max_len(1).map(code).collect::<Result<Vec<_>>>()? {
+        for bytes in batch.iter().in_parallel().one_at_a_time().try_map(code)? {
             writer.blob(&bytes);
         }
     }
@@ -94,11 +95,17 @@ fn palette_for(
     if !palette::is_promising(format, &words) {
         return Vec::new();
     }
-    let of_tiles = tiles.par_iter().map(|tile| palette::distinct(words_of(tile)));
-    let Some(Some(values)) = of_tiles.try_reduce_with(|a, b| palette::distinct(a.into_iter().chain(b)))
-    else {
-        return Vec::new();
+    let all = Mutex::new(HashSet::new());
+    let add = |tile| {
+        let own = palette::distinct(words_of(tile)).ok_or(())?;
+        let mut all = lock(&all);
+        all.extend(own);
+        if all.len() <= palette::MAX_VALUES { Ok(()) } else { Err(()) }
     };
+    if tiles.iter().in_parallel().try_map(add).is_err() {
+        return Vec::new();
+    }
+    let values = std::mem::take(&mut *lock(&all));
     let values = palette::in_order(format, values);
     let ranks = palette::ranks(&values);
     let ranks_len =
@@ -168,21 +175,20 @@ impl ExactSamples {
         convert: impl Fn(u64) -> T + Sync,
     ) -> Result<Array3<T>> {
         let cube = Mutex::new(Array3::from_elem(sides(window), T::default()));
-        self.tiles.par_iter().with_max_len(1).filter(|tile| meet(&tile.region, window)).try_for_each(
-            |tile| {
-                let temporary = OnceLock::new();
-                let cache = if sides(window) == self.shape { &temporary } else { &tile.words };
-                if cache.get().is_none() {
-                    let words = self.decode(tile)?;
-                    cache.get_or_init(|| words);
-                }
-                let common: Region = from_fn(|c| overlap(&tile.region[c], &window[c]));
-                let words = part(cache.wait().view(), &relative(&common, &tile.region));
-                part(lock(&cube).view_mut(), &relative(&common, window))
-                    .zip_mut_with(&words, |to, &word| *to = convert(word));
-                Ok(())
-            },
-        )?;
+        let wanted: Vec<_> = self.tiles.iter().filter(|tile| meet(&tile.region, window)).collect();
+        wanted.into_iter().in_parallel().one_at_a_time().try_map(|tile| {
+            let temporary = OnceLock::new();
+            let cache = if sides(window) == self.shape { &temporary } else { &tile.words };
+            if cache.get().is_none() {
+                let words = self.decode(tile)?;
+                cache.get_or_init(|| words);
+            }
+            let common: Region = from_fn(|c| overlap(&tile.region[c], &window[c]));
+            let words = part(cache.wait().view(), &relative(&common, &tile.region));
+            part(lock(&cube).view_mut(), &relative(&common, window))
+                .zip_mut_with(&words, |to, &word| *to = convert(word));
+            Ok::<_, crate::Error>(())
+        })?;
         Ok(cube.into_inner().unwrap_or_else(|poisoned| poisoned.into_inner()))
     }
 }

@@ -7,9 +7,9 @@ use crate::Result;
 use crate::array::{blocks, cells, part, whole};
 use crate::codec::Effort;
 use crate::codec::entropy::model::ModelKind;
+use crate::parallel::InParallel;
 use crate::runtime::Monitor;
 use ndarray::ArrayView3;
-use rayon::prelude::*;
 use std::array::from_fn;
 
 /// The sides that a block may have, about half an octave apart: finer steps gain nothing.
@@ -64,7 +64,7 @@ pub(crate) fn sampled_magnitudes(cube: ArrayView3<'_, f32>) -> Magnitudes {
     let columns: Vec<_> =
         blocks(&whole(shape), [COLUMN_SIDE, COLUMN_SIDE, shape[2]]).step_by(COLUMN_STRIDE).collect();
     let sampled: usize = columns.iter().map(|column| part(cube, column).len()).sum();
-    let parts: Vec<Magnitudes> = columns.par_iter().map(|column| magnitudes(part(cube, column))).collect();
+    let parts: Vec<Magnitudes> = columns.iter().in_parallel().map(|column| magnitudes(part(cube, column)));
     Magnitudes::sum(&parts).scaled(cube.len() as f32 / sampled as f32, 0)
 }
 
@@ -128,7 +128,7 @@ pub(crate) fn choose_blocks(
             candidates.retain(|&other| is_allowed(&other) && !tried.contains(&lapped(shape, other)));
             tried.extend(candidates.iter().map(|&other| lapped(shape, other)));
             let costs: Vec<(f64, BlockChoice)> =
-                candidates.into_par_iter().map(|other| (cost(other), other)).collect();
+                candidates.into_iter().in_parallel().map(|other| (cost(other), other));
             match costs.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)) {
                 Some(best) if best.0 < min_cost => (min_cost, choice) = best,
                 _ => break,

@@ -12,8 +12,8 @@ use crate::array::{flat, flat_mut, whole};
 use crate::codec::VERSION;
 use crate::codec::bytes::{Reader, Writer};
 use crate::codec::entropy::model::ModelKind;
+use crate::parallel::InParallel;
 use ndarray::{Array3, indices};
-use rayon::prelude::*;
 use std::array::from_fn;
 use std::ops::Range;
 
@@ -87,7 +87,7 @@ impl Gains {
                 powers.iter().zip(spans(nt)).map(ratio).filter(|ratio| !ratio.is_nan()).collect();
             level_of(if_outlier(ratios.iter().sum::<f32>() / ratios.len() as f32, factor))
         };
-        let levels: Vec<f32> = flat(powers).par_chunks(powers.dim().2).enumerate().map(of_trace).collect();
+        let levels: Vec<f32> = flat(powers).chunks(powers.dim().2).enumerate().in_parallel().map(of_trace);
         flat_mut(&mut self.traces).copy_from_slice(&levels);
     }
 

@@ -1,10 +1,10 @@
 //! The orthonormal lapped cosine transform, in place.
 
 use crate::array::{Region, flat_mut, sides, whole};
+use crate::parallel::InParallel;
 use fearless_simd::{Level, dispatch};
 use ndarray::linalg::general_mat_mul;
 use ndarray::{Array2, Array3, ArrayView2, ArrayViewMut2};
-use rayon::prelude::*;
 use std::array::from_fn;
 use std::f64::consts::{FRAC_PI_2, FRAC_PI_4, PI};
 use std::ops::Range;
@@ -97,7 +97,7 @@ impl Lapped {
         let slab =
             |x: usize| (x, remaining.split_off_mut(..self.dims([x, 0, 0])[0] * ny * nt).unwrap_or_default());
         let slabs: Vec<(usize, &mut [f32])> = blocks[0].clone().map(slab).collect();
-        slabs.into_par_iter().for_each(|(x, slab)| {
+        slabs.into_iter().in_parallel().for_each(|(x, slab)| {
             let mut columns: Vec<Vec<&mut [f32]>> = blocks[1].clone().map(|_| Vec::new()).collect();
             for mut line in slab.chunks_mut(ny * nt) {
                 for (y, column) in blocks[1].clone().zip(&mut columns) {
@@ -105,7 +105,7 @@ impl Lapped {
                 }
             }
             let buffers = || [(); 2].map(|()| vec![0.0; self.block_len()]);
-            let tasks = columns.into_par_iter().zip(blocks[1].clone());
+            let tasks = columns.into_iter().zip(blocks[1].clone()).in_parallel();
             tasks.for_each_init(buffers, |[block, scratch], (mut column, y)| {
                 for t in blocks[2].clone() {
                     let start = self.edge(2, t) - self.edge(2, blocks[2].start);
@@ -185,7 +185,7 @@ impl Lapped {
                 blocks[axis].clone().skip(1).map(|n| self.edge(axis, n) - first).collect();
             let inner: usize = shape[axis + 1..].iter().product();
             let len = shape[axis] * inner;
-            flat_mut(cube).par_chunks_mut(len).with_min_len(TASK_SAMPLES / len + 1).for_each(|line| {
+            flat_mut(cube).chunks_mut(len).in_parallel().at_least(TASK_SAMPLES / len + 1).for_each(|line| {
                 if inner == 1 {
                     fold_trace(line, &edges, &rotations)
                 } else {
@@ -220,7 +220,7 @@ fn fold_rows(mut values: &mut [f32], len: usize, edges: &[usize], rotations: &[(
         pairs.extend(before.chunks_exact_mut(len).rev().zip(after.chunks_exact_mut(len)).zip(rotations));
         done = edge + rotations.len();
     }
-    pairs.into_par_iter().with_min_len(TASK_SAMPLES / len + 1).for_each(|((before, after), &rotation)| {
+    pairs.into_iter().in_parallel().at_least(TASK_SAMPLES / len + 1).for_each(|((before, after), &rotation)| {
         dispatch!(Level::new(), _simd => before.iter_mut().zip(after).for_each(|(a, b)| rotate(a, b, rotation)));
     });
 }

@@ -7,8 +7,8 @@ use crate::array::{Region, cropped, relative, sides};
 use crate::codec::bytes::{Reader, Writer, validate};
 use crate::codec::entropy::model::ModelKind;
 use crate::codec::entropy::range::Decoder;
+use crate::parallel::InParallel;
 use ndarray::{Array3, indices};
-use rayon::prelude::*;
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::sync::OnceLock;
@@ -184,13 +184,14 @@ impl Layer {
             }
             self.model.get_or_init(|| model);
         }
-        wanted.into_par_iter().try_for_each(|(number, block_count)| {
+        wanted.into_iter().in_parallel().try_map(|(number, block_count)| {
             // Another thread may have stored a shorter prefix first.
             while !self.streams[number].has_decoded(block_count) {
                 self.decode(number, block_count, self.model.wait().clone())?;
             }
-            Ok(())
-        })
+            Ok::<_, crate::Error>(())
+        })?;
+        Ok(())
     }
 
     /// Returns the samples of `window`. Only the blocks that reach it are decoded.

@@ -5,9 +5,9 @@ use super::lapped::Lapped;
 use crate::Result;
 use crate::array::live::{LiveSums, live_sums, settle_all, unmark};
 use crate::array::{copy_of, flat, flat_mut, magnitude, unit};
+use crate::parallel::InParallel;
 use crate::runtime::Monitor;
 use ndarray::Array3;
-use rayon::prelude::*;
 
 /// A parallel task takes this many samples, which pays for handing it to a thread.
 const TASK_SAMPLES: usize = 1 << 16;
@@ -37,14 +37,18 @@ impl Normalised {
         let marks = values.len() as f64 - count;
         let mut free = Vec::new();
         if marks > MIN_FREE_FRACTION * values.len() as f64 || marks > 0.0 && has_dead_traces {
-            free.par_extend(flat(&values).par_iter().map(|sample| sample.is_nan()));
+            free = vec![false; values.len()];
+            let chunks = free.chunks_mut(TASK_SAMPLES).zip(flat(&values).chunks(TASK_SAMPLES));
+            chunks.in_parallel().for_each(|(free, samples)| {
+                free.iter_mut().zip(samples).for_each(|(free, sample)| *free = sample.is_nan());
+            });
         }
         let mean = sum / count.max(1.0);
         // The mean is removed only if it is over a quarter of the RMS. Removing a small one would fill silent
         // stretches.
         let offset = if 16.0 * mean * mean * count > energy { mean as f32 } else { 0.0 };
         let unit = unit(peak);
-        flat_mut(&mut values).par_chunks_mut(TASK_SAMPLES).for_each(|samples| {
+        flat_mut(&mut values).chunks_mut(TASK_SAMPLES).in_parallel().for_each(|samples| {
             for sample in samples.iter_mut() {
                 *sample = ((f64::from(*sample) - f64::from(offset)) * unit.recip()) as f32;
             }
@@ -65,9 +69,10 @@ impl Normalised {
         }
         let found = Gains::of(&self.values, max_bytes);
         flat_mut(&mut self.values)
-            .par_chunks_mut(nt)
+            .chunks_mut(nt)
             .enumerate()
-            .with_min_len(TASK_SAMPLES / nt + 1)
+            .in_parallel()
+            .at_least(TASK_SAMPLES / nt + 1)
             .for_each(|(n, trace)| {
                 unmark(trace, 0.0);
                 if let Some((gains, _)) = &found {
@@ -95,16 +100,16 @@ impl Normalised {
                 *initial.get_or_insert_with(|| (0.2 * f64::from(magnitude(flat(&smooth)))).max(step));
             let threshold =
                 (initial * (0.3 * step / initial).powf(f64::from(round + 1) / f64::from(rounds))) as f32;
-            flat_mut(&mut smooth).par_chunks_mut(TASK_SAMPLES).for_each(|values| {
+            flat_mut(&mut smooth).chunks_mut(TASK_SAMPLES).in_parallel().for_each(|values| {
                 values
                     .iter_mut()
                     .for_each(|value| *value = if value.abs() > threshold { *value } else { 0.0 });
             });
             lapped.invert(&mut smooth);
             let chunks = flat_mut(&mut self.values)
-                .par_chunks_mut(TASK_SAMPLES)
-                .zip(flat_mut(&mut smooth).par_chunks_mut(TASK_SAMPLES));
-            chunks.zip(self.free.par_chunks(TASK_SAMPLES)).for_each(|((samples, smooth), free)| {
+                .chunks_mut(TASK_SAMPLES)
+                .zip(flat_mut(&mut smooth).chunks_mut(TASK_SAMPLES));
+            chunks.zip(self.free.chunks(TASK_SAMPLES)).in_parallel().for_each(|((samples, smooth), free)| {
                 for ((sample, smooth), &free) in samples.iter_mut().zip(smooth).zip(free) {
                     *sample += if free { RELAXATION * (*smooth - *sample) } else { 0.0 };
                     *smooth = *sample;

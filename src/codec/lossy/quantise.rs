@@ -8,9 +8,9 @@ use crate::Result;
 use crate::array::{cells, flat, part};
 use crate::codec::entropy::model::{ModelKind, Unquantised};
 use crate::codec::entropy::range::Encoder;
+use crate::parallel::InParallel;
 use crate::runtime::Monitor;
 use ndarray::Array3;
-use rayon::prelude::*;
 
 /// The Lagrange multiplier of the quantiser: the squared error, in steps, that one bit is worth.
 pub(crate) const LAMBDA: f32 = 0.11;
@@ -152,7 +152,7 @@ impl Quantiser {
                 &lapped.samples(&header.layout.blocks_of(&lapped, tile).blocks),
             ))
         };
-        Self { magnitudes: (0..header.streams()).into_par_iter().map(of_tile).collect(), header, numbers }
+        Self { magnitudes: (0..header.streams()).in_parallel().map(of_tile), header, numbers }
     }
 
     pub fn of_cosines(lapped: Lapped, mut samples: Array3<f32>, kind: ModelKind) -> Self {
@@ -210,7 +210,7 @@ impl Quantiser {
         model: &EntropyModel,
     ) -> Vec<(usize, Coded)> {
         let code = |&tile: &usize| (tile, self.code_tile(tile, step, lambda, &mut model.clone()));
-        tiles.par_iter().with_max_len(1).map(code).collect()
+        tiles.iter().in_parallel().one_at_a_time().map(code)
     }
 
     /// Returns the tiles in falling order of their estimated bytes at `step`, and how many of them take any.

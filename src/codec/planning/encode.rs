@@ -17,9 +17,9 @@ use crate::codec::lossy::quantise::{Coded, LAMBDA, Quantiser, code_samples};
 use crate::codec::lossy::rate::{Magnitudes, Metric, OperatingPoint, Search};
 use crate::codec::quality::{Quality, Times};
 use crate::codec::target::EncoderSettings;
+use crate::parallel::InParallel;
 use crate::runtime::Monitor;
 use ndarray::Array3;
-use rayon::prelude::*;
 use std::cell::Cell;
 
 /// Two machines' decoding may differ, or storing as IBM floats may round, by this fraction of the peak.
@@ -160,11 +160,11 @@ impl SegmentEncoder<'_> {
 
     /// Returns the lossless segment if it takes at most `bytes`. It is tried only if it is likely to fit.
     fn exact_within(&self, bytes: usize) -> Result<Option<Encoded>> {
-        let samples = flat(self.input.marked).par_chunks(SMALL);
+        let samples = flat(self.input.marked).chunks(SMALL).in_parallel();
         let changing =
             samples.map(|chunk| chunk.iter().zip(&chunk[1..]).filter(|(a, b)| (*a - *b).abs() > 0.0).count());
         let may_fit = self.input.marked.len() <= TINY
-            || changing.sum::<usize>() as f64 * EXACT_BITS <= 8.0 * bytes as f64;
+            || changing.iter().sum::<usize>() as f64 * EXACT_BITS <= 8.0 * bytes as f64;
         Ok(may_fit.then(|| self.exact()).transpose()?.filter(|exact| exact.bytes.len() <= bytes))
     }
 
@@ -393,11 +393,14 @@ impl SegmentEncoder<'_> {
         layer.set_levels(cosines.levels);
         let mut residual = layer.window(&whole(self.shape()))?;
         drop(layer);
-        let samples =
-            flat_mut(&mut residual).par_iter_mut().zip(flat(normalised)).zip(flat(self.input.marked));
-        samples.with_min_len(SMALL).for_each(|((residual, normalised), sample)| {
-            *residual = if sample.is_nan() { 0.0 } else { normalised - *residual }
-        });
+        let samples = flat(normalised).chunks(SMALL).zip(flat(self.input.marked).chunks(SMALL));
+        flat_mut(&mut residual).chunks_mut(SMALL).zip(samples).in_parallel().for_each(
+            |(residual, (normalised, marked))| {
+                for ((residual, normalised), sample) in residual.iter_mut().zip(normalised).zip(marked) {
+                    *residual = if sample.is_nan() { 0.0 } else { normalised - *residual };
+                }
+            },
+        );
         let corrections = code_samples(residual, 2.0 * max_residual, self.kind()).bytes;
         Ok(self.preamble.lossy(Layers {
             cosines: Some(&cosines.bytes),
