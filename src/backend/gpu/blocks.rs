@@ -1,8 +1,8 @@
 //! How a layout is cut into blocks that fit the device's limits and the memory budget.
 
 use super::chirp::padded_len;
-use super::parameters;
-use super::transfer::ring_memory;
+use super::device::parameters;
+use super::device::transfer::ring_memory;
 use crate::array::pieces;
 use crate::backend::{BoxLayout, Layout};
 use crate::fft::Span;

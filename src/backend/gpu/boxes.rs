@@ -1,9 +1,9 @@
 //! Batches of boxes: smearing, windowing and each box's FFT.
 
 use super::box_fft::axis_fft;
+use super::device::pool::Buffer;
+use super::device::session::{Commands, rows_of, words};
 use super::fft::{self, AxisFft, Route, fft_stage, flip};
-use super::pool::Buffer;
-use super::session::{Commands, rows_of, words};
 use super::spectrum::{DeviceSpectrum, DeviceSum};
 use super::tiles::TILE_WORDS;
 use super::{GpuEngine, Shader};

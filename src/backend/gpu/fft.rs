@@ -1,8 +1,8 @@
 //! FFTs along one axis: in one pass through workgroup memory, or in several if the lines are too long.
 
 use super::chirp::padded_len;
-use super::pool::Buffer;
-use super::session::{Commands, flat, rows_of, words};
+use super::device::pool::Buffer;
+use super::device::session::{Commands, flat, rows_of, words};
 use super::shader::{MAX_RADIX, POINTS, SCHEMES, Scheme, Shader};
 use crate::Result;
 use crate::fft::{Span, is_fast, radices};

@@ -4,25 +4,21 @@ mod blocks;
 mod box_fft;
 mod boxes;
 mod chirp;
+mod device;
 mod fft;
 mod ops;
-mod parameters;
 mod patches;
-mod pool;
-pub(crate) mod session;
 mod shader;
 mod spectrum;
-mod staging;
 mod tables;
 mod template;
 #[cfg(test)]
 mod tests;
 mod tiles;
-mod timer;
-mod transfer;
 mod weights;
 
-pub(crate) use pool::Buffer;
+pub(crate) use device::pool::Buffer;
+pub(crate) use device::session;
 pub(crate) use shader::Shader;
 
 use super::*;
@@ -31,11 +27,11 @@ use crate::array::pieces;
 use crate::fft::is_fast;
 use crate::runtime::meter::{Stage, TRANSFER};
 use blocks::Blocks;
+use device::transfer::{Downloads, Uploads};
 use session::Session;
 use spectrum::{DeviceSpectrum, DeviceSum};
 use std::sync::Arc;
 use tables::BatchTables;
-use transfer::{Downloads, Uploads};
 
 /// The device memory that jobs plan for unless they are given a budget. wgpu does not tell what a
 /// card has, and nearly every card has twice this.

@@ -1,7 +1,7 @@
 //! The arithmetic of iterative jobs.
 
-use super::pool::Buffer;
-use super::session::{Commands, flat, rows_of, words};
+use super::device::pool::Buffer;
+use super::device::session::{Commands, flat, rows_of, words};
 use super::shader::PIECE;
 use super::{DeviceArray, GpuEngine, Shader};
 use crate::Result;

@@ -2,10 +2,10 @@
 //!
 //! A batch lies as `[patch][frequency][x][y]`.
 
+use super::device::pool::Buffer;
+use super::device::session::{Commands, flat, rows_of, words};
+use super::device::transfer::Downloads;
 use super::fft::{self, AxisFft, Route};
-use super::pool::Buffer;
-use super::session::{Commands, flat, rows_of, words};
-use super::transfer::Downloads;
 use super::{DeviceArray, GpuEngine, Shader};
 use crate::Result;
 use crate::array::{overlap, pieces};

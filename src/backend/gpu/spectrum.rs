@@ -3,9 +3,9 @@
 //! Time is transformed first, in blocks of traces, and then the planes, in slabs. The passes read
 //! only the samples and write only the cells that are used, so padding is never stored or transformed.
 
+use super::device::pool::{Binding, Buffer, Texture};
+use super::device::session::{Commands, Session, flat, words};
 use super::fft::{self, AxisFft, Route, fft_stage};
-use super::pool::{Binding, Buffer, Texture};
-use super::session::{Commands, Session, flat, words};
 use super::{DeviceArray, GpuEngine, Shader};
 use crate::Result;
 use crate::array::{overlap, pieces};

@@ -1,8 +1,8 @@
 //! What the shaders need to know of a batch of boxes.
 
 use super::box_fft::{BoxFfts, Table};
-use super::pool::Buffer;
-use super::session::{Session, words};
+use super::device::pool::Buffer;
+use super::device::session::{Session, words};
 use super::shader::PIECE;
 use super::tiles::{Round, cells_to_indices, tile_lists};
 use crate::Result;

@@ -1,8 +1,8 @@
 //! The FFT shaders against rustfft, and every shader through naga's back ends.
 
 use super::box_fft::{BoxFfts, Table};
+use super::device::session::MOST_OPERATIONS;
 use super::fft::{self, AxisFft, Job, Route};
-use super::session::MOST_OPERATIONS;
 use super::tables::BoxRecord;
 use super::tiles::TILE;
 use super::*;

@@ -1,6 +1,6 @@
 //! Turns erratic noise down, by the rule of `backend/weights.rs`. Nothing leaves the device.
 
-use super::session::{Commands, Session, flat, words};
+use super::device::session::{Commands, Session, flat, words};
 use super::{Buffer, DeviceArray, GpuEngine, Shader};
 use crate::array::pieces;
 use crate::array::power::{CELL, sampling_step, spans};

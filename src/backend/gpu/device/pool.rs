@@ -1,6 +1,6 @@
 //! Device memory that counts against the budget, and is used again from round to round.
 
-use super::Shader;
+use crate::backend::gpu::Shader;
 use crate::runtime::meter::{Lease, Meter};
 use crate::runtime::{Gpu, lock};
 use crate::{Error, Result};
@@ -59,7 +59,7 @@ impl Texture {
     }
 }
 
-pub(super) struct Pool {
+pub(crate) struct Pool {
     gpu: Arc<Gpu>,
     meter: Arc<Meter>,
     pub budget: Option<u64>,

@@ -17,7 +17,7 @@ const AT_ONCE: usize = 32;
 /// More staging buffers than submissions in flight, so that none is waited for.
 const RING: usize = 8;
 /// All the device memory that this takes.
-pub(super) const MEMORY: usize = STRIDE * (KEPT + RING * AT_ONCE);
+pub(crate) const MEMORY: usize = STRIDE * (KEPT + RING * AT_ONCE);
 
 pub(super) struct Parameters {
     page: Buffer,

@@ -20,7 +20,7 @@ const BUDGET_PARTS: u64 = 64;
 const STAMP: usize = 16;
 
 /// The memory of a ring for transfers of `bytes`, at most.
-pub(super) fn ring_memory(bytes: usize) -> usize {
+pub(crate) fn ring_memory(bytes: usize) -> usize {
     SLOTS * (piece(bytes, None) + STAMP)
 }
 
@@ -29,7 +29,7 @@ fn piece(bytes: usize, budget: Option<u64>) -> usize {
     (bytes / SLOTS).min(allowed).clamp(*PIECE.start(), *PIECE.end()).next_multiple_of(*PIECE.start())
 }
 
-pub(super) struct Uploads<'a> {
+pub(crate) struct Uploads<'a> {
     session: &'a Session,
     piece: usize,
     ring: VecDeque<Staging>,
@@ -61,7 +61,7 @@ impl<'a> Uploads<'a> {
     }
 }
 
-pub(super) struct Downloads<'a> {
+pub(crate) struct Downloads<'a> {
     session: &'a Session,
     piece: usize,
     /// Each piece on its way, with its submission's number and its place on the host.

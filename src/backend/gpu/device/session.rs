@@ -1,11 +1,11 @@
 //! One job's use of a device: its memory, and its submissions.
 
-use super::Shader;
 use super::parameters::Parameters;
 use super::pool::{Binding, Buffer, Pool};
 use super::timer::Timer;
 use crate::Result;
 use crate::array::pieces;
+use crate::backend::gpu::Shader;
 use crate::runtime::meter::{Meter, Stage};
 use crate::runtime::{Gpu, Pipeline, device_error, lock};
 use bytemuck::Pod;
@@ -28,7 +28,7 @@ pub(crate) struct Session {
     pub gpu: Arc<Gpu>,
     pub meter: Arc<Meter>,
     pub budget: Option<u64>,
-    pub(super) pool: Pool,
+    pub pool: Pool,
     /// Used buffers that are to be zeros from the next submission on.
     stale: Mutex<Vec<wgpu::Buffer>>,
     queue: Mutex<Queue>,
