@@ -2,12 +2,12 @@
 
 #include reduce
 
-struct Params {
+struct DotParams {
     len: u32,
-    stride: u32,
+    stride: u32, // the number of invocations in the dispatch
 }
 
-@group(0) @binding(0) var<uniform> params: Params;
+@group(0) @binding(0) var<uniform> params: DotParams;
 @group(0) @binding(1) var<storage, read> x: array<f32>;
 @group(0) @binding(2) var<storage, read> y: array<f32>;
 @group(0) @binding(3) var<storage, read_write> sums: array<f32>;

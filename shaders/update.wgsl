@@ -2,12 +2,12 @@
 
 #include index
 
-struct Params {
-    terms: vec3f,
+struct UpdateParams {
+    terms: vec3f, // a, b and c
     len: u32,
 }
 
-@group(0) @binding(0) var<uniform> params: Params;
+@group(0) @binding(0) var<uniform> params: UpdateParams;
 @group(0) @binding(1) var<storage, read> x: array<f32>;
 @group(0) @binding(2) var<storage, read_write> y: array<f32>;
 

@@ -49,7 +49,7 @@ fn main(@builtin(global_invocation_id) id: vec3u, @builtin(local_invocation_inde
     // The conjugate of each sum is gathered, so that the factors need no conjugates.
     let live = tile < if_live(window, params.midpoint_tiles);
     let part = lane / 8u;
-    for (var row = window.first_row + part; row < window.first_row + select(0u, window.inputs, live); row += 8u) {
+    for (var row = window.first_row + part; row < window.first_row + select(0u, window.input_count, live); row += 8u) {
         let value = values[row];
         let b0 = factors[row * pitch + offsets];
         let b1 = factors[row * pitch + offsets + 1u];
@@ -81,10 +81,10 @@ fn main(@builtin(global_invocation_id) id: vec3u, @builtin(local_invocation_inde
 
     #else
     // Mode 0 evaluates at the traces, and mode 1 at the targets.
-    if 4u * tile >= if_live(window, select(window.inputs, window.targets, params.mode == 1u)) {
+    if 4u * tile >= if_live(window, select(window.input_count, window.target_count, params.mode == 1u)) {
         return;
     }
-    let row = window.first_row + params.mode * in_fours(window.inputs) + 4u * tile;
+    let row = window.first_row + params.mode * in_fours(window.input_count) + 4u * tile;
     for (var pair = 0u; pair < 2u * params.midpoint_tiles; pair++) {
         #for h in 2
         let at${h} = 2u * ((first_line + 2u * pair + ${h}u) * params.offset_tiles + column);

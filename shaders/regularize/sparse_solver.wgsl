@@ -13,7 +13,7 @@ const STEP: u32 = 2u;
 const LAST_STEP: u32 = 3u;
 const REWEIGH: u32 = 4u;
 
-struct Row {
+struct TraceState {
     solution: vec2f,
     fit: vec2f,
     direction: vec2f,
@@ -26,7 +26,7 @@ struct Row {
 // The operator's partial sums, and then four pairs of shares for each of 64 workgroups of each window.
 @group(0) @binding(2) var<storage, read_write> partial: array<vec2f>;
 @group(0) @binding(3) var<storage, read_write> slices: array<vec2f>;
-@group(0) @binding(4) var<storage, read_write> rows: array<Row>;
+@group(0) @binding(4) var<storage, read_write> rows: array<TraceState>;
 // What the adjoint takes next: the gradient, or after the last step the solution.
 @group(0) @binding(5) var<storage, read_write> values: array<vec2f>;
 
@@ -97,7 +97,7 @@ fn advance(seat: Seat) -> f32 {
     let solution = row.solution + reach * direction;
     let fit = row.fit + reach * image;
     let misfit = slices[seat.datum] - fit;
-    rows[seat.row] = Row(solution, fit, direction, image, row.applied, row.weight, energy);
+    rows[seat.row] = TraceState(solution, fit, direction, image, row.applied, row.weight, energy);
     values[seat.row] = select(row.weight * misfit - params.damping * solution, solution, params.mode == LAST_STEP);
     return sqrt(length(misfit));
 }
@@ -115,15 +115,15 @@ fn reweigh(seat: Seat, count: u32) {
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) lane: u32) {
     let window = windows[group.z];
     let slice = params.slice - window.first_slice;
-    let count = if_live(window, window.inputs);
+    let count = if_live(window, window.input_count);
     let n = 64u * group.x + lane;
-    let shares = params.first_share + 256u * group.z;
-    let datum = window.first_datum + slice * window.inputs + n;
+    let shares = params.first_sum + 256u * group.z;
+    let datum = window.first_datum + slice * window.input_count + n;
     let seat = Seat(lane, n < count, window.first_row + n, datum, shares + 4u * group.x, 64u * lane < count, shares + 4u * lane);
     if params.mode == START {
         if seat.live {
             let weight = rows[seat.row].weight;
-            rows[seat.row] = Row(vec2f(0.0), vec2f(0.0), vec2f(0.0), vec2f(0.0), vec2f(0.0), weight, 0.0);
+            rows[seat.row] = TraceState(vec2f(0.0), vec2f(0.0), vec2f(0.0), vec2f(0.0), vec2f(0.0), weight, 0.0);
             values[seat.row] = weight * slices[datum];
         }
     } else if params.mode == MEASURE {
@@ -135,7 +135,7 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) la
         }
     } else if params.mode == REWEIGH {
         reweigh(seat, count);
-    } else if n < if_live(window, window.targets) {
-        slices[window.first_result + slice * window.targets + n] = row_sum(window.first_row + in_fours(window.inputs) + n);
+    } else if n < if_live(window, window.target_count) {
+        slices[window.first_result + slice * window.target_count + n] = row_sum(window.first_row + in_fours(window.input_count) + n);
     }
 }

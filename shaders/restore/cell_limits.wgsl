@@ -11,12 +11,12 @@
 @compute @workgroup_size(64)
 fn main(@builtin(global_invocation_id) id: vec3u) {
     let cell = flat_index(id);
-    if cell >= params.tasks {
+    if cell >= params.task_count {
         return;
     }
-    let time = cell % params.count;
+    let time = cell % params.cells_per_trace;
     let earlier = time - min(time, 1u);
-    let later = min(time + 1u, params.count - 1u);
+    let later = min(time + 1u, params.cells_per_trace - 1u);
     let own = around[cell];
     let before = around[cell - time + earlier];
     let after = around[cell - time + later];

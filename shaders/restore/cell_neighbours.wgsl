@@ -20,7 +20,7 @@ fn count_below(limits: vec2u) -> vec2u {
 
 // Finds the powers, as weighed by `part`, of the other traces within `reach`.
 fn gather(cell: u32, reach: u32, part: vec2f) {
-    let trace = cell / params.count;
+    let trace = cell / params.cells_per_trace;
     let own = vec2u(trace / params.shape.y, trace % params.shape.y);
     let first = own - min(own, vec2u(reach));
     let end = min(own + reach + 1u, params.shape.xy);
@@ -28,7 +28,7 @@ fn gather(cell: u32, reach: u32, part: vec2f) {
     #for n in 30
     found[${n}] = bitcast<u32>(f32(UNKNOWN));
     if at.x < end.x && any(at != own) {
-        let other = (at.x * params.shape.y + at.y) * params.count + cell % params.count;
+        let other = (at.x * params.shape.y + at.y) * params.cells_per_trace + cell % params.cells_per_trace;
         found[${n}] = bitcast<u32>(dot(part, powers(sums[other])));
     }
     at = select(vec2u(at.x, at.y + 1u), vec2u(at.x + 1u, first.y), at.y + 1u == end.y);
@@ -37,7 +37,7 @@ fn gather(cell: u32, reach: u32, part: vec2f) {
 
 @compute @workgroup_size(64)
 fn main(@builtin(global_invocation_id) id: vec3u) {
-    if flat_index(id) >= params.tasks {
+    if flat_index(id) >= params.task_count {
         return;
     }
     let cell = params.first_task + flat_index(id);

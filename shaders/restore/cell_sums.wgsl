@@ -10,13 +10,13 @@
 
 @compute @workgroup_size(64)
 fn main(@builtin(global_invocation_id) id: vec3u) {
-    if flat_index(id) >= params.tasks {
+    if flat_index(id) >= params.task_count {
         return;
     }
     let cell = params.first_task + flat_index(id);
-    let span = clamp(span_of(cell), vec2u(params.first_sample), vec2u(params.first_sample + params.samples));
+    let span = clamp(span_of(cell), vec2u(params.first_sample), vec2u(params.first_sample + params.sample_count));
     let usual = limits[cell].x;
-    let ratio = limits[cell - cell % params.count].w;
+    let ratio = limits[cell - cell % params.cells_per_trace].w;
     var sum = vec4f(0.0);
     for (var n = span.x - params.first_sample; n < span.y - params.first_sample; n++) {
         if is_mark(data[n]) {

@@ -6,7 +6,7 @@
 #include butterfly
 #include patches
 
-@group(0) @binding(0) var<uniform> params: Patches;
+@group(0) @binding(0) var<uniform> params: PatchBatch;
 @group(0) @binding(1) var<storage, read> cube: array<f32>;
 @group(0) @binding(2) var<storage, read_write> values: array<vec2f>;
 
@@ -29,7 +29,7 @@ fn corner_of(number: u32) -> vec3i {
 fn sample_at(first: u32, time: i32) -> f32 {
     let at = first + mirrored(time, params.shape.z) - params.first_sample;
     var value = 0.0;
-    if at < params.samples {
+    if at < params.sample_count {
         value = cube[at];
     }
     return value;
@@ -46,7 +46,7 @@ fn put(slot: u32, value: vec2f) {
 @compute @workgroup_size(64)
 fn main(@builtin(global_invocation_id) id: vec3u) {
     let trace = trace_of(params, flat_index(id));
-    if trace.number >= params.batch {
+    if trace.number >= params.patch_count {
         return;
     }
     let corner = corner_of(params.first_patch + trace.number);

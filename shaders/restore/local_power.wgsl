@@ -2,13 +2,13 @@
 
 #include pieces
 
-struct Params {
+struct LocalPowerParams {
     first_task: u32,
-    tasks: u32,
-    side: f32, // the weight of a neighbour along one axis
+    task_count: u32,
+    neighbour_weight: f32,
 }
 
-@group(0) @binding(0) var<uniform> params: Params;
+@group(0) @binding(0) var<uniform> params: LocalPowerParams;
 @group(0) @binding(3) var<storage, read> values: array<vec2f>;
 @group(0) @binding(4) var<storage, read_write> power: array<vec2f>;
 
@@ -18,7 +18,7 @@ fn mean_power(first: u32, dims: vec3u, n: u32) -> f32 {
     let at0 = (select(index, dims, index == vec3u(0u)) - 1u) * strides;
     let at1 = index * strides;
     let at2 = select(index + 1u, vec3u(0u), index + 1u == dims) * strides;
-    let weights = vec3f(params.side, 1.0 - 2.0 * params.side, params.side);
+    let weights = vec3f(params.neighbour_weight, 1.0 - 2.0 * params.neighbour_weight, params.neighbour_weight);
     var sum = 0.0;
     #for tap in 27
     let value${tap} = values[first + at${tap/9}.x + at${tap/3%3}.y + at${tap%3}.z];

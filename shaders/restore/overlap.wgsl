@@ -2,24 +2,24 @@
 
 #include patches
 
-struct Params {
-    patches: Patches,
-    first_held: u32, // the sample at which this buffer of the cube starts
+struct OverlapParams {
+    patches: PatchBatch,
+    buffer_start: u32, // the sample of the cube at which the bound buffer starts
 }
 
-@group(0) @binding(0) var<uniform> params: Params;
+@group(0) @binding(0) var<uniform> params: OverlapParams;
 @group(0) @binding(1) var<storage, read> samples: array<f32>;
 @group(0) @binding(2) var<storage, read_write> cube: array<f32>;
 
 // What the patch that is `back` before the last one over a sample adds to it.
-fn part(p: Patches, place: vec3u, back: vec3u) -> f32 {
+fn part(p: PatchBatch, place: vec3u, back: vec3u) -> f32 {
     let step = (p.sides + 1u) / 2u;
     let from_first = vec3u(vec3i(place) - p.first);
     let index = from_first / step - back;
     let within = from_first - index * step;
     let number = (index.x * p.counts.y + index.y) * p.counts.z + index.z - p.first_patch;
     var value = 0.0;
-    if all(within < p.sides) && number < p.batch {
+    if all(within < p.sides) && number < p.patch_count {
         value = samples[((number * p.sides.x + within.x) * p.sides.y + within.y) * LENGTH + within.z];
     }
     return value;
@@ -30,12 +30,12 @@ fn main(@builtin(global_invocation_id) id: vec3u) {
     let p = params.patches;
     let at = p.first_sample + flat_index(id);
     let place = vec3u(at / p.stored.z / p.stored.y, at / p.stored.z % p.stored.y, at % p.stored.z);
-    if flat_index(id) >= p.samples || any(place >= p.shape) {
+    if flat_index(id) >= p.sample_count || any(place >= p.shape) {
         return;
     }
     var sum = 0.0;
     #for n in 8
     sum += part(p, place, vec3u(${n/4}u, ${n/2%2}u, ${n%2}u));
     #end
-    cube[at - params.first_held] += sum;
+    cube[at - params.buffer_start] += sum;
 }

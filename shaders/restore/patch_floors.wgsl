@@ -2,13 +2,13 @@
 
 #include patch_power
 
-struct Params {
+struct PatchFloorsParams {
     sides: vec2u,
-    batch: u32,
-    side: f32,
+    patch_count: u32,
+    neighbour_weight: f32,
 }
 
-@group(0) @binding(0) var<uniform> params: Params;
+@group(0) @binding(0) var<uniform> params: PatchFloorsParams;
 @group(0) @binding(1) var<storage, read> guide: array<vec2f>;
 @group(0) @binding(2) var<storage, read_write> floors: array<f32>;
 
@@ -17,7 +17,7 @@ const ROUNDING = 1e-7;
 @compute @workgroup_size(LANES)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) lane: u32) {
     let number = group_number(group);
-    if number >= params.batch {
+    if number >= params.patch_count {
         return;
     }
     let first = number * FREQUENCIES * wavenumbers();

@@ -2,18 +2,18 @@
 
 #include patch_power
 
-struct Params {
+struct PatchShrinkParams {
     sides: vec2u,
-    batch: u32,
-    side: f32,
+    patch_count: u32,
+    neighbour_weight: f32,
     relative: f32,
     floor: f32,
     softness: f32,
     is_coarse: f32,
-    noise: array<vec4f, 4>,
+    noise: array<vec4f, 4>, // the noise power at each frequency
 }
 
-@group(0) @binding(0) var<uniform> params: Params;
+@group(0) @binding(0) var<uniform> params: PatchShrinkParams;
 @group(0) @binding(1) var<storage, read> guide: array<vec2f>;
 @group(0) @binding(2) var<storage, read> values: array<vec2f>;
 @group(0) @binding(3) var<storage, read_write> lost: array<vec2f>;
@@ -21,7 +21,7 @@ struct Params {
 @compute @workgroup_size(LANES)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) lane: u32) {
     let number = group_number(group);
-    if number >= params.batch {
+    if number >= params.patch_count {
         return;
     }
     let first = number * FREQUENCIES * wavenumbers();

@@ -2,16 +2,16 @@
 
 #include pieces
 
-struct Params {
+struct ShrinkParams {
     first_task: u32,
-    tasks: u32,
+    task_count: u32,
     terms: vec2f, // the momentum, or the floor and the softness
     rule: u32,
 }
 
 const ADVANCE = 1u;
 
-@group(0) @binding(0) var<uniform> params: Params;
+@group(0) @binding(0) var<uniform> params: ShrinkParams;
 @group(0) @binding(3) var<storage, read> levels: array<f32>;
 @group(0) @binding(4) var<storage, read_write> values: array<vec2f>;
 @group(0) @binding(5) var<storage, read_write> other: array<vec2f>;

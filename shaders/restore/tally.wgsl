@@ -3,15 +3,15 @@
 #include pieces
 #include tally
 
-struct Params {
+struct TallyParams {
     first_task: u32,
-    tasks: u32,
-    // If not 0, each box has this many pieces of the coefficients at the places of `probe_numbers`.
+    task_count: u32,
+    // If this is not 0, only the coefficients at the probes in `probe_numbers` are counted.
     probe_pieces: u32,
     probe_steps: vec3u,
 }
 
-@group(0) @binding(0) var<uniform> params: Params;
+@group(0) @binding(0) var<uniform> params: TallyParams;
 @group(0) @binding(3) var<storage, read> values: array<vec2f>;
 @group(0) @binding(4) var<storage, read_write> histograms: array<atomic<u32>>;
 @group(0) @binding(5) var<storage, read> probe_numbers: array<u32>;

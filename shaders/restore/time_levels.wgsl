@@ -10,9 +10,9 @@ var<private> time: u32;
 
 fn count_below(limits: vec2u) -> vec2u {
     var counts = vec2u(0u);
-    for (var n = 0u; n < params.shape.x * params.shape.y / params.step; n++) {
-        let trace = n * params.step + n * ${SCATTER}u % params.step;
-        counts += vec2u(vec2u(bitcast<u32>(powers(sums[trace * params.count + time]).y)) < limits);
+    for (var n = 0u; n < params.shape.x * params.shape.y / params.sampling_step; n++) {
+        let trace = n * params.sampling_step + n * ${SCATTER}u % params.sampling_step;
+        counts += vec2u(vec2u(bitcast<u32>(powers(sums[trace * params.cells_per_trace + time]).y)) < limits);
     }
     return counts;
 }
@@ -20,7 +20,7 @@ fn count_below(limits: vec2u) -> vec2u {
 @compute @workgroup_size(64)
 fn main(@builtin(global_invocation_id) id: vec3u) {
     let task = flat_index(id);
-    if task >= params.tasks {
+    if task >= params.task_count {
         return;
     }
     time = task / 2u;

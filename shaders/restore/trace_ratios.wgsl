@@ -9,7 +9,7 @@ var<private> first: u32;
 
 fn count_below(bounds: vec2u) -> vec2u {
     var counts = vec2u(0u);
-    for (var n = 0u; n < params.count; n += params.step) {
+    for (var n = 0u; n < params.cells_per_trace; n += params.sampling_step) {
         counts += vec2u(vec2u(bitcast<u32>(limits[first + n].z)) < bounds);
     }
     return counts;
@@ -17,15 +17,15 @@ fn count_below(bounds: vec2u) -> vec2u {
 
 @compute @workgroup_size(64)
 fn main(@builtin(global_invocation_id) id: vec3u) {
-    if flat_index(id) >= params.tasks {
+    if flat_index(id) >= params.task_count {
         return;
     }
-    first = flat_index(id) * params.count;
+    first = flat_index(id) * params.cells_per_trace;
     let known = count_known();
     var sum = 0.0;
     if known > 0u {
         let most = params.bad_trace * quantile(known, 0.5);
-        for (var n = 0u; n < params.count; n += params.step) {
+        for (var n = 0u; n < params.cells_per_trace; n += params.sampling_step) {
             sum += clamp(limits[first + n].z, 0.0, most);
         }
     }

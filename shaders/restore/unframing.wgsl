@@ -3,14 +3,14 @@
 #include butterfly
 #include patches
 
-@group(0) @binding(0) var<uniform> params: Patches;
+@group(0) @binding(0) var<uniform> params: PatchBatch;
 @group(0) @binding(1) var<storage, read> values: array<vec2f>;
 @group(0) @binding(2) var<storage, read_write> samples: array<vec4f>;
 
 @compute @workgroup_size(64)
 fn main(@builtin(global_invocation_id) id: vec3u) {
     let trace = trace_of(params, flat_index(id));
-    if trace.number >= params.batch {
+    if trace.number >= params.patch_count {
         return;
     }
     // The forward FFT of the conjugates is the conjugate of the inverse.

@@ -11,7 +11,7 @@
 @compute @workgroup_size(64)
 fn main(@builtin(global_invocation_id) id: vec3u) {
     let n = flat_index(id);
-    if n >= params.samples {
+    if n >= params.sample_count {
         return;
     }
     if is_mark(data[n]) {
@@ -19,8 +19,8 @@ fn main(@builtin(global_invocation_id) id: vec3u) {
         return;
     }
     let sample = params.first_sample + n;
-    let first = sample / params.shape.z * params.count;
-    let cell = first + min(sample % params.shape.z / ${CELL}u, params.count - 1u);
+    let first = sample / params.shape.z * params.cells_per_trace;
+    let cell = first + min(sample % params.shape.z / ${CELL}u, params.cells_per_trace - 1u);
     let usual = limits[cell];
     let ratio = limits[first].w;
     let span = span_of(cell);

@@ -1,5 +1,8 @@
 #include window
 
+// The coefficients of the smearing kernel, which kernel.wgsl evaluates.
+alias Polynomial = array<vec4f, 2>;
+
 // A position in cells as 32.32 fixed point.
 struct Fixed {
     whole: vec4i,

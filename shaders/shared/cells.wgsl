@@ -2,29 +2,26 @@
 
 #include index
 
-struct Weighing {
+struct WeighingParams {
     shape: vec3u,
-    // Cells in a trace.
-    count: u32,
-    // The part of the cube that is bound, and the cells or traces to work on.
+    cells_per_trace: u32,
+    // These samples of the cube are bound, and these cells or traces are worked on.
     first_sample: u32,
-    samples: u32,
+    sample_count: u32,
     first_task: u32,
-    tasks: u32,
-    // The constants of `backend/weights.rs`.
+    task_count: u32,
+    // src/backend/weights.rs explains these six constants.
     spike: f32,
     bad_trace: f32,
     noisy_trace: f32,
     noisy_cell: f32,
     roughness: f32,
     faint: f32,
-    // Whether spikes are to be limited.
-    is_limited: u32,
-    // A quantile takes one value of each run of this many.
-    step: u32,
+    is_limited: u32, // 1 if spikes are to be limited
+    sampling_step: u32, // a quantile takes one value in this many
 }
 
-@group(0) @binding(0) var<uniform> params: Weighing;
+@group(0) @binding(0) var<uniform> params: WeighingParams;
 
 // No power is negative. The host has NaN for this, which a shader cannot count on.
 const UNKNOWN = -1.0;
@@ -33,9 +30,9 @@ const HUGE = 1e30;
 
 // The first sample of a cell in the cube, and the one after its last.
 fn span_of(cell: u32) -> vec2u {
-    let place = cell % params.count;
-    let trace = cell / params.count * params.shape.z;
-    let end = select(${CELL}u * (place + 1u), params.shape.z, place + 1u == params.count);
+    let place = cell % params.cells_per_trace;
+    let trace = cell / params.cells_per_trace * params.shape.z;
+    let end = select(${CELL}u * (place + 1u), params.shape.z, place + 1u == params.cells_per_trace);
     return vec2u(trace + ${CELL}u * place, trace + end);
 }
 

@@ -1,7 +1,7 @@
+#include box
+
 // The width of the smearing kernel along each axis.
 const WIDTH = vec3f(${WX}, ${WY}, ${WZ});
-
-alias Polynomial = array<vec4f, 2>;
 
 // The kernel at four cells that lie this far `beyond` a point's position.
 fn kernel_at(polynomial: Polynomial, beyond: vec4f, width: f32) -> vec4f {

@@ -4,6 +4,16 @@
 #include box
 #include index
 
+struct GatherParams {
+    // The bound part of the grid starts at the cell `corner`, and serves the kernels that start before `limit`.
+    corner: vec3i,
+    first_task: u32,
+    limit: vec3i,
+    task_count: u32,
+    polynomial: Polynomial, // cropping does not use it
+}
+
+@group(0) @binding(0) var<uniform> params: GatherParams;
 @group(0) @binding(1) var<storage, read> boxes: array<FourierBox>;
 @group(0) @binding(2) var<storage, read> table: array<vec2u>;
 
@@ -11,7 +21,7 @@
 // lanes idle though most points are dead.
 @compute @workgroup_size(64)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) lane: u32) {
-    if group_number(group) >= params.tasks {
+    if group_number(group) >= params.task_count {
         return;
     }
     let task = table[params.first_task + group_number(group)];

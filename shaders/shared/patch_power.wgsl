@@ -35,14 +35,14 @@ fn power_at(at: u32) -> f32 {
 // The guide's power around wavenumber k of the patch that starts at `first`. Wavenumbers are periodic,
 // and the outermost frequencies stand for their missing neighbours.
 fn smoothed(first: u32, frequency: u32, k: u32) -> f32 {
-    if params.side == 0.0 {
+    if params.neighbour_weight == 0.0 {
         return power_at(first + frequency * wavenumbers() + k);
     }
     let steps = vec3u(0u, 1u, 2u) - 1u;
     let planes = first + vec3u(max(frequency, 1u) - 1u, frequency, min(frequency + 1u, FREQUENCIES - 1u)) * wavenumbers();
     let rows = ((k / params.sides.y + steps) & vec3u(params.sides.x - 1u)) * params.sides.y;
     let columns = (k + steps) & vec3u(params.sides.y - 1u);
-    let weights = vec3f(params.side, 1.0 - 2.0 * params.side, params.side);
+    let weights = vec3f(params.neighbour_weight, 1.0 - 2.0 * params.neighbour_weight, params.neighbour_weight);
     var sum = 0.0;
     #for tap in 27
     sum += weights[${tap/9}] * weights[${tap/3%3}] * weights[${tap%3}] * power_at(planes[${tap/9}] + rows[${tap/3%3}] + columns[${tap%3}]);
@@ -62,7 +62,7 @@ fn find_means(lane: u32, sums: vec2f) -> f32 {
     }
     workgroupBarrier();
     let around = means[max(frequency, 1u) - 1u].x + means[min(frequency + 1u, FREQUENCIES - 1u)].x;
-    return (1.0 - 2.0 * params.side) * mean.x + params.side * around + TINY;
+    return (1.0 - 2.0 * params.neighbour_weight) * mean.x + params.neighbour_weight * around + TINY;
 }
 
 // The turns in which a team takes its wavenumbers. Every lane takes them all: FXC refuses a barrier

@@ -3,18 +3,17 @@
 #include complex
 #include index
 
-struct Patches {
+struct PatchBatch {
     shape: vec3u,
-    first_patch: u32, // of this batch
+    first_patch: u32,
     stored: vec3u,
-    batch: u32,
+    patch_count: u32,
     sides: vec3u,
-    // The samples of the array that this dispatch takes.
-    first_sample: u32,
+    first_sample: u32, // the first sample of the cube that this dispatch works on
     first: vec3i,
-    samples: u32,
+    sample_count: u32,
     latest: vec3i,
-    stride: u32, // of a coarse guide, or 1
+    stride: u32, // the decimation of a coarse guide, or 1
     counts: vec3u,
     gain: f32,
 }
@@ -34,7 +33,7 @@ struct Trace {
     weight: f32,
 }
 
-fn trace_of(p: Patches, index: u32) -> Trace {
+fn trace_of(p: PatchBatch, index: u32) -> Trace {
     let traces = p.sides.x * p.sides.y;
     let own = index % traces;
     let place = vec2u(own / p.sides.y, own % p.sides.y);
@@ -42,6 +41,6 @@ fn trace_of(p: Patches, index: u32) -> Trace {
 }
 
 // Where one of a trace's 16 complex numbers lies in a batch.
-fn slot_of(p: Patches, trace: Trace, n: u32) -> u32 {
+fn slot_of(p: PatchBatch, trace: Trace, n: u32) -> u32 {
     return (trace.number * FREQUENCIES + n) * p.sides.x * p.sides.y + trace.own;
 }

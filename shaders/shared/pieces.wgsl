@@ -18,8 +18,8 @@ struct Piece {
 }
 
 fn piece_of(group: vec3u) -> Piece {
-    let task = table[params.first_task + min(group_number(group), params.tasks - 1u)];
+    let task = table[params.first_task + min(group_number(group), params.task_count - 1u)];
     let dims = boxes[task.x].dims;
     let end = min(task.y + PIECE, dims.x * dims.y * dims.z);
-    return Piece(task.x, task.y, select(0u, end, group_number(group) < params.tasks));
+    return Piece(task.x, task.y, select(0u, end, group_number(group) < params.task_count));
 }

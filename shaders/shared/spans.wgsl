@@ -3,15 +3,15 @@
 
 // Entry i of a line holds element (first + i) mod len: fewer than `len` entries pad or crop the
 // line, and more repeat it.
-struct Side {
+struct LineLayout {
     line_pitch: u32,
     pitch: u32,
     first: u32,
     count: u32,
 }
 
-fn entry_of(side: Side, element: u32, len: u32) -> u32 {
-    return select(element + len, element, element >= side.first) - side.first;
+fn entry_of(line: LineLayout, element: u32, len: u32) -> u32 {
+    return select(element + len, element, element >= line.first) - line.first;
 }
 
 fn load_span(base: u32, element: u32, len: u32) -> vec2f {

@@ -2,31 +2,31 @@
 // padded to a multiple of four.
 struct SurveyWindow {
     first_row: u32,
-    inputs: u32,
-    targets: u32,
-    // The frequencies that are solved.
+    input_count: u32,
+    target_count: u32,
+    // These frequency slices are solved.
     first_slice: u32,
-    slices: u32,
-    // Where its slices start: those of the data, and those of the result.
+    slice_count: u32,
+    // Its data and its results start at these indices of `slices`.
     first_datum: u32,
     first_result: u32,
 }
 
-struct Params {
+struct SolverParams {
     slice: u32,
     mode: u32,
-    // The columns of the midpoint factor and of the offset factor, in fours.
+    // These count the columns of the midpoint factor and of the offset factor, in tiles of four.
     midpoint_tiles: u32,
     offset_tiles: u32,
+    // src/regularize/problem.rs explains these three constants.
     damping: f32,
     floor: f32,
     spread: f32,
-    first_share: u32,
-    // Wavenumbers along each coordinate.
-    waves: vec4u,
+    first_sum: u32, // where the workgroups' sums start in `partial`
+    waves: vec4u, // the number of wavenumbers along each coordinate
 }
 
-@group(0) @binding(0) var<uniform> params: Params;
+@group(0) @binding(0) var<uniform> params: SolverParams;
 @group(0) @binding(1) var<storage, read> windows: array<SurveyWindow>;
 
 fn in_fours(rows: u32) -> u32 {
@@ -35,5 +35,5 @@ fn in_fours(rows: u32) -> u32 {
 
 // `count` if the window has this slice, and otherwise nothing to do.
 fn if_live(window: SurveyWindow, count: u32) -> u32 {
-    return select(0u, count, params.slice - window.first_slice < window.slices);
+    return select(0u, count, params.slice - window.first_slice < window.slice_count);
 }

@@ -5,17 +5,17 @@
 #include index
 #include spans
 
-struct Params {
-    source: Side,
-    sink: Side,
+struct ChirpParams {
+    source: LineLayout,
+    sink: LineLayout,
     len: u32,
     first_factor: u32,
     inner: u32,
-    total: u32,
-    flips: vec2f, // -1 conjugates on the way in, or out
+    point_count: u32,
+    flips: vec2f, // -1 conjugates the input (x) or the output (y)
 }
 
-@group(0) @binding(0) var<uniform> params: Params;
+@group(0) @binding(0) var<uniform> params: ChirpParams;
 @group(0) @binding(1) var<storage, read> source: array<vec2f>;
 @group(0) @binding(2) var<storage, read_write> sink: array<vec2f>;
 @group(0) @binding(3) var<storage, read> factors: array<vec2f>;
@@ -23,7 +23,7 @@ struct Params {
 @compute @workgroup_size(64)
 fn main(@builtin(global_invocation_id) id: vec3u) {
     let index = flat_index(id);
-    if index >= params.total {
+    if index >= params.point_count {
         return;
     }
     let column = index % params.inner;

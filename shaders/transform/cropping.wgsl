@@ -2,15 +2,6 @@
 
 #include live_rows
 
-struct Params {
-    // The slab holds the cells from `corner` up to `limit`, as [plane][x][y].
-    corner: vec3i,
-    first_task: u32,
-    limit: vec3i,
-    tasks: u32,
-}
-
-@group(0) @binding(0) var<uniform> params: Params;
 @group(0) @binding(3) var<storage, read> grid: array<vec2f>;
 @group(0) @binding(4) var<storage, read_write> values: array<vec2f>;
 

@@ -4,16 +4,6 @@
 #include kernel
 #include live_rows
 
-struct Params {
-    // The texture holds the cells from `corner` on, and serves the kernels that start before `limit`.
-    corner: vec3i,
-    first_task: u32,
-    limit: vec3i,
-    tasks: u32,
-    polynomial: Polynomial,
-}
-
-@group(0) @binding(0) var<uniform> params: Params;
 @group(0) @binding(3) var grid: texture_3d<f32>;
 @group(0) @binding(4) var<storage, read_write> values: array<vec2f>;
 

@@ -4,18 +4,18 @@
 #include complex
 #include index
 
-struct Params {
-    traces: u32,
+struct HalfSpectrumParams {
+    trace_count: u32,
     first_trace: u32,
     plane_len: u32,
-    planes: u32,
-    // The entries of a line that hold the first plane's frequency, and its negative.
-    direct: u32,
-    mirror: u32,
-    mirrored: u32,
+    plane_count: u32,
+    // These entries of a line hold the first plane's frequency, and its negative.
+    positive_entry: u32,
+    negative_entry: u32,
+    is_negative: u32, // 1 if the adjoint is to add to the negative entries
 }
 
-@group(0) @binding(0) var<uniform> params: Params;
+@group(0) @binding(0) var<uniform> params: HalfSpectrumParams;
 #if ADJOINT
 @group(0) @binding(1) var<storage, read_write> lines: array<vec2f>;
 @group(0) @binding(2) var<storage, read> planes: array<vec2f>;
@@ -26,20 +26,20 @@ struct Params {
 
 @compute @workgroup_size(64)
 fn main(@builtin(global_invocation_id) id: vec3u) {
-    let pairs = (params.traces + 1u) / 2u;
+    let pairs = (params.trace_count + 1u) / 2u;
     let pair = flat_index(id) % pairs;
     let plane = flat_index(id) / pairs;
-    if plane >= params.planes {
+    if plane >= params.plane_count {
         return;
     }
-    let second = u32(2u * pair + 1u < params.traces);
+    let second = u32(2u * pair + 1u < params.trace_count);
     let at = plane * params.plane_len + params.first_trace + 2u * pair;
-    let direct = (params.direct + plane) * pairs + pair;
-    let mirror = (params.mirror - plane) * pairs + pair;
+    let direct = (params.positive_entry + plane) * pairs + pair;
+    let mirror = (params.negative_entry - plane) * pairs + pair;
     #if ADJOINT
     let a = 0.5 * planes[at];
     let b = 0.5 * planes[at + second];
-    if params.mirrored == 0u {
+    if params.is_negative == 0u {
         lines[direct] += a + vec2f(-b.y, b.x);
     } else {
         lines[mirror] += conj(a) + b.yx;

@@ -9,36 +9,45 @@
 #include butterfly
 #include index
 
-struct Job {
+// The FFT of one axis of one array.
+struct FftJob {
     len: u32,
     inner: u32,
-    lines: u32,
-    width: u32, // the lines of one workgroup
+    line_count: u32,
+    lines_per_group: u32,
     radices: vec4u,
-    offset: u32,
-    // A box's line finds its live range in the table, at first_range + outer key_pitch + column / key_divisor.
+    offset: u32, // where the array starts in both buffers
+    // A box's line finds its live range at table[first_range + outer * key_pitch + column / key_divisor].
     first_range: u32,
     key_pitch: u32,
     key_divisor: u32,
 }
 
-struct Params {
-    flip: f32, // -1 conjugates on the way in and out, which makes the inverse
-    tasks: u32,
+// A `flip` of -1 conjugates the input and the output, which gives the inverse FFT.
+#if BOXES
+struct BoxFftParams {
+    flip: f32,
+    task_count: u32,
     first_task: u32,
-    #if 1-BOXES
-    @align(16) source: Side,
-    sink: Side,
-    job: Job,
-    #end
 }
 
-@group(0) @binding(0) var<uniform> params: Params;
+@group(0) @binding(0) var<uniform> params: BoxFftParams;
+#else
+struct LineFftParams {
+    flip: f32,
+    task_count: u32,
+    @align(16) source: LineLayout,
+    sink: LineLayout,
+    job: FftJob,
+}
+
+@group(0) @binding(0) var<uniform> params: LineFftParams;
+#end
 @group(0) @binding(1) var<storage, read> source: array<vec2f>;
 @group(0) @binding(2) var<storage, read_write> sink: array<vec2f>;
 #if BOXES
 @group(0) @binding(3) var<storage, read> table: array<vec2u>;
-@group(0) @binding(4) var<storage, read> jobs: array<Job>;
+@group(0) @binding(4) var<storage, read> jobs: array<FftJob>;
 #else
 #include spans
 #end
@@ -52,7 +61,7 @@ struct Line {
     live: vec2u,
 }
 
-fn line_of(job: Job, number: u32, in_sink: bool) -> Line {
+fn line_of(job: FftJob, number: u32, in_sink: bool) -> Line {
     let outer = number / job.inner;
     let column = number - outer * job.inner;
     #if BOXES
@@ -65,7 +74,7 @@ fn line_of(job: Job, number: u32, in_sink: bool) -> Line {
     #end
 }
 
-fn load(job: Job, line: Line, element: u32) -> vec2f {
+fn load(job: FftJob, line: Line, element: u32) -> vec2f {
     var value = vec2f(0.0);
     if element >= line.live.x && element < line.live.y {
         #if BOXES
@@ -77,7 +86,7 @@ fn load(job: Job, line: Line, element: u32) -> vec2f {
     return vec2f(value.x, value.y * params.flip);
 }
 
-fn store(job: Job, line: Line, element: u32, result: vec2f) {
+fn store(job: FftJob, line: Line, element: u32, result: vec2f) {
     let value = vec2f(result.x, result.y * params.flip);
     if element >= line.live.x && element < line.live.y {
         #if BOXES
@@ -114,16 +123,16 @@ fn butterfly(radix: u32) {
 
 @compute @workgroup_size(LANES)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) lane: u32) {
-    let number = min(group_number(group), params.tasks - 1u);
+    let number = min(group_number(group), params.task_count - 1u);
     #if BOXES
     let task = table[params.first_task + number];
     let job = jobs[task.x];
     let first_line = task.y;
     #else
     let job = params.job;
-    let first_line = number * job.width;
+    let first_line = number * job.lines_per_group;
     #end
-    let width = select(0u, min(job.width, job.lines - first_line), group_number(group) < params.tasks);
+    let width = select(0u, min(job.lines_per_group, job.line_count - first_line), group_number(group) < params.task_count);
     let contiguous = job.inner == 1u;
     // The steps in the workgroup's memory from line to line, and from element to element.
     let pitch = select(vec2u(1u, width), vec2u(job.len, 1u), contiguous);

@@ -5,18 +5,18 @@
 #include index
 #include spans
 
-struct Params {
-    source: Side,
-    sink: Side,
+struct LongFftParams {
+    source: LineLayout,
+    sink: LineLayout,
     len: u32,
-    done: u32, // the product of the earlier passes' radices
+    radix_product: u32, // the product of the earlier passes' radices
     inner: u32,
-    total: u32,
-    flip: f32, // -1 conjugates on the way in and out, which makes the inverse
-    offset: u32,
+    butterfly_count: u32,
+    flip: f32, // -1 conjugates the input and the output, which gives the inverse FFT
+    offset: u32, // where the array starts in both buffers
 }
 
-@group(0) @binding(0) var<uniform> params: Params;
+@group(0) @binding(0) var<uniform> params: LongFftParams;
 @group(0) @binding(1) var<storage, read> source: array<vec2f>;
 @group(0) @binding(2) var<storage, read_write> sink: array<vec2f>;
 
@@ -25,21 +25,21 @@ const R = ${LARGEST}u;
 @compute @workgroup_size(64)
 fn main(@builtin(global_invocation_id) id: vec3u) {
     let index = flat_index(id);
-    if index >= params.total {
+    if index >= params.butterfly_count {
         return;
     }
     let stride = params.len / R;
     let column = params.offset + index % params.inner;
     let outer = index / params.inner / stride;
     let j = index / params.inner - outer * stride;
-    let k = j % params.done;
+    let k = j % params.radix_product;
     let flip = vec2f(1.0, params.flip);
     #for n in LARGEST
     v${n} = flip * load_span(outer * params.source.line_pitch + column, j + ${n}u * stride, params.len);
     #end
-    twiddle(-f32(k) / f32(params.done * R));
+    twiddle(-f32(k) / f32(params.radix_product * R));
     butterfly${LARGEST}();
     #for n in LARGEST
-    store_span(outer * params.sink.line_pitch + column, (j - k) * R + k + ${n}u * params.done, params.len, flip * v${n});
+    store_span(outer * params.sink.line_pitch + column, (j - k) * R + k + ${n}u * params.radix_product, params.len, flip * v${n});
     #end
 }

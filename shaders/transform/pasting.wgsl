@@ -4,22 +4,8 @@
 // goes to the same invocation, so it has one writer and a fixed order of sums. Adjacent invocations
 // take adjacent cells of a row.
 
-#include box
-#include index
+#include tiles
 
-struct Params {
-    size: vec3u, // of this slab of the grid: rows, padded row length, planes
-    first_plane: u32,
-    first_tile: u32,
-    tiles: u32,
-}
-
-@group(0) @binding(0) var<uniform> params: Params;
-@group(0) @binding(1) var<storage, read> boxes: array<FourierBox>;
-@group(0) @binding(2) var<storage, read> rows: array<vec2u>;
-// For each tile five words: its corner, and where in this array its list of boxes starts and ends.
-@group(0) @binding(3) var<storage, read> tiles: array<u32>;
-@group(0) @binding(4) var<storage, read> values: array<vec2f>;
 @group(0) @binding(5) var<storage, read_write> grid: array<vec2f>;
 
 const TILE = vec3u(16u, 16u, 8u);
@@ -42,7 +28,7 @@ fn paste(b: FourierBox, cell: vec3u) {
 
 @compute @workgroup_size(LANES)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) lane: u32) {
-    if group_number(group) >= params.tiles {
+    if group_number(group) >= params.tile_count {
         return;
     }
     let tile = params.first_tile + 5u * group_number(group);

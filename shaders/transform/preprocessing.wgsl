@@ -2,14 +2,14 @@
 // array [time][pair]. With ADJOINT it runs backwards. Workgroups are square, so both the cube and
 // the lines are accessed in runs.
 
-struct Params {
+struct PreprocessingParams {
     shape: vec3u,
-    first_trace: u32, // in the cube
-    first_stored: u32, // the same trace's place in this buffer of the cube
-    traces: u32,
+    first_trace: u32, // counted in the whole cube
+    first_stored: u32, // the same trace, counted in the buffer that is bound
+    trace_count: u32,
 }
 
-@group(0) @binding(0) var<uniform> params: Params;
+@group(0) @binding(0) var<uniform> params: PreprocessingParams;
 // The weights along x, then y, then time.
 @group(0) @binding(1) var<storage, read> weights: array<f32>;
 #if ADJOINT
@@ -26,13 +26,13 @@ fn trace_weight(trace: u32) -> f32 {
 
 @compute @workgroup_size(8, 8)
 fn main(@builtin(global_invocation_id) id: vec3u) {
-    let pairs = (params.traces + 1u) / 2u;
+    let pairs = (params.trace_count + 1u) / 2u;
     let time = id.z * 65536u + id.y;
     if id.x >= pairs || time >= params.shape.z {
         return;
     }
     // An odd trace out has no partner.
-    let second = u32(2u * id.x + 1u < params.traces);
+    let second = u32(2u * id.x + 1u < params.trace_count);
     let trace = params.first_trace + 2u * id.x;
     let weight = vec2f(trace_weight(trace), f32(second) * trace_weight(trace + second)) * weights[params.shape.x + params.shape.y + time];
     let at = (params.first_stored + 2u * id.x) * params.shape.z + time;

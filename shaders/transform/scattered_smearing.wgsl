@@ -5,24 +5,9 @@
 // reach the tile into short runs, and counts them. They then go through its memory in rounds, in which
 // each invocation windows and weights one run. Bit sets tell it which of the 64 touch its own block.
 
-#include box
-#include index
 #include kernel
+#include tiles
 
-struct Params {
-    size: vec3u, // of this slab of the grid: rows, padded row length, planes
-    first_plane: u32,
-    first_tile: u32,
-    tiles: u32,
-    polynomial: Polynomial,
-}
-
-@group(0) @binding(0) var<uniform> params: Params;
-@group(0) @binding(1) var<storage, read> boxes: array<FourierBox>;
-@group(0) @binding(2) var<storage, read> rows: array<vec2u>;
-// For each tile five words: its corner, and where in this array its list of boxes starts and ends.
-@group(0) @binding(3) var<storage, read> tiles: array<u32>;
-@group(0) @binding(4) var<storage, read> values: array<vec2f>;
 @group(0) @binding(5) var<storage, read_write> grid: array<vec4f>;
 
 const TILE = vec3f(16.0, 16.0, 8.0);
@@ -293,7 +278,7 @@ fn add_runs(block: vec3u) -> bool {
 
 @compute @workgroup_size(64)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) lane: u32) {
-    if group_number(group) >= params.tiles {
+    if group_number(group) >= params.tile_count {
         return;
     }
     let tile = params.first_tile + 5u * group_number(group);

@@ -3,11 +3,13 @@
 use super::Norm;
 use super::grid::Grid;
 use super::problem::{DAMPING, FLOOR, Problem, SPREAD, Solver, TILE};
-use crate::backend::gpu::session::{Commands, MOST_OPERATIONS, Session, words};
+use crate::backend::gpu::records::{SolverParams, SurveyWindow, TraceState, words};
+use crate::backend::gpu::session::{Commands, MOST_OPERATIONS, Session};
 use crate::backend::gpu::{Buffer, Shader};
 use crate::runtime::Monitor;
 use crate::runtime::meter::{OPERATOR, SOLVER, Stage};
 use crate::{Complex32, Result};
+use bytemuck::{Zeroable, bytes_of};
 use ndarray::Array2;
 
 /// The invocations of a workgroup, and the tiles of the model that one of the adjoint has.
@@ -55,7 +57,7 @@ pub(super) struct Batch<'a> {
     columns: [usize; 2],
     waves: [usize; 4],
     /// Where the solver's sums start in `partial`.
-    first_share: usize,
+    first_sum: usize,
     windows: Buffer,
     factors: Buffer,
     expected: Buffer,
@@ -79,18 +81,18 @@ impl<'a> Batch<'a> {
         let mut windows = Vec::new();
         let mut factors = Vec::<Complex32>::new();
         let mut first_result = 0;
-        let mut states = Vec::<[f32; 12]>::new();
+        let mut states = Vec::new();
         let mut slices = vec![Complex32::ZERO; problems.iter().map(results).sum()];
         for problem @ Problem { inputs, targets, band, data, .. } in problems {
-            windows.push(words([
-                factors.len() / (a + b),
-                inputs[0].nrows(),
-                targets[0].nrows(),
-                band.start,
-                band.len(),
-                slices.len(),
-                first_result,
-            ]));
+            windows.push(SurveyWindow {
+                first_row: (factors.len() / (a + b)) as u32,
+                input_count: inputs[0].nrows() as u32,
+                target_count: targets[0].nrows() as u32,
+                first_slice: band.start as u32,
+                slice_count: band.len() as u32,
+                first_datum: slices.len() as u32,
+                first_result: first_result as u32,
+            });
             for [midpoints, offsets] in [inputs, targets] {
                 factors.extend(
                     midpoints
@@ -101,17 +103,13 @@ impl<'a> Batch<'a> {
                 );
                 factors.resize(factors.len().next_multiple_of(TILE * (a + b)), Complex32::ZERO);
             }
-            // A row's state starts as zeros and its weight.
-            states.extend(
-                problem
-                    .first_weights(norm)
-                    .iter()
-                    .map(|&weight| std::array::from_fn(|n| if n == 10 { weight } else { 0.0 })),
-            );
-            states.resize(factors.len() / (a + b), [0.0; 12]);
+            let weights = problem.first_weights(norm);
+            states.extend(weights.iter().map(|&weight| TraceState { weight, ..Zeroable::zeroed() }));
+            states.resize(factors.len() / (a + b), TraceState::zeroed());
             slices.extend(data);
             first_result += results(problem);
         }
+        windows.push(SurveyWindow::zeroed());
         let rows = factors.len() / (a + b);
         let expected = expected.iter().copied().collect::<Vec<f32>>();
         Ok(Self {
@@ -119,8 +117,8 @@ impl<'a> Batch<'a> {
             problems,
             columns,
             waves: grid.waves,
-            first_share: rows * b / TILE,
-            windows: session.buffer_of(&[&windows[..], &[[0; 7]]].concat())?,
+            first_sum: rows * b / TILE,
+            windows: session.buffer_of(&windows)?,
             factors: session.buffer_of(&factors)?,
             expected: session.buffer_of(&expected)?,
             prior: session.buffer_of(&expected.repeat(problems.len()))?,
@@ -168,14 +166,19 @@ impl<'a> Batch<'a> {
                 (Shader::ModelWeights, 0, vec![&self.model, &self.expected, &self.prior], 1)
             }
         };
-        let [damping, floor, spread] = [DAMPING, FLOOR, SPREAD].map(f32::to_bits);
-        let params = [
-            words([slice, mode, a, b]),
-            [damping, floor, spread, self.first_share as u32],
-            words(self.waves),
-        ];
+        let params = SolverParams {
+            slice: slice as u32,
+            mode: mode as u32,
+            midpoint_tiles: a as u32,
+            offset_tiles: b as u32,
+            damping: DAMPING,
+            floor: FLOOR,
+            spread: SPREAD,
+            first_sum: self.first_sum as u32,
+            waves: words(self.waves),
+        };
         let resources: Vec<_> = [&self.windows].into_iter().chain(buffers).map(Buffer::bind).collect();
-        commands.dispatch(shader, &params, &resources, [groups, 1, self.problems.len()])
+        commands.dispatch(shader, bytes_of(&params), &resources, [groups, 1, self.problems.len()])
     }
 
     /// Runs `steps` on one frequency slice.

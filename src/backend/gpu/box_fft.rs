@@ -1,6 +1,7 @@
 //! The FFTs of a batch of boxes, as plain data: one pass for each axis, which skips what is known to be zero.
 
-use super::fft::{AxisFft, Job};
+use super::fft::AxisFft;
+use super::records::FftJob;
 use super::shader::{SCHEMES, Scheme};
 use crate::array::hull;
 use crate::backend::BoxLayout;
@@ -41,7 +42,7 @@ struct Step {
 pub(super) struct BoxFfts {
     /// In the order of the forward transform. It is empty if some line is too long for one pass.
     pub passes: Vec<Pass>,
-    pub jobs: Vec<Job>,
+    pub jobs: Vec<FftJob>,
     /// Where each box's rows start in the table.
     pub first_rows: Vec<usize>,
     /// Whether the first pass reads only live points, so that the others need not be zeroed.
@@ -162,19 +163,19 @@ impl BoxFfts {
         let ffts = || boxes.iter().zip(steps).map(|(b, step)| (b, step, axis_fft(b.dims, step.axis, 1)));
         let jobs_by = |scheme: Scheme| {
             let jobs = ffts().map(|(b, step, fft)| {
-                Some(Job {
+                Some(FftJob {
                     first_range: step.first_range as u32,
                     key_pitch: step.by_outer.into(),
                     key_divisor: if step.by_dip { b.dims[2] as u32 } else { u32::MAX },
                     ..fft.job(scheme, b.offset - boxes[0].offset)?
                 })
             });
-            Some((scheme, jobs.collect::<Option<Vec<Job>>>()?))
+            Some((scheme, jobs.collect::<Option<Vec<FftJob>>>()?))
         };
         let (scheme, jobs) =
             SCHEMES.into_iter().find_map(jobs_by).expect("the last scheme does for every box");
         let tasks = table.add(jobs.iter().zip(self.jobs.len()..).flat_map(|(job, number)| {
-            (0..job.lines as usize).step_by(job.width as usize).map(move |line| [number, line])
+            (0..job.line_count as usize).step_by(job.lines_per_group as usize).map(move |line| [number, line])
         }));
         self.jobs.extend(jobs);
         self.passes.push(Pass { scheme, tasks, operations: ffts().map(|(.., fft)| fft.operations()).sum() });

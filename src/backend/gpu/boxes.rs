@@ -2,14 +2,17 @@
 
 use super::box_fft::axis_fft;
 use super::device::pool::Buffer;
-use super::device::session::{Commands, rows_of, words};
+use super::device::session::{Commands, rows_of};
 use super::fft::{self, AxisFft, Route, fft_stage, flip};
+use super::records::{BoxFftParams, GatherParams, ScatterParams, words};
 use super::spectrum::{DeviceSpectrum, DeviceSum};
 use super::tiles::TILE_WORDS;
 use super::{GpuEngine, Shader};
 use crate::Result;
 use crate::backend::{Batch, BoxLayout};
 use crate::runtime::meter::{BOX_FFT, Stage};
+use bytemuck::bytes_of;
+use std::array::from_fn;
 use std::ops::Range;
 
 /// The adjoint's smearing takes about this many times the forward's operations: it weights a point
@@ -83,9 +86,13 @@ impl GpuEngine {
                 let [source, sink] = [done, done + 1].map(|done| route.after(done, passes.len()));
                 let bindings = [source, sink, &tables.table, &tables.jobs].map(Buffer::bind);
                 commands.in_parts(pass.tasks.clone(), pass.operations, |commands, tasks| {
-                    let params = words([flip(forward), tasks.len(), tasks.start, 0]);
+                    let params = BoxFftParams {
+                        flip: flip(forward),
+                        task_count: tasks.len() as u32,
+                        first_task: tasks.start as u32,
+                    };
                     let shader = Shader::LineFft { scheme: pass.scheme, boxes: true };
-                    commands.dispatch(shader, &params, &bindings, rows_of(tasks.len()))
+                    commands.dispatch(shader, bytes_of(&params), &bindings, rows_of(tasks.len()))
                 })?;
             }
             Ok(())
@@ -129,13 +136,16 @@ impl GpuEngine {
                 commands.clear(values, cleared);
             }
             for ((cells, part), tasks) in self.blocks.parts.iter().zip(&spectrum.parts).zip(&tables.gathers) {
-                let [x, y, z] = [0, 1, 2].map(|c| cells[c].start);
-                let limit = |c: usize| cells[c].end + 1 - widths[c];
                 let bindings = [tables.boxes.bind(), tables.table.bind(), part.bind(), values.bind()];
                 commands.in_parts(tasks.clone(), each * tasks.len() as u64, |commands, tasks| {
-                    let place = words([x, y, z, tasks.start, limit(0), limit(1), limit(2), tasks.len()]);
-                    let params = [place, self.layout.kernel.polynomial.map(f32::to_bits)];
-                    commands.dispatch(shader, &params, &bindings, rows_of(tasks.len()))
+                    let params = GatherParams {
+                        corner: from_fn(|c| cells[c].start as i32),
+                        first_task: tasks.start as u32,
+                        limit: from_fn(|c| (cells[c].end + 1 - widths[c]) as i32),
+                        task_count: tasks.len() as u32,
+                        polynomial: self.layout.kernel.polynomial,
+                    };
+                    commands.dispatch(shader, bytes_of(&params), &bindings, rows_of(tasks.len()))
                 })?;
             }
             Ok(())
@@ -163,19 +173,15 @@ impl GpuEngine {
                 let bindings = [&tables.boxes, &tables.table, tiles, &sum.work[0], &sum.slabs[round.slab]]
                     .map(Buffer::bind);
                 commands.in_parts(0..round.tiles, each * round.tiles as u64, |commands, tiles| {
-                    let first = round.first_word + TILE_WORDS * tiles.start;
-                    let place = words([
-                        rows,
-                        self.blocks.sum_pitch,
-                        slab.len(),
-                        slab.start,
-                        first,
-                        tiles.len(),
-                        0,
-                        0,
-                    ]);
-                    let params = [place, self.layout.kernel.polynomial.map(f32::to_bits)];
-                    commands.dispatch(shader, &params, &bindings, rows_of(tiles.len()))
+                    let params = ScatterParams {
+                        size: words([rows, self.blocks.sum_pitch, slab.len()]),
+                        first_plane: slab.start as u32,
+                        first_tile: (round.first_word + TILE_WORDS * tiles.start) as u32,
+                        tile_count: tiles.len() as u32,
+                        padding: [0; 2],
+                        polynomial: self.layout.kernel.polynomial,
+                    };
+                    commands.dispatch(shader, bytes_of(&params), &bindings, rows_of(tiles.len()))
                 })?;
             }
             Ok(())

@@ -2,32 +2,18 @@
 
 use super::chirp::padded_len;
 use super::device::pool::Buffer;
-use super::device::session::{Commands, flat, rows_of, words};
+use super::device::session::{Commands, flat, rows_of};
+use super::records::{ChirpParams, FftJob, LineFftParams, LineLayout, LongFftParams, words};
 use super::shader::{MAX_RADIX, POINTS, SCHEMES, Scheme, Shader};
 use crate::Result;
 use crate::fft::{Span, is_fast, radices};
 use crate::runtime::meter::Stage;
-use bytemuck::{Pod, Zeroable};
+use bytemuck::{Zeroable, bytes_of};
 
 /// A workgroup takes at least this many strided lines, so that it reads whole sectors of 32 bytes.
 const LEAST_WIDTH: usize = 4;
 /// With room for more, it takes whole cache lines of 128 bytes.
 const CACHE_LINE: usize = 16;
-
-/// `Job` of `shaders/transform/line_fft.wgsl`.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-pub(super) struct Job {
-    pub len: u32,
-    pub inner: u32,
-    pub lines: u32,
-    pub width: u32,
-    pub radices: [u32; 4],
-    pub offset: u32,
-    pub first_range: u32,
-    pub key_pitch: u32,
-    pub key_divisor: u32,
-}
 
 /// The radices of `stages` stages, at most `largest`, that take a line of `len` in the fewest butterflies.
 fn even_radices(len: usize, stages: usize, largest: usize) -> Option<Vec<usize>> {
@@ -81,17 +67,22 @@ impl<'a> AxisFft<'a> {
     }
 
     /// Its job for one pass by `scheme`, if that can do it. The array starts at `offset`.
-    pub fn job(&self, scheme: Scheme, offset: usize) -> Option<Job> {
+    pub fn job(&self, scheme: Scheme, offset: usize) -> Option<FftJob> {
         let room = POINTS / self.len;
         if room < self.inner.min(LEAST_WIDTH) {
             return None;
         }
         let radices = even_radices(self.len, scheme.stages, scheme.largest)?;
         let width = if self.inner > 1 && room > CACHE_LINE { room / CACHE_LINE * CACHE_LINE } else { room };
-        let [len, inner, lines, width, offset] =
-            words([self.len, self.inner, self.outer * self.inner, width, offset]);
-        let radices = words(std::array::from_fn(|stage| radices.get(stage).copied().unwrap_or(1)));
-        Some(Job { len, inner, lines, width, radices, offset, ..Job::zeroed() })
+        Some(FftJob {
+            len: self.len as u32,
+            inner: self.inner as u32,
+            line_count: (self.outer * self.inner) as u32,
+            lines_per_group: width as u32,
+            radices: words(std::array::from_fn(|stage| radices.get(stage).copied().unwrap_or(1))),
+            offset: offset as u32,
+            ..FftJob::zeroed()
+        })
     }
 
     /// The same lines, as one of several passes sees them: only the first and the last have their spans.
@@ -160,8 +151,8 @@ pub(super) fn fft_stage(name: &'static str, axes: &[AxisFft<'_>]) -> Stage {
 }
 
 /// What the shaders multiply imaginary parts by on the way in and out: conjugating makes the inverse.
-pub(super) fn flip(inverse: bool) -> usize {
-    if inverse { -1f32 } else { 1.0 }.to_bits() as usize
+pub(super) fn flip(inverse: bool) -> f32 {
+    if inverse { -1.0 } else { 1.0 }
 }
 
 /// Where a chain starts and ends. Passes alternate between the two work buffers.
@@ -209,37 +200,49 @@ pub(super) fn record<'a>(
 }
 
 impl Pass<'_> {
-    fn dispatch(
-        &self,
-        commands: &mut Commands<'_>,
-        [source, sink]: [&Buffer; 2],
-        offset: usize,
-    ) -> Result<()> {
+    fn dispatch(&self, commands: &mut Commands<'_>, [from, to]: [&Buffer; 2], offset: usize) -> Result<()> {
         let Self { shader, lines, .. } = *self;
-        let [from, to] = [0, 1].map(|end| {
+        let [source, sink] = [0, 1].map(|end| {
             let Span { first, count } = lines.spans[end];
-            words([count * lines.pitches[end], lines.pitches[end], first, count])
+            let pitch = lines.pitches[end];
+            LineLayout {
+                line_pitch: (count * pitch) as u32,
+                pitch: pitch as u32,
+                first: first as u32,
+                count: count as u32,
+            }
         });
-        let [flip_in, flip_out] = self.flips.map(flip);
+        let flips @ [flip, _] = self.flips.map(flip);
+        let len = lines.len as u32;
+        let inner = lines.inner as u32;
         let points = lines.outer * lines.inner * lines.len;
-        let buffers = [source.bind(), sink.bind()];
+        let bindings = [from.bind(), to.bind()];
         match (shader, lines.chirp) {
             (Shader::LongFft { radix }, _) => {
-                let sizes = words([lines.len, self.done, lines.inner, points / radix]);
-                let params = [from, to, sizes, words([flip_in, offset, 0, 0])];
-                commands.dispatch(shader, &params, &buffers, flat(points / radix))
+                let params = LongFftParams {
+                    source,
+                    sink,
+                    len,
+                    radix_product: self.done as u32,
+                    inner,
+                    butterfly_count: (points / radix) as u32,
+                    flip,
+                    offset: offset as u32,
+                };
+                commands.dispatch(shader, bytes_of(&params), &bindings, flat(points / radix))
             }
             (Shader::LineFft { scheme, .. }, _) => {
                 let job = lines.job(scheme, offset).expect("the scheme was chosen for it");
-                let groups = job.lines.div_ceil(job.width) as usize;
-                let [a, b, c]: [[u32; 4]; 3] = bytemuck::cast(job);
-                let params = [words([flip_in, groups, 0, 0]), from, to, a, b, c];
-                commands.dispatch(shader, &params, &buffers, rows_of(groups))
+                let task_count = job.line_count.div_ceil(job.lines_per_group);
+                let params = LineFftParams { flip, task_count, padding: [0; 2], source, sink, job };
+                commands.dispatch(shader, bytes_of(&params), &bindings, rows_of(task_count as usize))
             }
             (Shader::Chirp, Some(factors)) => {
-                let sizes = words([lines.len, self.done, lines.inner, points]);
-                let params = [from, to, sizes, words([flip_in, flip_out, 0, 0])];
-                commands.dispatch(shader, &params, &[source, sink, factors].map(Buffer::bind), flat(points))
+                let first_factor = self.done as u32;
+                let point_count = points as u32;
+                let params = ChirpParams { source, sink, len, first_factor, inner, point_count, flips };
+                let bindings = [from, to, factors].map(Buffer::bind);
+                commands.dispatch(shader, bytes_of(&params), &bindings, flat(points))
             }
             _ => unreachable!("{shader:?} is no pass of an FFT, or lacks its table"),
         }

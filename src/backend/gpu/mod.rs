@@ -8,6 +8,7 @@ mod device;
 mod fft;
 mod ops;
 mod patches;
+pub(crate) mod records;
 mod shader;
 mod spectrum;
 mod tables;

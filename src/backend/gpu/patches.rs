@@ -3,14 +3,15 @@
 //! A batch lies as `[patch][frequency][x][y]`.
 
 use super::device::pool::Buffer;
-use super::device::session::{Commands, flat, rows_of, words};
+use super::device::session::{Commands, flat, rows_of};
 use super::device::transfer::Downloads;
 use super::fft::{self, AxisFft, Route};
+use super::records::{OverlapParams, PatchBatch, PatchFloorsParams, PatchShrinkParams, words};
 use super::{DeviceArray, GpuEngine, Shader};
 use crate::Result;
 use crate::array::{overlap, pieces};
 use crate::backend::patches::*;
-use bytemuck::{Pod, Zeroable};
+use bytemuck::bytes_of;
 use std::ops::Range;
 
 /// Complex numbers in a batch at most. More would fill no card better.
@@ -18,35 +19,17 @@ const MOST: usize = 1 << 22;
 /// Patches along an axis beyond those of any shift of one frame. Room for them lets every round use the same buffers.
 const SHIFTED: usize = 1;
 
-/// `Patches` of `shaders/shared/patches.wgsl`.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-pub(super) struct PatchesRecord {
-    pub shape: [u32; 3],
-    pub first_patch: u32,
-    pub stored: [u32; 3],
-    pub batch: u32,
-    pub sides: [u32; 3],
-    pub first_sample: u32,
-    pub first: [i32; 3],
-    pub samples: u32,
-    pub latest: [i32; 3],
-    pub stride: u32,
-    pub counts: [u32; 3],
-    pub gain: f32,
-}
-
-impl PatchesRecord {
+impl PatchBatch {
     fn new(patches: &Patches, batch: &Range<usize>, gain: f32) -> Self {
         Self {
             shape: words(patches.shape),
             first_patch: batch.start as u32,
             stored: words(patches.stored),
-            batch: batch.len() as u32,
+            patch_count: batch.len() as u32,
             sides: words(patches.sides),
             first_sample: 0,
             first: patches.first.map(|at| at as i32),
-            samples: 0,
+            sample_count: 0,
             latest: patches.latest.map(|at| at as i32),
             stride: 1,
             counts: words(patches.counts),
@@ -82,19 +65,28 @@ impl GpuEngine {
         &self,
         commands: &mut Commands<'_>,
         patches: &Patches,
-        record: PatchesRecord,
+        record: PatchBatch,
         cube: &DeviceArray,
         work: &[Buffer; 2],
     ) -> Result<()> {
         let len = record.stored.iter().map(|&len| len as usize).product();
-        let traces = record.batch as usize * patches.traces();
+        let traces = record.patch_count as usize * patches.traces();
         for (samples, chunk) in pieces(len, self.blocks.chunk).zip(&cube.chunks) {
-            let params =
-                PatchesRecord { first_sample: samples.start as u32, samples: samples.len() as u32, ..record };
-            commands.dispatch(Shader::Framing, &params, &[chunk.bind(), work[0].bind()], flat(traces))?;
+            let params = PatchBatch {
+                first_sample: samples.start as u32,
+                sample_count: samples.len() as u32,
+                ..record
+            };
+            let bindings = [chunk.bind(), work[0].bind()];
+            commands.dispatch(Shader::Framing, bytes_of(&params), &bindings, flat(traces))?;
         }
-        fft::record(commands, &ffts(patches, record.batch as usize), false, Route::new(None, None, work))
-            .map(drop)
+        fft::record(
+            commands,
+            &ffts(patches, record.patch_count as usize),
+            false,
+            Route::new(None, None, work),
+        )
+        .map(drop)
     }
 
     pub(super) fn find_floors(&self, patches: &Patches, cube: &DeviceArray) -> Result<Vec<Floors>> {
@@ -103,17 +95,16 @@ impl GpuEngine {
         let mut floors: Vec<Floors> = bytemuck::zeroed_vec(patches.len());
         let mut downloads = Downloads::new(&self.session, count.min(floors.len()) * size_of::<Floors>());
         for (batch, floors) in pieces(patches.len(), count).zip(floors.chunks_mut(count)) {
-            let record = PatchesRecord::new(patches, &batch, patches.gains()[0]);
+            let record = PatchBatch::new(patches, &batch, patches.gains()[0]);
             self.session.submit(self.patch_stage(patches, &batch, 1), |commands| {
                 self.frame(commands, patches, record, cube, &work)?;
-                let params =
-                    words([patches.sides[0], patches.sides[1], batch.len(), FLOOR_SIDE.to_bits() as usize]);
-                commands.dispatch(
-                    Shader::PatchFloors,
-                    &params,
-                    &[work[0].bind(), found.bind()],
-                    rows_of(batch.len()),
-                )
+                let params = PatchFloorsParams {
+                    sides: [record.sides[0], record.sides[1]],
+                    patch_count: record.patch_count,
+                    neighbour_weight: FLOOR_SIDE,
+                };
+                let bindings = [work[0].bind(), found.bind()];
+                commands.dispatch(Shader::PatchFloors, bytes_of(&params), &bindings, rows_of(batch.len()))
             })?;
             downloads.read(&found, floors)?;
         }
@@ -134,18 +125,13 @@ impl GpuEngine {
         let sum = self.array(patches.stored.iter().product(), super::Session::buffer)?;
         let [forward, inverse] = patches.gains();
         for batch in pieces(patches.len(), count) {
-            let record = PatchesRecord::new(patches, &batch, forward);
+            let record = PatchBatch::new(patches, &batch, forward);
             let source = match guide {
                 Guide::Own => None,
                 Guide::Twin(cube) => Some((cube, record)),
                 Guide::Coarse { cube, shape, stride } => Some((
                     cube,
-                    PatchesRecord {
-                        shape: words(shape),
-                        stored: words(shape),
-                        stride: stride as u32,
-                        ..record
-                    },
+                    PatchBatch { shape: words(shape), stored: words(shape), stride: stride as u32, ..record },
                 )),
             };
             let stage = self.patch_stage(patches, &batch, if source.is_some() { 3 } else { 2 });
@@ -154,24 +140,29 @@ impl GpuEngine {
                 if let Some((cube, record)) = source {
                     self.frame(commands, patches, record, cube, &other)?;
                 }
-                let [noise0, noise1, noise2, noise3]: [[u32; 4]; 4] = bytemuck::cast(rule.noise);
-                let sizes =
-                    words([patches.sides[0], patches.sides[1], batch.len(), rule.side.to_bits() as usize]);
-                let is_coarse = f32::from(matches!(guide, Guide::Coarse { .. }));
-                let terms = [rule.relative, rule.floor, rule.softness, is_coarse].map(f32::to_bits);
-                let buffers =
-                    [if source.is_some() { &other[0] } else { &own[0] }, &own[0], &own[1]].map(Buffer::bind);
-                let params = [sizes, terms, noise0, noise1, noise2, noise3];
-                commands.dispatch(Shader::PatchShrink, &params, &buffers, rows_of(batch.len()))?;
+                let params = PatchShrinkParams {
+                    sides: [record.sides[0], record.sides[1]],
+                    patch_count: record.patch_count,
+                    neighbour_weight: rule.side,
+                    relative: rule.relative,
+                    floor: rule.floor,
+                    softness: rule.softness,
+                    is_coarse: matches!(guide, Guide::Coarse { .. }).into(),
+                    noise: rule.noise,
+                };
+                let guide_values = if source.is_some() { &other[0] } else { &own[0] };
+                let bindings = [guide_values, &own[0], &own[1]].map(Buffer::bind);
+                commands.dispatch(Shader::PatchShrink, bytes_of(&params), &bindings, rows_of(batch.len()))?;
                 fft::record(
                     commands,
                     &ffts(patches, batch.len()),
                     true,
                     Route::new(Some(&own[1]), None, &other),
                 )?;
-                let record = PatchesRecord { gain: inverse, ..record };
+                let record = PatchBatch { gain: inverse, ..record };
                 let traces = flat(batch.len() * patches.traces());
-                commands.dispatch(Shader::Unframing, &record, &[other[0].bind(), other[1].bind()], traces)?;
+                let bindings = other.each_ref().map(Buffer::bind);
+                commands.dispatch(Shader::Unframing, bytes_of(&record), &bindings, traces)?;
                 self.overlap(commands, patches, record, &other[1], &sum)
             })?;
         }
@@ -183,12 +174,12 @@ impl GpuEngine {
         &self,
         commands: &mut Commands<'_>,
         patches: &Patches,
-        record: PatchesRecord,
+        record: PatchBatch,
         samples: &Buffer,
         sum: &DeviceArray,
     ) -> Result<()> {
         let [_, ny, nt] = patches.stored;
-        let ends = [record.first_patch, record.first_patch + record.batch - 1];
+        let ends = [record.first_patch, record.first_patch + record.patch_count - 1];
         let [first, last] = ends.map(|number| crate::array::unravel(number as usize, patches.counts));
         let edge = |c: usize, n: usize, past: usize| {
             (patches.start(c, n) + past as isize).clamp(0, patches.shape[c] as isize) as usize
@@ -202,17 +193,17 @@ impl GpuEngine {
         for (held, chunk) in pieces(patches.stored.iter().product(), self.blocks.chunk).zip(&sum.chunks) {
             let own = overlap(&touched, &held);
             if !own.is_empty() {
-                let record =
-                    PatchesRecord { first_sample: own.start as u32, samples: own.len() as u32, ..record };
-                let mut params = [0u32; 28];
-                params[..24].copy_from_slice(bytemuck::cast_slice(&[record]));
-                params[24] = held.start as u32;
-                commands.dispatch(
-                    Shader::Overlap,
-                    &params,
-                    &[samples.bind(), chunk.bind()],
-                    flat(own.len()),
-                )?;
+                let params = OverlapParams {
+                    patches: PatchBatch {
+                        first_sample: own.start as u32,
+                        sample_count: own.len() as u32,
+                        ..record
+                    },
+                    buffer_start: held.start as u32,
+                    padding: [0; 3],
+                };
+                let bindings = [samples.bind(), chunk.bind()];
+                commands.dispatch(Shader::Overlap, bytes_of(&params), &bindings, flat(own.len()))?;
             }
         }
         Ok(())

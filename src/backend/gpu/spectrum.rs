@@ -4,12 +4,14 @@
 //! only the samples and write only the cells that are used, so padding is never stored or transformed.
 
 use super::device::pool::{Binding, Buffer, Texture};
-use super::device::session::{Commands, Session, flat, words};
+use super::device::session::{Commands, Session, flat};
 use super::fft::{self, AxisFft, Route, fft_stage};
+use super::records::{HalfSpectrumParams, PreprocessingParams, words};
 use super::{DeviceArray, GpuEngine, Shader};
 use crate::Result;
 use crate::array::{overlap, pieces};
 use crate::runtime::meter::{PLANE_FFT, Stage, TIME_FFT};
+use bytemuck::bytes_of;
 use std::ops::Range;
 
 pub(crate) struct DeviceSpectrum {
@@ -106,11 +108,17 @@ impl GpuEngine {
         cube: &DeviceArray,
         lines: &Buffer,
     ) -> Result<()> {
-        let [nx, ny, nt] = self.layout.shape();
-        let params = words([nx, ny, nt, traces.first, traces.stored, traces.count]);
+        let shape @ [_, _, nt] = self.layout.shape();
+        let params = PreprocessingParams {
+            shape: words(shape),
+            first_trace: traces.first as u32,
+            first_stored: traces.stored as u32,
+            trace_count: traces.count as u32,
+            padding: [0; 2],
+        };
         let resources = [self.weights.bind(), cube.chunks[traces.chunk].bind(), lines.bind()];
         let groups = [traces.count.div_ceil(16), nt.min(65536).div_ceil(8), nt.div_ceil(65536)];
-        commands.dispatch(Shader::Preprocessing { adjoint }, &params, &resources, groups)
+        commands.dispatch(Shader::Preprocessing { adjoint }, bytes_of(&params), &resources, groups)
     }
 
     fn half_spectrum(
@@ -125,17 +133,19 @@ impl GpuEngine {
         let zero = self.blocks.frequencies.count as i64 / 2;
         for (slab, planes) in self.blocks.slabs.iter().zip(planes) {
             let frequency = self.layout.grid[2].start + slab.start as i64;
-            let [direct, mirror] = [zero + frequency, zero - frequency].map(|entry| entry as usize);
-            for mirrored in 0..=usize::from(adjoint) {
-                let params =
-                    words([traces.count, traces.first, nx * ny, slab.len(), direct, mirror, mirrored]);
-                let groups = flat(traces.count.div_ceil(2) * slab.len());
-                commands.dispatch(
-                    Shader::HalfSpectrum { adjoint },
-                    &params,
-                    &[lines.bind(), planes.bind()],
-                    groups,
-                )?;
+            let bindings = [lines.bind(), planes.bind()];
+            let groups = flat(traces.count.div_ceil(2) * slab.len());
+            for is_negative in 0..=u32::from(adjoint) {
+                let params = HalfSpectrumParams {
+                    trace_count: traces.count as u32,
+                    first_trace: traces.first as u32,
+                    plane_len: (nx * ny) as u32,
+                    plane_count: slab.len() as u32,
+                    positive_entry: (zero + frequency) as u32,
+                    negative_entry: (zero - frequency) as u32,
+                    is_negative,
+                };
+                commands.dispatch(Shader::HalfSpectrum { adjoint }, bytes_of(&params), &bindings, groups)?;
             }
         }
         Ok(())

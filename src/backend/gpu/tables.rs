@@ -2,14 +2,13 @@
 
 use super::box_fft::{BoxFfts, Table};
 use super::device::pool::Buffer;
-use super::device::session::{Session, words};
+use super::device::session::Session;
+use super::records::{BoxRecord, words};
 use super::shader::PIECE;
 use super::tiles::{Round, cells_to_indices, tile_lists};
 use crate::Result;
 use crate::array::meet;
 use crate::backend::{Batch, Layout};
-use crate::tiling::Window;
-use bytemuck::{Pod, Zeroable};
 use std::ops::Range;
 use std::sync::OnceLock;
 
@@ -20,27 +19,6 @@ const TEAM: usize = 8;
 const TURNS: usize = 8;
 /// A team takes only one row that is longer than this, to stay within Mesa's limit on loops.
 const LONG_ROW: usize = 4096;
-
-/// `FourierBox` of `shaders/shared/box.wgsl`.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-pub(super) struct BoxRecord {
-    pub window: Window,
-    /// The origin and three steps, each as whole parts and fractions.
-    pub placement: [[[u32; 4]; 2]; 4],
-    pub to_radial: [f32; 3],
-    pub first_value: u32,
-    pub to_dip: [f32; 3],
-    pub first_row: u32,
-    pub to_azimuth: [f32; 3],
-    /// Where its list of live rows ends in the table.
-    pub live_rows_end: u32,
-    pub dims: [u32; 3],
-    pub number: u32,
-    pub probe_turns: [[f32; 4]; 3],
-    /// The invocations along a row, and the rows of a workgroup.
-    pub walk: [u32; 4],
-}
 
 pub(super) struct BatchTables {
     pub boxes: Buffer,
@@ -86,7 +64,8 @@ impl BatchTables {
                 dims: words(b.dims),
                 number: number as u32,
                 probe_turns: layout.probe_turns(number).map(|[x, y, z]| [x, y, z, 0.0]),
-                walk: words([team, rows, 0, 0]),
+                walk: words([team, rows]),
+                padding: [0; 2],
             });
             walks.push(live_rows.step_by(rows));
         }

@@ -15,7 +15,7 @@
 
 use std::collections::HashMap;
 
-const SHARED: [(&str, &str); 16] = [
+const SHARED: [(&str, &str); 17] = [
     ("box", include_str!("../../../shaders/shared/box.wgsl")),
     ("butterfly", include_str!("../../../shaders/shared/butterfly.wgsl")),
     ("cells", include_str!("../../../shaders/shared/cells.wgsl")),
@@ -31,6 +31,7 @@ const SHARED: [(&str, &str); 16] = [
     ("spans", include_str!("../../../shaders/shared/spans.wgsl")),
     ("survey_window", include_str!("../../../shaders/shared/survey_window.wgsl")),
     ("tally", include_str!("../../../shaders/shared/tally.wgsl")),
+    ("tiles", include_str!("../../../shaders/shared/tiles.wgsl")),
     ("window", include_str!("../../../shaders/shared/window.wgsl")),
 ];
 

@@ -2,13 +2,13 @@
 
 use super::box_fft::{BoxFfts, Table};
 use super::device::session::MOST_OPERATIONS;
-use super::fft::{self, AxisFft, Job, Route};
-use super::tables::BoxRecord;
+use super::fft::{self, AxisFft, Route};
 use super::tiles::TILE;
 use super::*;
 use crate::array::noise;
 use crate::backend::tests::gpu_runtime;
 use crate::fft::is_fast;
+use std::collections::{HashMap, HashSet};
 use std::mem::offset_of;
 
 #[test]
@@ -91,55 +91,87 @@ fn every_shader_translates_to_spirv_msl_and_hlsl() {
     }
 }
 
-#[test]
-fn records_have_the_layout_of_their_shader_structs() {
+/// The name and the offset of each field of a struct, and the struct's size.
+type StructLayout<'a> = (Vec<(&'a str, usize)>, usize);
+
+/// Returns the layout of each record, under the name of its struct in the shaders.
+fn record_layouts() -> HashMap<&'static str, StructLayout<'static>> {
+    use super::records::{BoxRecord as FourierBox, *};
     use crate::tiling::Window;
-    let modules = [
-        Shader::Shrink,
-        Shader::Framing,
-        Shader::Weighing,
-        Shader::LineFft { scheme: shader::SCHEMES[0], boxes: true },
-    ]
-    .map(parse);
-    let layout = |name: &str| match &modules
-        .iter()
-        .flat_map(|module| module.types.iter())
-        .find(|t| t.1.name.as_deref() == Some(name))
-        .unwrap()
-        .1
-        .inner
-    {
-        naga::TypeInner::Struct { members, span } => (
-            members.iter().map(|m| (m.name.clone().unwrap(), m.offset as usize)).collect::<Vec<_>>(),
-            *span as usize,
-        ),
-        _ => panic!("{name} is no struct"),
-    };
-    macro_rules! fields {
-        ($record:ty: $($field:ident)*) => {
-            (vec![$((stringify!($field).to_string(), offset_of!($record, $field))),*], size_of::<$record>())
+    macro_rules! layouts {
+        ($($record:ident: $($field:ident)*;)*) => {
+            HashMap::from([$((
+                stringify!($record),
+                (vec![$((stringify!($field), offset_of!($record, $field))),*], size_of::<$record>()),
+            )),*])
         };
     }
-    assert_eq!(
-        layout("Window"),
-        fields!(Window: start gain step dip turn inner outer ring sector equator face)
-    );
-    assert_eq!(
-        layout("FourierBox"),
-        fields!(BoxRecord: window placement to_radial first_value to_dip first_row to_azimuth live_rows_end dims number probe_turns walk)
-    );
-    assert_eq!(
-        layout("Patches"),
-        fields!(patches::PatchesRecord: shape first_patch stored batch sides first_sample first samples latest stride counts gain)
-    );
-    assert_eq!(
-        layout("Weighing"),
-        fields!(weights::WeighingRecord: shape count first_sample samples first_task tasks spike bad_trace noisy_trace noisy_cell roughness faint is_limited step)
-    );
-    assert_eq!(
-        layout("Job"),
-        fields!(Job: len inner lines width radices offset first_range key_pitch key_divisor)
-    );
+    layouts! {
+        PreprocessingParams: shape first_trace first_stored trace_count;
+        HalfSpectrumParams: trace_count first_trace plane_len plane_count positive_entry negative_entry
+            is_negative;
+        LineLayout: line_pitch pitch first count;
+        FftJob: len inner line_count lines_per_group radices offset first_range key_pitch key_divisor;
+        LineFftParams: flip task_count source sink job;
+        BoxFftParams: flip task_count first_task;
+        LongFftParams: source sink len radix_product inner butterfly_count flip offset;
+        ChirpParams: source sink len first_factor inner point_count flips;
+        Window: start gain step dip turn inner outer ring sector equator face;
+        FourierBox: window placement to_radial first_value to_dip first_row to_azimuth live_rows_end dims
+            number probe_turns walk;
+        GatherParams: corner first_task limit task_count polynomial;
+        ScatterParams: size first_plane first_tile tile_count polynomial;
+        UpdateParams: terms len;
+        DotParams: len stride;
+        TallyParams: first_task task_count probe_pieces probe_steps;
+        SelectParams: box_count kept_count;
+        ShrinkParams: first_task task_count terms rule;
+        LocalPowerParams: first_task task_count neighbour_weight;
+        PatchBatch: shape first_patch stored patch_count sides first_sample first sample_count latest stride
+            counts gain;
+        OverlapParams: patches buffer_start;
+        PatchFloorsParams: sides patch_count neighbour_weight;
+        PatchShrinkParams: sides patch_count neighbour_weight relative floor softness is_coarse noise;
+        WeighingParams: shape cells_per_trace first_sample sample_count first_task task_count spike bad_trace
+            noisy_trace noisy_cell roughness faint is_limited sampling_step;
+        SolverParams: slice mode midpoint_tiles offset_tiles damping floor spread first_sum waves;
+        SurveyWindow: first_row input_count target_count first_slice slice_count first_datum first_result;
+        TraceState: solution fit direction image applied weight last_energy;
+    }
+}
+
+#[test]
+fn records_have_the_layout_of_their_shader_structs() {
+    let records = record_layouts();
+    let mut unchecked: HashSet<&str> = records.keys().copied().collect();
+    for shader in Shader::all() {
+        let module = parse(shader);
+        // A uniform must have a record, and so must each struct within it.
+        let globals = module.global_variables.iter().map(|(_, global)| global);
+        let mut required: HashSet<_> = globals
+            .filter(|global| global.space == naga::AddressSpace::Uniform)
+            .map(|global| global.ty)
+            .collect();
+        for &uniform in &required {
+            let size = module.types[uniform].inner.size(module.to_ctx());
+            assert!(u64::from(size) <= device::parameters::MAX_BYTES, "{shader:?} has too many parameters");
+        }
+        // naga lists a struct after the types of its members.
+        for (handle, ty) in module.types.iter().collect::<Vec<_>>().into_iter().rev() {
+            let naga::TypeInner::Struct { members, span } = &ty.inner else { continue };
+            let name = ty.name.as_deref().unwrap();
+            if required.contains(&handle) {
+                assert!(records.contains_key(name), "{shader:?}: the uniform struct {name} has no record");
+                required.extend(members.iter().map(|member| member.ty));
+            }
+            if let Some(record) = records.get(name) {
+                let fields = members.iter().map(|m| (m.name.as_deref().unwrap(), m.offset as usize));
+                assert_eq!(record, &(fields.collect(), *span as usize), "{shader:?}: {name}");
+                unchecked.remove(name);
+            }
+        }
+    }
+    assert!(unchecked.is_empty(), "no shader has the structs {unchecked:?}");
 }
 
 fn large_layout() -> Layout {

@@ -1,44 +1,25 @@
 //! Turns erratic noise down, by the rule of `backend/weights.rs`. Nothing leaves the device.
 
-use super::device::session::{Commands, Session, flat, words};
+use super::device::session::{Commands, Session, flat};
+use super::records::{WeighingParams, words};
 use super::{Buffer, DeviceArray, GpuEngine, Shader};
 use crate::array::pieces;
 use crate::array::power::{CELL, sampling_step, spans};
 use crate::backend::weights::*;
 use crate::runtime::meter::{ARITHMETIC, Stage};
 use crate::{Error, Result};
-use bytemuck::{Pod, Zeroable};
+use bytemuck::{Zeroable, bytes_of};
 
 /// The bytes of a cell in the widest table.
 const CELL_BYTES: usize = 16;
 /// About what the quantiles among a cell's neighbours take.
 const OPERATIONS_A_CELL: usize = 8000;
 
-/// `Weighing` of `shaders/shared/cells.wgsl`.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-pub(super) struct WeighingRecord {
-    pub shape: [u32; 3],
-    pub count: u32,
-    pub first_sample: u32,
-    pub samples: u32,
-    pub first_task: u32,
-    pub tasks: u32,
-    pub spike: f32,
-    pub bad_trace: f32,
-    pub noisy_trace: f32,
-    pub noisy_cell: f32,
-    pub roughness: f32,
-    pub faint: f32,
-    pub is_limited: u32,
-    pub step: u32,
-}
-
-impl WeighingRecord {
+impl WeighingParams {
     fn new(shape: [usize; 3]) -> Self {
         Self {
             shape: words(shape),
-            count: spans(shape[2]).len() as u32,
+            cells_per_trace: spans(shape[2]).len() as u32,
             spike: SPIKE,
             bad_trace: BAD_TRACE,
             noisy_trace: NOISY_TRACE,
@@ -51,7 +32,7 @@ impl WeighingRecord {
 
     fn cell_of(&self, sample: usize) -> usize {
         let nt = self.shape[2] as usize;
-        let count = self.count as usize;
+        let count = self.cells_per_trace as usize;
         sample / nt * count + (sample % nt / CELL).min(count - 1)
     }
 
@@ -64,7 +45,8 @@ impl WeighingRecord {
         buffers: &[&Buffer],
     ) -> Result<()> {
         let bindings: Vec<_> = buffers.iter().map(|buffer| buffer.bind()).collect();
-        commands.dispatch(shader, &Self { tasks: tasks as u32, ..self }, &bindings, flat(tasks))
+        let params = Self { task_count: tasks as u32, ..self };
+        commands.dispatch(shader, bytes_of(&params), &bindings, flat(tasks))
     }
 }
 
@@ -75,10 +57,10 @@ impl GpuEngine {
         data: &DeviceArray,
         signal: &DeviceArray,
     ) -> Result<DeviceArray> {
-        let record = WeighingRecord::new(shape);
+        let record = WeighingParams::new(shape);
         let traces = shape[0] * shape[1];
         let samples = traces * shape[2];
-        let count = record.count as usize;
+        let count = record.cells_per_trace as usize;
         let cells = traces * count;
         if CELL_BYTES * cells > self.session.gpu.max_binding() {
             return Err(Error::TooLarge(format!(
@@ -94,9 +76,9 @@ impl GpuEngine {
         let add_sums = |commands: &mut Commands<'_>, is_limited: bool| {
             chunks().try_for_each(|(n, part)| {
                 let first = record.cell_of(part.start);
-                let own = WeighingRecord {
+                let own = WeighingParams {
                     first_sample: part.start as u32,
-                    samples: part.len() as u32,
+                    sample_count: part.len() as u32,
                     first_task: first as u32,
                     is_limited: is_limited.into(),
                     ..record
@@ -109,18 +91,21 @@ impl GpuEngine {
         self.session.submit(Stage::new(ARITHMETIC, 28 * samples, operations), |commands| {
             add_sums(commands, false)?;
             commands.in_parts(0..cells, operations as u64, |commands, part| {
-                let own = WeighingRecord { first_task: part.start as u32, ..record };
+                let own = WeighingParams { first_task: part.start as u32, ..record };
                 own.run(commands, Shader::CellNeighbours, part.len(), &[&sums, &around])
             })?;
-            let of_traces = WeighingRecord { step: sampling_step(traces) as u32, ..record };
+            let of_traces = WeighingParams { sampling_step: sampling_step(traces) as u32, ..record };
             of_traces.run(commands, Shader::TimeLevels, 2 * count, &[&sums, &levels])?;
             record.run(commands, Shader::CellLimits, cells, &[&sums, &around, &levels, &limits])?;
-            let of_cells = WeighingRecord { step: sampling_step(count) as u32, ..record };
+            let of_cells = WeighingParams { sampling_step: sampling_step(count) as u32, ..record };
             of_cells.run(commands, Shader::TraceRatios, traces, &[&limits])?;
             add_sums(commands, true)?;
             chunks().try_for_each(|(n, part)| {
-                let own =
-                    WeighingRecord { first_sample: part.start as u32, samples: part.len() as u32, ..record };
+                let own = WeighingParams {
+                    first_sample: part.start as u32,
+                    sample_count: part.len() as u32,
+                    ..record
+                };
                 let buffers = [&data.chunks[n], &signal.chunks[n], &limits, &sums, &weighed.chunks[n]];
                 own.run(commands, Shader::Weighing, part.len(), &buffers)
             })

@@ -8,7 +8,7 @@ use std::collections::{HashMap, VecDeque};
 use wgpu::BufferUsages as Usage;
 
 /// No shader has more bytes of parameters than this.
-const LARGEST: u64 = 128;
+pub(crate) const MAX_BYTES: u64 = 128;
 /// The bytes from one set to the next, which is the coarsest alignment that a device may ask for.
 const STRIDE: usize = 256;
 /// The sets that are kept, and the most that go up with one submission.
@@ -42,7 +42,7 @@ impl Parameters {
 
     /// The page, for a binding with a dynamic offset.
     pub fn binding(&self) -> wgpu::BindingResource<'_> {
-        let size = wgpu::BufferSize::new(LARGEST);
+        let size = wgpu::BufferSize::new(MAX_BYTES);
         wgpu::BindingResource::Buffer(wgpu::BufferBinding { buffer: &self.page.raw, offset: 0, size })
     }
 

@@ -8,7 +8,6 @@ use crate::array::pieces;
 use crate::backend::gpu::Shader;
 use crate::runtime::meter::{Meter, Stage};
 use crate::runtime::{Gpu, Pipeline, device_error, lock};
-use bytemuck::Pod;
 use rayon::prelude::*;
 use std::collections::{HashSet, VecDeque};
 use std::ops::Range;
@@ -186,23 +185,22 @@ impl Commands<'_> {
         Ok(())
     }
 
-    /// Runs `shader` with `params` at binding 0 and `bindings` after it.
+    /// Runs `shader` with `params`, the bytes of its struct in `records.rs`, at binding 0 and `bindings` after it.
     pub fn dispatch(
         &mut self,
         shader: Shader,
-        params: &impl Pod,
+        params: &[u8],
         bindings: &[Binding<'_>],
         groups: [usize; 3],
     ) -> Result<()> {
-        let set = bytemuck::bytes_of(params);
-        let place = match self.queue.parameters.find(set) {
+        let place = match self.queue.parameters.find(params) {
             Some(place) => place,
             None => {
                 if self.queue.parameters.is_full() {
                     self.flush()?;
                 }
-                self.session.meter.transferred.fetch_add(set.len() as u64, Relaxed);
-                self.queue.parameters.add(set)
+                self.session.meter.transferred.fetch_add(params.len() as u64, Relaxed);
+                self.queue.parameters.add(params)
             }
         };
         if self.pass.is_none() && self.session.meter.is_profiling() {
@@ -293,9 +291,4 @@ pub(crate) fn rows_of(count: usize) -> [usize; 3] {
 /// Workgroups for `count` invocations of a kernel over a flat range.
 pub(crate) fn flat(count: usize) -> [usize; 3] {
     rows_of(count.div_ceil(64))
-}
-
-/// Shader parameters that are all unsigned.
-pub(crate) fn words<const N: usize>(values: [usize; N]) -> [u32; N] {
-    values.map(|value| value as u32)
 }
