@@ -1,4 +1,4 @@
-// The inner product of two arrays, as one partial sum for each workgroup.
+// This shader computes the inner product Σ x[n] y[n]. Each workgroup adds its part to one of `sums`.
 
 #include reduce
 

@@ -1,4 +1,4 @@
-// y = a x + b y + c x y, number by number.
+// This shader updates an array in an iteration: y = a x + b y + c x y, number by number.
 
 #include index
 

@@ -1,5 +1,6 @@
-// Butterflies in registers: `butterfly{r}` replaces v0 to v{r-1} by their DFT, for each r up to
-// LARGEST that has STEPS. Step s has the prime length P[4r+s], after steps that multiply to D[4r+s].
+// These are DFTs in registers. `butterfly{r}` replaces v0 to v{r-1} by V[k] = Σ v[n] exp(-2πi n k / r), for
+// each r up to LARGEST that has STEPS. Step s has the prime length P[4r+s], and the steps before it multiply
+// to D[4r+s]. The compiler evaluates `sin` and `cos` here, so the device's accuracy does not matter.
 
 #include complex
 

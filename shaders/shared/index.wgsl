@@ -3,7 +3,7 @@ fn group_number(group: vec3u) -> u32 {
     return group.y * 1024u + group.x;
 }
 
-// The invocation's number, in a kernel of 64 invocations a workgroup.
+// Returns the invocation's number, in a shader whose workgroups have 64 invocations.
 fn flat_index(id: vec3u) -> u32 {
     return id.y * 65536u + id.x;
 }

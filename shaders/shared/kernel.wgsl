@@ -1,9 +1,11 @@
+// The smearing kernel is a product over the axes of Σ polynomial[n] uⁿ⁺¹, where u = max(1 - (2d / width)², 0)
+// at a distance of d cells.
+
 #include box
 
-// The width of the smearing kernel along each axis.
 const WIDTH = vec3f(${WX}, ${WY}, ${WZ});
 
-// The kernel at four cells that lie this far `beyond` a point's position.
+// Returns the kernel at four cells that lie this far `beyond` a point's position.
 fn kernel_at(polynomial: Polynomial, beyond: vec4f, width: f32) -> vec4f {
     let d = beyond * (2.0 / width) + (2.0 / width - 1.0);
     let u = max(1.0 - d * d, vec4f(0.0));
@@ -14,7 +16,7 @@ fn kernel_at(polynomial: Polynomial, beyond: vec4f, width: f32) -> vec4f {
     return sum;
 }
 
-// The kernel at four consecutive cells, for a point `past` cells beyond the position whose kernel
+// Returns the kernel at four consecutive cells, for a point `past` cells beyond the position whose kernel
 // starts at the first of them.
 fn kernel(polynomial: Polynomial, past: f32, width: f32) -> vec4f {
     return kernel_at(polynomial, vec4f(0.0, 1.0, 2.0, 3.0) - past, width);

@@ -1,5 +1,5 @@
-// Kernels over the live points of a batch of boxes. The including shader has `first_task` and `tasks`
-// among its `params`, and a function `visit` for one point.
+// This is the entry point of gathered smearing and of cropping. It calls the including shader's `visit` for
+// each live point of a batch of boxes. A task is a box, and the first of its live rows for one workgroup.
 
 #include box
 #include index
@@ -17,7 +17,7 @@ struct GatherParams {
 @group(0) @binding(1) var<storage, read> boxes: array<FourierBox>;
 @group(0) @binding(2) var<storage, read> table: array<vec2u>;
 
-// A team of adjacent invocations walks along a row. Only rows with live points are listed, so few
+// Several adjacent invocations share a row. Only rows with live points are listed, so few
 // lanes idle though most points are dead.
 @compute @workgroup_size(64)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) lane: u32) {
@@ -26,28 +26,28 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) la
     }
     let task = table[params.first_task + group_number(group)];
     let b = boxes[task.x];
-    let team = b.walk.x;
+    let row_lanes = b.walk.x;
     let end = min(task.y + b.walk.y, b.live_rows_end);
-    var entry = task.y + lane / team;
+    var entry = task.y + lane / row_lanes;
     if entry >= end {
         return;
     }
-    // Both loops test at the bottom: some drivers run a masked body once more otherwise.
+    // Both loops test at the bottom, since some drivers otherwise run a masked body once more.
     loop {
         let place = table[entry];
         let row = place.x * b.dims.y + place.y;
         let live = table[b.first_row + row];
-        var azimuth = live.x + (lane & (team - 1u));
+        var azimuth = live.x + (lane & (row_lanes - 1u));
         loop {
             if azimuth < live.y {
                 visit(b, vec3u(place, azimuth), b.first_value + row * b.dims.z + azimuth);
             }
-            azimuth += team;
+            azimuth += row_lanes;
             if azimuth >= live.y {
                 break;
             }
         }
-        entry += 64u / team;
+        entry += 64u / row_lanes;
         if entry >= end {
             break;
         }

@@ -1,6 +1,8 @@
+// This file sums a value over a workgroup of LANES invocations, in a fixed order.
+
 var<workgroup> partial_sums: array<vec4f, ${LANES}>;
 
-// The sum over a workgroup of LANES, in a fixed order. Every invocation gets it.
+// Returns the sum to every invocation.
 fn workgroup_sum(lane: u32, value: vec4f) -> vec4f {
     workgroupBarrier();
     partial_sums[lane] = value;

@@ -1,11 +1,11 @@
-// Lines that are padded, cropped or repeated on their way through an FFT. The including shader binds
-// `source` and `sink`, and its `params` have a Side for each.
+// These functions pad, crop or repeat lines on their way through an FFT. The including shader binds
+// `source` and `sink`, and its `params` have a LineLayout for each.
 
 // Entry i of a line holds element (first + i) mod len: fewer than `len` entries pad or crop the
 // line, and more repeat it.
 struct LineLayout {
-    line_pitch: u32,
-    pitch: u32,
+    line_pitch: u32, // the stride of the outer axis
+    pitch: u32, // the stride between a line's entries
     first: u32,
     count: u32,
 }

@@ -1,3 +1,5 @@
+// A box's window is a product of smooth steps in radius, dip and azimuth, as in src/tiling/window.rs.
+
 #include complex
 
 // Each vec2f (a, b) is a smooth step rise(a + b x).
@@ -15,13 +17,13 @@ struct Window {
     face: vec2f,
 }
 
-// 0 to 1 over [-1, 1], with rise(t)² + rise(-t)² = 1.
+// Rises from 0 to 1 over [-1, 1], with rise(t)² + rise(-t)² = 1.
 fn rise(t: f32) -> f32 {
     let s = saturate(0.5 + 0.5 * t);
     return quarter_sine(s * s * (3.0 - 2.0 * s));
 }
 
-// The angle of the point (x, y) with y ≥ 0. The built-in atan2 is too loosely specified.
+// Returns the angle of the point (x, y) with y ≥ 0. The built-in atan2 is too loosely specified.
 fn angle(y: f32, x: f32) -> f32 {
     let t = min(abs(x), y) / max(max(abs(x), y), 1e-30);
     let q = t * t;
@@ -35,7 +37,7 @@ fn ramp(terms: vec2f, x: f32) -> f32 {
     return terms.x + terms.y * x;
 }
 
-// The window, with its gain, at the wave vector k, which lies h along the box's azimuth and s across it.
+// Returns the window and its gain at the wave vector k, which lies h along the box's azimuth and s across it.
 // `across` is its squared distance from the time-frequency axis.
 fn window_of(w: Window, k: vec3f, h: f32, s: f32, across: f32) -> f32 {
     let radius = sqrt(across + k.z * k.z);
@@ -48,7 +50,7 @@ fn window_of(w: Window, k: vec3f, h: f32, s: f32, across: f32) -> f32 {
         * rise(ramp(w.face, abs(k.y)));
 }
 
-// At a rotated box's point (radial, dip, azimuth).
+// Returns the window at a rotated box's point (radial, dip, azimuth).
 fn window_at(w: Window, index: vec3u) -> f32 {
     let along = (w.start + vec3f(index)) * w.step;
     let h = along.x * w.turn.x + along.y * w.turn.y;
@@ -58,7 +60,7 @@ fn window_at(w: Window, index: vec3u) -> f32 {
     return window_of(w, k, h, s, h * h + s * s);
 }
 
-// At the point (time, x, y) of a box on the grid.
+// Returns the window at the point (time, x, y) of a box on the grid.
 fn window_on_grid(w: Window, index: vec3u) -> f32 {
     let k = ((w.start + vec3f(index)) * w.step).yzx;
     return window_of(w, k, k.x * w.turn.w + k.y * w.turn.z, k.y * w.turn.w - k.x * w.turn.z, dot(k.xy, k.xy));

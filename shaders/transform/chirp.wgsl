@@ -1,5 +1,6 @@
-// Multiplies each line of an array [outer][len][inner] by a table. Three such passes and two FFTs of
-// a fast length make an FFT of any length: see src/backend/gpu/chirp.rs.
+// This step of Bluestein's method multiplies each line of an array [outer][len][inner] by a table:
+//     sink[n] = factors[first_factor + n] source[n].
+// Three such passes and two FFTs of a fast length make an FFT of any length. See src/backend/gpu/chirp.rs.
 
 #include complex
 #include index

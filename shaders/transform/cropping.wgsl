@@ -1,4 +1,5 @@
-// Forward transform on the grid: each point of a box is one cell of the spectrum, windowed.
+// This step of the forward transform replaces smearing for boxes on the grid. Each point p of a box lies
+// on one cell of the spectrum, so values(p) = window(p) grid(p). A slab of the grid lies as [plane][x][y].
 
 #include live_rows
 

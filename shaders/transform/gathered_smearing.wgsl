@@ -1,4 +1,5 @@
-// Forward transform: each point of a box sums the grid cells under its kernel, and is windowed.
+// This step of the forward transform interpolates the grid at each point p of a box, and windows it:
+//     values(p) = window(p) Σ kernel(c - p) grid(c), over the cells c under the kernel.
 // The grid is a 3D texture, whose cache suits the rotated reads.
 
 #include kernel

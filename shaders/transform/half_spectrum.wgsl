@@ -1,5 +1,7 @@
-// Splits the spectra of paired traces, which run over positive and negative frequencies, into planes
-// [frequency][trace] of the half spectrum. With ADJOINT it joins them, one sign of frequency a dispatch.
+// This step follows the FFT in time. It splits the spectrum Z of two traces that were packed as a + i b,
+//     A(f) = (Z(f) + conj Z(-f)) / 2,    B(f) = (Z(f) - conj Z(-f)) / 2i,
+// and stores A and B in the planes [frequency][trace] of the half spectrum. With ADJOINT it joins them
+// again, in one dispatch for the positive frequencies and one for the negative.
 
 #include complex
 #include index
@@ -32,22 +34,22 @@ fn main(@builtin(global_invocation_id) id: vec3u) {
     if plane >= params.plane_count {
         return;
     }
-    let second = u32(2u * pair + 1u < params.trace_count);
+    let has_partner = u32(2u * pair + 1u < params.trace_count);
     let at = plane * params.plane_len + params.first_trace + 2u * pair;
-    let direct = (params.positive_entry + plane) * pairs + pair;
-    let mirror = (params.negative_entry - plane) * pairs + pair;
+    let positive = (params.positive_entry + plane) * pairs + pair;
+    let negative = (params.negative_entry - plane) * pairs + pair;
     #if ADJOINT
     let a = 0.5 * planes[at];
-    let b = 0.5 * planes[at + second];
+    let b = 0.5 * planes[at + has_partner];
     if params.is_negative == 0u {
-        lines[direct] += a + vec2f(-b.y, b.x);
+        lines[positive] += a + vec2f(-b.y, b.x);
     } else {
-        lines[mirror] += conj(a) + b.yx;
+        lines[negative] += conj(a) + b.yx;
     }
     #else
-    let a = 0.5 * lines[direct];
-    let b = 0.5 * conj(lines[mirror]);
-    planes[at + second] = conj((a - b).yx);
+    let a = 0.5 * lines[positive];
+    let b = 0.5 * conj(lines[negative]);
+    planes[at + has_partner] = conj((a - b).yx);
     planes[at] = a + b;
     #end
 }

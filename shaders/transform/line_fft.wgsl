@@ -1,10 +1,11 @@
-// The whole FFT of the middle axis of an array [outer][len][inner], in one trip through device memory.
+// This shader is the FFT of the middle axis of an array [outer][len][inner], in one pass through device memory:
+//     sink[k] = Σ source[n] exp(-2πi n k / len).
+// It does the global FFT, the FFTs of patches, and with BOXES those of a batch of boxes.
 //
 // A workgroup takes as many lines as its own memory holds, through STAGES stages of decimation in
 // frequency. The first reads the device's memory and the last writes it, with the digits of its index
-// reversed. Radices up to LARGEST are chosen as it runs, so with BOXES one dispatch serves boxes of
-// all sizes. Adjacent invocations take adjacent lines of a strided axis, and adjacent elements of a
-// contiguous one.
+// reversed. Radices up to LARGEST are chosen at run time, so one dispatch serves boxes of all sizes.
+// Adjacent invocations take adjacent lines of a strided axis, and adjacent elements of a contiguous one.
 
 #include butterfly
 #include index
@@ -55,7 +56,7 @@ struct LineFftParams {
 const LANES = 128u;
 var<workgroup> points: array<vec2f, ${POINTS}>;
 
-// Where a line starts in the source or in the sink, and the elements that are there.
+// The start of a line in the source or in the sink, and the range of its elements that are stored there.
 struct Line {
     base: u32,
     live: vec2u,
@@ -65,7 +66,7 @@ fn line_of(job: FftJob, number: u32, in_sink: bool) -> Line {
     let outer = number / job.inner;
     let column = number - outer * job.inner;
     #if BOXES
-    // The range is that of the side in frequency. One that runs backwards skips the line.
+    // The range applies to whichever buffer is in the frequency domain. A reversed range skips the line.
     let range = table[job.first_range + outer * job.key_pitch + column / job.key_divisor];
     let whole = vec2u(0u, select(job.len, 0u, range.x > range.y));
     return Line(job.offset + outer * job.len * job.inner + column, select(whole, range, in_sink == (params.flip > 0.0)));
@@ -97,7 +98,7 @@ fn store(job: FftJob, line: Line, element: u32, result: vec2f) {
     }
 }
 
-// The quotient and the remainder of two small numbers. No GPU divides integers in hardware.
+// Returns the quotient and the remainder of two small numbers. No GPU divides integers in hardware.
 fn divide(n: u32, by: u32) -> vec2u {
     let quotient = u32((f32(n) + 0.5) / f32(by));
     return vec2u(quotient, n - quotient * by);
@@ -132,10 +133,10 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) la
     let job = params.job;
     let first_line = number * job.lines_per_group;
     #end
-    let width = select(0u, min(job.lines_per_group, job.line_count - first_line), group_number(group) < params.task_count);
+    let line_count = select(0u, min(job.lines_per_group, job.line_count - first_line), group_number(group) < params.task_count);
     let contiguous = job.inner == 1u;
-    // The steps in the workgroup's memory from line to line, and from element to element.
-    let pitch = select(vec2u(1u, width), vec2u(job.len, 1u), contiguous);
+    // These are the strides in the workgroup's memory from line to line, and from element to element.
+    let pitch = select(vec2u(1u, line_count), vec2u(job.len, 1u), contiguous);
     // Stage s splits each part of span{s} elements into parts of span{s+1}.
     let span0 = job.len;
     #for s in STAGES
@@ -151,9 +152,9 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) la
         let radix = job.radices[${s}];
         let count = divide(job.len, radix).x;
         let stride = span${s+1} * pitch.y;
-        for (var turn = lane; turn < width * count; turn += LANES) {
-            let split = divide(turn, select(width, count, contiguous));
-            let own = select(split.y, split.x, contiguous);
+        for (var item = lane; item < line_count * count; item += LANES) {
+            let split = divide(item, select(line_count, count, contiguous));
+            let line_in_group = select(split.y, split.x, contiguous);
             let j = select(split.x, split.y, contiguous);
             #if last
             var digits = vec2u(j, 0u);
@@ -166,7 +167,7 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) la
             let part = divide(j, span${s+1});
             let first = part.x * span${s} + part.y;
             #end
-            let slot = own * pitch.x + first * pitch.y;
+            let slot = line_in_group * pitch.x + first * pitch.y;
 
             #if s
             #for n in LARGEST
@@ -176,7 +177,7 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) la
             #end
             #else
             // An element past the radix lies past the line's end too, and is not read.
-            let line = line_of(job, first_line + own, false);
+            let line = line_of(job, first_line + line_in_group, false);
             #for n in LARGEST
             v${n} = load(job, line, j + ${n}u * count);
             #end
@@ -185,7 +186,7 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) la
             butterfly(radix);
 
             #if last
-            let line = line_of(job, first_line + own, true);
+            let line = line_of(job, first_line + line_in_group, true);
             #for n in LARGEST
             store(job, line, j + ${n}u * count, v${n});
             #end

@@ -1,5 +1,7 @@
-// One Stockham pass of radix LARGEST over an array [outer][len][inner], for lines that are too long
-// for line_fft.wgsl. Adjacent invocations take adjacent inner columns, so access is coalesced.
+// This shader is one Stockham pass of radix R in the FFT of the middle axis of an array [outer][len][inner].
+// It serves lines that are too long for line_fft.wgsl. With D = radix_product and k = j mod D,
+//     sink[(j - k) R + k + m D] = Σ source[j + n len / R] exp(-2πi n (k + m D) / (D R)), over n < R.
+// Adjacent invocations take adjacent inner columns, so access is coalesced.
 
 #include butterfly
 #include index

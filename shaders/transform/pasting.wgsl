@@ -1,4 +1,4 @@
-// Adjoint transform on the grid: each cell of the spectrum gathers the windowed points that lie on it.
+// This step is the adjoint of cropping.wgsl: grid(p) += window(p) values(p), for each point p of each box.
 //
 // A workgroup owns a tile of 16 × 16 × 8 cells, and takes the boxes that reach it in turn. A cell always
 // goes to the same invocation, so it has one writer and a fixed order of sums. Adjacent invocations

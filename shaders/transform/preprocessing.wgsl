@@ -1,6 +1,7 @@
-// USFFT preprocessing: weights the samples, and packs two real traces as one complex line of an
-// array [time][pair]. With ADJOINT it runs backwards. Workgroups are square, so both the cube and
-// the lines are accessed in runs.
+// This is the first step of the forward transform, the USFFT's preprocessing. It weights each sample,
+//     g(x, y, t) = wx(x) wy(y) wt(t) cube(x, y, t),
+// and packs the traces 2p and 2p + 1 as the real and imaginary parts of line p of an array [time][pair].
+// With ADJOINT it runs backwards. Workgroups are square, so both arrays are accessed in contiguous runs.
 
 struct PreprocessingParams {
     shape: vec3u,
@@ -10,7 +11,7 @@ struct PreprocessingParams {
 }
 
 @group(0) @binding(0) var<uniform> params: PreprocessingParams;
-// The weights along x, then y, then time.
+// This holds the weights along x, then along y, then along time.
 @group(0) @binding(1) var<storage, read> weights: array<f32>;
 #if ADJOINT
 @group(0) @binding(2) var<storage, read_write> cube: array<f32>;
@@ -31,16 +32,16 @@ fn main(@builtin(global_invocation_id) id: vec3u) {
     if id.x >= pairs || time >= params.shape.z {
         return;
     }
-    // An odd trace out has no partner.
-    let second = u32(2u * id.x + 1u < params.trace_count);
+    // The last of an odd number of traces has no partner.
+    let has_partner = u32(2u * id.x + 1u < params.trace_count);
     let trace = params.first_trace + 2u * id.x;
-    let weight = vec2f(trace_weight(trace), f32(second) * trace_weight(trace + second)) * weights[params.shape.x + params.shape.y + time];
+    let weight = vec2f(trace_weight(trace), f32(has_partner) * trace_weight(trace + has_partner)) * weights[params.shape.x + params.shape.y + time];
     let at = (params.first_stored + 2u * id.x) * params.shape.z + time;
     #if ADJOINT
     let value = lines[time * pairs + id.x] * weight;
-    cube[at + second * params.shape.z] = value.y;
+    cube[at + has_partner * params.shape.z] = value.y;
     cube[at] = value.x;
     #else
-    lines[time * pairs + id.x] = vec2f(cube[at], cube[at + second * params.shape.z]) * weight;
+    lines[time * pairs + id.x] = vec2f(cube[at], cube[at + has_partner * params.shape.z]) * weight;
     #end
 }
