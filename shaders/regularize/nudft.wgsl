@@ -1,12 +1,13 @@
-// The non-uniform DFT and its adjoint.
-//
-// A plane wave at a trace is a midpoint factor times an offset factor, so both directions are
-// matrix products over two small tables, which the host makes in f64. An invocation owns a tile of
-// 4 by 4 sums, and neighbours read neighbouring offset columns. A vec4f is two complex numbers.
+// This step of 5D interpolation is the non-uniform DFT, or with ADJOINT its adjoint times the prior:
+//     value(row) = Σ A(row, a) B(row, b) model(a, b), over a and b,
+//     model(a, b) = prior(a, b) Σ conj(A(row, a) B(row, b)) values(row), over the rows.
+// A is the midpoint factor of the plane waves and B their offset factor, which the host makes in f64.
+// An invocation owns a tile of 4 by 4 sums, and neighbours read neighbouring offset columns.
+// A vec4f is two complex numbers.
 
 #include survey_window
 
-// Each row: the midpoint factor's columns, then the offset factor's.
+// Each row has the midpoint factor's columns, and then the offset factor's.
 @group(0) @binding(2) var<storage, read> factors: array<vec4f>;
 #if ADJOINT
 @group(0) @binding(3) var<storage, read> values: array<vec2f>;
@@ -14,13 +15,13 @@
 @group(0) @binding(5) var<storage, read_write> model: array<vec4f>;
 #else
 @group(0) @binding(3) var<storage, read> model: array<vec4f>;
-// For each row, the sum over each tile of offset columns.
+// Each row gets one sum for each tile of offset columns.
 @group(0) @binding(4) var<storage, read_write> partial: array<vec2f>;
 #end
 
 #if ADJOINT
 // A window has few tiles and many traces, so eight invocations share each tile's traces.
-var<workgroup> shares: array<vec4f, 512>;
+var<workgroup> lane_sums: array<vec4f, 512>;
 #end
 
 fn times_i(pair: vec4f) -> vec4f {
@@ -64,14 +65,14 @@ fn main(@builtin(global_invocation_id) id: vec3u, @builtin(local_invocation_inde
         #end
     }
     #for n in 4
-    shares[${128*n}u + lane] = low${n};
-    shares[${128*n+64}u + lane] = high${n};
+    lane_sums[${128*n}u + lane] = low${n};
+    lane_sums[${128*n+64}u + lane] = high${n};
     #end
     workgroupBarrier();
     // Each of the eight then finishes an eighth of the tile.
     var sum = vec4f(0.0);
     #for n in 8
-    sum += shares[64u * part + ${8*n}u + lane % 8u];
+    sum += lane_sums[64u * part + ${8*n}u + lane % 8u];
     #end
     if live {
         let at = (first_line + 4u * tile + part / 2u) * params.offset_tiles + column;

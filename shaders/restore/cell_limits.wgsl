@@ -1,10 +1,12 @@
-// For each cell: the power that is usual for one sample of the rest, that for the whole cell, and the
-// cell's own over the second.
+// This is step 4 of weighing. It finds the residual power that is usual for a sample and for a whole cell:
+//     limits = (noise + roughness · near, noise + roughness · loud, the cell's power / the second of these, 0).
+// `noise` is the neighbours' residual power smoothed in time, plus `faint` times the high level at that time.
+// `near` is the neighbours' signal power, and loud = near max(near / (2 · the median level), 1).
 
 #include cells
 
 @group(0) @binding(1) var<storage, read> sums: array<vec4f>;
-@group(0) @binding(2) var<storage, read> around: array<vec2f>;
+@group(0) @binding(2) var<storage, read> neighbours: array<vec2f>;
 @group(0) @binding(3) var<storage, read> levels: array<vec2f>;
 @group(0) @binding(4) var<storage, read_write> limits: array<vec4f>;
 
@@ -17,9 +19,9 @@ fn main(@builtin(global_invocation_id) id: vec3u) {
     let time = cell % params.cells_per_trace;
     let earlier = time - min(time, 1u);
     let later = min(time + 1u, params.cells_per_trace - 1u);
-    let own = around[cell];
-    let before = around[cell - time + earlier];
-    let after = around[cell - time + later];
+    let own = neighbours[cell];
+    let before = neighbours[cell - time + earlier];
+    let after = neighbours[cell - time + later];
     let near = max(own.y, max(before.y, after.y));
     if own.x < 0.0 || near < 0.0 {
         limits[cell] = vec4f(UNKNOWN);
@@ -29,8 +31,8 @@ fn main(@builtin(global_invocation_id) id: vec3u) {
     let sides = select(own.x, before.x, before.x >= 0.0) + select(own.x, after.x, after.x >= 0.0);
     let noise = 0.5 * own.x + 0.25 * sides + params.faint * level.y;
     let loud = min(near * max(near / (2.0 * level.x), 1.0), HUGE);
-    let of_cell = noise + params.roughness * loud;
+    let usual_for_cell = noise + params.roughness * loud;
     let power = powers(sums[cell]).x;
-    let ratio = select(min(power / of_cell, HUGE), UNKNOWN, power < 0.0);
-    limits[cell] = vec4f(noise + params.roughness * near, of_cell, ratio, 0.0);
+    let ratio = select(min(power / usual_for_cell, HUGE), UNKNOWN, power < 0.0);
+    limits[cell] = vec4f(noise + params.roughness * near, usual_for_cell, ratio, 0.0);
 }

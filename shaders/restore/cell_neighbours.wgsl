@@ -1,11 +1,11 @@
-// For each cell, among the same cells of the traces around it: the median power of the rest, and a high
-// power of the signal.
+// This is step 2 of weighing. For each cell it looks at the cells at the same time in the traces around it:
+//     neighbours = (the median of the residual's power, the 2/3 quantile of the signal's power).
 
 #include cells
 #include quantile
 
 @group(0) @binding(1) var<storage, read> sums: array<vec4f>;
-@group(0) @binding(2) var<storage, read_write> around: array<vec2f>;
+@group(0) @binding(2) var<storage, read_write> neighbours: array<vec2f>;
 
 // Two lines of fifteen traces are the most that a reach covers.
 var<private> found: array<u32, 30>;
@@ -18,18 +18,18 @@ fn count_below(limits: vec2u) -> vec2u {
     return counts;
 }
 
-// Finds the powers, as weighed by `part`, of the other traces within `reach`.
-fn gather(cell: u32, reach: u32, part: vec2f) {
+// Fills `found` with the powers of the other traces within `reach`. `selector` picks the residual or the signal.
+fn gather(cell: u32, reach: u32, selector: vec2f) {
     let trace = cell / params.cells_per_trace;
-    let own = vec2u(trace / params.shape.y, trace % params.shape.y);
-    let first = own - min(own, vec2u(reach));
-    let end = min(own + reach + 1u, params.shape.xy);
+    let centre = vec2u(trace / params.shape.y, trace % params.shape.y);
+    let first = centre - min(centre, vec2u(reach));
+    let end = min(centre + reach + 1u, params.shape.xy);
     var at = first;
     #for n in 30
     found[${n}] = bitcast<u32>(f32(UNKNOWN));
-    if at.x < end.x && any(at != own) {
+    if at.x < end.x && any(at != centre) {
         let other = (at.x * params.shape.y + at.y) * params.cells_per_trace + cell % params.cells_per_trace;
-        found[${n}] = bitcast<u32>(dot(part, powers(sums[other])));
+        found[${n}] = bitcast<u32>(dot(selector, powers(sums[other])));
     }
     at = select(vec2u(at.x, at.y + 1u), vec2u(at.x + 1u, first.y), at.y + 1u == end.y);
     #end
@@ -44,14 +44,14 @@ fn main(@builtin(global_invocation_id) id: vec3u) {
     let is_section = min(params.shape.x, params.shape.y) < ${THIN}u;
     var result = vec2f(UNKNOWN);
     gather(cell, select(${USUAL[0]}u, ${USUAL[1]}u, is_section), vec2f(1.0, 0.0));
-    let usual = count_known();
-    if usual > 0u {
-        result.x = quantile(usual, 0.5) + TINY;
+    let usual_count = count_known();
+    if usual_count > 0u {
+        result.x = quantile(usual_count, 0.5) + TINY;
     }
     gather(cell, select(${NEARBY[0]}u, ${NEARBY[1]}u, is_section), vec2f(0.0, 1.0));
-    let nearby = count_known();
-    if nearby > 0u {
-        result.y = ranked(vec2u(2u * nearby / 3u)).x + TINY;
+    let nearby_count = count_known();
+    if nearby_count > 0u {
+        result.y = ranked(vec2u(2u * nearby_count / 3u)).x + TINY;
     }
-    around[cell] = result;
+    neighbours[cell] = result;
 }

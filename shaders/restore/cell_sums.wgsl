@@ -1,5 +1,6 @@
-// Sums over the live samples of each cell: the squares of the rest and of the signal, and their number.
-// A second pass adds the squares of the rest once its spikes are limited. A cell may lie in two buffers.
+// This is step 1 of weighing. Over the live samples of each cell, sums = (Σ residual², Σ signal², Σ 1, 0).
+// It runs again before step 6, and then adds Σ limited(residual)² to the last component.
+// A cell may lie in two buffers of the cube, so each dispatch adds to the sums.
 
 #include cells
 
@@ -22,12 +23,12 @@ fn main(@builtin(global_invocation_id) id: vec3u) {
         if is_mark(data[n]) {
             continue;
         }
-        let rest = bitcast<f32>(data[n]) - signal[n];
+        let residual = bitcast<f32>(data[n]) - signal[n];
         if params.is_limited == 1u {
-            let kept = limited(rest, usual, ratio);
+            let kept = limited(residual, usual, ratio);
             sum.w += kept * kept;
         } else {
-            sum += vec4f(rest * rest, signal[n] * signal[n], 1.0, 0.0);
+            sum += vec4f(residual * residual, signal[n] * signal[n], 1.0, 0.0);
         }
     }
     sums[cell] += sum;

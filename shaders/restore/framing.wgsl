@@ -1,6 +1,7 @@
-// Local FFT: cuts the patches out of a cube, windows them, and transforms them in time.
+// This is the first step of the local FFT. It cuts the patches out of a cube, windows them, and transforms
+// each trace in time: values(f) = weight Σ sin(π (t + ½) / 32) cube(t) exp(-2πi (f + ½) t / 32), over t < 32.
 //
-// An invocation takes one trace of a patch. Its two halves, turned by half a frequency step, are one
+// An invocation takes one trace of a patch. Its two halves, shifted by half a frequency step, are one
 // complex line of 16. The FFT of that holds the even frequencies, and the conjugates of the odd ones.
 
 #include butterfly
@@ -19,10 +20,10 @@ fn mirrored(at: i32, len: u32) -> u32 {
 fn corner_of(number: u32) -> vec3i {
     let index = vec3u(number / params.counts.z / params.counts.y, number / params.counts.z % params.counts.y, number % params.counts.z);
     let start = min(params.first + vec3i(index * ((params.sides + 1u) / 2u)), params.latest);
-    // A coarse guide's patch has the same centre. The centre is raised so that dividing rounds down.
+    // A coarse guide's patch has the same centre. An offset makes that positive, so that dividing rounds down.
     let half = vec3i(params.sides / 2u);
-    let raised = vec3u(start + half + vec3i(params.sides * params.stride));
-    return select(vec3i(raised / params.stride) - vec3i(params.sides) - half, start, params.sides == vec3u(1u));
+    let centre = vec3u(start + half + vec3i(params.sides * params.stride));
+    return select(vec3i(centre / params.stride) - vec3i(params.sides) - half, start, params.sides == vec3u(1u));
 }
 
 // A large array lies in several buffers, and each adds its own samples.
@@ -56,8 +57,8 @@ fn main(@builtin(global_invocation_id) id: vec3u) {
     #for n in 16
     let halves${n} = vec2f(sample_at(first, corner.z + ${n}), -sample_at(first, corner.z + ${n+16}));
     const window${n} = vec2f(sin(3.141592653589793 * ${2*n+1} / 64), cos(3.141592653589793 * ${2*n+1} / 64));
-    const turn${n} = vec2f(cos(3.141592653589793 * ${n} / 32), -sin(3.141592653589793 * ${n} / 32));
-    v${n} = mul(halves${n} * window${n} * trace.weight, turn${n});
+    const shift${n} = vec2f(cos(3.141592653589793 * ${n} / 32), -sin(3.141592653589793 * ${n} / 32));
+    v${n} = mul(halves${n} * window${n} * trace.weight, shift${n});
     #end
     butterfly16();
     #for n in 8

@@ -1,4 +1,6 @@
-// The weighted mean power around each coefficient of a batch of boxes, which are periodic.
+// This step of denoising smooths the power of a batch's coefficients: power(p) = Σ w(d) |values(p + d)|².
+// Along each axis of a box, which is periodic, the weights w are (neighbour_weight, 1 - 2 neighbour_weight,
+// neighbour_weight).
 
 #include pieces
 

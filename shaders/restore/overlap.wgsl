@@ -1,4 +1,5 @@
-// Local FFT: each sample of a cube gathers its part of the eight patches over it, as far as they are in this batch.
+// This is the last step of the inverse local FFT, the overlap-add: cube(p) += Σ samples(patch, p - corner).
+// Each sample gathers from those of the eight patches over it that are in this batch.
 
 #include patches
 
@@ -11,8 +12,8 @@ struct OverlapParams {
 @group(0) @binding(1) var<storage, read> samples: array<f32>;
 @group(0) @binding(2) var<storage, read_write> cube: array<f32>;
 
-// What the patch that is `back` before the last one over a sample adds to it.
-fn part(p: PatchBatch, place: vec3u, back: vec3u) -> f32 {
+// Returns what one patch adds to a sample. That patch lies `back` steps before the last one over the sample.
+fn contribution(p: PatchBatch, place: vec3u, back: vec3u) -> f32 {
     let step = (p.sides + 1u) / 2u;
     let from_first = vec3u(vec3i(place) - p.first);
     let index = from_first / step - back;
@@ -35,7 +36,7 @@ fn main(@builtin(global_invocation_id) id: vec3u) {
     }
     var sum = 0.0;
     #for n in 8
-    sum += part(p, place, vec3u(${n/4}u, ${n/2%2}u, ${n%2}u));
+    sum += contribution(p, place, vec3u(${n/4}u, ${n/2%2}u, ${n%2}u));
     #end
     cube[at - params.buffer_start] += sum;
 }

@@ -1,4 +1,6 @@
-// What a rule takes from each coefficient of a batch of patches. See `PatchRule`.
+// This step finds what a Wiener gain removes from each coefficient of a batch of patches:
+//     removed = values n / (s + n), where n = softness · level and s = max(guide's power - floor · level, 0).
+// See `PatchRule` and `Guide` in src/backend/patches.rs.
 
 #include patch_power
 
@@ -16,7 +18,7 @@ struct PatchShrinkParams {
 @group(0) @binding(0) var<uniform> params: PatchShrinkParams;
 @group(0) @binding(1) var<storage, read> guide: array<vec2f>;
 @group(0) @binding(2) var<storage, read> values: array<vec2f>;
-@group(0) @binding(3) var<storage, read_write> lost: array<vec2f>;
+@group(0) @binding(3) var<storage, read_write> removed: array<vec2f>;
 
 @compute @workgroup_size(LANES)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) lane: u32) {
@@ -25,11 +27,11 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) la
         return;
     }
     let first = number * FREQUENCIES * wavenumbers();
-    let frequency = lane / TEAM;
+    let frequency = lane / FREQUENCY_LANES;
     let plane = first + frequency * wavenumbers();
     var sums = vec2f(0.0);
-    for (var turn = 0u; turn < turns(); turn++) {
-        let k = turn * TEAM + lane % TEAM;
+    for (var iteration = 0u; iteration < iterations(); iteration++) {
+        let k = iteration * FREQUENCY_LANES + lane % FREQUENCY_LANES;
         if k < wavenumbers() {
             sums += vec2f(power_at(plane + k), dot(values[plane + k], values[plane + k]));
         }
@@ -42,8 +44,8 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) la
     let level = params.noise[frequency / 4u][frequency % 4u] + params.relative * total / f32(FREQUENCIES);
     let scales = select(vec2f(1.0), vec2f(1.0 / guide_mean, means[frequency].y), params.is_coarse != 0.0);
     let noise = params.softness * level + TINY;
-    for (var k = lane % TEAM; k < wavenumbers(); k += TEAM) {
+    for (var k = lane % FREQUENCY_LANES; k < wavenumbers(); k += FREQUENCY_LANES) {
         let signal = max(smoothed(first, frequency, k) * scales.x * scales.y - params.floor * level, 0.0);
-        lost[plane + k] = values[plane + k] * (noise / (signal + noise));
+        removed[plane + k] = values[plane + k] * (noise / (signal + noise));
     }
 }

@@ -1,4 +1,5 @@
-// Gives every box the level above which about `count` of all the tallied coefficients lie.
+// This is the second step in choosing a threshold. It sums the boxes' histograms, and gives every box the
+// level for which about `kept_count` coefficients c have |c|² > level. It interpolates within the level's bin.
 
 #include tally
 
@@ -22,14 +23,14 @@ fn main(@builtin(local_invocation_index) lane: u32) {
     totals[lane] = total;
     workgroupBarrier();
 
-    var wanted = params.kept_count;
+    var remaining = params.kept_count;
     var bin = BINS - 1u;
-    while bin > 0u && totals[bin] <= wanted {
-        wanted -= totals[bin];
+    while bin > 0u && totals[bin] <= remaining {
+        remaining -= totals[bin];
         bin--;
     }
-    let within = select(1.0 - wanted / max(totals[bin], 1.0), 1.0, bin == 0u);
-    let level = bitcast<f32>(((FIRST_BIN + bin) << 21u) + u32(within * 2097152.0));
+    let fraction = select(1.0 - remaining / max(totals[bin], 1.0), 1.0, bin == 0u);
+    let level = bitcast<f32>(((FIRST_BIN + bin) << BIN_SHIFT) + u32(fraction * f32(1u << BIN_SHIFT)));
     for (var n = lane; n < params.box_count; n += BINS) {
         levels[n] = level;
     }

@@ -1,4 +1,7 @@
-// Thresholds or scales the coefficients of a batch by each box's level. See `Shrink`.
+// This step shrinks each coefficient c of a batch, given its box's level. See `Shrink` in src/backend/ops.rs.
+// ADVANCE thresholds it: kept = c if |c|² > level and 0 otherwise, and c = kept + momentum (kept - other).
+// The other rule leaves what a Wiener gain removes: c = c n / (s + n), where n = softness · level,
+// s = max(power - floor · level, 0), and the power is the real part of `other`.
 
 #include pieces
 
@@ -10,6 +13,8 @@ struct ShrinkParams {
 }
 
 const ADVANCE = 1u;
+// This keeps 0 / 0 from arising where the data is silent.
+const TINY = 1e-30;
 
 @group(0) @binding(0) var<uniform> params: ShrinkParams;
 @group(0) @binding(3) var<storage, read> levels: array<f32>;
@@ -21,7 +26,7 @@ fn shrink(at: u32, level: f32) {
     let old = other[at];
     let kept = select(vec2f(0.0), value, dot(value, value) > level);
     let signal = max(old.x - params.terms.x * level, 0.0);
-    let noise = params.terms.y * level + 1e-30;
+    let noise = params.terms.y * level + TINY;
     let scaled = value * (noise / (signal + noise));
     values[at] = select(scaled, kept + params.terms.x * (kept - old), params.rule == ADVANCE);
     if params.rule == ADVANCE {

@@ -1,4 +1,5 @@
-// Adds a batch of boxes to their histograms. The counts are integers, so their order does not matter.
+// This is the first step in choosing a threshold. It counts each coefficient c of a batch in its box's
+// histogram, at a bin of about 4 log₂ |c|² plus a constant. The counts are integers, so order does not matter.
 
 #include pieces
 #include tally
@@ -18,8 +19,9 @@ struct TallyParams {
 
 var<workgroup> counts: array<atomic<u32>, BINS>;
 
+// Returns the index of the box's coefficient nearest to probe n. See `probe_place` in src/backend/ops.rs.
 fn probe(b: FourierBox, n: u32) -> u32 {
-    let place = vec3f((n * params.probe_steps) >> vec3u(8u)) / 16777216.0 - 0.5;
+    let place = vec3f((n * params.probe_steps) >> vec3u(8u)) / TWO_TO_24 - 0.5;
     let turns = vec3f(dot(b.probe_turns[0].xyz, place), dot(b.probe_turns[1].xyz, place), dot(b.probe_turns[2].xyz, place));
     let index = vec3u(fract(turns) * vec3f(b.dims) + 0.5) % b.dims;
     return (index.x * b.dims.y + index.y) * b.dims.z + index.z;
@@ -40,7 +42,7 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) la
             at = probe(b, probe_numbers[n]);
         }
         let value = values[b.first_value + at];
-        let bin = clamp(bitcast<u32>(dot(value, value)) >> 21u, FIRST_BIN, FIRST_BIN + BINS - 1u) - FIRST_BIN;
+        let bin = clamp(bitcast<u32>(dot(value, value)) >> BIN_SHIFT, FIRST_BIN, FIRST_BIN + BINS - 1u) - FIRST_BIN;
         atomicAdd(&counts[bin], 1u);
     }
     workgroupBarrier();

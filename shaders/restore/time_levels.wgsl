@@ -1,4 +1,5 @@
-// For each time, the median and the ninth decile of the signal's power, over a sample of the traces.
+// This is step 3 of weighing. For each time it looks at the signal's power in a sample of the traces:
+//     levels = (the median, the 0.9 quantile).
 
 #include cells
 #include quantile

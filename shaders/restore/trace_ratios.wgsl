@@ -1,4 +1,6 @@
-// How many times the usual noise each trace has, at least 1. It goes in the last lane of the trace's first cell.
+// This is step 5 of weighing. It finds how many times the usual noise each trace has, from its cells' ratios r:
+//     ratio = max(mean of min(r, bad_trace · median of r), 1).
+// The result goes to the last component of the limits of the trace's first cell.
 
 #include cells
 #include quantile
@@ -24,9 +26,9 @@ fn main(@builtin(global_invocation_id) id: vec3u) {
     let known = count_known();
     var sum = 0.0;
     if known > 0u {
-        let most = params.bad_trace * quantile(known, 0.5);
+        let max_ratio = params.bad_trace * quantile(known, 0.5);
         for (var n = 0u; n < params.cells_per_trace; n += params.sampling_step) {
-            sum += clamp(limits[first + n].z, 0.0, most);
+            sum += clamp(limits[first + n].z, 0.0, max_ratio);
         }
     }
     limits[first].w = max(sum / f32(max(known, 1u)), 1.0);

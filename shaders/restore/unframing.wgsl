@@ -1,4 +1,5 @@
-// The adjoint of framing.wgsl, up to the sum over the patches. A trace's samples are left in order.
+// This step is the adjoint of framing.wgsl, except for the sum over patches, which overlap.wgsl does:
+//     samples(t) = weight sin(π (t + ½) / 32) Re Σ values(f) exp(2πi (f + ½) t / 32), over f < 16.
 
 #include butterfly
 #include patches
@@ -21,8 +22,8 @@ fn main(@builtin(global_invocation_id) id: vec3u) {
     butterfly16();
     #for n in 16
     const window${n} = vec2f(sin(3.141592653589793 * ${2*n+1} / 64), cos(3.141592653589793 * ${2*n+1} / 64));
-    const turn${n} = vec2f(cos(3.141592653589793 * ${n} / 32), -sin(3.141592653589793 * ${n} / 32));
-    let halves${n} = mul(v${n}, turn${n}) * window${n} * trace.weight;
+    const shift${n} = vec2f(cos(3.141592653589793 * ${n} / 32), -sin(3.141592653589793 * ${n} / 32));
+    let halves${n} = mul(v${n}, shift${n}) * window${n} * trace.weight;
     #end
     #for n in 8
     #let from 4*(n%4)

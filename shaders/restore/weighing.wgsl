@@ -1,4 +1,6 @@
-// The rest of each sample, turned down by how much it, its cell and its trace stand out. Marks get zero.
+// This is step 6 of weighing. It scales each residual down by how much it, its cell and its trace stand out:
+//     weighed = limited(residual) min(allowed / the cell's energy, 1)² min(noisy_trace / ratio, 1).
+// Marked samples get zero.
 
 #include cells
 
@@ -27,8 +29,8 @@ fn main(@builtin(global_invocation_id) id: vec3u) {
     let allowed = params.noisy_cell * ratio * usual.y * f32(span.y - span.x);
     var gain = min(params.noisy_trace / ratio, 1.0);
     if usual.y >= 0.0 && sums[cell].w > allowed {
-        let share = allowed / sums[cell].w;
-        gain *= share * share;
+        let fraction = allowed / sums[cell].w;
+        gain *= fraction * fraction;
     }
     weighed[n] = gain * limited(bitcast<f32>(data[n]) - signal[n], usual.x, ratio);
 }

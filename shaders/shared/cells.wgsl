@@ -1,4 +1,6 @@
-// The short cells of each trace, as in `array/power.rs`. A table of them lies as `[trace][cell]`.
+// Six steps weigh erratic noise down, by the rule of src/backend/weights.rs. They work on the residual, which
+// is the data less an estimate of its signal. A cell is a time window of about CELL samples of one trace, as in
+// src/array/power.rs, and a table of cells lies as [trace][cell].
 
 #include index
 
@@ -23,12 +25,13 @@ struct WeighingParams {
 
 @group(0) @binding(0) var<uniform> params: WeighingParams;
 
-// No power is negative. The host has NaN for this, which a shader cannot count on.
+// No power is negative, so this marks an unknown one. The host uses NaN, which a shader cannot rely on.
 const UNKNOWN = -1.0;
+// These two keep ratios of powers finite.
 const TINY = 1e-30;
 const HUGE = 1e30;
 
-// The first sample of a cell in the cube, and the one after its last.
+// Returns the first sample of a cell in the cube, and the one after its last.
 fn span_of(cell: u32) -> vec2u {
     let place = cell % params.cells_per_trace;
     let trace = cell / params.cells_per_trace * params.shape.z;
@@ -36,21 +39,23 @@ fn span_of(cell: u32) -> vec2u {
     return vec2u(trace + ${CELL}u * place, trace + end);
 }
 
-// The mean squares of the rest and of the signal, from a cell's sums.
+// Returns the mean squares of the residual (x) and of the signal (y), from a cell's sums.
 fn powers(sums: vec4f) -> vec2f {
     return select(vec2f(UNKNOWN), sums.xy / max(sums.z, 1.0), sums.z > 0.0);
 }
 
+// Tests for NaN by its bits, since a compiler may assume that no float is NaN.
 fn is_mark(bits: u32) -> bool {
     return (bits & 0x7fffffffu) > 0x7f800000u;
 }
 
-// A sample of the rest, turned down if it is a spike. `usual` is its cell's, and `ratio` its trace's.
-fn limited(rest: f32, usual: f32, ratio: f32) -> f32 {
+// Returns a residual r, times (limit / r²)² if r² is above the limit for spikes. `usual` is the usual power
+// in its cell, and `ratio` is its trace's noise ratio.
+fn limited(residual: f32, usual: f32, ratio: f32) -> f32 {
     let limit = params.spike * params.spike * ratio * usual;
-    if usual < 0.0 || rest * rest <= limit {
-        return rest;
+    if usual < 0.0 || residual * residual <= limit {
+        return residual;
     }
-    let share = limit / (rest * rest);
-    return rest * share * share;
+    let fraction = limit / (residual * residual);
+    return residual * fraction * fraction;
 }

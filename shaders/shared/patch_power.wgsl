@@ -1,13 +1,13 @@
-// Kernels over the coefficients of patches, which lie as [patch][frequency][x][y]. A workgroup takes one
-// patch, and a team of its invocations one frequency. The including shader binds `guide`, and has
-// `sides`, `batch` and `side` among its `params`.
+// These functions smooth and average the power of patches' coefficients, which lie as [patch][frequency][x][y].
+// A workgroup takes one patch, and FREQUENCY_LANES of its invocations share each frequency. The including
+// shader binds `guide`, and has `sides` and `neighbour_weight` among its `params`.
 
 #include index
 
 const FREQUENCIES = 16u;
-const TEAM = 16u;
-const LANES = FREQUENCIES * TEAM;
-// As in src/backend/patches.rs.
+const FREQUENCY_LANES = 16u;
+const LANES = FREQUENCIES * FREQUENCY_LANES;
+// This keeps a division by the power of silence finite.
 const TINY = 1e-30;
 
 var<workgroup> partial: array<vec2f, LANES>;
@@ -16,14 +16,14 @@ fn wavenumbers() -> u32 {
     return params.sides.x * params.sides.y;
 }
 
-// The sum over the team of this lane.
-fn team_sum(lane: u32, own: vec2f) -> vec2f {
+// Returns the sum over the lanes that share this lane's frequency.
+fn frequency_sum(lane: u32, value: vec2f) -> vec2f {
     workgroupBarrier();
-    partial[lane] = own;
+    partial[lane] = value;
     workgroupBarrier();
     var sum = vec2f(0.0);
     #for n in 16
-    sum += partial[lane / TEAM * TEAM + ${n}u];
+    sum += partial[lane / FREQUENCY_LANES * FREQUENCY_LANES + ${n}u];
     #end
     return sum;
 }
@@ -32,7 +32,7 @@ fn power_at(at: u32) -> f32 {
     return dot(guide[at], guide[at]);
 }
 
-// The guide's power around wavenumber k of the patch that starts at `first`. Wavenumbers are periodic,
+// Returns the guide's power around wavenumber k of the patch that starts at `first`. Wavenumbers are periodic,
 // and the outermost frequencies stand for their missing neighbours.
 fn smoothed(first: u32, frequency: u32, k: u32) -> f32 {
     if params.neighbour_weight == 0.0 {
@@ -50,14 +50,14 @@ fn smoothed(first: u32, frequency: u32, k: u32) -> f32 {
     return sum;
 }
 
-// For each frequency, the mean power of the guide and of something else.
+// Each frequency has the mean power of the guide (x), and that of the values (y) if the shader has any.
 var<workgroup> means: array<vec2f, FREQUENCIES>;
 
 // Fills `means` from each lane's `sums`, and returns the mean of the guide's smoothed power at this lane's frequency.
 fn find_means(lane: u32, sums: vec2f) -> f32 {
-    let frequency = lane / TEAM;
-    let mean = team_sum(lane, sums) / f32(wavenumbers());
-    if lane % TEAM == 0u {
+    let frequency = lane / FREQUENCY_LANES;
+    let mean = frequency_sum(lane, sums) / f32(wavenumbers());
+    if lane % FREQUENCY_LANES == 0u {
         means[frequency] = mean;
     }
     workgroupBarrier();
@@ -65,8 +65,8 @@ fn find_means(lane: u32, sums: vec2f) -> f32 {
     return (1.0 - 2.0 * params.neighbour_weight) * mean.x + params.neighbour_weight * around + TINY;
 }
 
-// The turns in which a team takes its wavenumbers. Every lane takes them all: FXC refuses a barrier
-// after a loop that lanes leave apart.
-fn turns() -> u32 {
-    return (wavenumbers() + TEAM - 1u) / TEAM;
+// Returns the iterations that cover the wavenumbers. Every lane runs them all, because FXC refuses a
+// barrier after a loop that lanes leave at different times.
+fn iterations() -> u32 {
+    return (wavenumbers() + FREQUENCY_LANES - 1u) / FREQUENCY_LANES;
 }

@@ -1,4 +1,4 @@
-// Where the patches of the local FFT lie. See src/backend/patches.rs.
+// This file says where the patches of the local FFT lie. src/backend/patches.rs describes the fields.
 
 #include complex
 #include index
@@ -21,26 +21,27 @@ struct PatchBatch {
 const LENGTH = 32u;
 const FREQUENCIES = 16u;
 
+// Returns the sine window, sin(π (n + ½) / side).
 fn sine(n: u32, side: u32) -> f32 {
     return quarter_sine(1.0 - abs(f32(2u * n + 1u) / f32(side) - 1.0));
 }
 
-// Trace `own` of patch `number` of the batch, and its window across the traces with the gain.
+// Trace `in_patch` of patch `number` of the batch. Its weight is the gain times the window across traces.
 struct Trace {
     number: u32,
-    own: u32,
+    in_patch: u32,
     place: vec2u,
     weight: f32,
 }
 
 fn trace_of(p: PatchBatch, index: u32) -> Trace {
     let traces = p.sides.x * p.sides.y;
-    let own = index % traces;
-    let place = vec2u(own / p.sides.y, own % p.sides.y);
-    return Trace(index / traces, own, place, p.gain * sine(place.x, p.sides.x) * sine(place.y, p.sides.y));
+    let in_patch = index % traces;
+    let place = vec2u(in_patch / p.sides.y, in_patch % p.sides.y);
+    return Trace(index / traces, in_patch, place, p.gain * sine(place.x, p.sides.x) * sine(place.y, p.sides.y));
 }
 
-// Where one of a trace's 16 complex numbers lies in a batch.
+// Returns where a trace's frequency n lies in a batch.
 fn slot_of(p: PatchBatch, trace: Trace, n: u32) -> u32 {
-    return (trace.number * FREQUENCIES + n) * p.sides.x * p.sides.y + trace.own;
+    return (trace.number * FREQUENCIES + n) * p.sides.x * p.sides.y + trace.in_patch;
 }

@@ -1,5 +1,5 @@
-// Kernels over the coefficients of a batch. A workgroup of 256 takes one piece of one box.
-// The including shader has `first_task` and `tasks` among its `params`.
+// This file divides the coefficients of a batch among workgroups, each of which takes one piece of one box.
+// The including shader has `first_task` and `task_count` among its `params`.
 
 #include box
 #include index
@@ -10,7 +10,7 @@
 const LANES = 256u;
 const PIECE = ${PIECE}u;
 
-// A box of the batch, and the range of its coefficients.
+// A box of the batch, and a range of its coefficients.
 struct Piece {
     box_number: u32,
     start: u32,

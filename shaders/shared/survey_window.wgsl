@@ -1,5 +1,6 @@
-// One window of a 5D interpolation. Its traces and then its targets are rows of the tables, each
-// padded to a multiple of four.
+// These are the inputs of all three shaders of 5D interpolation, which solve a batch of windows at once.
+
+// One window. Its traces and then its targets are rows of the tables, each padded to a multiple of four.
 struct SurveyWindow {
     first_row: u32,
     input_count: u32,
@@ -33,7 +34,7 @@ fn in_fours(rows: u32) -> u32 {
     return (rows + 3u) / 4u * 4u;
 }
 
-// `count` if the window has this slice, and otherwise nothing to do.
+// Returns `count` if the window solves the current slice, and otherwise 0.
 fn if_live(window: SurveyWindow, count: u32) -> u32 {
     return select(0u, count, params.slice - window.first_slice < window.slice_count);
 }
