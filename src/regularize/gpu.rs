@@ -4,7 +4,7 @@ use super::Norm;
 use super::grid::Grid;
 use super::problem::{DAMPING, FLOOR, Problem, SPREAD, Solver, TILE};
 use crate::backend::gpu::records::{SolverParams, SurveyWindow, TraceState, words};
-use crate::backend::gpu::session::{Commands, MOST_OPERATIONS, Session};
+use crate::backend::gpu::session::{Commands, MAX_OPERATIONS, Session};
 use crate::backend::gpu::{Buffer, Shader};
 use crate::runtime::Monitor;
 use crate::runtime::meter::{OPERATOR, SOLVER, Stage};
@@ -38,7 +38,7 @@ pub(super) fn load(session: &Session, grid: &Grid, frequencies: usize, rows: [us
     let largest = 8 * (padded * (a + b).max(frequencies).max(6) + SHARES).max(a * b);
     // The targets are evaluated only once.
     let operations = 8 * (OPERATORS_AT_ONCE * rows[0]).max(rows[1]) * a * b;
-    (largest as f64 / session.gpu.max_binding() as f64).max(operations as f64 / MOST_OPERATIONS as f64)
+    (largest as f64 / session.gpu.max_binding() as f64).max(operations as f64 / MAX_OPERATIONS as f64)
 }
 
 /// One dispatch over all windows.
@@ -122,9 +122,9 @@ impl<'a> Batch<'a> {
             factors: session.buffer_of(&factors)?,
             expected: session.buffer_of(&expected)?,
             prior: session.buffer_of(&expected.repeat(problems.len()))?,
-            model: session.buffer(8 * a * b * problems.len())?,
-            values: session.buffer(8 * rows)?,
-            partial: session.buffer(8 * (rows * b / TILE + SHARES * problems.len()))?,
+            model: session.zeroed_buffer(8 * a * b * problems.len())?,
+            values: session.zeroed_buffer(8 * rows)?,
+            partial: session.zeroed_buffer(8 * (rows * b / TILE + SHARES * problems.len()))?,
             rows: session.buffer_of(&states)?,
             slices: session.buffer_of(&slices)?,
         })

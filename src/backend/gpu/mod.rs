@@ -151,7 +151,7 @@ impl Engine for GpuEngine {
     }
 
     fn zeros(&self, len: usize) -> Result<DeviceArray> {
-        self.array(len, Session::buffer)
+        self.array(len, Session::zeroed_buffer)
     }
 
     fn batch_array(&self) -> Result<DeviceArray> {

@@ -44,7 +44,7 @@ impl GpuEngine {
 
     pub(super) fn run_dot(&self, len: usize, x: &DeviceArray, y: &DeviceArray) -> Result<f64> {
         let groups = len.div_ceil(DOT_GROUP_LEN).min(MAX_DOT_GROUPS);
-        let sums = self.session.buffer(4 * groups)?;
+        let sums = self.session.zeroed_buffer(4 * groups)?;
         self.session.submit(Stage::new(ARITHMETIC, 8 * len, 2 * len), |commands| {
             pieces(len, self.blocks.chunk).enumerate().try_for_each(|(n, piece)| {
                 let params = DotParams { len: piece.len() as u32, stride: (DOT_LANES * groups) as u32 };

@@ -122,7 +122,7 @@ impl GpuEngine {
         let (count, [a, b, c, d]) = self.patch_buffers(patches)?;
         let own = [a, b];
         let other = [c, d];
-        let sum = self.array(patches.stored.iter().product(), super::Session::buffer)?;
+        let sum = self.array(patches.stored.iter().product(), super::Session::zeroed_buffer)?;
         let [forward, inverse] = patches.gains();
         for batch in pieces(patches.len(), count) {
             let record = PatchBatch::new(patches, &batch, forward);

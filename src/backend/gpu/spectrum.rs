@@ -261,7 +261,7 @@ impl GpuEngine {
     }
 
     pub(super) fn new_sum(&self) -> Result<DeviceSum> {
-        let slabs = self.slabs(Session::buffer)?;
+        let slabs = self.slabs(Session::zeroed_buffer)?;
         let cleared = self.plane_bytes() * self.layout.grid[2].cells.count;
         self.session.meter.record(Stage::new(self.layout.smearing_name(), cleared, 0));
         Ok(DeviceSum { slabs, work: self.work_buffers()? })

@@ -1,7 +1,7 @@
 //! The FFT shaders against rustfft, and every shader through naga's back ends.
 
 use super::box_fft::{BoxFfts, Table};
-use super::device::session::MOST_OPERATIONS;
+use super::device::session::MAX_OPERATIONS;
 use super::fft::{self, AxisFft, Route};
 use super::tiles::TILE;
 use super::*;
@@ -217,7 +217,7 @@ fn long_work_is_cut_into_short_submissions() {
     let session = gpu_runtime().session().unwrap().unwrap();
     let parts = std::cell::RefCell::new(Vec::new());
     let record = |commands: &mut session::Commands<'_>| {
-        commands.in_parts(10..110, 5 * MOST_OPERATIONS, |_, tasks| {
+        commands.in_parts(10..110, 5 * MAX_OPERATIONS, |_, tasks| {
             parts.borrow_mut().push(tasks);
             Ok(())
         })

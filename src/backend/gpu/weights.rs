@@ -67,7 +67,7 @@ impl GpuEngine {
                 "shape {shape:?} has too many traces for this GPU's buffers; cut it into segments"
             )));
         }
-        let sums = self.session.buffer(CELL_BYTES * cells)?;
+        let sums = self.session.zeroed_buffer(CELL_BYTES * cells)?;
         let limits = self.session.scratch(CELL_BYTES * cells)?;
         let around = self.session.scratch(8 * cells)?;
         let levels = self.session.scratch(8 * count)?;

@@ -8,15 +8,15 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-/// What has been dropped and may be handed out again. The queue runs in order, so that needs no wait.
-type Shelf<T> = Arc<Mutex<Vec<Pooled<T>>>>;
+/// Resources that were dropped and may be handed out again. The queue runs in order, so reuse needs no wait.
+type FreeList<T> = Arc<Mutex<Vec<Pooled<T>>>>;
 
 /// A buffer or a texture, which goes back to its pool when it is dropped.
 pub(crate) struct Pooled<T: Clone> {
     pub raw: T,
     id: u64,
     lease: Option<Lease>,
-    home: Option<Shelf<T>>,
+    returns_to: Option<FreeList<T>>,
 }
 
 pub(crate) type Buffer = Pooled<wgpu::Buffer>;
@@ -24,18 +24,18 @@ pub(crate) type Texture = Pooled<wgpu::TextureView>;
 
 impl<T: Clone> Drop for Pooled<T> {
     fn drop(&mut self) {
-        if let Some(home) = self.home.take() {
-            lock(&home).push(Self {
+        if let Some(returns_to) = self.returns_to.take() {
+            lock(&returns_to).push(Self {
                 raw: self.raw.clone(),
                 id: self.id,
                 lease: self.lease.take(),
-                home: None,
+                returns_to: None,
             });
         }
     }
 }
 
-/// A resource for a shader, and what tells it from every other.
+/// A resource for a shader, with the number that identifies it in the cache of bind groups.
 #[derive(Clone)]
 pub(crate) struct Binding<'a> {
     id: u64,
@@ -47,9 +47,9 @@ impl Buffer {
         Binding { id: self.id, resource: self.raw.as_entire_binding() }
     }
 
-    /// Keeps it from being used again, because an app may still hold it when it is dropped.
+    /// Keeps the buffer from returning to the pool, because an app may still hold it when it is dropped.
     pub fn give_away(&mut self) {
-        self.home = None;
+        self.returns_to = None;
     }
 }
 
@@ -63,18 +63,18 @@ pub(crate) struct Pool {
     gpu: Arc<Gpu>,
     meter: Arc<Meter>,
     pub budget: Option<u64>,
-    made: AtomicU64,
-    buffers: Shelf<wgpu::Buffer>,
-    textures: Shelf<wgpu::TextureView>,
+    next_id: AtomicU64,
+    buffers: FreeList<wgpu::Buffer>,
+    textures: FreeList<wgpu::TextureView>,
     bind_groups: Mutex<HashMap<(Shader, Vec<u64>), wgpu::BindGroup>>,
 }
 
-/// The oldest on `shelf` that `fits`, so that each round of a job gets the same.
-fn take<T: Clone>(shelf: &Shelf<T>, fits: impl Fn(&T) -> bool) -> Option<Pooled<T>> {
-    let mut idle = lock(shelf);
+/// Takes the oldest resource that `fits`, so that each round of a job gets the same ones.
+fn take_idle<T: Clone>(free_list: &FreeList<T>, fits: impl Fn(&T) -> bool) -> Option<Pooled<T>> {
+    let mut idle = lock(free_list);
     let at = (0..idle.len()).filter(|&n| fits(&idle[n].raw)).min_by_key(|&n| idle[n].id)?;
     let mut found = idle.swap_remove(at);
-    found.home = Some(shelf.clone());
+    found.returns_to = Some(free_list.clone());
     Some(found)
 }
 
@@ -84,14 +84,20 @@ impl Pool {
             gpu,
             meter,
             budget: None,
-            made: AtomicU64::new(0),
-            buffers: Shelf::default(),
-            textures: Shelf::default(),
+            next_id: AtomicU64::new(0),
+            buffers: FreeList::default(),
+            textures: FreeList::default(),
             bind_groups: Mutex::default(),
         }
     }
 
-    fn create<T: Clone>(&self, shelf: &Shelf<T>, bytes: u64, make: impl Fn() -> T) -> Result<Pooled<T>> {
+    /// Allocates a resource. If memory is short, it frees the idle ones and tries once more.
+    fn create<T: Clone>(
+        &self,
+        free_list: &FreeList<T>,
+        bytes: u64,
+        make: impl Fn() -> T,
+    ) -> Result<Pooled<T>> {
         let attempt = || {
             let lease = self.meter.lease(bytes, self.budget)?;
             #[cfg(test)]
@@ -99,35 +105,35 @@ impl Pool {
             let raw = self.gpu.guarded(|| Ok(make()))?;
             Ok(Pooled {
                 raw,
-                id: self.made.fetch_add(1, Relaxed),
+                id: self.next_id.fetch_add(1, Relaxed),
                 lease: Some(lease),
-                home: Some(shelf.clone()),
+                returns_to: Some(free_list.clone()),
             })
         };
         match attempt() {
             Err(Error::OverBudget { .. } | Error::OutOfMemory) => {
-                self.empty();
+                self.free_idle();
                 // What was dropped is freed only once the device has finished with it.
                 self.gpu.wait(None).and_then(|()| attempt())
             }
-            made => made,
+            result => result,
         }
     }
 
-    /// A buffer, and whether it is new, and so all zeros.
+    /// Returns a buffer and whether it is new. A new one is all zeros.
     pub fn buffer(&self, bytes: usize, usage: wgpu::BufferUsages) -> Result<(Buffer, bool)> {
         // Shaders may see a buffer as `vec4f`.
         let size = bytes.next_multiple_of(16).max(16) as u64;
-        if let Some(idle) = take(&self.buffers, |raw| raw.size() == size && raw.usage() == usage) {
+        if let Some(idle) = take_idle(&self.buffers, |raw| raw.size() == size && raw.usage() == usage) {
             return Ok((idle, false));
         }
         let descriptor = wgpu::BufferDescriptor { label: None, size, usage, mapped_at_creation: false };
         Ok((self.create(&self.buffers, size, || self.gpu.device.create_buffer(&descriptor))?, true))
     }
 
-    /// A 3D texture of complex numbers, and whether it is new.
+    /// Returns a 3D texture of complex numbers, and whether it is new.
     pub fn texture(&self, size: wgpu::Extent3d) -> Result<(Texture, bool)> {
-        if let Some(idle) = take(&self.textures, |view| view.texture().size() == size) {
+        if let Some(idle) = take_idle(&self.textures, |view| view.texture().size() == size) {
             return Ok((idle, false));
         }
         let descriptor = wgpu::TextureDescriptor {
@@ -147,7 +153,7 @@ impl Pool {
         Ok((self.create(&self.textures, 8 * cells, make)?, true))
     }
 
-    /// The bind group of `shader` on these resources. `make` runs only the first time.
+    /// Returns the bind group of `shader` on these resources. `make` runs only the first time.
     pub fn bind_group(
         &self,
         shader: Shader,
@@ -155,16 +161,16 @@ impl Pool {
         make: impl FnOnce() -> wgpu::BindGroup,
     ) -> wgpu::BindGroup {
         let ids = bindings.iter().map(|binding| binding.id).collect();
-        let made = || {
+        let counted_make = || {
             #[cfg(test)]
             self.gpu.faults.made.fetch_add(1, Relaxed);
             make()
         };
-        lock(&self.bind_groups).entry((shader, ids)).or_insert_with(made).clone()
+        lock(&self.bind_groups).entry((shader, ids)).or_insert_with(counted_make).clone()
     }
 
     /// Frees all that is idle. Bind groups go too, since they keep their resources alive.
-    pub fn empty(&self) {
+    pub fn free_idle(&self) {
         lock(&self.bind_groups).clear();
         lock(&self.buffers).clear();
         lock(&self.textures).clear();

@@ -1,6 +1,6 @@
 //! One job's use of a device: its memory, and its submissions.
 
-use super::parameters::Parameters;
+use super::parameters::ParameterCache;
 use super::pool::{Binding, Buffer, Pool};
 use super::timer::Timer;
 use crate::Result;
@@ -16,28 +16,30 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 use wgpu::BufferUsages as Usage;
 
-/// Submissions that may be queued at once: enough to keep the device busy, and few enough for
-/// progress and cancellation to mean something.
-const IN_FLIGHT: usize = 7;
-/// Operations in one submission. A GPU that reaches 40 GFLOP/s does them in a fifth of the two seconds that Windows allows.
-pub(crate) const MOST_OPERATIONS: u64 = 1 << 34;
+/// This many submissions may be queued at once. That keeps the device busy, and keeps progress reports
+/// and cancellation prompt.
+const MAX_IN_FLIGHT: usize = 7;
+/// One submission has at most this many operations. A GPU that reaches 40 GFLOP/s does them in a fifth
+/// of the two seconds that Windows allows.
+pub(crate) const MAX_OPERATIONS: u64 = 1 << 34;
 const STORAGE: Usage = Usage::STORAGE.union(Usage::COPY_SRC).union(Usage::COPY_DST);
 
 pub(crate) struct Session {
     pub gpu: Arc<Gpu>,
     pub meter: Arc<Meter>,
+    /// The job may hold this many bytes on the device.
     pub budget: Option<u64>,
     pub pool: Pool,
-    /// Used buffers that are to be zeros from the next submission on.
-    stale: Mutex<Vec<wgpu::Buffer>>,
+    /// These reused buffers are zeroed at the start of the next submission.
+    to_clear: Mutex<Vec<wgpu::Buffer>>,
     queue: Mutex<Queue>,
 }
 
-/// What only one thread at a time may touch.
+/// The state of a session that only one thread at a time may touch.
 struct Queue {
-    parameters: Parameters,
+    parameters: ParameterCache,
     in_flight: VecDeque<wgpu::SubmissionIndex>,
-    /// The submissions so far, as the host and as the device count them. Metal reports a command buffer
+    /// The host and the device each count the submissions so far. Metal reports a command buffer
     /// that it has aborted as done, and only the difference shows it.
     submitted: u32,
     completed: Buffer,
@@ -45,7 +47,7 @@ struct Queue {
 
 pub(crate) struct Submission {
     pub index: wgpu::SubmissionIndex,
-    /// Its place among the session's, from 1.
+    /// A session numbers its submissions from 1.
     pub number: u32,
 }
 
@@ -54,33 +56,33 @@ impl Session {
         gpu.check_limits()?;
         let mut pool = Pool::new(gpu.clone(), meter.clone());
         let queue = Queue {
-            parameters: Parameters::new(&pool)?,
+            parameters: ParameterCache::new(&pool)?,
             in_flight: VecDeque::new(),
             submitted: 0,
             completed: pool.buffer(4, STORAGE)?.0,
         };
-        // Those few buffers are never refused, so that the job gets to state its whole need.
+        // The budget applies only from here on, so that a job which exceeds it can report its whole need.
         pool.budget = budget;
-        Ok(Self { gpu, meter, budget, pool, stale: Mutex::default(), queue: Mutex::new(queue) })
+        Ok(Self { gpu, meter, budget, pool, to_clear: Mutex::default(), queue: Mutex::new(queue) })
     }
 
-    /// A storage buffer of zeros.
-    pub fn buffer(&self, bytes: usize) -> Result<Buffer> {
+    /// Returns a storage buffer of zeros.
+    pub fn zeroed_buffer(&self, bytes: usize) -> Result<Buffer> {
         let (buffer, is_new) = self.pool.buffer(bytes, STORAGE)?;
         if !is_new {
-            lock(&self.stale).push(buffer.raw.clone());
+            lock(&self.to_clear).push(buffer.raw.clone());
         }
         Ok(buffer)
     }
 
-    /// A storage buffer that may hold anything.
+    /// Returns a storage buffer that may hold anything.
     pub fn scratch(&self, bytes: usize) -> Result<Buffer> {
         Ok(self.pool.buffer(bytes, STORAGE)?.0)
     }
 
-    /// Frees what is kept for the next round.
+    /// Frees the idle buffers, textures and bind groups that the pool keeps for reuse.
     pub fn release(&self) {
-        self.pool.empty();
+        self.pool.free_idle();
         // An error here is that of a lost device, and the next call meets it too.
         self.gpu.poll(wgpu::PollType::Poll).ok();
     }
@@ -100,7 +102,7 @@ impl Session {
         distinct.into_par_iter().try_for_each(compile)
     }
 
-    /// Records one stage's commands and submits them. Returns the last of the submissions that takes.
+    /// Records one stage's commands and submits them. If that takes several submissions, it returns the last.
     pub fn submit(
         &self,
         stage: Stage,
@@ -115,7 +117,7 @@ impl Session {
                 pass: None,
                 encoder: self.gpu.device.create_command_encoder(&Default::default()),
                 timer: None,
-                stamp: None,
+                count_target: None,
                 dispatches: 0,
                 operations: 0,
             };
@@ -135,13 +137,14 @@ pub(crate) struct Commands<'a> {
     pass: Option<wgpu::ComputePass<'static>>,
     encoder: wgpu::CommandEncoder,
     timer: Option<Timer>,
-    stamp: Option<wgpu::Buffer>,
-    /// Since the last submission.
+    count_target: Option<wgpu::Buffer>,
+    /// These two count from the last submission.
     dispatches: u64,
     operations: u64,
 }
 
 impl Commands<'_> {
+    /// Ends the compute pass, if there is one, and returns the encoder.
     pub fn encoder(&mut self) -> &mut wgpu::CommandEncoder {
         self.pass = None;
         &mut self.encoder
@@ -151,19 +154,19 @@ impl Commands<'_> {
         self.encoder().clear_buffer(&buffer.raw, 0, Some(bytes as u64));
     }
 
-    /// Each buffer comes with the byte at which the copy starts in it.
+    /// Records a copy. Each buffer comes with the offset in bytes at which the copy starts in it.
     pub fn copy(&mut self, from: (&wgpu::Buffer, usize), to: (&wgpu::Buffer, usize), bytes: usize) {
         self.encoder().copy_buffer_to_buffer(from.0, from.1 as u64, to.0, to.1 as u64, bytes as u64);
     }
 
-    /// Has the submission end by writing the device's count of submissions to the start of `buffer`.
-    pub fn stamp(&mut self, buffer: &Buffer) {
-        self.stamp = Some(buffer.raw.clone());
+    /// Makes the submission end by writing the device's count of submissions to the start of `buffer`.
+    pub fn report_count(&mut self, buffer: &Buffer) {
+        self.count_target = Some(buffer.raw.clone());
     }
 
     /// Counts the `operations` of the next dispatch, and first submits what is recorded if they are too many.
     pub fn spend(&mut self, operations: u64) -> Result<()> {
-        if self.operations > 0 && self.operations + operations > MOST_OPERATIONS {
+        if self.operations > 0 && self.operations + operations > MAX_OPERATIONS {
             self.flush()?;
         }
         self.operations += operations;
@@ -177,7 +180,7 @@ impl Commands<'_> {
         operations: u64,
         record: impl Fn(&mut Self, Range<usize>) -> Result<()>,
     ) -> Result<()> {
-        let parts = operations.div_ceil(MOST_OPERATIONS).max(1);
+        let parts = operations.div_ceil(MAX_OPERATIONS).max(1);
         for part in pieces(tasks.len(), tasks.len().div_ceil(parts as usize).max(1)) {
             self.spend(operations / parts)?;
             record(self, tasks.start + part.start..tasks.start + part.end)?;
@@ -193,8 +196,8 @@ impl Commands<'_> {
         bindings: &[Binding<'_>],
         groups: [usize; 3],
     ) -> Result<()> {
-        let place = match self.queue.parameters.find(params) {
-            Some(place) => place,
+        let offset = match self.queue.parameters.find(params) {
+            Some(offset) => offset,
             None => {
                 if self.queue.parameters.is_full() {
                     self.flush()?;
@@ -207,7 +210,7 @@ impl Commands<'_> {
             self.timer = Timer::new(&self.session.gpu);
         }
         let group = self.bind_group(shader, bindings)?;
-        self.run(group, place, groups);
+        self.run(group, offset, groups);
         Ok(())
     }
 
@@ -248,12 +251,14 @@ impl Commands<'_> {
         let count = self.bind_group(Shader::Count, &[self.queue.completed.bind()])?;
         self.run(count, 0, [1; 3]);
         self.pass = None;
-        if let Some(stamp) = self.stamp.take() {
-            self.encoder.copy_buffer_to_buffer(&self.queue.completed.raw, 0, &stamp, 0, 4);
+        if let Some(target) = self.count_target.take() {
+            self.encoder.copy_buffer_to_buffer(&self.queue.completed.raw, 0, &target, 0, 4);
         }
-        let [mut before, next] = [(); 2].map(|()| gpu.device.create_command_encoder(&Default::default()));
-        let staging = self.queue.parameters.send(gpu, &mut before)?;
-        for buffer in lock(&self.session.stale).drain(..) {
+        // New parameters and cleared buffers must be in place before the recorded commands run.
+        let mut before = gpu.device.create_command_encoder(&Default::default());
+        let next = gpu.device.create_command_encoder(&Default::default());
+        let staging = self.queue.parameters.upload(gpu, &mut before)?;
+        for buffer in lock(&self.session.to_clear).drain(..) {
             before.clear_buffer(&buffer, 0, None);
         }
         #[cfg(test)]
@@ -262,7 +267,7 @@ impl Commands<'_> {
         let index = gpu.queue.submit([before.finish(), std::mem::replace(&mut self.encoder, next).finish()]);
         let index = index.ok_or_else(|| device_error("the queue refused a submission"))?;
         if let Some(staging) = staging {
-            staging.used = Some(index.clone());
+            staging.last_use = Some(index.clone());
         }
         self.queue.submitted = self.queue.submitted.wrapping_add(1);
         self.operations = 0;
@@ -276,19 +281,19 @@ impl Commands<'_> {
             self.session.meter.record(Stage { seconds, dispatches, ..Stage::new(self.name, 0, 0) });
         }
         self.queue.in_flight.push_back(index.clone());
-        if self.queue.in_flight.len() > IN_FLIGHT {
+        if self.queue.in_flight.len() > MAX_IN_FLIGHT {
             gpu.wait(self.queue.in_flight.pop_front())?;
         }
         Ok(Submission { index, number: self.queue.submitted })
     }
 }
 
-/// `count` workgroups, in the rows that `shaders/shared/index.wgsl` expects.
+/// Arranges `count` workgroups in the rows that `shaders/shared/index.wgsl` expects.
 pub(crate) fn rows_of(count: usize) -> [usize; 3] {
     if count <= u16::MAX.into() { [count, 1, 1] } else { [1024, count.div_ceil(1024), 1] }
 }
 
-/// Workgroups for `count` invocations of a kernel over a flat range.
+/// Returns the workgroups for `count` invocations of a shader that has 64 in each and uses `flat_index`.
 pub(crate) fn flat(count: usize) -> [usize; 3] {
     rows_of(count.div_ceil(64))
 }

@@ -7,25 +7,25 @@ use rayon::prelude::*;
 use std::sync::mpsc;
 use wgpu::{MapMode, WriteOnly};
 
-/// Bytes that one thread copies at a time. Fresh pages are slow to fill, and threads share that.
-const TASK: usize = 1 << 19;
+/// One thread copies this many bytes at a time. Fresh pages are slow to fill, so threads share the work.
+const TASK_BYTES: usize = 1 << 19;
 
 pub(super) struct Staging {
     pub buffer: Buffer,
-    /// The last submission that used it, if that is known.
-    pub used: Option<wgpu::SubmissionIndex>,
+    /// This submission was the last to use the buffer, if that is known.
+    pub last_use: Option<wgpu::SubmissionIndex>,
 }
 
 impl Staging {
     pub fn new(buffer: Buffer) -> Self {
-        Self { buffer, used: None }
+        Self { buffer, last_use: None }
     }
 
-    /// Waits for no more of the queue than it must.
+    /// Maps the buffer, and waits for no more of the queue than it must.
     fn map(&self, gpu: &Gpu, mode: MapMode) -> Result<()> {
         let (sender, mapped) = mpsc::channel();
         self.buffer.raw.map_async(mode, .., move |result| drop(sender.send(result)));
-        match &self.used {
+        match &self.last_use {
             Some(submission) => gpu.wait(Some(submission.clone()))?,
             None => gpu.poll(wgpu::PollType::Poll)?,
         }
@@ -37,7 +37,7 @@ impl Staging {
         result.map_err(device_error)
     }
 
-    /// Puts `bytes` at its start.
+    /// Copies `bytes` to the start of the buffer.
     pub fn fill(&self, gpu: &Gpu, bytes: &[u8]) -> Result<()> {
         gpu.guarded(|| {
             self.map(gpu, MapMode::Write)?;
@@ -49,16 +49,16 @@ impl Staging {
         })
     }
 
-    /// Fills `bytes` from byte `start` on, and returns the word at its very start.
-    pub fn empty(&self, gpu: &Gpu, start: usize, bytes: &mut [u8]) -> Result<u32> {
+    /// Fills `bytes` from byte `start` on, and returns the buffer's first word.
+    pub fn read(&self, gpu: &Gpu, start: usize, bytes: &mut [u8]) -> Result<u32> {
         gpu.guarded(|| {
             self.map(gpu, MapMode::Read)?;
             let view = self.buffer.raw.get_mapped_range(..).map_err(device_error)?;
             let word = bytemuck::pod_read_unaligned(&view[..4]);
             let source = &view[start..][..bytes.len()];
             bytes
-                .par_chunks_mut(TASK)
-                .zip(source.par_chunks(TASK))
+                .par_chunks_mut(TASK_BYTES)
+                .zip(source.par_chunks(TASK_BYTES))
                 .for_each(|(to, from)| to.copy_from_slice(from));
             drop(view);
             self.buffer.raw.unmap();
@@ -67,8 +67,9 @@ impl Staging {
     }
 }
 
+/// Copies `bytes` on all threads.
 fn write(mut target: WriteOnly<'_, [u8]>, bytes: &[u8]) {
-    if bytes.len() <= TASK {
+    if bytes.len() <= TASK_BYTES {
         return target.copy_from_slice(bytes);
     }
     let (first, second) = target.split_at(bytes.len() / 2);

@@ -7,7 +7,7 @@ use wgpu::BufferUsages as Usage;
 pub(super) struct Timer(wgpu::QuerySet);
 
 impl Timer {
-    /// `None` if the device has no clock.
+    /// Returns `None` if the device has no timestamp queries.
     pub fn new(gpu: &Gpu) -> Option<Self> {
         let descriptor = wgpu::QuerySetDescriptor { label: None, ty: wgpu::QueryType::Timestamp, count: 2 };
         let has_clock = gpu.device.features().contains(wgpu::Features::TIMESTAMP_QUERY);
@@ -22,7 +22,7 @@ impl Timer {
         }
     }
 
-    /// The time of a pass that has ended.
+    /// Returns the duration of a pass that has ended.
     pub fn seconds(&self, gpu: &Gpu) -> Result<f64> {
         let [resolved, readable] =
             [Usage::QUERY_RESOLVE | Usage::COPY_SRC, Usage::MAP_READ | Usage::COPY_DST].map(|usage| {

@@ -10,103 +10,117 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
 use wgpu::BufferUsages as Usage;
 
-/// The buffers of a ring. The host fills or empties one while the device works on the others.
-const SLOTS: usize = 4;
-/// The bytes of each. Smaller ones cost more in submissions than they save, and larger ones are no quicker.
-const PIECE: std::ops::RangeInclusive<usize> = 1 << 14..=1 << 25;
-/// Each takes at most one part in this many of a budget.
-const BUDGET_PARTS: u64 = 64;
+/// A ring has this many buffers. The host fills or empties one while the device works on the others.
+const RING_LEN: usize = 4;
+/// A buffer's size lies in this range. Smaller ones cost more in submissions than they save, and larger
+/// ones are no quicker.
+const PIECE_BYTES: std::ops::RangeInclusive<usize> = 1 << 14..=1 << 25;
+/// A buffer takes at most the budget divided by this.
+const BUDGET_DIVISOR: u64 = 64;
 /// A download starts with the device's count of submissions, in this many bytes.
-const STAMP: usize = 16;
+const HEADER_BYTES: usize = 16;
 
-/// The memory of a ring for transfers of `bytes`, at most.
+/// Returns the most memory that a ring for transfers of `bytes` takes.
 pub(crate) fn ring_memory(bytes: usize) -> usize {
-    SLOTS * (piece(bytes, None) + STAMP)
+    RING_LEN * (piece_bytes(bytes, None) + HEADER_BYTES)
 }
 
-fn piece(bytes: usize, budget: Option<u64>) -> usize {
-    let allowed = budget.map_or(usize::MAX, |budget| (budget / BUDGET_PARTS) as usize);
-    (bytes / SLOTS).min(allowed).clamp(*PIECE.start(), *PIECE.end()).next_multiple_of(*PIECE.start())
+fn piece_bytes(bytes: usize, budget: Option<u64>) -> usize {
+    let allowed = budget.map_or(usize::MAX, |budget| (budget / BUDGET_DIVISOR) as usize);
+    (bytes / RING_LEN)
+        .min(allowed)
+        .clamp(*PIECE_BYTES.start(), *PIECE_BYTES.end())
+        .next_multiple_of(*PIECE_BYTES.start())
 }
 
 pub(crate) struct Uploads<'a> {
     session: &'a Session,
-    piece: usize,
+    piece_bytes: usize,
     ring: VecDeque<Staging>,
 }
 
 impl<'a> Uploads<'a> {
-    /// A ring for transfers of about `bytes` each.
+    /// Makes a ring for transfers of about `bytes` each.
     pub fn new(session: &'a Session, bytes: usize) -> Self {
-        Self { session, piece: piece(bytes, session.budget), ring: VecDeque::new() }
+        Self { session, piece_bytes: piece_bytes(bytes, session.budget), ring: VecDeque::new() }
     }
 
     /// Queues a copy of `values` to the start of `buffer`.
     pub fn write<T: Pod>(&mut self, buffer: &Buffer, values: &[T]) -> Result<()> {
         let session = self.session;
-        for (n, bytes) in bytemuck::cast_slice::<T, u8>(values).chunks(self.piece).enumerate() {
-            let oldest = if self.ring.len() == SLOTS { self.ring.pop_front() } else { None };
-            let fresh = || session.staging(self.piece, Usage::MAP_WRITE | Usage::COPY_SRC);
-            let mut staging = oldest.map_or_else(fresh, Ok)?;
+        for (n, bytes) in bytemuck::cast_slice::<T, u8>(values).chunks(self.piece_bytes).enumerate() {
+            let oldest = if self.ring.len() == RING_LEN { self.ring.pop_front() } else { None };
+            let allocate = || session.staging(self.piece_bytes, Usage::MAP_WRITE | Usage::COPY_SRC);
+            let mut staging = oldest.map_or_else(allocate, Ok)?;
             session.meter.time(1.0, || Stage::new(TRANSFER, 0, 0), || staging.fill(&session.gpu, bytes))?;
             let submission = session.submit(Stage::new(TRANSFER, bytes.len(), 0), |commands| {
-                commands.copy((&staging.buffer.raw, 0), (&buffer.raw, n * self.piece), bytes.len());
+                commands.copy((&staging.buffer.raw, 0), (&buffer.raw, n * self.piece_bytes), bytes.len());
                 Ok(())
             })?;
             session.meter.transferred.fetch_add(bytes.len() as u64, Relaxed);
-            staging.used = Some(submission.index);
+            staging.last_use = Some(submission.index);
             self.ring.push_back(staging);
         }
         Ok(())
     }
 }
 
+/// A piece of a download that is on its way.
+struct PendingPiece<'a> {
+    staging: Staging,
+    submission_number: u32,
+    destination: &'a mut [u8],
+}
+
 pub(crate) struct Downloads<'a> {
     session: &'a Session,
-    piece: usize,
-    /// Each piece on its way, with its submission's number and its place on the host.
-    pending: VecDeque<(Staging, u32, &'a mut [u8])>,
+    piece_bytes: usize,
+    pending: VecDeque<PendingPiece<'a>>,
 }
 
 impl<'a> Downloads<'a> {
-    /// A ring for transfers of about `bytes` each.
+    /// Makes a ring for transfers of about `bytes` each.
     pub fn new(session: &'a Session, bytes: usize) -> Self {
-        Self { session, piece: piece(bytes, session.budget), pending: VecDeque::new() }
+        Self { session, piece_bytes: piece_bytes(bytes, session.budget), pending: VecDeque::new() }
     }
 
     /// Queues a copy of the start of `source`. It is complete after [`Downloads::finish`].
     pub fn read<T: Pod>(&mut self, source: &Buffer, values: &'a mut [T]) -> Result<()> {
         self.session.meter.transferred.fetch_add(size_of_val(values) as u64, Relaxed);
-        for (n, bytes) in bytemuck::cast_slice_mut::<T, u8>(values).chunks_mut(self.piece).enumerate() {
-            self.start(Some((source, n * self.piece)), bytes)?;
+        for (n, bytes) in bytemuck::cast_slice_mut::<T, u8>(values).chunks_mut(self.piece_bytes).enumerate() {
+            self.start(Some((source, n * self.piece_bytes)), bytes)?;
         }
         Ok(())
     }
 
     fn start(&mut self, source: Option<(&Buffer, usize)>, bytes: &'a mut [u8]) -> Result<()> {
         let session = self.session;
-        let oldest = if self.pending.len() == SLOTS { self.finish_oldest()? } else { None };
-        let fresh = || session.staging(STAMP + self.piece, Usage::MAP_READ | Usage::COPY_DST);
-        let mut staging = oldest.map_or_else(fresh, Ok)?;
+        let oldest = if self.pending.len() == RING_LEN { self.finish_oldest()? } else { None };
+        let allocate = || session.staging(HEADER_BYTES + self.piece_bytes, Usage::MAP_READ | Usage::COPY_DST);
+        let mut staging = oldest.map_or_else(allocate, Ok)?;
         let submission = session.submit(Stage::new(TRANSFER, bytes.len(), 0), |commands| {
             if let Some((source, start)) = source {
-                commands.copy((&source.raw, start), (&staging.buffer.raw, STAMP), bytes.len());
+                commands.copy((&source.raw, start), (&staging.buffer.raw, HEADER_BYTES), bytes.len());
             }
-            commands.stamp(&staging.buffer);
+            commands.report_count(&staging.buffer);
             Ok(())
         })?;
-        staging.used = Some(submission.index);
-        self.pending.push_back((staging, submission.number, bytes));
+        staging.last_use = Some(submission.index);
+        self.pending.push_back(PendingPiece {
+            staging,
+            submission_number: submission.number,
+            destination: bytes,
+        });
         Ok(())
     }
 
     fn finish_oldest(&mut self) -> Result<Option<Staging>> {
-        let Some((staging, number, bytes)) = self.pending.pop_front() else { return Ok(None) };
-        let copy = || staging.empty(&self.session.gpu, STAMP, bytes);
-        if self.session.meter.time(1.0, || Stage::new(TRANSFER, 0, 0), copy)? != number {
+        let Some(piece) = self.pending.pop_front() else { return Ok(None) };
+        let copy = || piece.staging.read(&self.session.gpu, HEADER_BYTES, piece.destination);
+        if self.session.meter.time(1.0, || Stage::new(TRANSFER, 0, 0), copy)? != piece.submission_number {
             return Err(Error::Device("it dropped some of its work, as after a reset by its driver".into()));
         }
-        Ok(Some(staging))
+        Ok(Some(piece.staging))
     }
 
     pub fn finish(mut self) -> Result<()> {
