@@ -3,38 +3,45 @@
 use super::chirp::padded_len;
 use super::device::parameters;
 use super::device::transfer::ring_memory;
+use super::tiles::TILE;
 use crate::array::pieces;
 use crate::backend::{BoxLayout, Layout};
 use crate::fft::Span;
 use crate::{Error, Result};
 use std::ops::Range;
 
-/// Complex numbers in a work buffer at most. More would fill no card better.
-const MOST_WORK: usize = 1 << 24;
-/// The rows of a copy to a texture are multiples of 256 bytes.
+/// A work buffer has at most this many complex numbers. More would not keep any GPU busier.
+const MAX_WORK_LEN: usize = 1 << 24;
+/// A work buffer takes at most the budget divided by this, unless one box, plane or line needs more.
+const BUDGET_DIVISOR: u64 = 48;
+/// Preprocessing has a workgroup for every 16 traces, and this many keep it within a dispatch's 65,535.
+const MAX_TRACES_PER_BLOCK: usize = 1 << 19;
+/// A texture has at most this many cells, which is 1 GiB.
+const MAX_TEXTURE_CELLS: u64 = 1 << 27;
+/// The rows of a copy to a texture are multiples of this many cells, which is 256 bytes.
 const TEXTURE_ROW: usize = 32;
 
-pub(super) struct Blocks {
-    /// Real numbers in each buffer of an array: whole pairs of traces. It depends on the shape and
-    /// the device alone, so that engines can share arrays.
-    pub chunk: usize,
-    /// Complex numbers in each work buffer, and in a batch.
-    pub work: usize,
-    /// Traces in each time FFT.
-    pub traces: usize,
-    /// The frequencies, positive and negative, that the time FFT of paired traces keeps.
+pub(super) struct BlockPlan {
+    /// Each buffer of an array has this many real numbers, in whole pairs of traces. It depends on the
+    /// shape and the device alone, so that engines can share arrays.
+    pub chunk_len: usize,
+    /// Each work buffer has this many complex numbers, and no batch has more.
+    pub work_len: usize,
+    /// The FFT in time takes this many traces at once.
+    pub traces_per_block: usize,
+    /// The time FFT of paired traces keeps these frequencies, positive and negative.
     pub frequencies: Span,
-    /// The planes of the grid that are transformed together, and that share a buffer in the adjoint.
+    /// The planes of a slab of the grid are transformed together, and share a buffer in the adjoint.
     pub slabs: Vec<Range<usize>>,
-    /// The length of a grid row on its way to a texture, and in the adjoint's buffers.
+    /// A grid row is padded to these lengths on its way to a texture, and in the adjoint's buffers.
     pub texture_pitch: usize,
     pub sum_pitch: usize,
-    /// The cells that one dispatch of the forward transform reads. They are textures that overlap by a
-    /// kernel's width less one, or for boxes on the grid the slabs.
+    /// One dispatch of the forward transform reads the cells of one part. The parts are textures that
+    /// overlap by a kernel's width less one. For boxes on the grid they are the slabs.
     pub parts: Vec<[Range<usize>; 3]>,
 }
 
-impl Blocks {
+impl BlockPlan {
     pub fn new(
         layout: &Layout,
         limits: &wgpu::Limits,
@@ -43,31 +50,35 @@ impl Blocks {
     ) -> Result<Self> {
         let [nx, ny, nt] = layout.shape();
         let [x, y, time] = &layout.grid;
-        let chunk = max_binding / 4 / (2 * nt) * (2 * nt);
+        let chunk_len = max_binding / 4 / (2 * nt) * (2 * nt);
         let highest = time.start.abs().max(time.start + time.cells.count as i64 - 1);
         let frequencies = Span::new(-highest, 2 * highest as usize + 1, time.len);
         let texture_pitch = y.cells.count.next_multiple_of(TEXTURE_ROW);
         let plane = padded_len(x.len).max(x.cells.count) * padded_len(y.len).max(texture_pitch);
         let line = padded_len(time.len).max(frequencies.count);
 
-        let least = layout.largest_box().max(plane).max(line);
-        if least > chunk / 2 {
+        let min_len = layout.largest_box().max(plane).max(line);
+        if min_len > chunk_len / 2 {
             return Err(Error::TooLarge(format!(
                 "shape {:?} needs a buffer of {} KiB and the device binds at most {} KiB; \
                  cut the cube into segments or use the CPU back end",
                 layout.shape(),
-                (least * 8).div_ceil(1024),
+                (min_len * 8).div_ceil(1024),
                 max_binding / 1024
             )));
         }
-        let useful = (layout.len() / 4).max(plane * time.cells.count / 4).max(1 << 16);
-        let share = budget.map_or(usize::MAX, |bytes| (bytes / 8 / 48) as usize);
-        // A box of single points for rows has more bytes of tables than of coefficients.
+        let useful_len = (layout.len() / 4).max(plane * time.cells.count / 4).max(1 << 16);
+        let budget_len = budget.map_or(usize::MAX, |bytes| (bytes / 8 / BUDGET_DIVISOR) as usize);
+        // A box with very short rows has more bytes of tables than of coefficients, and those must fit too.
         let shortest_row = layout.boxes.iter().map(|b| b.dims[2]).min().unwrap_or(1);
-        let work =
-            (chunk / if shortest_row < 3 { 6 } else { 2 }).min(MOST_WORK).min(useful).min(share).max(least);
-        // Whole tiles of the adjoint's smearing are eight planes thick.
-        let planes = if work / plane >= 8 { work / plane / 8 * 8 } else { work / plane };
+        let work_len = (chunk_len / if shortest_row < 3 { 6 } else { 2 })
+            .min(MAX_WORK_LEN)
+            .min(useful_len)
+            .min(budget_len)
+            .max(min_len);
+        // If it can, a slab holds whole tiles of the adjoint's smearing.
+        let fitting = work_len / plane;
+        let planes = if fitting >= TILE[2] { fitting / TILE[2] * TILE[2] } else { fitting };
         let slabs: Vec<Range<usize>> = pieces(time.cells.count, planes).collect();
         let sum_pitch = y.cells.count.next_multiple_of(4);
         let parts = if layout.is_on_grid() {
@@ -76,9 +87,11 @@ impl Blocks {
             textures(layout, limits)
         };
         Ok(Self {
-            chunk,
-            work,
-            traces: (2 * (work / line)).min((nx * ny).next_multiple_of(2)).min(1 << 19),
+            chunk_len,
+            work_len,
+            traces_per_block: (2 * (work_len / line))
+                .min((nx * ny).next_multiple_of(2))
+                .min(MAX_TRACES_PER_BLOCK),
             frequencies,
             slabs,
             texture_pitch,
@@ -87,32 +100,34 @@ impl Blocks {
         })
     }
 
-    /// The most device memory that a forward or an adjoint transform holds at once, in bytes.
+    /// Returns the most device memory that a forward or an adjoint transform holds at once, in bytes.
     pub fn working_memory(&self, layout: &Layout) -> u64 {
         let [nx, ny, nt] = layout.shape();
         let [x, _, time] = &layout.grid;
         let parts: usize = self.parts.iter().map(|t| t.iter().map(Range::len).product::<usize>()).sum();
         let grid = parts.max(x.cells.count * self.sum_pitch * time.cells.count);
         let global = nx * ny * (time.cells.count + nt.div_ceil(2));
-        // Row tables, boxes' records, workgroups' tasks and lists of tiles.
-        let own = |b: &BoxLayout| 2 * b.rows.len() + b.dims[0] + b.dims[1] + b.len() / 64 + 96;
-        let tables: usize = layout.boxes.iter().map(own).sum::<usize>() + grid / 64;
+        // Sizes are in units of 8 bytes. A box has row tables, workgroups' tasks, a record and lists of tiles.
+        let box_tables = |b: &BoxLayout| 2 * b.rows.len() + b.dims[0] + b.dims[1] + b.len() / 64 + 96;
+        let tables: usize = layout.boxes.iter().map(box_tables).sum::<usize>() + grid / 64;
         let chirps: usize = layout.grid.iter().map(|axis| 3 * (padded_len(axis.len) - axis.len)).sum();
-        let ring = ring_memory(8 * self.work);
-        (8 * (grid + tables + chirps + 2 * self.work + global.max(self.work)) + ring + parameters::MEMORY)
-            as u64
+        let ring = ring_memory(8 * self.work_len);
+        (8 * (grid + tables + chirps + 2 * self.work_len + global.max(self.work_len))
+            + ring
+            + parameters::MEMORY) as u64
     }
 }
 
+/// Cuts the grid into textures within the device's limits, so that every kernel lies whole in one of them.
 fn textures(layout: &Layout, limits: &wgpu::Limits) -> Vec<[Range<usize>; 3]> {
     // Textures are not bound by the buffer limit, but it tells what the device can allocate at once.
-    let most_cells = (limits.max_buffer_size / 8).min(1 << 27) as usize;
+    let max_cells = (limits.max_buffer_size / 8).min(MAX_TEXTURE_CELLS) as usize;
     let overlap = [0, 1, 2].map(|c| layout.grid[c].width - 1);
     let starts = [0, 1, 2].map(|c| layout.grid[c].cells.count - overlap[c]);
     let mut step = [0, 1, 2].map(|c| starts[c].min(limits.max_texture_dimension_3d as usize - overlap[c]));
     for c in [2, 0, 1] {
         let others: usize = (0..3).filter(|&o| o != c).map(|o| step[o] + overlap[o]).product();
-        step[c] = step[c].min((most_cells / others).saturating_sub(overlap[c]).max(2 * overlap[c] + 1));
+        step[c] = step[c].min((max_cells / others).saturating_sub(overlap[c]).max(2 * overlap[c] + 1));
     }
     let along = |c: usize| pieces(starts[c], step[c]).map(move |piece| piece.start..piece.end + overlap[c]);
     let mut all = Vec::new();

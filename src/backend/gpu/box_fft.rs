@@ -2,17 +2,17 @@
 
 use super::fft::AxisFft;
 use super::records::FftJob;
-use super::shader::{SCHEMES, Scheme};
+use super::shader::{FftScheme, SCHEMES};
 use crate::array::hull;
 use crate::backend::BoxLayout;
 use std::ops::Range;
 
 /// Pairs of words that the shaders of a batch look up: ranges of live points, and each workgroup's task.
 #[derive(Default)]
-pub(super) struct Table(pub Vec<[u32; 2]>);
+pub(super) struct LookupTable(pub Vec<[u32; 2]>);
 
-impl Table {
-    /// Returns where the entries lie.
+impl LookupTable {
+    /// Appends the entries, and returns their indices.
     pub fn add(&mut self, entries: impl IntoIterator<Item = [usize; 2]>) -> Range<usize> {
         let start = self.0.len();
         self.0.extend(entries.into_iter().map(|entry| entry.map(|word| word as u32)));
@@ -20,34 +20,34 @@ impl Table {
     }
 }
 
-/// The range of a line that is neither read nor written. An empty range, by contrast, makes zeros.
+/// A line with this range is neither read nor written. One with an empty range is written as zeros.
 const SKIPPED: [usize; 2] = [1, 0];
 
-/// One dispatch: one axis of every box.
-pub(super) struct Pass {
-    pub scheme: Scheme,
+/// One dispatch, which transforms one axis of every box.
+pub(super) struct BoxFftPass {
+    pub scheme: FftScheme,
     pub tasks: Range<usize>,
     pub operations: u64,
 }
 
 /// One axis of one box, and where in the table each of its lines finds its live range.
-struct Step {
+struct AxisStep {
     axis: usize,
     first_range: usize,
-    /// Whether the lines of each plane, or else those of each dip, share a range. Otherwise all do.
-    by_outer: bool,
-    by_dip: bool,
+    /// Each index of the axes before `axis` has its own range, or each dip does. Otherwise all lines share one.
+    range_per_outer: bool,
+    range_per_dip: bool,
 }
 
 pub(super) struct BoxFfts {
-    /// In the order of the forward transform. It is empty if some line is too long for one pass.
-    pub passes: Vec<Pass>,
+    /// These are in the order of the forward transform. There are none if some line is too long for one pass.
+    pub passes: Vec<BoxFftPass>,
     pub jobs: Vec<FftJob>,
-    /// Where each box's rows start in the table.
+    /// Each box's rows start at this entry of the table.
     pub first_rows: Vec<usize>,
-    /// Whether the first pass reads only live points, so that the others need not be zeroed.
+    /// If this is set, the first pass reads only live points, so the other points need not be zeroed.
     pub pruned: bool,
-    /// What the passes read and write.
+    /// The passes read and write this many bytes in all.
     pub bytes: u64,
 }
 
@@ -59,16 +59,16 @@ pub(super) fn axis_fft(dims: [usize; 3], axis: usize, boxes: usize) -> AxisFft<'
     )
 }
 
-/// What is live in a box once its rows are transformed, if `second` is the next axis.
-struct Outline {
+/// The parts of a box that are not zero once its rows are transformed, if `second` is the next axis.
+struct LiveRanges {
     second: usize,
-    /// For each place along the third axis, the range along the second.
+    /// Each index along the last axis to be transformed has this range along the second.
     lines: Vec<Range<usize>>,
-    /// The range along the third.
+    /// This is the range along the last axis.
     last: Range<usize>,
 }
 
-impl Outline {
+impl LiveRanges {
     fn new(b: &BoxLayout, second: usize) -> Self {
         let row = |key: usize, n: usize| if second == 1 { key * b.dims[1] + n } else { n * b.dims[1] + key };
         let live = |key: usize| {
@@ -79,14 +79,14 @@ impl Outline {
         Self { second, lines, last }
     }
 
-    /// The points that the three passes read and write.
+    /// Returns the number of points that the three passes read and write.
     fn traffic(&self, b: &BoxLayout) -> usize {
         let rows: usize = self.lines.iter().map(Range::len).sum();
         b.live_points + 2 * b.dims[2] * (rows + self.last.len() * b.dims[self.second]) + b.len()
     }
 
     /// Adds the ranges of the three passes to `table`.
-    fn steps(&self, b: &BoxLayout, table: &mut Table) -> Vec<Step> {
+    fn steps(&self, b: &BoxLayout, table: &mut LookupTable) -> Vec<AxisStep> {
         // A dead line between live ones is read by the next pass, so it has to be written.
         let entry = |live: Range<usize>, is_read: bool| match (live.is_empty(), is_read) {
             (false, _) => [live.start, live.end],
@@ -105,21 +105,26 @@ impl Outline {
         );
         let last = table.add([entry(self.last.clone(), true)]);
         vec![
-            Step { axis: 2, first_range: rows.start, by_outer: true, by_dip: false },
-            Step {
+            AxisStep { axis: 2, first_range: rows.start, range_per_outer: true, range_per_dip: false },
+            AxisStep {
                 axis: self.second,
                 first_range: lines.start,
-                by_outer: self.second == 1,
-                by_dip: self.second == 0,
+                range_per_outer: self.second == 1,
+                range_per_dip: self.second == 0,
             },
-            Step { axis: 1 - self.second, first_range: last.start, by_outer: false, by_dip: false },
+            AxisStep {
+                axis: 1 - self.second,
+                first_range: last.start,
+                range_per_outer: false,
+                range_per_dip: false,
+            },
         ]
     }
 }
 
 impl BoxFfts {
     /// Plans for `boxes`, and adds their rows to `table`. With `fixed_order`, every line is transformed whole.
-    pub fn new(boxes: &[BoxLayout], fixed_order: bool, table: &mut Table) -> Self {
+    pub fn new(boxes: &[BoxLayout], fixed_order: bool, table: &mut LookupTable) -> Self {
         let is_used = |axis: usize| boxes.iter().any(|b| b.dims[axis] > 1);
         let has_job = |b: &BoxLayout, axis: usize| {
             axis_fft(b.dims, axis, 1).job(SCHEMES[SCHEMES.len() - 1], 0).is_some()
@@ -134,39 +139,39 @@ impl BoxFfts {
             plan.first_rows.push(table.0.len());
             if pruned {
                 // Only rows have exact ranges, so they go first.
-                let [dips, radii] = [1, 0].map(|second| Outline::new(b, second));
-                let outline = if radii.traffic(b) < dips.traffic(b) { radii } else { dips };
-                plan.bytes += 8 * outline.traffic(b) as u64;
-                steps.push(outline.steps(b, table));
+                let [dips, radii] = [1, 0].map(|second| LiveRanges::new(b, second));
+                let ranges = if radii.traffic(b) < dips.traffic(b) { radii } else { dips };
+                plan.bytes += 8 * ranges.traffic(b) as u64;
+                steps.push(ranges.steps(b, table));
                 continue;
             }
             table.add(b.rows.iter().map(|row| [row.start as usize, row.end as usize]));
             let mut axes: Vec<usize> = b.order.into_iter().filter(|&axis| is_used(axis)).collect();
             axes.resize(axes.len().max(1), 0);
             plan.bytes += (16 * b.len() * axes.len()) as u64;
-            let whole = |axis: usize| Step {
+            let whole = |axis: usize| AxisStep {
                 axis,
                 first_range: table.add([[0, b.dims[axis]]]).start,
-                by_outer: false,
-                by_dip: false,
+                range_per_outer: false,
+                range_per_dip: false,
             };
             steps.push(axes.into_iter().map(whole).collect());
         }
         for pass in 0..if is_short { steps[0].len() } else { 0 } {
-            plan.add_pass(boxes, &steps.iter().map(|own| &own[pass]).collect::<Vec<_>>(), table);
+            plan.add_pass(boxes, &steps.iter().map(|box_steps| &box_steps[pass]).collect::<Vec<_>>(), table);
         }
         plan
     }
 
     /// Adds the pass that takes each of `boxes` through its own step.
-    fn add_pass(&mut self, boxes: &[BoxLayout], steps: &[&Step], table: &mut Table) {
+    fn add_pass(&mut self, boxes: &[BoxLayout], steps: &[&AxisStep], table: &mut LookupTable) {
         let ffts = || boxes.iter().zip(steps).map(|(b, step)| (b, step, axis_fft(b.dims, step.axis, 1)));
-        let jobs_by = |scheme: Scheme| {
+        let jobs_by = |scheme: FftScheme| {
             let jobs = ffts().map(|(b, step, fft)| {
                 Some(FftJob {
                     first_range: step.first_range as u32,
-                    key_pitch: step.by_outer.into(),
-                    key_divisor: if step.by_dip { b.dims[2] as u32 } else { u32::MAX },
+                    key_pitch: step.range_per_outer.into(),
+                    key_divisor: if step.range_per_dip { b.dims[2] as u32 } else { u32::MAX },
                     ..fft.job(scheme, b.offset - boxes[0].offset)?
                 })
             });
@@ -178,6 +183,10 @@ impl BoxFfts {
             (0..job.line_count as usize).step_by(job.lines_per_group as usize).map(move |line| [number, line])
         }));
         self.jobs.extend(jobs);
-        self.passes.push(Pass { scheme, tasks, operations: ffts().map(|(.., fft)| fft.operations()).sum() });
+        self.passes.push(BoxFftPass {
+            scheme,
+            tasks,
+            operations: ffts().map(|(.., fft)| fft.operations()).sum(),
+        });
     }
 }

@@ -3,7 +3,7 @@
 use super::box_fft::axis_fft;
 use super::device::pool::Buffer;
 use super::device::session::{Commands, rows_of};
-use super::fft::{self, AxisFft, Route, fft_stage, flip};
+use super::fft::{self, AxisFft, BufferRoute, fft_stage, flip};
 use super::records::{BoxFftParams, GatherParams, ScatterParams, words};
 use super::spectrum::{DeviceSpectrum, DeviceSum};
 use super::tiles::TILE_WORDS;
@@ -17,9 +17,9 @@ use std::ops::Range;
 
 /// The adjoint's smearing takes about this many times the forward's operations: it weights a point
 /// twice, and adds it to whole blocks of cells.
-const ADJOINT_EFFORT: u64 = 3;
+const ADJOINT_COST_FACTOR: u64 = 3;
 
-/// The FFTs of `boxes`, which have equal dimensions, in the order of the forward transform.
+/// Returns the FFTs of `boxes`, which have equal dimensions, in the order of the forward transform.
 fn axes_of(boxes: &[BoxLayout]) -> Vec<AxisFft<'static>> {
     let b = &boxes[0];
     let mut order: Vec<usize> = b.order.into_iter().filter(|&axis| b.dims[axis] > 1).collect();
@@ -32,11 +32,12 @@ impl GpuEngine {
         [0, 1, 2].map(|c| self.layout.grid[c].width)
     }
 
+    /// Splits a batch into runs of boxes that have equal dimensions.
     fn groups(&self, batch: &Batch) -> impl Iterator<Item = &[BoxLayout]> {
         self.layout.boxes[batch.boxes.clone()].chunk_by(|a, b| a.dims == b.dims)
     }
 
-    /// The shaders that take boxes from the spectrum, and that add them to it.
+    /// Returns the shaders that take boxes from the spectrum, and that add them to it.
     fn smearing_shaders(&self) -> [Shader; 2] {
         if self.layout.is_on_grid() {
             return [Shader::Cropping, Shader::Pasting];
@@ -45,7 +46,7 @@ impl GpuEngine {
         [Shader::GatheredSmearing { widths }, Shader::ScatteredSmearing { widths }]
     }
 
-    /// Every shader that the batches need.
+    /// Returns every shader that the batches need.
     pub(super) fn box_shaders(&self) -> Vec<Shader> {
         let mut shaders = self.smearing_shaders().to_vec();
         for (batch, tables) in self.batches.iter().zip(&self.tables) {
@@ -59,7 +60,7 @@ impl GpuEngine {
         shaders
     }
 
-    /// The work of smearing a batch, which passes over the cells under it `passes` times.
+    /// Returns the work of smearing a batch, which passes over the cells under it `passes` times.
     fn smearing_stage(&self, batch: &Batch, passes: usize) -> Stage {
         let mut total = Stage::new(self.layout.smearing_name(), 0, 0);
         for b in &self.layout.boxes[batch.boxes.clone()] {
@@ -71,8 +72,8 @@ impl GpuEngine {
         total
     }
 
-    /// The inverse FFT of each box for the `forward` transform, or else its adjoint.
-    fn box_ffts(&self, batch: &Batch, forward: bool, route: Route<'_>) -> Result<()> {
+    /// Runs the inverse FFT of each box for the `forward` transform, or else its adjoint.
+    fn box_ffts(&self, batch: &Batch, forward: bool, route: BufferRoute<'_>) -> Result<()> {
         let tables = &self.tables[batch.index];
         let passes = &tables.ffts.passes;
         if passes.is_empty() {
@@ -100,8 +101,8 @@ impl GpuEngine {
         self.session.submit(stage, record).map(drop)
     }
 
-    /// The same for a batch with lines too long for one pass. Boxes of equal dimensions go together.
-    fn long_box_ffts(&self, batch: &Batch, forward: bool, route: Route<'_>) -> Result<()> {
+    /// Runs the box FFTs of a batch with lines too long for one pass. Boxes of equal dimensions go together.
+    fn long_box_ffts(&self, batch: &Batch, forward: bool, route: BufferRoute<'_>) -> Result<()> {
         let all: Vec<AxisFft<'_>> = self.groups(batch).flat_map(axes_of).collect();
         let record = |commands: &mut Commands<'_>| {
             for boxes in self.groups(batch) {
@@ -110,7 +111,7 @@ impl GpuEngine {
                     axes.reverse();
                 }
                 let offset = boxes[0].offset - batch.coefficients.start;
-                fft::record(commands, &axes, forward, Route { offset, ..route })?;
+                fft::record(commands, &axes, forward, BufferRoute { offset, ..route })?;
             }
             Ok(())
         };
@@ -130,27 +131,34 @@ impl GpuEngine {
         let cleared = if tables.ffts.pruned { 0 } else { 8 * batch.coefficients.len() };
         let mut stage = self.smearing_stage(batch, 1);
         stage.bytes += cleared as u64;
-        let each = stage.operations / tables.gathers.iter().map(Range::len).sum::<usize>().max(1) as u64;
+        let task_operations =
+            stage.operations / tables.gather_tasks.iter().map(Range::len).sum::<usize>().max(1) as u64;
         self.session.submit(stage, |commands| {
             if cleared > 0 {
                 commands.clear(values, cleared);
             }
-            for ((cells, part), tasks) in self.blocks.parts.iter().zip(&spectrum.parts).zip(&tables.gathers) {
+            for ((cells, part), tasks) in
+                self.blocks.parts.iter().zip(&spectrum.parts).zip(&tables.gather_tasks)
+            {
                 let bindings = [tables.boxes.bind(), tables.table.bind(), part.bind(), values.bind()];
-                commands.in_parts(tasks.clone(), each * tasks.len() as u64, |commands, tasks| {
-                    let params = GatherParams {
-                        corner: from_fn(|c| cells[c].start as i32),
-                        first_task: tasks.start as u32,
-                        limit: from_fn(|c| (cells[c].end + 1 - widths[c]) as i32),
-                        task_count: tasks.len() as u32,
-                        polynomial: self.layout.kernel.polynomial,
-                    };
-                    commands.dispatch(shader, bytes_of(&params), &bindings, rows_of(tasks.len()))
-                })?;
+                commands.in_parts(
+                    tasks.clone(),
+                    task_operations * tasks.len() as u64,
+                    |commands, tasks| {
+                        let params = GatherParams {
+                            corner: from_fn(|c| cells[c].start as i32),
+                            first_task: tasks.start as u32,
+                            limit: from_fn(|c| (cells[c].end + 1 - widths[c]) as i32),
+                            task_count: tasks.len() as u32,
+                            polynomial: self.layout.kernel.polynomial,
+                        };
+                        commands.dispatch(shader, bytes_of(&params), &bindings, rows_of(tasks.len()))
+                    },
+                )?;
             }
             Ok(())
         })?;
-        self.box_ffts(batch, true, Route::new(None, Some(coefficients), &spectrum.work))
+        self.box_ffts(batch, true, BufferRoute::new(None, Some(coefficients), &spectrum.work))
     }
 
     pub(super) fn synthesise_batch(
@@ -160,29 +168,33 @@ impl GpuEngine {
         sum: &DeviceSum,
     ) -> Result<()> {
         let tables = &self.tables[batch.index];
-        self.box_ffts(batch, false, Route::new(Some(coefficients), None, &sum.work))?;
-        let (rounds, tiles) = tables.tiles(&self.session, &self.layout, batch, &self.blocks.slabs)?;
+        self.box_ffts(batch, false, BufferRoute::new(Some(coefficients), None, &sum.work))?;
+        let (dispatches, tiles) = tables.tiles(&self.session, &self.layout, batch, &self.blocks.slabs)?;
         let stage = self.smearing_stage(batch, 2);
-        let each = ADJOINT_EFFORT * stage.operations
-            / rounds.iter().map(|round| round.tiles).sum::<usize>().max(1) as u64;
+        let task_operations = ADJOINT_COST_FACTOR * stage.operations
+            / dispatches.iter().map(|dispatch| dispatch.tile_count).sum::<usize>().max(1) as u64;
         let [_, shader] = self.smearing_shaders();
         let rows = self.layout.grid[0].cells.count;
         let record = |commands: &mut Commands<'_>| {
-            for round in rounds {
-                let slab = &self.blocks.slabs[round.slab];
-                let bindings = [&tables.boxes, &tables.table, tiles, &sum.work[0], &sum.slabs[round.slab]]
+            for dispatch in dispatches {
+                let slab = &self.blocks.slabs[dispatch.slab];
+                let bindings = [&tables.boxes, &tables.table, tiles, &sum.work[0], &sum.slabs[dispatch.slab]]
                     .map(Buffer::bind);
-                commands.in_parts(0..round.tiles, each * round.tiles as u64, |commands, tiles| {
-                    let params = ScatterParams {
-                        size: words([rows, self.blocks.sum_pitch, slab.len()]),
-                        first_plane: slab.start as u32,
-                        first_tile: (round.first_word + TILE_WORDS * tiles.start) as u32,
-                        tile_count: tiles.len() as u32,
-                        padding: [0; 2],
-                        polynomial: self.layout.kernel.polynomial,
-                    };
-                    commands.dispatch(shader, bytes_of(&params), &bindings, rows_of(tiles.len()))
-                })?;
+                commands.in_parts(
+                    0..dispatch.tile_count,
+                    task_operations * dispatch.tile_count as u64,
+                    |commands, tiles| {
+                        let params = ScatterParams {
+                            size: words([rows, self.blocks.sum_pitch, slab.len()]),
+                            first_plane: slab.start as u32,
+                            first_tile: (dispatch.first_word + TILE_WORDS * tiles.start) as u32,
+                            tile_count: tiles.len() as u32,
+                            padding: [0; 2],
+                            polynomial: self.layout.kernel.polynomial,
+                        };
+                        commands.dispatch(shader, bytes_of(&params), &bindings, rows_of(tiles.len()))
+                    },
+                )?;
             }
             Ok(())
         };

@@ -8,16 +8,17 @@ use crate::fft::{fast_len, is_fast};
 use num_complex::Complex64;
 use std::f64::consts::PI;
 
-/// The length of the FFTs that transform a line of `len`.
+/// Returns the length of the FFTs that transform a line of `len`.
 pub(super) fn padded_len(len: usize) -> usize {
     if is_fast(len) { len } else { fast_len(2 * len - 1) }
 }
 
-/// The chirp of `len` points, and after it the spectrum of the convolution, which includes the FFTs' scale.
+/// Returns the chirp `exp(-πi n² / len)`, and after it the spectrum of the convolution's filter, which
+/// includes the FFTs' scale.
 pub(super) fn table(len: usize) -> Vec<Complex32> {
     let padded = padded_len(len);
-    let turn = |n: u64| Complex64::cis(-PI * (n * n % (2 * len as u64)) as f64 / len as f64);
-    let chirp: Vec<Complex64> = (0..len as u64).map(turn).collect();
+    let chirp_at = |n: u64| Complex64::cis(-PI * (n * n % (2 * len as u64)) as f64 / len as f64);
+    let chirp: Vec<Complex64> = (0..len as u64).map(chirp_at).collect();
     let mut filter = vec![Complex64::ZERO; padded];
     for (lag, value) in chirp.iter().enumerate() {
         filter[lag] = value.conj() / padded as f64;

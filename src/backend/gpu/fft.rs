@@ -4,23 +4,23 @@ use super::chirp::padded_len;
 use super::device::pool::Buffer;
 use super::device::session::{Commands, flat, rows_of};
 use super::records::{ChirpParams, FftJob, LineFftParams, LineLayout, LongFftParams, words};
-use super::shader::{MAX_RADIX, POINTS, SCHEMES, Scheme, Shader};
+use super::shader::{FftScheme, MAX_RADIX, SCHEMES, Shader, WORKGROUP_POINTS};
 use crate::Result;
 use crate::fft::{Span, is_fast, radices};
 use crate::runtime::meter::Stage;
 use bytemuck::{Zeroable, bytes_of};
 
 /// A workgroup takes at least this many strided lines, so that it reads whole sectors of 32 bytes.
-const LEAST_WIDTH: usize = 4;
-/// With room for more, it takes whole cache lines of 128 bytes.
+const MIN_STRIDED_LINES: usize = 4;
+/// If more lines fit, it takes a multiple of this many, which is a cache line of 128 bytes.
 const CACHE_LINE: usize = 16;
 
-/// The radices of `stages` stages, at most `largest`, that take a line of `len` in the fewest butterflies.
-fn even_radices(len: usize, stages: usize, largest: usize) -> Option<Vec<usize>> {
+/// Returns the `stages` radices, none above `max_radix`, that take a line of `len` in the fewest butterflies.
+fn even_radices(len: usize, stages: usize, max_radix: usize) -> Option<Vec<usize>> {
     if stages == 0 {
         return (len == 1).then(Vec::new);
     }
-    let splits = (1..=largest)
+    let splits = (1..=max_radix)
         .filter(|&radix| len.is_multiple_of(radix))
         .filter_map(|radix| Some([vec![radix], even_radices(len / radix, stages - 1, radix)?].concat()));
     splits.min_by_key(|radices| radices.iter().map(|radix| len / radix).sum::<usize>())
@@ -32,23 +32,23 @@ pub(super) struct AxisFft<'a> {
     pub outer: usize,
     pub len: usize,
     pub inner: usize,
-    /// What the input and the output hold of each line.
+    /// The input and the output hold these parts of each line.
     pub spans: [Span; 2],
-    /// The distance between a line's entries in the input and the output; at least `inner`.
+    /// A line's entries lie this far apart in the input and in the output. Each is at least `inner`.
     pub pitches: [usize; 2],
-    /// Bluestein's table, if the length is not fast.
+    /// A length that is not fast needs this table for Bluestein's method.
     pub chirp: Option<&'a Buffer>,
 }
 
 /// One dispatch over the lines of an axis.
-struct Pass<'a> {
+struct AxisPass<'a> {
     shader: Shader,
-    /// What this pass alone reads and writes.
+    /// The spans and pitches here are those of this pass alone.
     lines: AxisFft<'a>,
-    /// Whether it conjugates on the way in, and on the way out. Doing both makes the inverse.
+    /// These say whether it conjugates its input and its output. Doing both gives the inverse FFT.
     flips: [bool; 2],
-    /// For a long FFT, the product of the earlier radices. For a chirp, where its factors start.
-    done: usize,
+    /// A long FFT has the product of the earlier radices here, and a chirp the index of its first factor.
+    position: usize,
     operations: u64,
 }
 
@@ -61,19 +61,23 @@ impl<'a> AxisFft<'a> {
         Self { spans: [from, to], ..self }
     }
 
-    /// The same transform with input and output exchanged.
+    /// Returns the same transform with input and output exchanged.
     pub fn reversed(self) -> Self {
         Self { spans: [self.spans[1], self.spans[0]], pitches: [self.pitches[1], self.pitches[0]], ..self }
     }
 
-    /// Its job for one pass by `scheme`, if that can do it. The array starts at `offset`.
-    pub fn job(&self, scheme: Scheme, offset: usize) -> Option<FftJob> {
-        let room = POINTS / self.len;
-        if room < self.inner.min(LEAST_WIDTH) {
+    /// Returns the job that does this FFT in one pass of `scheme`, if there is one. The array starts at `offset`.
+    pub fn job(&self, scheme: FftScheme, offset: usize) -> Option<FftJob> {
+        let capacity = WORKGROUP_POINTS / self.len;
+        if capacity < self.inner.min(MIN_STRIDED_LINES) {
             return None;
         }
-        let radices = even_radices(self.len, scheme.stages, scheme.largest)?;
-        let width = if self.inner > 1 && room > CACHE_LINE { room / CACHE_LINE * CACHE_LINE } else { room };
+        let radices = even_radices(self.len, scheme.stages, scheme.max_radix)?;
+        let width = if self.inner > 1 && capacity > CACHE_LINE {
+            capacity / CACHE_LINE * CACHE_LINE
+        } else {
+            capacity
+        };
         Some(FftJob {
             len: self.len as u32,
             inner: self.inner as u32,
@@ -85,52 +89,61 @@ impl<'a> AxisFft<'a> {
         })
     }
 
-    /// The same lines, as one of several passes sees them: only the first and the last have their spans.
-    fn part(&self, is_first: bool, is_last: bool) -> Self {
-        let mut part = *self;
-        for (end, _) in [is_first, is_last].iter().enumerate().filter(|(_, is_outermost)| !**is_outermost) {
-            part.spans[end] = Span::whole(self.len);
-            part.pitches[end] = self.inner;
+    /// Returns the lines as one of several passes sees them. Between passes they are stored whole.
+    fn for_pass(&self, is_first: bool, is_last: bool) -> Self {
+        let mut lines = *self;
+        for (end, is_outermost) in [is_first, is_last].into_iter().enumerate() {
+            if !is_outermost {
+                lines.spans[end] = Span::whole(self.len);
+                lines.pitches[end] = self.inner;
+            }
         }
-        part
+        lines
     }
 
-    fn passes(&self, inverse: bool) -> Vec<Pass<'a>> {
+    fn passes(&self, inverse: bool) -> Vec<AxisPass<'a>> {
         if !is_fast(self.len) {
             return self.bluestein(inverse);
         }
         let flips = [inverse; 2];
         if let Some(scheme) = SCHEMES.into_iter().find(|&scheme| self.job(scheme, 0).is_some()) {
             let shader = Shader::LineFft { scheme, boxes: false };
-            return vec![Pass { shader, lines: *self, flips, done: 1, operations: self.operations() }];
+            return vec![AxisPass {
+                shader,
+                lines: *self,
+                flips,
+                position: 1,
+                operations: self.operations(),
+            }];
         }
         let radices = radices(self.len, MAX_RADIX, |_| true);
-        let pass = |n: usize| Pass {
+        let pass = |n: usize| AxisPass {
             shader: Shader::LongFft { radix: radices[n] },
-            lines: self.part(n == 0, n + 1 == radices.len()),
+            lines: self.for_pass(n == 0, n + 1 == radices.len()),
             flips,
-            done: radices[..n].iter().product(),
+            position: radices[..n].iter().product(),
             operations: self.operations() / radices.len() as u64,
         };
         (0..radices.len()).map(pass).collect()
     }
 
-    fn bluestein(&self, inverse: bool) -> Vec<Pass<'a>> {
-        let product = |lines: Self, flips: [bool; 2], done: usize| {
+    /// Returns the passes of Bluestein's method: a chirp, a convolution by two FFTs, and the chirp again.
+    fn bluestein(&self, inverse: bool) -> Vec<AxisPass<'a>> {
+        let product = |lines: Self, flips: [bool; 2], position: usize| {
             let operations = (6 * lines.outer * lines.len * lines.inner) as u64;
-            Pass { shader: Shader::Chirp, lines, flips, done, operations }
+            AxisPass { shader: Shader::Chirp, lines, flips, position, operations }
         };
         let padded = Self { chirp: self.chirp, ..Self::new(self.outer, padded_len(self.len), self.inner) };
         let padding = padded.with_spans(Span::whole(self.len), Span::whole(padded.len));
-        let mut passes = vec![product(self.part(true, false), [inverse, false], 0)];
+        let mut passes = vec![product(self.for_pass(true, false), [inverse, false], 0)];
         passes.extend(padding.passes(false));
         passes.push(product(padded, [false; 2], self.len));
         passes.extend(padding.reversed().passes(true));
-        passes.push(product(self.part(false, true), [false, inverse], 0));
+        passes.push(product(self.for_pass(false, true), [false, inverse], 0));
         passes
     }
 
-    /// The shader of each of its passes.
+    /// Returns the shader of each of its passes.
     pub fn shaders(&self) -> Vec<Shader> {
         self.passes(false).iter().map(|pass| pass.shader).collect()
     }
@@ -140,39 +153,39 @@ impl<'a> AxisFft<'a> {
     }
 }
 
-/// The work of a set of FFTs.
+/// Returns the work of a set of FFTs.
 pub(super) fn fft_stage(name: &'static str, axes: &[AxisFft<'_>]) -> Stage {
     let mut stage = Stage::new(name, 0, 0);
-    for Pass { lines, operations, .. } in axes.iter().flat_map(|axis| axis.passes(false)) {
+    for AxisPass { lines, operations, .. } in axes.iter().flat_map(|axis| axis.passes(false)) {
         stage.bytes += (8 * lines.outer * lines.inner * (lines.spans[0].count + lines.spans[1].count)) as u64;
         stage.operations += operations;
     }
     stage
 }
 
-/// What the shaders multiply imaginary parts by on the way in and out: conjugating makes the inverse.
+/// Returns the shaders' factor for imaginary parts. Conjugating the input and the output gives the inverse FFT.
 pub(super) fn flip(inverse: bool) -> f32 {
     if inverse { -1.0 } else { 1.0 }
 }
 
-/// Where a chain starts and ends. Passes alternate between the two work buffers.
+/// The buffers that a chain of passes goes through. In between, they alternate between the work buffers.
 #[derive(Clone, Copy)]
-pub(super) struct Route<'a> {
-    /// `None` is the first work buffer.
+pub(super) struct BufferRoute<'a> {
+    /// `None` stands for the first work buffer.
     pub source: Option<&'a Buffer>,
-    /// `None` is the first work buffer if there is a `source`, and otherwise either.
+    /// `None` stands for the first work buffer if there is a `source`, and otherwise for either.
     pub sink: Option<&'a Buffer>,
     pub work: &'a [Buffer; 2],
-    /// Where the array starts, in every buffer.
+    /// The array starts at this complex number in every buffer.
     pub offset: usize,
 }
 
-impl<'a> Route<'a> {
+impl<'a> BufferRoute<'a> {
     pub fn new(source: Option<&'a Buffer>, sink: Option<&'a Buffer>, work: &'a [Buffer; 2]) -> Self {
         Self { source, sink, work, offset: 0 }
     }
 
-    /// The buffer that holds the array after `done` of all the `passes`.
+    /// Returns the buffer that holds the array after `done` of all the `passes`.
     pub fn after(&self, done: usize, passes: usize) -> &'a Buffer {
         match (self.source, self.sink) {
             (Some(source), _) if done == 0 => source,
@@ -188,9 +201,9 @@ pub(super) fn record<'a>(
     commands: &mut Commands<'_>,
     axes: &[AxisFft<'_>],
     inverse: bool,
-    route: Route<'a>,
+    route: BufferRoute<'a>,
 ) -> Result<&'a Buffer> {
-    let passes: Vec<Pass<'_>> = axes.iter().flat_map(|axis| axis.passes(inverse)).collect();
+    let passes: Vec<AxisPass<'_>> = axes.iter().flat_map(|axis| axis.passes(inverse)).collect();
     for (n, pass) in passes.iter().enumerate() {
         let buffers = [n, n + 1].map(|done| route.after(done, passes.len()));
         commands.spend(pass.operations)?;
@@ -199,7 +212,7 @@ pub(super) fn record<'a>(
     Ok(route.after(passes.len(), passes.len()))
 }
 
-impl Pass<'_> {
+impl AxisPass<'_> {
     fn dispatch(&self, commands: &mut Commands<'_>, [from, to]: [&Buffer; 2], offset: usize) -> Result<()> {
         let Self { shader, lines, .. } = *self;
         let [source, sink] = [0, 1].map(|end| {
@@ -223,7 +236,7 @@ impl Pass<'_> {
                     source,
                     sink,
                     len,
-                    radix_product: self.done as u32,
+                    radix_product: self.position as u32,
                     inner,
                     butterfly_count: (points / radix) as u32,
                     flip,
@@ -238,7 +251,7 @@ impl Pass<'_> {
                 commands.dispatch(shader, bytes_of(&params), &bindings, rows_of(task_count as usize))
             }
             (Shader::Chirp, Some(factors)) => {
-                let first_factor = self.done as u32;
+                let first_factor = self.position as u32;
                 let point_count = points as u32;
                 let params = ChirpParams { source, sink, len, first_factor, inner, point_count, flips };
                 let bindings = [from, to, factors].map(Buffer::bind);

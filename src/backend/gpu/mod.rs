@@ -27,30 +27,30 @@ use crate::Error;
 use crate::array::pieces;
 use crate::fft::is_fast;
 use crate::runtime::meter::{Stage, TRANSFER};
-use blocks::Blocks;
+use blocks::BlockPlan;
 use device::transfer::{Downloads, Uploads};
 use session::Session;
 use spectrum::{DeviceSpectrum, DeviceSum};
 use std::sync::Arc;
 use tables::BatchTables;
 
-/// The device memory that jobs plan for unless they are given a budget. wgpu does not tell what a
+/// Jobs plan for this many bytes of device memory unless they are given a budget. wgpu does not tell what a
 /// card has, and nearly every card has twice this.
 pub(crate) const DEFAULT_BUDGET: u64 = 2 << 30;
-/// After the device has run out of memory, blocks are cut as for one part in this many of what was planned.
-const FRUGAL_PARTS: u64 = 8;
+/// After the device has run out of memory, blocks are planned for the first plan's memory divided by this.
+const LOW_MEMORY_DIVISOR: u64 = 8;
 
 pub(crate) struct GpuEngine {
     pub session: Arc<Session>,
     layout: Layout,
-    /// Whether its blocks are small, because the device has run out of memory before.
-    frugal: bool,
-    blocks: Blocks,
+    /// If this is set, the blocks are small, because the device has run out of memory before.
+    low_memory: bool,
+    blocks: BlockPlan,
     batches: Vec<Batch>,
     tables: Vec<BatchTables>,
-    /// The USFFT's preprocessing weights along each axis in turn.
+    /// This holds the USFFT's preprocessing weights along each axis in turn.
     weights: Buffer,
-    /// For each axis of the grid whose length is not fast, the table of [`chirp::table`].
+    /// Each axis of the grid whose length is not fast has a [`chirp::table`].
     chirps: [Option<Buffer>; 3],
 }
 
@@ -60,26 +60,26 @@ pub(crate) struct DeviceArray {
 }
 
 impl GpuEngine {
-    pub fn new(layout: Layout, session: Arc<Session>, frugal: bool) -> Result<Self> {
-        let cut = |budget: Option<u64>| {
-            Blocks::new(&layout, &session.gpu.limits, session.gpu.max_binding(), budget)
+    pub fn new(layout: Layout, session: Arc<Session>, low_memory: bool) -> Result<Self> {
+        let plan_blocks = |budget: Option<u64>| {
+            BlockPlan::new(&layout, &session.gpu.limits, session.gpu.max_binding(), budget)
         };
-        let mut blocks = cut(session.budget)?;
+        let mut blocks = plan_blocks(session.budget)?;
         let planned = blocks.working_memory(&layout);
-        if frugal {
-            blocks = cut(Some(planned / FRUGAL_PARTS))?;
+        if low_memory {
+            blocks = plan_blocks(Some(planned / LOW_MEMORY_DIVISOR))?;
         } else if session.budget.is_none() && planned > DEFAULT_BUDGET {
-            // The grid must be whole, so a large cube passes the default, and the device decides.
-            blocks = cut(Some(DEFAULT_BUDGET))?;
+            // The whole grid must be held, so a large cube may still exceed the default. The device then decides.
+            blocks = plan_blocks(Some(DEFAULT_BUDGET))?;
         }
         if let Some(budget) = session.budget.filter(|&budget| blocks.working_memory(&layout) > budget) {
-            blocks = cut(Some(0))?;
+            blocks = plan_blocks(Some(0))?;
             let needed = blocks.working_memory(&layout);
             if needed > budget {
                 return Err(Error::OverBudget { needed, budget });
             }
         }
-        let batches = layout.batches(blocks.work);
+        let batches = layout.batches(blocks.work_len);
         let tables = batches.iter().map(|batch| BatchTables::new(&session, &layout, batch, &blocks.parts));
         let tables = tables.collect::<Result<_>>()?;
         let weights: Vec<f32> = layout.grid.iter().flat_map(|axis| axis.weights.iter().copied()).collect();
@@ -88,13 +88,13 @@ impl GpuEngine {
         for (chirp, axis) in chirps.iter_mut().zip(&layout.grid).filter(|(_, axis)| !is_fast(axis.len)) {
             *chirp = Some(session.buffer_of(&chirp::table(axis.len))?);
         }
-        let engine = Self { weights, chirps, session, layout, frugal, blocks, batches, tables };
+        let engine = Self { weights, chirps, session, layout, low_memory, blocks, batches, tables };
         engine.session.compile([engine.global_shaders(), engine.box_shaders()].concat())?;
         Ok(engine)
     }
 
     fn array(&self, len: usize, make: fn(&Session, usize) -> Result<Buffer>) -> Result<DeviceArray> {
-        let chunks = pieces(len, self.blocks.chunk).map(|piece| make(&self.session, 4 * piece.len()));
+        let chunks = pieces(len, self.blocks.chunk_len).map(|piece| make(&self.session, 4 * piece.len()));
         Ok(DeviceArray { chunks: chunks.collect::<Result<_>>()? })
     }
 
@@ -108,10 +108,10 @@ impl GpuEngine {
     pub fn copy_cube(&self, buffer: &wgpu::Buffer, array: &DeviceArray, into_array: bool) -> Result<()> {
         let samples = self.layout.samples();
         let submitted = self.session.submit(Stage::new(TRANSFER, 8 * samples, 0), |commands| {
-            for (piece, chunk) in pieces(samples, self.blocks.chunk).zip(&array.chunks) {
-                let theirs = (buffer, 4 * piece.start);
-                let ours = (&chunk.raw, 0);
-                let (from, to) = if into_array { (theirs, ours) } else { (ours, theirs) };
+            for (piece, chunk) in pieces(samples, self.blocks.chunk_len).zip(&array.chunks) {
+                let in_buffer = (buffer, 4 * piece.start);
+                let in_array = (&chunk.raw, 0);
+                let (from, to) = if into_array { (in_buffer, in_array) } else { (in_array, in_buffer) };
                 commands.copy(from, to, 4 * piece.len());
             }
             Ok(())
@@ -134,7 +134,7 @@ impl Engine for GpuEngine {
     }
 
     fn with_layout(&self, layout: Layout) -> Result<Self> {
-        Self::new(layout, self.session.clone(), self.frugal)
+        Self::new(layout, self.session.clone(), self.low_memory)
     }
 
     fn release(&self) {
@@ -145,7 +145,7 @@ impl Engine for GpuEngine {
         for (batch, tables) in self.batches.iter().zip(&self.tables) {
             tables.tiles(&self.session, &self.layout, batch, &self.blocks.slabs)?;
         }
-        // They go to the pool.
+        // Dropping these leaves their buffers in the pool.
         let _arrays = [self.batch_array()?, self.batch_array()?];
         self.reserve_grids()
     }
@@ -159,13 +159,13 @@ impl Engine for GpuEngine {
     }
 
     fn upload(&self, values: &[f32]) -> Result<DeviceArray> {
-        let chunks = values.chunks(self.blocks.chunk).map(|piece| self.session.buffer_of(piece));
+        let chunks = values.chunks(self.blocks.chunk_len).map(|piece| self.session.buffer_of(piece));
         Ok(DeviceArray { chunks: chunks.collect::<Result<_>>()? })
     }
 
     fn download(&self, array: &DeviceArray, values: &mut [f32]) -> Result<()> {
         values
-            .chunks_mut(self.blocks.chunk)
+            .chunks_mut(self.blocks.chunk_len)
             .zip(&array.chunks)
             .try_for_each(|(piece, chunk)| self.session.read(chunk, piece))
     }
@@ -200,11 +200,13 @@ impl Engine for GpuEngine {
         let mut values = self.batch_array()?;
         // The ring holds a batch, which the host copies out while the device computes the next.
         let mut downloads = Downloads::new(&self.session, 8 * self.largest_batch());
-        let mut rest = coefficients;
+        let mut remaining = coefficients;
         self.each_batch(monitor, |batch| {
             self.analyse(&spectrum, batch, &mut values)?;
-            downloads
-                .read(&values.chunks[0], rest.split_off_mut(..batch.coefficients.len()).unwrap_or_default())
+            downloads.read(
+                &values.chunks[0],
+                remaining.split_off_mut(..batch.coefficients.len()).unwrap_or_default(),
+            )
         })?;
         downloads.finish()
     }
@@ -212,7 +214,7 @@ impl Engine for GpuEngine {
     fn sum_of(&self, coefficients: &[Complex32], monitor: &Monitor) -> Result<(DeviceSum, f32)> {
         let mut sum = self.empty_sum()?;
         let values = self.batch_array()?;
-        // The host fills the ring while the device works on the batch before.
+        // The host fills the ring while the device works on the previous batch.
         let mut uploads = Uploads::new(&self.session, 8 * self.largest_batch());
         self.each_batch(monitor, |batch| {
             uploads.write(&values.chunks[0], &coefficients[batch.coefficients.clone()])?;
@@ -269,11 +271,11 @@ impl Engine for GpuEngine {
     fn local_power(
         &self,
         batch: &Batch,
-        side: f32,
+        neighbour_weight: f32,
         values: &DeviceArray,
         power: &mut DeviceArray,
     ) -> Result<()> {
-        self.local_power_batch(batch, side, &values.chunks[0], &power.chunks[0])
+        self.local_power_batch(batch, neighbour_weight, &values.chunks[0], &power.chunks[0])
     }
 
     fn patch_floors(&self, patches: &Patches, cube: &DeviceArray) -> Result<Vec<Floors>> {

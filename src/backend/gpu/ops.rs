@@ -33,7 +33,7 @@ impl GpuEngine {
             Update::Multiply => [0.0, 0.0, 1.0],
         };
         let submitted = self.session.submit(Stage::new(ARITHMETIC, 12 * len, 3 * len), |commands| {
-            pieces(len, self.blocks.chunk).enumerate().try_for_each(|(n, piece)| {
+            pieces(len, self.blocks.chunk_len).enumerate().try_for_each(|(n, piece)| {
                 let params = UpdateParams { terms, len: piece.len() as u32 };
                 let bindings = [x.chunks[n].bind(), y.chunks[n].bind()];
                 commands.dispatch(Shader::Update, bytes_of(&params), &bindings, flat(piece.len()))
@@ -46,7 +46,7 @@ impl GpuEngine {
         let groups = len.div_ceil(DOT_GROUP_LEN).min(MAX_DOT_GROUPS);
         let sums = self.session.zeroed_buffer(4 * groups)?;
         self.session.submit(Stage::new(ARITHMETIC, 8 * len, 2 * len), |commands| {
-            pieces(len, self.blocks.chunk).enumerate().try_for_each(|(n, piece)| {
+            pieces(len, self.blocks.chunk_len).enumerate().try_for_each(|(n, piece)| {
                 let params = DotParams { len: piece.len() as u32, stride: (DOT_LANES * groups) as u32 };
                 let bindings = [x.chunks[n].bind(), y.chunks[n].bind(), sums.bind()];
                 commands.dispatch(Shader::Dot, bytes_of(&params), &bindings, [groups, 1, 1])

@@ -5,7 +5,7 @@
 use super::device::pool::Buffer;
 use super::device::session::{Commands, flat, rows_of};
 use super::device::transfer::Downloads;
-use super::fft::{self, AxisFft, Route};
+use super::fft::{self, AxisFft, BufferRoute};
 use super::records::{OverlapParams, PatchBatch, PatchFloorsParams, PatchShrinkParams, words};
 use super::{DeviceArray, GpuEngine, Shader};
 use crate::Result;
@@ -50,8 +50,8 @@ impl GpuEngine {
     fn patch_buffers(&self, patches: &Patches) -> Result<(usize, [Buffer; 4])> {
         let len = patches.traces() * FREQUENCIES;
         let most: usize = (0..3).map(|c| patches.shape[c].div_ceil(patches.step(c)) + 1 + SHIFTED).product();
-        let is_tight = self.frugal || self.session.budget.is_some();
-        let limit = if is_tight { self.blocks.work } else { self.blocks.chunk / 2 }.min(MOST) * len
+        let is_tight = self.low_memory || self.session.budget.is_some();
+        let limit = if is_tight { self.blocks.work_len } else { self.blocks.chunk_len / 2 }.min(MOST) * len
             / len.max(size_of::<Floors>() / 8);
         // Patches of other sizes then mostly find the same buffers.
         let room = (most * len).next_power_of_two().min(limit).max(len);
@@ -71,7 +71,7 @@ impl GpuEngine {
     ) -> Result<()> {
         let len = record.stored.iter().map(|&len| len as usize).product();
         let traces = record.patch_count as usize * patches.traces();
-        for (samples, chunk) in pieces(len, self.blocks.chunk).zip(&cube.chunks) {
+        for (samples, chunk) in pieces(len, self.blocks.chunk_len).zip(&cube.chunks) {
             let params = PatchBatch {
                 first_sample: samples.start as u32,
                 sample_count: samples.len() as u32,
@@ -84,7 +84,7 @@ impl GpuEngine {
             commands,
             &ffts(patches, record.patch_count as usize),
             false,
-            Route::new(None, None, work),
+            BufferRoute::new(None, None, work),
         )
         .map(drop)
     }
@@ -157,7 +157,7 @@ impl GpuEngine {
                     commands,
                     &ffts(patches, batch.len()),
                     true,
-                    Route::new(Some(&own[1]), None, &other),
+                    BufferRoute::new(Some(&own[1]), None, &other),
                 )?;
                 let record = PatchBatch { gain: inverse, ..record };
                 let traces = flat(batch.len() * patches.traces());
@@ -190,7 +190,7 @@ impl GpuEngine {
         let columns =
             if is_one_line { edge(1, first[1], 0)..edge(1, last[1], patches.sides[1]) } else { 0..ny };
         let touched = (rows.start * ny + columns.start) * nt..((rows.end.max(1) - 1) * ny + columns.end) * nt;
-        for (held, chunk) in pieces(patches.stored.iter().product(), self.blocks.chunk).zip(&sum.chunks) {
+        for (held, chunk) in pieces(patches.stored.iter().product(), self.blocks.chunk_len).zip(&sum.chunks) {
             let own = overlap(&touched, &held);
             if !own.is_empty() {
                 let params = OverlapParams {

@@ -6,40 +6,41 @@ use crate::backend::patches::FREQUENCIES;
 use crate::backend::{BINS, FIRST_BIN};
 use crate::fft::{is_fast, prime_factors};
 
-/// The largest butterfly that one invocation holds in registers.
+/// One invocation holds a butterfly of up to this radix in registers.
 pub(super) const MAX_RADIX: usize = 16;
-/// The complex numbers that fit the 16 KiB of workgroup memory that every device has.
-pub(super) const POINTS: usize = 2048;
-/// The coefficients that one workgroup tallies or shrinks: 16 for each invocation.
+/// This many complex numbers fit the 16 KiB of workgroup memory that every device has.
+pub(super) const WORKGROUP_POINTS: usize = 2048;
+/// One workgroup tallies or shrinks this many coefficients, which is 16 for each invocation.
 pub(super) const PIECE: usize = 4096;
 
-/// What one pipeline of `shaders/transform/line_fft.wgsl` can do: lines whose length has this many factors up to `largest`.
+/// A specialisation of `shaders/transform/line_fft.wgsl`. It takes the lengths that are a product of
+/// `stages` factors, none above `max_radix`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Scheme {
+pub(crate) struct FftScheme {
     pub stages: usize,
-    pub largest: usize,
+    pub max_radix: usize,
 }
 
-/// Cheapest first. The last does for every fast length that fits.
-pub(super) const SCHEMES: [Scheme; 6] = [
-    Scheme { stages: 2, largest: 8 },
-    Scheme { stages: 2, largest: 12 },
-    Scheme { stages: 2, largest: 16 },
-    Scheme { stages: 3, largest: 8 },
-    Scheme { stages: 3, largest: 16 },
-    Scheme { stages: 4, largest: 16 },
+/// The cheapest comes first. The last takes every fast length that fits a workgroup's memory.
+pub(super) const SCHEMES: [FftScheme; 6] = [
+    FftScheme { stages: 2, max_radix: 8 },
+    FftScheme { stages: 2, max_radix: 12 },
+    FftScheme { stages: 2, max_radix: 16 },
+    FftScheme { stages: 3, max_radix: 8 },
+    FftScheme { stages: 3, max_radix: 16 },
+    FftScheme { stages: 4, max_radix: 16 },
 ];
 
-/// The constants of `shaders/shared/butterfly.wgsl`, with a butterfly for each radix that is `wanted`.
-fn butterflies(largest: usize, wanted: impl Fn(usize) -> bool) -> Vec<(&'static str, Vec<usize>)> {
+/// Returns the constants of `shaders/shared/butterfly.wgsl`, with a butterfly for each radix that is `wanted`.
+fn butterflies(max_radix: usize, wanted: impl Fn(usize) -> bool) -> Vec<(&'static str, Vec<usize>)> {
     let steps =
         |radix: usize| if is_fast(radix) && wanted(radix) { prime_factors(radix) } else { Vec::new() };
-    let all: Vec<Vec<usize>> = (0..=largest).map(steps).collect();
+    let all: Vec<Vec<usize>> = (0..=max_radix).map(steps).collect();
     let each = |value: fn(&[usize], usize) -> usize| {
         all.iter().flat_map(|primes| (0..4).map(move |step| value(primes, step))).collect()
     };
     vec![
-        ("LARGEST", vec![largest]),
+        ("LARGEST", vec![max_radix]),
         ("STEPS", all.iter().map(Vec::len).collect()),
         ("P", each(|primes, step| primes.get(step).copied().unwrap_or(1))),
         ("D", each(|primes, step| primes.iter().take(step).product())),
@@ -50,7 +51,7 @@ fn butterflies(largest: usize, wanted: impl Fn(usize) -> bool) -> Vec<(&'static 
 pub(crate) enum Shader {
     Preprocessing { adjoint: bool },
     HalfSpectrum { adjoint: bool },
-    LineFft { scheme: Scheme, boxes: bool },
+    LineFft { scheme: FftScheme, boxes: bool },
     LongFft { radix: usize },
     GatheredSmearing { widths: [usize; 3] },
     ScatteredSmearing { widths: [usize; 3] },
@@ -87,7 +88,7 @@ macro_rules! wgsl {
 }
 
 impl Shader {
-    /// Every specialisation that a plan can ask for.
+    /// Returns every specialisation that a plan can ask for.
     #[cfg(test)]
     pub fn all() -> Vec<Self> {
         let mut all = vec![
@@ -132,6 +133,7 @@ impl Shader {
         all
     }
 
+    /// Returns the shader's WGSL, with its template expanded.
     pub fn source(self) -> String {
         let one = |name: &'static str, value: usize| (name, vec![value]);
         let direction = |adjoint: bool| vec![one("ADJOINT", adjoint.into())];
@@ -149,9 +151,10 @@ impl Shader {
         let (template, constants) = match self {
             Self::Preprocessing { adjoint } => (wgsl!("transform/preprocessing"), direction(adjoint)),
             Self::HalfSpectrum { adjoint } => (wgsl!("transform/half_spectrum"), direction(adjoint)),
-            Self::LineFft { scheme: Scheme { stages, largest }, boxes } => {
-                let sizes = vec![one("STAGES", stages), one("BOXES", boxes.into()), one("POINTS", POINTS)];
-                (wgsl!("transform/line_fft"), [sizes, butterflies(largest, |_| true)].concat())
+            Self::LineFft { scheme: FftScheme { stages, max_radix }, boxes } => {
+                let sizes =
+                    vec![one("STAGES", stages), one("BOXES", boxes.into()), one("POINTS", WORKGROUP_POINTS)];
+                (wgsl!("transform/line_fft"), [sizes, butterflies(max_radix, |_| true)].concat())
             }
             Self::LongFft { radix } => {
                 (wgsl!("transform/long_fft"), butterflies(radix, |other| other == radix))

@@ -5,7 +5,7 @@
 
 use super::device::pool::{Binding, Buffer, Texture};
 use super::device::session::{Commands, Session, flat};
-use super::fft::{self, AxisFft, Route, fft_stage};
+use super::fft::{self, AxisFft, BufferRoute, fft_stage};
 use super::records::{HalfSpectrumParams, PreprocessingParams, words};
 use super::{DeviceArray, GpuEngine, Shader};
 use crate::Result;
@@ -14,18 +14,19 @@ use crate::runtime::meter::{PLANE_FFT, Stage, TIME_FFT};
 use bytemuck::bytes_of;
 use std::ops::Range;
 
+/// The grid that the forward transform's boxes are read from, and the work buffers of their FFTs.
 pub(crate) struct DeviceSpectrum {
-    pub(super) parts: Vec<Part>,
+    pub(super) parts: Vec<SpectrumPart>,
     pub(super) work: [Buffer; 2],
 }
 
-/// One of [`Blocks::parts`](super::blocks::Blocks::parts).
-pub(super) enum Part {
+/// One of [`BlockPlan::parts`](super::blocks::Blocks::parts).
+pub(super) enum SpectrumPart {
     Texture(Texture),
     Slab(Buffer),
 }
 
-impl Part {
+impl SpectrumPart {
     pub fn bind(&self) -> Binding<'_> {
         match self {
             Self::Texture(texture) => texture.bind(),
@@ -34,31 +35,32 @@ impl Part {
     }
 }
 
+/// The grid that the adjoint's boxes are added to, and the work buffers of their FFTs.
 pub(crate) struct DeviceSum {
     pub(super) slabs: Vec<Buffer>,
     pub(super) work: [Buffer; 2],
 }
 
-/// A block of traces: its buffer of the cube, its place in that buffer, and its place in the cube.
-struct Traces {
+/// A block of traces. It starts at trace `first` of the cube, which is trace `first_stored` of buffer `chunk`.
+struct TraceBlock {
     chunk: usize,
-    stored: usize,
+    first_stored: usize,
     first: usize,
     count: usize,
 }
 
 impl GpuEngine {
     fn work_buffers(&self) -> Result<[Buffer; 2]> {
-        Ok([self.session.scratch(8 * self.blocks.work)?, self.session.scratch(8 * self.blocks.work)?])
+        Ok([self.session.scratch(8 * self.blocks.work_len)?, self.session.scratch(8 * self.blocks.work_len)?])
     }
 
-    /// The half spectrum in time of every trace.
+    /// Returns a buffer for each slab, to hold those frequencies of every trace.
     fn plane_buffers(&self) -> Result<Vec<Buffer>> {
         let [nx, ny, _] = self.layout.shape();
         self.blocks.slabs.iter().map(|slab| self.session.scratch(8 * nx * ny * slab.len())).collect()
     }
 
-    /// Every shader that the global FFT and its adjoint need.
+    /// Returns every shader that the global FFT and its adjoint need.
     pub(super) fn global_shaders(&self) -> Vec<Shader> {
         let mut axes: Vec<AxisFft<'_>> = self.trace_blocks().map(|traces| self.time_fft(&traces).0).collect();
         axes.extend(self.plane_ffts(1, self.blocks.sum_pitch));
@@ -67,20 +69,20 @@ impl GpuEngine {
         axes.iter().flat_map(AxisFft::shaders).chain(steps.concat()).collect()
     }
 
-    fn trace_blocks(&self) -> impl Iterator<Item = Traces> {
+    fn trace_blocks(&self) -> impl Iterator<Item = TraceBlock> {
         let [nx, ny, nt] = self.layout.shape();
-        pieces(nx * ny, self.blocks.chunk / nt).enumerate().flat_map(|(chunk, traces)| {
-            let block = move |part: Range<usize>| Traces {
+        pieces(nx * ny, self.blocks.chunk_len / nt).enumerate().flat_map(|(chunk, traces)| {
+            let block = move |part: Range<usize>| TraceBlock {
                 chunk,
-                stored: part.start,
+                first_stored: part.start,
                 first: traces.start + part.start,
                 count: part.len(),
             };
-            pieces(traces.end - traces.start, self.blocks.traces).map(block)
+            pieces(traces.end - traces.start, self.blocks.traces_per_block).map(block)
         })
     }
 
-    fn time_fft(&self, traces: &Traces) -> (AxisFft<'_>, Stage) {
+    fn time_fft(&self, traces: &TraceBlock) -> (AxisFft<'_>, Stage) {
         let time = &self.layout.grid[2];
         let axis = AxisFft::new(1, time.len, traces.count.div_ceil(2))
             .with_spans(time.samples, self.blocks.frequencies);
@@ -92,11 +94,11 @@ impl GpuEngine {
 
     fn plane_ffts(&self, planes: usize, pitch: usize) -> [AxisFft<'_>; 2] {
         let [x, y, _] = &self.layout.grid;
-        let across = AxisFft::new(planes, x.len, y.cells.count).with_spans(x.samples, x.cells);
-        let along = AxisFft::new(planes * x.samples.count, y.len, 1).with_spans(y.samples, y.cells);
+        let along_x = AxisFft::new(planes, x.len, y.cells.count).with_spans(x.samples, x.cells);
+        let along_y = AxisFft::new(planes * x.samples.count, y.len, 1).with_spans(y.samples, y.cells);
         [
-            AxisFft { chirp: self.chirps[1].as_ref(), ..along },
-            AxisFft { chirp: self.chirps[0].as_ref(), pitches: [y.cells.count, pitch], ..across },
+            AxisFft { chirp: self.chirps[1].as_ref(), ..along_y },
+            AxisFft { chirp: self.chirps[0].as_ref(), pitches: [y.cells.count, pitch], ..along_x },
         ]
     }
 
@@ -104,7 +106,7 @@ impl GpuEngine {
         &self,
         commands: &mut Commands<'_>,
         adjoint: bool,
-        traces: &Traces,
+        traces: &TraceBlock,
         cube: &DeviceArray,
         lines: &Buffer,
     ) -> Result<()> {
@@ -112,11 +114,12 @@ impl GpuEngine {
         let params = PreprocessingParams {
             shape: words(shape),
             first_trace: traces.first as u32,
-            first_stored: traces.stored as u32,
+            first_stored: traces.first_stored as u32,
             trace_count: traces.count as u32,
             padding: [0; 2],
         };
         let resources = [self.weights.bind(), cube.chunks[traces.chunk].bind(), lines.bind()];
+        // A workgroup takes 8 pairs of traces by 8 samples, and long traces go on along the third dimension.
         let groups = [traces.count.div_ceil(16), nt.min(65536).div_ceil(8), nt.div_ceil(65536)];
         commands.dispatch(Shader::Preprocessing { adjoint }, bytes_of(&params), &resources, groups)
     }
@@ -125,12 +128,12 @@ impl GpuEngine {
         &self,
         commands: &mut Commands<'_>,
         adjoint: bool,
-        traces: &Traces,
+        traces: &TraceBlock,
         lines: &Buffer,
         planes: &[Buffer],
     ) -> Result<()> {
         let [nx, ny, _] = self.layout.shape();
-        let zero = self.blocks.frequencies.count as i64 / 2;
+        let zero_entry = self.blocks.frequencies.count as i64 / 2;
         for (slab, planes) in self.blocks.slabs.iter().zip(planes) {
             let frequency = self.layout.grid[2].start + slab.start as i64;
             let bindings = [lines.bind(), planes.bind()];
@@ -141,8 +144,8 @@ impl GpuEngine {
                     first_trace: traces.first as u32,
                     plane_len: (nx * ny) as u32,
                     plane_count: slab.len() as u32,
-                    positive_entry: (zero + frequency) as u32,
-                    negative_entry: (zero - frequency) as u32,
+                    positive_entry: (zero_entry + frequency) as u32,
+                    negative_entry: (zero_entry - frequency) as u32,
                     is_negative,
                 };
                 commands.dispatch(Shader::HalfSpectrum { adjoint }, bytes_of(&params), &bindings, groups)?;
@@ -212,7 +215,7 @@ impl GpuEngine {
             let (axis, stage) = self.time_fft(&traces);
             self.session.submit(stage, |commands| {
                 self.preprocess(commands, false, &traces, cube, &work[0])?;
-                let lines = fft::record(commands, &[axis], false, Route::new(None, None, &work))?;
+                let lines = fft::record(commands, &[axis], false, BufferRoute::new(None, None, &work))?;
                 self.half_spectrum(commands, false, &traces, lines, &planes)
             })?;
         }
@@ -224,23 +227,24 @@ impl GpuEngine {
         Ok(DeviceSpectrum { parts, work })
     }
 
-    fn to_slabs(&self, planes: Vec<Buffer>, work: &[Buffer; 2]) -> Result<Vec<Part>> {
+    fn to_slabs(&self, planes: Vec<Buffer>, work: &[Buffer; 2]) -> Result<Vec<SpectrumPart>> {
         let slabs = self.slabs(Session::scratch)?;
         for ((slab, planes), cells) in self.blocks.slabs.iter().zip(planes).zip(&slabs) {
             let axes = self.plane_ffts(slab.len(), self.blocks.sum_pitch);
             self.session.submit(fft_stage(PLANE_FFT, &axes), |commands| {
-                fft::record(commands, &axes, false, Route::new(Some(&planes), Some(cells), work)).map(drop)
+                fft::record(commands, &axes, false, BufferRoute::new(Some(&planes), Some(cells), work))
+                    .map(drop)
             })?;
         }
-        Ok(slabs.into_iter().map(Part::Slab).collect())
+        Ok(slabs.into_iter().map(SpectrumPart::Slab).collect())
     }
 
-    fn to_textures(&self, planes: Vec<Buffer>, work: &[Buffer; 2]) -> Result<Vec<Part>> {
+    fn to_textures(&self, planes: Vec<Buffer>, work: &[Buffer; 2]) -> Result<Vec<SpectrumPart>> {
         let textures = self.textures()?;
         for (slab, planes) in self.blocks.slabs.iter().zip(planes) {
             let axes = self.plane_ffts(slab.len(), self.blocks.texture_pitch);
             self.session.submit(fft_stage(PLANE_FFT, &axes), |commands| {
-                fft::record(commands, &axes, false, Route::new(Some(&planes), None, work)).map(drop)
+                fft::record(commands, &axes, false, BufferRoute::new(Some(&planes), None, work)).map(drop)
             })?;
             let copied = 16 * slab.len() * self.layout.grid[0].cells.count * self.layout.grid[1].cells.count;
             self.session.submit(Stage::new(PLANE_FFT, copied, 0), |commands| {
@@ -248,10 +252,10 @@ impl GpuEngine {
                 Ok(())
             })?;
         }
-        Ok(textures.into_iter().map(Part::Texture).collect())
+        Ok(textures.into_iter().map(SpectrumPart::Texture).collect())
     }
 
-    /// The bytes of one plane in a slab.
+    /// Returns the bytes of one plane in a slab.
     fn plane_bytes(&self) -> usize {
         8 * self.layout.grid[0].cells.count * self.blocks.sum_pitch
     }
@@ -271,10 +275,16 @@ impl GpuEngine {
         let [nx, ny, nt] = self.layout.shape();
         let planes = self.plane_buffers()?;
         for ((slab, cells), planes) in self.blocks.slabs.iter().zip(slabs).zip(&planes) {
-            let [along, across] = self.plane_ffts(slab.len(), self.blocks.sum_pitch).map(AxisFft::reversed);
-            self.session.submit(fft_stage(PLANE_FFT, &[across, along]), |commands| {
-                fft::record(commands, &[across, along], true, Route::new(Some(&cells), Some(planes), &work))
-                    .map(drop)
+            let [along_y, along_x] =
+                self.plane_ffts(slab.len(), self.blocks.sum_pitch).map(AxisFft::reversed);
+            self.session.submit(fft_stage(PLANE_FFT, &[along_x, along_y]), |commands| {
+                fft::record(
+                    commands,
+                    &[along_x, along_y],
+                    true,
+                    BufferRoute::new(Some(&cells), Some(planes), &work),
+                )
+                .map(drop)
             })?;
         }
         let cube = self.array(nx * ny * nt, Session::scratch)?;
@@ -283,7 +293,8 @@ impl GpuEngine {
             self.session.submit(stage, |commands| {
                 commands.clear(&work[0], 8 * axis.inner * self.blocks.frequencies.count);
                 self.half_spectrum(commands, true, &traces, &work[0], &planes)?;
-                let lines = fft::record(commands, &[axis.reversed()], true, Route::new(None, None, &work))?;
+                let lines =
+                    fft::record(commands, &[axis.reversed()], true, BufferRoute::new(None, None, &work))?;
                 self.preprocess(commands, true, &traces, &cube, lines)
             })?;
         }
@@ -291,7 +302,7 @@ impl GpuEngine {
     }
 }
 
-/// A texture's width runs along y, as the rows of the grid do.
+/// Returns the size of a texture of these cells. Its width runs along y, as the rows of the grid do.
 fn extent([x, y, z]: &[Range<usize>; 3]) -> wgpu::Extent3d {
     wgpu::Extent3d { width: y.len() as u32, height: x.len() as u32, depth_or_array_layers: z.len() as u32 }
 }

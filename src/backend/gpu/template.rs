@@ -55,8 +55,8 @@ impl Expander {
     }
 
     fn block(&mut self, mut lines: &[&'static str]) {
-        while let Some((line, rest)) = lines.split_first() {
-            lines = rest;
+        while let Some((line, remaining)) = lines.split_first() {
+            lines = remaining;
             match line.split_whitespace().collect::<Vec<_>>()[..] {
                 ["#include", name] if self.included.contains(&name) => {}
                 ["#include", name] => {
@@ -93,6 +93,8 @@ impl Expander {
         self.output.push('\n');
     }
 
+    /// Evaluates the expression at the start of `text`, and removes it. Sums, products and factors are
+    /// the three levels of a recursive descent.
     fn sum(&self, text: &mut &str) -> i64 {
         let mut value = self.product(text);
         while let Some(sign) = take(text, "+-") {

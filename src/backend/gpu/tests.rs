@@ -1,8 +1,8 @@
 //! The FFT shaders against rustfft, and every shader through naga's back ends.
 
-use super::box_fft::{BoxFfts, Table};
+use super::box_fft::{BoxFfts, LookupTable};
 use super::device::session::MAX_OPERATIONS;
-use super::fft::{self, AxisFft, Route};
+use super::fft::{self, AxisFft, BufferRoute};
 use super::tiles::TILE;
 use super::*;
 use crate::array::noise;
@@ -23,7 +23,7 @@ fn fft_shaders_match_rustfft_at_every_fast_length() {
             let [source, first, second] = [(); 3].map(|()| session.buffer_of(&input).unwrap());
             let work = [first, second];
             let mut output = input.clone();
-            let route = Route::new(Some(&source), None, &work);
+            let route = BufferRoute::new(Some(&source), None, &work);
             let axes = [AxisFft::new(*outer, len, *inner)];
             session
                 .submit(Stage::default(), |commands| fft::record(commands, &axes, *inverse, route).map(drop))
@@ -206,7 +206,7 @@ fn the_adjoint_weights_a_point_about_twice() {
 fn the_order_of_axes_saves_bytes() {
     let layout = large_layout();
     let [chosen, fixed] =
-        [false, true].map(|fixed| BoxFfts::new(&layout.boxes, fixed, &mut Table::default()));
+        [false, true].map(|fixed| BoxFfts::new(&layout.boxes, fixed, &mut LookupTable::default()));
     assert!(chosen.passes.len() == 3 && fixed.bytes == 3 * 16 * layout.len() as u64);
     println!("the box FFTs move {} bytes, and {} in storage order", chosen.bytes, fixed.bytes);
     assert!(chosen.bytes < fixed.bytes * 9 / 10);

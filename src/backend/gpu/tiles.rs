@@ -1,4 +1,4 @@
-//! For the adjoint's smearing: which boxes reach each tile of the grid. A workgroup owns a tile.
+//! Lists of the boxes that reach each tile of the grid. In the adjoint's smearing, a workgroup owns a tile.
 
 use crate::backend::{Batch, BoxLayout, Layout};
 
@@ -9,20 +9,33 @@ use std::ops::Range;
 /// The cells of one invocation and of one workgroup in `shaders/transform/scattered_smearing.wgsl`.
 const BLOCK: [usize; 3] = [4, 4, 2];
 pub(super) const TILE: [usize; 3] = [16, 16, 8];
-/// The words that describe a tile to it.
+/// This many words describe a tile to `shaders/shared/tiles.wgsl`.
 pub(super) const TILE_WORDS: usize = 5;
 /// Mesa silently ends an invocation's loops after 65,535 iterations. Longer lists are split.
-const MOST_ITERATIONS: f64 = 40_000.0;
+const MAX_ITERATIONS: f64 = 40_000.0;
 
-/// One dispatch: tiles of one slab, none twice.
-pub(super) struct Round {
+/// One dispatch, which takes tiles of one slab, none of them twice.
+pub(super) struct TileDispatch {
     pub slab: usize,
     pub first_word: usize,
-    pub tiles: usize,
+    pub tile_count: usize,
 }
 
-/// The dispatches for `batch`, and the words that the shader reads.
-pub(super) fn tile_lists(layout: &Layout, batch: &Batch, slabs: &[Range<usize>]) -> (Vec<Round>, Vec<u32>) {
+/// The work of one workgroup.
+struct TileTask {
+    slab: usize,
+    /// A tile whose list of boxes was split has a task for each part. They count from 0.
+    part: usize,
+    words: [u32; TILE_WORDS],
+}
+
+/// Returns the dispatches for `batch`, and the words that the shader reads: first the lists of boxes,
+/// and then the tiles.
+pub(super) fn tile_lists(
+    layout: &Layout,
+    batch: &Batch,
+    slabs: &[Range<usize>],
+) -> (Vec<TileDispatch>, Vec<u32>) {
     let boxes = &layout.boxes[batch.boxes.clone()];
     let reach = |(n, b): (usize, &BoxLayout)| {
         tiles_of(layout, b, slabs[0].len()).into_iter().map(move |tile| (tile, n))
@@ -31,40 +44,42 @@ pub(super) fn tile_lists(layout: &Layout, batch: &Batch, slabs: &[Range<usize>])
     pairs.par_sort_unstable();
     let costs: Vec<f64> = batch.boxes.clone().map(|n| iterations(layout, n)).collect();
 
-    let mut words = pairs.iter().map(|pair| pair.1 as u32).collect::<Vec<_>>();
-    let mut entries = Vec::new();
+    let mut words: Vec<u32> = pairs.iter().map(|&(_, box_index)| box_index as u32).collect();
+    let mut tasks = Vec::new();
     let mut start = 0;
-    for list in pairs.chunk_by(|a, b| a.0 == b.0) {
-        let [slab, z, x, y] = list[0].0;
+    for list in pairs.chunk_by(|(tile, _), (next_tile, _)| tile == next_tile) {
+        let ([slab, z, x, y], _) = list[0];
         let end = start + list.len();
-        let mut round = 0;
+        let mut part = 0;
         while start < end {
-            let mut spent = 0.0;
-            let affordable = pairs[start..end].iter().take_while(|pair| {
-                spent += costs[pair.1];
-                spent < MOST_ITERATIONS
+            let mut total = 0.0;
+            let fitting = pairs[start..end].iter().take_while(|&&(_, box_index)| {
+                total += costs[box_index];
+                total < MAX_ITERATIONS
             });
-            let next = start + affordable.count().max(1);
-            entries.push((
-                (slab, round),
-                [x * TILE[0], y * TILE[1], z * TILE[2], start, next].map(|w| w as u32),
-            ));
+            let next = start + fitting.count().max(1);
+            let words = [x * TILE[0], y * TILE[1], z * TILE[2], start, next].map(|word| word as u32);
+            tasks.push(TileTask { slab, part, words });
             start = next;
-            round += 1;
+            part += 1;
         }
     }
-    entries.sort_by_key(|entry| entry.0);
-    let mut rounds = Vec::new();
-    for round in entries.chunk_by(|a, b| a.0 == b.0) {
-        rounds.push(Round { slab: round[0].0.0, first_word: words.len(), tiles: round.len() });
-        words.extend(round.iter().flat_map(|entry| entry.1));
+    tasks.sort_by_key(|task| (task.slab, task.part));
+    let mut dispatches = Vec::new();
+    for group in tasks.chunk_by(|a, b| a.slab == b.slab && a.part == b.part) {
+        dispatches.push(TileDispatch {
+            slab: group[0].slab,
+            first_word: words.len(),
+            tile_count: group.len(),
+        });
+        words.extend(group.iter().flat_map(|task| task.words));
     }
-    (rounds, words)
+    (dispatches, words)
 }
 
-/// The tiles under a box's live points, as slab and tile along z, x and y.
+/// Returns the tiles under a box's live points, each as its slab and its indices along z, x and y.
 fn tiles_of(layout: &Layout, b: &BoxLayout, slab_planes: usize) -> Vec<[usize; 4]> {
-    // Points whose two ends stand for them all: few enough to mark hardly any tile needlessly.
+    // The two ends of a run of this many points bound it. That includes hardly any tile needlessly.
     const RUN: usize = 8;
     if b.live_points == 0 {
         return Vec::new();
@@ -75,7 +90,7 @@ fn tiles_of(layout: &Layout, b: &BoxLayout, slab_planes: usize) -> Vec<[usize; 4
         _ => cell / TILE[c],
     };
     let low: [usize; 3] = from_fn(|c| tile(c, b.cells[c].start));
-    let mut marks =
+    let mut is_reached =
         ndarray::Array3::from_elem(from_fn::<_, 3, _>(|c| tile(c, b.cells[c].end) + 1 - low[c]), false);
     for (n, row) in b.rows.iter().enumerate() {
         for first in (row.start as usize..row.end as usize).step_by(RUN) {
@@ -89,19 +104,19 @@ fn tiles_of(layout: &Layout, b: &BoxLayout, slab_planes: usize) -> Vec<[usize; 4
             for z in span(2) {
                 for x in span(0) {
                     for y in span(1) {
-                        marks[[x, y, z]] = true;
+                        is_reached[[x, y, z]] = true;
                     }
                 }
             }
         }
     }
-    let marked = marks.indexed_iter().filter(|(_, marked)| **marked);
-    marked
+    let reached = is_reached.indexed_iter().filter(|(_, reached)| **reached);
+    reached
         .map(|((x, y, z), _)| [(z + low[2]) / layers, (z + low[2]) % layers, x + low[0], y + low[1]])
         .collect()
 }
 
-/// Rows of the matrix that takes a step in cells to a step in the indices of box `n`.
+/// Returns the rows of the matrix that takes a step in cells to a step in the indices of box `n`.
 pub(super) fn cells_to_indices(layout: &Layout, n: usize) -> [[f64; 3]; 3] {
     let b = &layout.tiling.boxes[n];
     let grid = &layout.grid;
@@ -109,9 +124,9 @@ pub(super) fn cells_to_indices(layout: &Layout, n: usize) -> [[f64; 3]; 3] {
     from_fn(|a| from_fn(|c| axes[a][c] * b.lattice.periods[a] as f64 / grid[c].len as f64))
 }
 
-/// A generous estimate of the loop iterations that box `n` costs one invocation.
+/// Returns a generous estimate of the loop iterations that box `n` costs one invocation.
 fn iterations(layout: &Layout, n: usize) -> f64 {
-    // The iterations of a round besides those for points, and its runs of at least two points.
+    // A round takes ROUND iterations besides those for its points, and has RUNS runs of at least two points.
     const ROUND: f64 = 16.0;
     const RUNS: f64 = 64.0;
     // Invocations wait for the busiest of their neighbours.

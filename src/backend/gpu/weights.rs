@@ -72,7 +72,7 @@ impl GpuEngine {
         let around = self.session.scratch(8 * cells)?;
         let levels = self.session.scratch(8 * count)?;
         let weighed = self.array(samples, Session::scratch)?;
-        let chunks = || pieces(samples, self.blocks.chunk).enumerate();
+        let chunks = || pieces(samples, self.blocks.chunk_len).enumerate();
         let add_sums = |commands: &mut Commands<'_>, is_limited: bool| {
             chunks().try_for_each(|(n, part)| {
                 let first = record.cell_of(part.start);
