@@ -1,4 +1,4 @@
-//! The whole solver on the GPU. A batch of windows goes up once, and its results come down once.
+//! The whole solver on the GPU. A batch of windows is uploaded once, and its results are downloaded once.
 
 use super::Norm;
 use super::grid::Grid;
@@ -12,17 +12,20 @@ use crate::{Complex32, Result};
 use bytemuck::{Zeroable, bytes_of};
 use ndarray::Array2;
 
-/// The invocations of a workgroup, and the tiles of the model that one of the adjoint has.
+/// The invocations in a workgroup of the operator and of the solver.
 const LANES: usize = 64;
+/// A workgroup of the adjoint takes this many tiles of the model.
 const ADJOINT_TILES: usize = 8;
-/// The most dispatches in a submission, however small they are.
-const STEPS_AT_ONCE: usize = 256;
-/// Applications of the operator that fit a submission. With fewer, submitting would take a real share of the time.
-const OPERATORS_AT_ONCE: usize = 4;
-/// The pairs of sums that the solver keeps for each window.
-const SHARES: usize = 256;
+/// A submission has at most this many dispatches, however small they are.
+const MAX_STEPS_PER_SUBMISSION: usize = 256;
+/// This many applications of the operator fit a submission. With fewer, submitting would take much of the time.
+const OPERATORS_PER_SUBMISSION: usize = 4;
+/// The solver keeps this many pairs of sums for each window: four for each of up to 64 workgroups.
+const SUMS_PER_WINDOW: usize = 256;
+/// The state of a trace is as large as this many complex numbers.
+const STATE_LEN: usize = size_of::<TraceState>() / size_of::<Complex32>();
 
-// The modes of `shaders/regularize/sparse_solver.wgsl`.
+// These are the modes of `shaders/regularize/sparse_solver.wgsl`.
 const START: usize = 0;
 const MEASURE: usize = 1;
 const STEP: usize = 2;
@@ -30,14 +33,16 @@ const LAST_STEP: usize = 3;
 const REWEIGH: usize = 4;
 const RESULT: usize = 5;
 
-/// The share of what one batch can hold that a window takes with these numbers of inputs and targets.
-/// Its largest buffer has to fit a binding, and several applications of the operator a submission.
-pub(super) fn load(session: &Session, grid: &Grid, frequencies: usize, rows: [usize; 2]) -> f64 {
-    let [a, b] = grid.columns();
-    let padded = rows[0] + rows[1] + 2 * TILE;
-    let largest = 8 * (padded * (a + b).max(frequencies).max(6) + SHARES).max(a * b);
+/// Returns the fraction of a batch's capacity that a window with these numbers of inputs and targets takes.
+/// A batch's largest buffer has to fit a binding, and several applications of its operator a submission.
+pub(super) fn load(session: &Session, grid: &Grid, frequencies: usize, [inputs, targets]: [usize; 2]) -> f64 {
+    let [midpoint_columns, offset_columns] = grid.columns();
+    let model_len = midpoint_columns * offset_columns;
+    let padded_rows = inputs + targets + 2 * TILE;
+    let longest_row = (midpoint_columns + offset_columns).max(frequencies).max(STATE_LEN);
+    let largest = 8 * (padded_rows * longest_row + SUMS_PER_WINDOW).max(model_len);
     // The targets are evaluated only once.
-    let operations = 8 * (OPERATORS_AT_ONCE * rows[0]).max(rows[1]) * a * b;
+    let operations = 8 * (OPERATORS_PER_SUBMISSION * inputs).max(targets) * model_len;
     (largest as f64 / session.gpu.max_binding() as f64).max(operations as f64 / MAX_OPERATIONS as f64)
 }
 
@@ -56,7 +61,7 @@ pub(super) struct Batch<'a> {
     problems: &'a [Problem],
     columns: [usize; 2],
     waves: [usize; 4],
-    /// Where the solver's sums start in `partial`.
+    /// The solver's sums start at this index of `partial`.
     first_sum: usize,
     windows: Buffer,
     factors: Buffer,
@@ -66,26 +71,27 @@ pub(super) struct Batch<'a> {
     pub values: Buffer,
     pub partial: Buffer,
     rows: Buffer,
-    /// Every window's result, and then every window's data.
+    /// This holds every window's result, and then every window's data.
     slices: Buffer,
 }
 
-fn results(problem: &Problem) -> usize {
+fn result_len(problem: &Problem) -> usize {
     problem.band.len() * problem.targets[0].nrows()
 }
 
 impl<'a> Batch<'a> {
     pub fn new(session: &'a Session, grid: &Grid, problems: &'a [Problem], norm: Norm) -> Result<Self> {
-        let columns @ [a, b] = grid.columns();
+        let columns @ [midpoint_columns, offset_columns] = grid.columns();
+        let row_len = midpoint_columns + offset_columns;
         let expected = grid.expectation();
         let mut windows = Vec::new();
         let mut factors = Vec::<Complex32>::new();
         let mut first_result = 0;
         let mut states = Vec::new();
-        let mut slices = vec![Complex32::ZERO; problems.iter().map(results).sum()];
+        let mut slices = vec![Complex32::ZERO; problems.iter().map(result_len).sum()];
         for problem @ Problem { inputs, targets, band, data, .. } in problems {
             windows.push(SurveyWindow {
-                first_row: (factors.len() / (a + b)) as u32,
+                first_row: (factors.len() / row_len) as u32,
                 input_count: inputs[0].nrows() as u32,
                 target_count: targets[0].nrows() as u32,
                 first_slice: band.start as u32,
@@ -94,91 +100,83 @@ impl<'a> Batch<'a> {
                 first_result: first_result as u32,
             });
             for [midpoints, offsets] in [inputs, targets] {
-                factors.extend(
-                    midpoints
-                        .rows()
-                        .into_iter()
-                        .zip(offsets.rows())
-                        .flat_map(|(a, b)| a.into_iter().chain(b)),
-                );
-                factors.resize(factors.len().next_multiple_of(TILE * (a + b)), Complex32::ZERO);
+                for (midpoint, offset) in midpoints.rows().into_iter().zip(offsets.rows()) {
+                    factors.extend(midpoint.into_iter().chain(offset));
+                }
+                factors.resize(factors.len().next_multiple_of(TILE * row_len), Complex32::ZERO);
             }
             let weights = problem.first_weights(norm);
             states.extend(weights.iter().map(|&weight| TraceState { weight, ..Zeroable::zeroed() }));
-            states.resize(factors.len() / (a + b), TraceState::zeroed());
+            states.resize(factors.len() / row_len, TraceState::zeroed());
             slices.extend(data);
-            first_result += results(problem);
+            first_result += result_len(problem);
         }
         windows.push(SurveyWindow::zeroed());
-        let rows = factors.len() / (a + b);
+        let rows = factors.len() / row_len;
         let expected = expected.iter().copied().collect::<Vec<f32>>();
         Ok(Self {
             session,
             problems,
             columns,
             waves: grid.waves,
-            first_sum: rows * b / TILE,
+            first_sum: rows * offset_columns / TILE,
             windows: session.buffer_of(&windows)?,
             factors: session.buffer_of(&factors)?,
             expected: session.buffer_of(&expected)?,
             prior: session.buffer_of(&expected.repeat(problems.len()))?,
-            model: session.zeroed_buffer(8 * a * b * problems.len())?,
+            model: session.zeroed_buffer(8 * midpoint_columns * offset_columns * problems.len())?,
             values: session.zeroed_buffer(8 * rows)?,
-            partial: session.zeroed_buffer(8 * (rows * b / TILE + SHARES * problems.len()))?,
+            partial: session
+                .zeroed_buffer(8 * (rows * offset_columns / TILE + SUMS_PER_WINDOW * problems.len()))?,
             rows: session.buffer_of(&states)?,
             slices: session.buffer_of(&slices)?,
         })
     }
 
     fn record(&self, commands: &mut Commands<'_>, step: Step, slice: usize) -> Result<()> {
-        let [a, b] = self.columns.map(|columns| columns / TILE);
-        let most_rows = |targets: bool| {
+        let [midpoint_tiles, offset_tiles] = self.columns.map(|columns| columns / TILE);
+        let max_rows = |targets: bool| {
             let rows =
                 |problem: &Problem| if targets { &problem.targets } else { &problem.inputs }[0].nrows();
             self.problems.iter().map(rows).max().unwrap_or(0)
         };
-        let (shader, mode, buffers, groups) = match step {
-            Step::Adjoint => (
-                Shader::Nudft { adjoint: true },
-                0,
-                vec![&self.factors, &self.values, &self.prior, &self.model],
-                (a * b).div_ceil(ADJOINT_TILES),
-            ),
-            Step::Forward { targets } => {
-                let groups = (most_rows(targets).div_ceil(TILE) * b).div_ceil(LANES);
+        let (shader, buffers, groups) = match step {
+            Step::Adjoint => {
+                let buffers = vec![&self.factors, &self.values, &self.prior, &self.model];
                 (
-                    Shader::Nudft { adjoint: false },
-                    targets.into(),
-                    vec![&self.factors, &self.model, &self.partial],
-                    groups,
+                    Shader::Nudft { adjoint: true },
+                    buffers,
+                    (midpoint_tiles * offset_tiles).div_ceil(ADJOINT_TILES),
                 )
+            }
+            Step::Forward { targets } => {
+                let groups = (max_rows(targets).div_ceil(TILE) * offset_tiles).div_ceil(LANES);
+                (Shader::Nudft { adjoint: false }, vec![&self.factors, &self.model, &self.partial], groups)
             }
             Step::Solver { mode } => {
-                let groups = most_rows(mode == RESULT).div_ceil(LANES);
-                (
-                    Shader::SparseSolver,
-                    mode,
-                    vec![&self.partial, &self.slices, &self.rows, &self.values],
-                    groups,
-                )
+                let buffers = vec![&self.partial, &self.slices, &self.rows, &self.values];
+                (Shader::SparseSolver, buffers, max_rows(mode == RESULT).div_ceil(LANES))
             }
-            Step::ModelWeights => {
-                (Shader::ModelWeights, 0, vec![&self.model, &self.expected, &self.prior], 1)
-            }
+            Step::ModelWeights => (Shader::ModelWeights, vec![&self.model, &self.expected, &self.prior], 1),
+        };
+        let mode = match step {
+            Step::Forward { targets } => targets.into(),
+            Step::Solver { mode } => mode,
+            Step::Adjoint | Step::ModelWeights => 0,
         };
         let params = SolverParams {
             slice: slice as u32,
             mode: mode as u32,
-            midpoint_tiles: a as u32,
-            offset_tiles: b as u32,
+            midpoint_tiles: midpoint_tiles as u32,
+            offset_tiles: offset_tiles as u32,
             damping: DAMPING,
             floor: FLOOR,
             spread: SPREAD,
             first_sum: self.first_sum as u32,
             waves: words(self.waves),
         };
-        let resources: Vec<_> = [&self.windows].into_iter().chain(buffers).map(Buffer::bind).collect();
-        commands.dispatch(shader, bytes_of(&params), &resources, [groups, 1, self.problems.len()])
+        let bindings: Vec<_> = [&self.windows].into_iter().chain(buffers).map(Buffer::bind).collect();
+        commands.dispatch(shader, bytes_of(&params), &bindings, [groups, 1, self.problems.len()])
     }
 
     /// Runs `steps` on one frequency slice.
@@ -191,9 +189,9 @@ impl<'a> Batch<'a> {
             .sum();
         let operations = 8 * rows * self.columns[0] * self.columns[1];
         let is_operator = |step: Step| matches!(step, Step::Adjoint | Step::Forward { .. });
-        // A profile tells the steps apart, and takes a submission for each.
-        let together = if self.session.meter.is_profiling() { 1 } else { STEPS_AT_ONCE };
-        for steps in steps.chunks(together) {
+        // A profile times each step, so each then needs a submission of its own.
+        let per_submission = if self.session.meter.is_profiling() { 1 } else { MAX_STEPS_PER_SUBMISSION };
+        for steps in steps.chunks(per_submission) {
             let stage = if is_operator(steps[0]) {
                 Stage::new(OPERATOR, 0, operations)
             } else {
@@ -210,23 +208,17 @@ impl<'a> Batch<'a> {
     }
 }
 
-/// The slices at each problem's targets.
-pub(super) fn solve(
-    session: &Session,
-    grid: &Grid,
-    problems: &[Problem],
-    solver: Solver,
-    monitor: &Monitor,
-) -> Result<Vec<Array2<Complex32>>> {
+/// Returns the dispatches that solve one frequency slice.
+fn steps_of(solver: Solver) -> Vec<Step> {
     let mut steps = Vec::new();
     for _ in 0..solver.reweightings {
         steps.push(Step::Solver { mode: START });
-        for left in (0..solver.iterations).rev() {
+        for remaining in (0..solver.iterations).rev() {
             steps.extend([
                 Step::Adjoint,
                 Step::Forward { targets: false },
                 Step::Solver { mode: MEASURE },
-                Step::Solver { mode: if left == 0 { LAST_STEP } else { STEP } },
+                Step::Solver { mode: if remaining == 0 { LAST_STEP } else { STEP } },
             ]);
         }
         steps.extend((solver.data == Norm::L1).then_some(Step::Solver { mode: REWEIGH }));
@@ -234,7 +226,18 @@ pub(super) fn solve(
         steps.extend((solver.model == Norm::L1).then_some(Step::ModelWeights));
     }
     steps.extend([Step::Forward { targets: true }, Step::Solver { mode: RESULT }]);
+    steps
+}
 
+/// Returns the slices at each problem's targets.
+pub(super) fn solve(
+    session: &Session,
+    grid: &Grid,
+    problems: &[Problem],
+    solver: Solver,
+    monitor: &Monitor,
+) -> Result<Vec<Array2<Complex32>>> {
+    let steps = steps_of(solver);
     let operators = [false, true].map(|adjoint| Shader::Nudft { adjoint });
     session.compile(operators.into_iter().chain([Shader::SparseSolver, Shader::ModelWeights]))?;
     let batch = Batch::new(session, grid, problems, solver.data)?;
@@ -243,13 +246,13 @@ pub(super) fn solve(
         monitor.report((slice - band.start) as f64 / band.len() as f64)?;
         batch.run(&steps, slice)?;
     }
-    let mut values = vec![Complex32::ZERO; problems.iter().map(results).sum::<usize>().max(1)];
+    let mut values = vec![Complex32::ZERO; problems.iter().map(result_len).sum::<usize>().max(1)];
     session.read(&batch.slices, &mut values)?;
     let mut values = values.into_iter();
-    let own = |problem: &Problem| {
+    let next_result = |problem: &Problem| {
         Array2::from_shape_simple_fn([problem.band.len(), problem.targets[0].nrows()], || {
             values.next().unwrap_or_default()
         })
     };
-    Ok(problems.iter().map(own).collect())
+    Ok(problems.iter().map(next_result).collect())
 }

@@ -14,10 +14,11 @@ use crate::backend::patches::*;
 use bytemuck::bytes_of;
 use std::ops::Range;
 
-/// Complex numbers in a batch at most. More would fill no card better.
-const MOST: usize = 1 << 22;
-/// Patches along an axis beyond those of any shift of one frame. Room for them lets every round use the same buffers.
-const SHIFTED: usize = 1;
+/// A batch has at most this many complex numbers. More would not keep any GPU busier.
+const MAX_BATCH_LEN: usize = 1 << 22;
+/// Shifting the frame adds up to this many patches along an axis. Buffers allow for them, so that every
+/// round uses the same ones.
+const EXTRA_PATCHES: usize = 1;
 
 impl PatchBatch {
     fn new(patches: &Patches, batch: &Range<usize>, gain: f32) -> Self {
@@ -38,6 +39,7 @@ impl PatchBatch {
     }
 }
 
+/// Returns the FFTs across the traces of `count` patches.
 fn ffts(patches: &Patches, count: usize) -> Vec<AxisFft<'static>> {
     let [x, y, _] = patches.sides;
     let planes = count * FREQUENCIES;
@@ -46,18 +48,21 @@ fn ffts(patches: &Patches, count: usize) -> Vec<AxisFft<'static>> {
 }
 
 impl GpuEngine {
-    /// The patches in a batch, and four buffers that each hold one.
-    fn patch_buffers(&self, patches: &Patches) -> Result<(usize, [Buffer; 4])> {
+    /// Returns the number of patches in a batch, and two pairs of buffers that each hold a batch.
+    fn patch_buffers(&self, patches: &Patches) -> Result<(usize, [[Buffer; 2]; 2])> {
         let len = patches.traces() * FREQUENCIES;
-        let most: usize = (0..3).map(|c| patches.shape[c].div_ceil(patches.step(c)) + 1 + SHIFTED).product();
-        let is_tight = self.low_memory || self.session.budget.is_some();
-        let limit = if is_tight { self.blocks.work_len } else { self.blocks.chunk_len / 2 }.min(MOST) * len
+        let max_patches: usize =
+            (0..3).map(|c| patches.shape[c].div_ceil(patches.step(c)) + 1 + EXTRA_PATCHES).product();
+        let is_memory_short = self.low_memory || self.session.budget.is_some();
+        let limit = if is_memory_short { self.blocks.work_len } else { self.blocks.chunk_len / 2 }
+            .min(MAX_BATCH_LEN)
+            * len
             / len.max(size_of::<Floors>() / 8);
         // Patches of other sizes then mostly find the same buffers.
-        let room = (most * len).next_power_of_two().min(limit).max(len);
-        let count = room / len;
-        let buffer = || self.session.scratch((8 * room).max(count * size_of::<Floors>()));
-        Ok((count, [buffer()?, buffer()?, buffer()?, buffer()?]))
+        let capacity = (max_patches * len).next_power_of_two().min(limit).max(len);
+        let count = capacity / len;
+        let buffer = || self.session.scratch((8 * capacity).max(count * size_of::<Floors>()));
+        Ok((count, [[buffer()?, buffer()?], [buffer()?, buffer()?]]))
     }
 
     /// Leaves the coefficients of the patches that `record` names in the first of `work`.
@@ -90,8 +95,7 @@ impl GpuEngine {
     }
 
     pub(super) fn find_floors(&self, patches: &Patches, cube: &DeviceArray) -> Result<Vec<Floors>> {
-        let (count, [a, b, found, _]) = self.patch_buffers(patches)?;
-        let work = [a, b];
+        let (count, [work, [found, _]]) = self.patch_buffers(patches)?;
         let mut floors: Vec<Floors> = bytemuck::zeroed_vec(patches.len());
         let mut downloads = Downloads::new(&self.session, count.min(floors.len()) * size_of::<Floors>());
         for (batch, floors) in pieces(patches.len(), count).zip(floors.chunks_mut(count)) {
@@ -119,9 +123,7 @@ impl GpuEngine {
         cube: &DeviceArray,
         guide: Guide<'_, DeviceArray>,
     ) -> Result<DeviceArray> {
-        let (count, [a, b, c, d]) = self.patch_buffers(patches)?;
-        let own = [a, b];
-        let other = [c, d];
+        let (count, [own, other]) = self.patch_buffers(patches)?;
         let sum = self.array(patches.stored.iter().product(), super::Session::zeroed_buffer)?;
         let [forward, inverse] = patches.gains();
         for batch in pieces(patches.len(), count) {
@@ -129,10 +131,10 @@ impl GpuEngine {
             let source = match guide {
                 Guide::Own => None,
                 Guide::Twin(cube) => Some((cube, record)),
-                Guide::Coarse { cube, shape, stride } => Some((
-                    cube,
-                    PatchBatch { shape: words(shape), stored: words(shape), stride: stride as u32, ..record },
-                )),
+                Guide::Coarse { cube, shape, stride } => {
+                    let shape = words(shape);
+                    Some((cube, PatchBatch { shape, stored: shape, stride: stride as u32, ..record }))
+                }
             };
             let stage = self.patch_stage(patches, &batch, if source.is_some() { 3 } else { 2 });
             self.session.submit(stage, |commands| {
@@ -153,12 +155,8 @@ impl GpuEngine {
                 let guide_values = if source.is_some() { &other[0] } else { &own[0] };
                 let bindings = [guide_values, &own[0], &own[1]].map(Buffer::bind);
                 commands.dispatch(Shader::PatchShrink, bytes_of(&params), &bindings, rows_of(batch.len()))?;
-                fft::record(
-                    commands,
-                    &ffts(patches, batch.len()),
-                    true,
-                    BufferRoute::new(Some(&own[1]), None, &other),
-                )?;
+                let route = BufferRoute::new(Some(&own[1]), None, &other);
+                fft::record(commands, &ffts(patches, batch.len()), true, route)?;
                 let record = PatchBatch { gain: inverse, ..record };
                 let traces = flat(batch.len() * patches.traces());
                 let bindings = other.each_ref().map(Buffer::bind);
@@ -190,20 +188,22 @@ impl GpuEngine {
         let columns =
             if is_one_line { edge(1, first[1], 0)..edge(1, last[1], patches.sides[1]) } else { 0..ny };
         let touched = (rows.start * ny + columns.start) * nt..((rows.end.max(1) - 1) * ny + columns.end) * nt;
-        for (held, chunk) in pieces(patches.stored.iter().product(), self.blocks.chunk_len).zip(&sum.chunks) {
-            let own = overlap(&touched, &held);
-            if !own.is_empty() {
+        for (in_chunk, chunk) in
+            pieces(patches.stored.iter().product(), self.blocks.chunk_len).zip(&sum.chunks)
+        {
+            let range = overlap(&touched, &in_chunk);
+            if !range.is_empty() {
                 let params = OverlapParams {
                     patches: PatchBatch {
-                        first_sample: own.start as u32,
-                        sample_count: own.len() as u32,
+                        first_sample: range.start as u32,
+                        sample_count: range.len() as u32,
                         ..record
                     },
-                    buffer_start: held.start as u32,
+                    buffer_start: in_chunk.start as u32,
                     padding: [0; 3],
                 };
                 let bindings = [samples.bind(), chunk.bind()];
-                commands.dispatch(Shader::Overlap, bytes_of(&params), &bindings, flat(own.len()))?;
+                commands.dispatch(Shader::Overlap, bytes_of(&params), &bindings, flat(range.len()))?;
             }
         }
         Ok(())

@@ -1,4 +1,4 @@
-//! The FFT shaders against rustfft, and every shader through naga's back ends.
+//! These tests compare the FFT shaders with rustfft, and check every shader and its structs with naga.
 
 use super::box_fft::{BoxFfts, LookupTable};
 use super::device::session::MAX_OPERATIONS;
@@ -69,11 +69,11 @@ fn every_shader_translates_to_spirv_msl_and_hlsl() {
         let options = msl::Options { lang_version: (2, 1), ..Default::default() };
         let (metal, translation) = msl::write_string(&module, &info, &options, &Default::default()).unwrap();
         assert!(translation.entry_point_names.iter().all(Result::is_ok));
-        let mut direct = String::new();
+        let mut direct3d = String::new();
         let options = hlsl::Options { zero_initialize_workgroup_memory: false, ..Default::default() };
         let pipeline = hlsl::PipelineOptions::default();
         let reflection =
-            hlsl::Writer::new(&mut direct, &options, &pipeline).write(&module, &info, None).unwrap();
+            hlsl::Writer::new(&mut direct3d, &options, &pipeline).write(&module, &info, None).unwrap();
         assert!(reflection.entry_point_names.iter().all(Result::is_ok));
 
         if let Some(folder) = std::env::var_os("WAVEPACKETS_SHADER_DIR") {
@@ -83,7 +83,7 @@ fn every_shader_translates_to_spirv_msl_and_hlsl() {
                 ("wgsl", shader.source().into()),
                 ("spv", spirv),
                 ("metal", metal.into()),
-                ("hlsl", direct.into()),
+                ("hlsl", direct3d.into()),
             ] {
                 std::fs::write(std::path::Path::new(&folder).join(format!("{name}.{kind}")), bytes).unwrap();
             }

@@ -1,4 +1,4 @@
-//! Turns erratic noise down, by the rule of `backend/weights.rs`. Nothing leaves the device.
+//! Weighs erratic noise down, by the rule of `backend/weights.rs`. Nothing leaves the device.
 
 use super::device::session::{Commands, Session, flat};
 use super::records::{WeighingParams, words};
@@ -10,10 +10,10 @@ use crate::runtime::meter::{ARITHMETIC, Stage};
 use crate::{Error, Result};
 use bytemuck::{Zeroable, bytes_of};
 
-/// The bytes of a cell in the widest table.
+/// A cell takes this many bytes in the widest table.
 const CELL_BYTES: usize = 16;
-/// About what the quantiles among a cell's neighbours take.
-const OPERATIONS_A_CELL: usize = 8000;
+/// The quantiles among a cell's neighbours take about this many operations.
+const OPERATIONS_PER_CELL: usize = 8000;
 
 impl WeighingParams {
     fn new(shape: [usize; 3]) -> Self {
@@ -32,8 +32,8 @@ impl WeighingParams {
 
     fn cell_of(&self, sample: usize) -> usize {
         let nt = self.shape[2] as usize;
-        let count = self.cells_per_trace as usize;
-        sample / nt * count + (sample % nt / CELL).min(count - 1)
+        let cells_per_trace = self.cells_per_trace as usize;
+        sample / nt * cells_per_trace + (sample % nt / CELL).min(cells_per_trace - 1)
     }
 
     /// Runs `shader` once for each of `tasks`.
@@ -51,17 +51,18 @@ impl WeighingParams {
 }
 
 impl GpuEngine {
+    /// Returns the weighed residual of `data`. The shaders that it runs are numbered as steps 1 to 6.
     pub(super) fn weigh(
         &self,
         shape: [usize; 3],
         data: &DeviceArray,
         signal: &DeviceArray,
     ) -> Result<DeviceArray> {
-        let record = WeighingParams::new(shape);
+        let common = WeighingParams::new(shape);
         let traces = shape[0] * shape[1];
         let samples = traces * shape[2];
-        let count = record.cells_per_trace as usize;
-        let cells = traces * count;
+        let cells_per_trace = common.cells_per_trace as usize;
+        let cells = traces * cells_per_trace;
         if CELL_BYTES * cells > self.session.gpu.max_binding() {
             return Err(Error::TooLarge(format!(
                 "shape {shape:?} has too many traces for this GPU's buffers; cut it into segments"
@@ -69,45 +70,45 @@ impl GpuEngine {
         }
         let sums = self.session.zeroed_buffer(CELL_BYTES * cells)?;
         let limits = self.session.scratch(CELL_BYTES * cells)?;
-        let around = self.session.scratch(8 * cells)?;
-        let levels = self.session.scratch(8 * count)?;
+        let neighbours = self.session.scratch(8 * cells)?;
+        let levels = self.session.scratch(8 * cells_per_trace)?;
         let weighed = self.array(samples, Session::scratch)?;
         let chunks = || pieces(samples, self.blocks.chunk_len).enumerate();
         let add_sums = |commands: &mut Commands<'_>, is_limited: bool| {
             chunks().try_for_each(|(n, part)| {
-                let first = record.cell_of(part.start);
-                let own = WeighingParams {
+                let first = common.cell_of(part.start);
+                let params = WeighingParams {
                     first_sample: part.start as u32,
                     sample_count: part.len() as u32,
                     first_task: first as u32,
                     is_limited: is_limited.into(),
-                    ..record
+                    ..common
                 };
                 let buffers = [&data.chunks[n], &signal.chunks[n], &limits, &sums];
-                own.run(commands, Shader::CellSums, record.cell_of(part.end - 1) + 1 - first, &buffers)
+                params.run(commands, Shader::CellSums, common.cell_of(part.end - 1) + 1 - first, &buffers)
             })
         };
-        let operations = OPERATIONS_A_CELL * cells;
+        let operations = OPERATIONS_PER_CELL * cells;
         self.session.submit(Stage::new(ARITHMETIC, 28 * samples, operations), |commands| {
             add_sums(commands, false)?;
             commands.in_parts(0..cells, operations as u64, |commands, part| {
-                let own = WeighingParams { first_task: part.start as u32, ..record };
-                own.run(commands, Shader::CellNeighbours, part.len(), &[&sums, &around])
+                let params = WeighingParams { first_task: part.start as u32, ..common };
+                params.run(commands, Shader::CellNeighbours, part.len(), &[&sums, &neighbours])
             })?;
-            let of_traces = WeighingParams { sampling_step: sampling_step(traces) as u32, ..record };
-            of_traces.run(commands, Shader::TimeLevels, 2 * count, &[&sums, &levels])?;
-            record.run(commands, Shader::CellLimits, cells, &[&sums, &around, &levels, &limits])?;
-            let of_cells = WeighingParams { sampling_step: sampling_step(count) as u32, ..record };
+            let of_traces = WeighingParams { sampling_step: sampling_step(traces) as u32, ..common };
+            of_traces.run(commands, Shader::TimeLevels, 2 * cells_per_trace, &[&sums, &levels])?;
+            common.run(commands, Shader::CellLimits, cells, &[&sums, &neighbours, &levels, &limits])?;
+            let of_cells = WeighingParams { sampling_step: sampling_step(cells_per_trace) as u32, ..common };
             of_cells.run(commands, Shader::TraceRatios, traces, &[&limits])?;
             add_sums(commands, true)?;
             chunks().try_for_each(|(n, part)| {
-                let own = WeighingParams {
+                let params = WeighingParams {
                     first_sample: part.start as u32,
                     sample_count: part.len() as u32,
-                    ..record
+                    ..common
                 };
                 let buffers = [&data.chunks[n], &signal.chunks[n], &limits, &sums, &weighed.chunks[n]];
-                own.run(commands, Shader::Weighing, part.len(), &buffers)
+                params.run(commands, Shader::Weighing, part.len(), &buffers)
             })
         })?;
         Ok(weighed)
