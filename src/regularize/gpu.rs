@@ -143,11 +143,8 @@ impl<'a> Batch<'a> {
         let (shader, buffers, groups) = match step {
             Step::Adjoint => {
                 let buffers = vec![&self.factors, &self.values, &self.prior, &self.model];
-                (
-                    Shader::Nudft { adjoint: true },
-                    buffers,
-                    (midpoint_tiles * offset_tiles).div_ceil(ADJOINT_TILES),
-                )
+                let groups = (midpoint_tiles * offset_tiles).div_ceil(ADJOINT_TILES);
+                (Shader::Nudft { adjoint: true }, buffers, groups)
             }
             Step::Forward { targets } => {
                 let groups = (max_rows(targets).div_ceil(TILE) * offset_tiles).div_ceil(LANES);

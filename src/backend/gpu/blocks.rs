@@ -67,15 +67,13 @@ impl BlockPlan {
                 max_binding / 1024
             )));
         }
+        // A quarter of the coefficients or of the grid is enough, except for small cubes.
         let useful_len = (layout.len() / 4).max(plane * time.cells.count / 4).max(1 << 16);
         let budget_len = budget.map_or(usize::MAX, |bytes| (bytes / 8 / BUDGET_DIVISOR) as usize);
         // A box with very short rows has more bytes of tables than of coefficients, and those must fit too.
         let shortest_row = layout.boxes.iter().map(|b| b.dims[2]).min().unwrap_or(1);
-        let work_len = (chunk_len / if shortest_row < 3 { 6 } else { 2 })
-            .min(MAX_WORK_LEN)
-            .min(useful_len)
-            .min(budget_len)
-            .max(min_len);
+        let binding_len = chunk_len / if shortest_row < 3 { 6 } else { 2 };
+        let work_len = binding_len.min(MAX_WORK_LEN).min(useful_len).min(budget_len).max(min_len);
         // If it can, a slab holds whole tiles of the adjoint's smearing.
         let fitting = work_len / plane;
         let planes = if fitting >= TILE[2] { fitting / TILE[2] * TILE[2] } else { fitting };
@@ -112,9 +110,8 @@ impl BlockPlan {
         let tables: usize = layout.boxes.iter().map(box_tables).sum::<usize>() + grid / 64;
         let chirps: usize = layout.grid.iter().map(|axis| 3 * (padded_len(axis.len) - axis.len)).sum();
         let ring = ring_memory(8 * self.work_len);
-        (8 * (grid + tables + chirps + 2 * self.work_len + global.max(self.work_len))
-            + ring
-            + parameters::MEMORY) as u64
+        let numbers = grid + tables + chirps + 2 * self.work_len + global.max(self.work_len);
+        (8 * numbers + ring + parameters::MEMORY) as u64
     }
 }
 

@@ -35,8 +35,8 @@ struct AxisStep {
     axis: usize,
     first_range: usize,
     /// Each index of the axes before `axis` has its own range, or each dip does. Otherwise all lines share one.
-    range_per_outer: bool,
-    range_per_dip: bool,
+    per_outer: bool,
+    per_dip: bool,
 }
 
 pub(super) struct BoxFfts {
@@ -105,19 +105,14 @@ impl LiveRanges {
         );
         let last = table.add([entry(self.last.clone(), true)]);
         vec![
-            AxisStep { axis: 2, first_range: rows.start, range_per_outer: true, range_per_dip: false },
+            AxisStep { axis: 2, first_range: rows.start, per_outer: true, per_dip: false },
             AxisStep {
                 axis: self.second,
                 first_range: lines.start,
-                range_per_outer: self.second == 1,
-                range_per_dip: self.second == 0,
+                per_outer: self.second == 1,
+                per_dip: self.second == 0,
             },
-            AxisStep {
-                axis: 1 - self.second,
-                first_range: last.start,
-                range_per_outer: false,
-                range_per_dip: false,
-            },
+            AxisStep { axis: 1 - self.second, first_range: last.start, per_outer: false, per_dip: false },
         ]
     }
 }
@@ -152,8 +147,8 @@ impl BoxFfts {
             let whole = |axis: usize| AxisStep {
                 axis,
                 first_range: table.add([[0, b.dims[axis]]]).start,
-                range_per_outer: false,
-                range_per_dip: false,
+                per_outer: false,
+                per_dip: false,
             };
             steps.push(axes.into_iter().map(whole).collect());
         }
@@ -170,8 +165,8 @@ impl BoxFfts {
             let jobs = ffts().map(|(b, step, fft)| {
                 Some(FftJob {
                     first_range: step.first_range as u32,
-                    key_pitch: step.range_per_outer.into(),
-                    key_divisor: if step.range_per_dip { b.dims[2] as u32 } else { u32::MAX },
+                    key_pitch: step.per_outer.into(),
+                    key_divisor: if step.per_dip { b.dims[2] as u32 } else { u32::MAX },
                     ..fft.job(scheme, b.offset - boxes[0].offset)?
                 })
             });
@@ -183,10 +178,7 @@ impl BoxFfts {
             (0..job.line_count as usize).step_by(job.lines_per_group as usize).map(move |line| [number, line])
         }));
         self.jobs.extend(jobs);
-        self.passes.push(BoxFftPass {
-            scheme,
-            tasks,
-            operations: ffts().map(|(.., fft)| fft.operations()).sum(),
-        });
+        let operations = ffts().map(|(.., fft)| fft.operations()).sum();
+        self.passes.push(BoxFftPass { scheme, tasks, operations });
     }
 }

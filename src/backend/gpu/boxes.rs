@@ -137,24 +137,20 @@ impl GpuEngine {
             if cleared > 0 {
                 commands.clear(values, cleared);
             }
-            for ((cells, part), tasks) in
-                self.blocks.parts.iter().zip(&spectrum.parts).zip(&tables.gather_tasks)
-            {
+            let parts = self.blocks.parts.iter().zip(&spectrum.parts);
+            for ((cells, part), tasks) in parts.zip(&tables.gather_tasks) {
                 let bindings = [tables.boxes.bind(), tables.table.bind(), part.bind(), values.bind()];
-                commands.in_parts(
-                    tasks.clone(),
-                    task_operations * tasks.len() as u64,
-                    |commands, tasks| {
-                        let params = GatherParams {
-                            corner: from_fn(|c| cells[c].start as i32),
-                            first_task: tasks.start as u32,
-                            limit: from_fn(|c| (cells[c].end + 1 - widths[c]) as i32),
-                            task_count: tasks.len() as u32,
-                            polynomial: self.layout.kernel.polynomial,
-                        };
-                        commands.dispatch(shader, bytes_of(&params), &bindings, rows_of(tasks.len()))
-                    },
-                )?;
+                let operations = task_operations * tasks.len() as u64;
+                commands.in_parts(tasks.clone(), operations, |commands, tasks| {
+                    let params = GatherParams {
+                        corner: from_fn(|c| cells[c].start as i32),
+                        first_task: tasks.start as u32,
+                        limit: from_fn(|c| (cells[c].end + 1 - widths[c]) as i32),
+                        task_count: tasks.len() as u32,
+                        polynomial: self.layout.kernel.polynomial,
+                    };
+                    commands.dispatch(shader, bytes_of(&params), &bindings, rows_of(tasks.len()))
+                })?;
             }
             Ok(())
         })?;
@@ -180,21 +176,18 @@ impl GpuEngine {
                 let slab = &self.blocks.slabs[dispatch.slab];
                 let bindings = [&tables.boxes, &tables.table, tiles, &sum.work[0], &sum.slabs[dispatch.slab]]
                     .map(Buffer::bind);
-                commands.in_parts(
-                    0..dispatch.tile_count,
-                    task_operations * dispatch.tile_count as u64,
-                    |commands, tiles| {
-                        let params = ScatterParams {
-                            size: words([rows, self.blocks.sum_pitch, slab.len()]),
-                            first_plane: slab.start as u32,
-                            first_tile: (dispatch.first_word + TILE_WORDS * tiles.start) as u32,
-                            tile_count: tiles.len() as u32,
-                            padding: [0; 2],
-                            polynomial: self.layout.kernel.polynomial,
-                        };
-                        commands.dispatch(shader, bytes_of(&params), &bindings, rows_of(tiles.len()))
-                    },
-                )?;
+                let operations = task_operations * dispatch.tile_count as u64;
+                commands.in_parts(0..dispatch.tile_count, operations, |commands, tiles| {
+                    let params = ScatterParams {
+                        size: words([rows, self.blocks.sum_pitch, slab.len()]),
+                        first_plane: slab.start as u32,
+                        first_tile: (dispatch.first_word + TILE_WORDS * tiles.start) as u32,
+                        tile_count: tiles.len() as u32,
+                        padding: [0; 2],
+                        polynomial: self.layout.kernel.polynomial,
+                    };
+                    commands.dispatch(shader, bytes_of(&params), &bindings, rows_of(tiles.len()))
+                })?;
             }
             Ok(())
         };

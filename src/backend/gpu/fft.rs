@@ -73,16 +73,12 @@ impl<'a> AxisFft<'a> {
             return None;
         }
         let radices = even_radices(self.len, scheme.stages, scheme.max_radix)?;
-        let width = if self.inner > 1 && capacity > CACHE_LINE {
-            capacity / CACHE_LINE * CACHE_LINE
-        } else {
-            capacity
-        };
+        let multiple = if self.inner > 1 && capacity > CACHE_LINE { CACHE_LINE } else { 1 };
         Some(FftJob {
             len: self.len as u32,
             inner: self.inner as u32,
             line_count: (self.outer * self.inner) as u32,
-            lines_per_group: width as u32,
+            lines_per_group: (capacity / multiple * multiple) as u32,
             radices: words(std::array::from_fn(|stage| radices.get(stage).copied().unwrap_or(1))),
             offset: offset as u32,
             ..FftJob::zeroed()
@@ -108,13 +104,8 @@ impl<'a> AxisFft<'a> {
         let flips = [inverse; 2];
         if let Some(scheme) = SCHEMES.into_iter().find(|&scheme| self.job(scheme, 0).is_some()) {
             let shader = Shader::LineFft { scheme, boxes: false };
-            return vec![AxisPass {
-                shader,
-                lines: *self,
-                flips,
-                position: 1,
-                operations: self.operations(),
-            }];
+            let operations = self.operations();
+            return vec![AxisPass { shader, lines: *self, flips, position: 1, operations }];
         }
         let radices = radices(self.len, MAX_RADIX, |_| true);
         let pass = |n: usize| AxisPass {

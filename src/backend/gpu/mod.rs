@@ -203,10 +203,8 @@ impl Engine for GpuEngine {
         let mut remaining = coefficients;
         self.each_batch(monitor, |batch| {
             self.analyse(&spectrum, batch, &mut values)?;
-            downloads.read(
-                &values.chunks[0],
-                remaining.split_off_mut(..batch.coefficients.len()).unwrap_or_default(),
-            )
+            let destination = remaining.split_off_mut(..batch.coefficients.len()).unwrap_or_default();
+            downloads.read(&values.chunks[0], destination)
         })?;
         downloads.finish()
     }

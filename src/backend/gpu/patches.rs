@@ -54,10 +54,9 @@ impl GpuEngine {
         let max_patches: usize =
             (0..3).map(|c| patches.shape[c].div_ceil(patches.step(c)) + 1 + EXTRA_PATCHES).product();
         let is_memory_short = self.low_memory || self.session.budget.is_some();
-        let limit = if is_memory_short { self.blocks.work_len } else { self.blocks.chunk_len / 2 }
-            .min(MAX_BATCH_LEN)
-            * len
-            / len.max(size_of::<Floors>() / 8);
+        let max_len = if is_memory_short { self.blocks.work_len } else { self.blocks.chunk_len / 2 };
+        // A small patch has more bytes of floors than of coefficients, and those must fit too.
+        let limit = max_len.min(MAX_BATCH_LEN) * len / len.max(size_of::<Floors>() / 8);
         // Patches of other sizes then mostly find the same buffers.
         let capacity = (max_patches * len).next_power_of_two().min(limit).max(len);
         let count = capacity / len;
@@ -85,13 +84,8 @@ impl GpuEngine {
             let bindings = [chunk.bind(), work[0].bind()];
             commands.dispatch(Shader::Framing, bytes_of(&params), &bindings, flat(traces))?;
         }
-        fft::record(
-            commands,
-            &ffts(patches, record.patch_count as usize),
-            false,
-            BufferRoute::new(None, None, work),
-        )
-        .map(drop)
+        let axes = ffts(patches, record.patch_count as usize);
+        fft::record(commands, &axes, false, BufferRoute::new(None, None, work)).map(drop)
     }
 
     pub(super) fn find_floors(&self, patches: &Patches, cube: &DeviceArray) -> Result<Vec<Floors>> {

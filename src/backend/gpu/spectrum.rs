@@ -275,16 +275,11 @@ impl GpuEngine {
         let [nx, ny, nt] = self.layout.shape();
         let planes = self.plane_buffers()?;
         for ((slab, cells), planes) in self.blocks.slabs.iter().zip(slabs).zip(&planes) {
-            let [along_y, along_x] =
-                self.plane_ffts(slab.len(), self.blocks.sum_pitch).map(AxisFft::reversed);
-            self.session.submit(fft_stage(PLANE_FFT, &[along_x, along_y]), |commands| {
-                fft::record(
-                    commands,
-                    &[along_x, along_y],
-                    true,
-                    BufferRoute::new(Some(&cells), Some(planes), &work),
-                )
-                .map(drop)
+            let mut axes = self.plane_ffts(slab.len(), self.blocks.sum_pitch).map(AxisFft::reversed);
+            axes.reverse();
+            let route = BufferRoute::new(Some(&cells), Some(planes), &work);
+            self.session.submit(fft_stage(PLANE_FFT, &axes), |commands| {
+                fft::record(commands, &axes, true, route).map(drop)
             })?;
         }
         let cube = self.array(nx * ny * nt, Session::scratch)?;

@@ -27,10 +27,8 @@ pub(crate) fn ring_memory(bytes: usize) -> usize {
 
 fn piece_bytes(bytes: usize, budget: Option<u64>) -> usize {
     let allowed = budget.map_or(usize::MAX, |budget| (budget / BUDGET_DIVISOR) as usize);
-    (bytes / RING_LEN)
-        .min(allowed)
-        .clamp(*PIECE_BYTES.start(), *PIECE_BYTES.end())
-        .next_multiple_of(*PIECE_BYTES.start())
+    let (min, max) = PIECE_BYTES.into_inner();
+    (bytes / RING_LEN).min(allowed).clamp(min, max).next_multiple_of(min)
 }
 
 pub(crate) struct Uploads<'a> {
