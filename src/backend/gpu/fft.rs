@@ -15,12 +15,12 @@ const MIN_STRIDED_LINES: usize = 4;
 /// If more lines fit, it takes a multiple of this many, which is a cache line of 128 bytes.
 const CACHE_LINE: usize = 16;
 
-/// Returns the `stages` radices, none above `max_radix`, that take a line of `len` in the fewest butterflies.
-fn even_radices(len: usize, stages: usize, max_radix: usize) -> Option<Vec<usize>> {
+/// Returns the `stages` radices, none above `largest`, that take a line of `len` in the fewest butterflies.
+fn even_radices(len: usize, stages: usize, largest: usize) -> Option<Vec<usize>> {
     if stages == 0 {
         return (len == 1).then(Vec::new);
     }
-    let splits = (1..=max_radix)
+    let splits = (1..=largest)
         .filter(|&radix| len.is_multiple_of(radix))
         .filter_map(|radix| Some([vec![radix], even_radices(len / radix, stages - 1, radix)?].concat()));
     splits.min_by_key(|radices| radices.iter().map(|radix| len / radix).sum::<usize>())
@@ -72,7 +72,7 @@ impl<'a> AxisFft<'a> {
         if capacity < self.inner.min(MIN_STRIDED_LINES) {
             return None;
         }
-        let radices = even_radices(self.len, scheme.stages, scheme.max_radix)?;
+        let radices = even_radices(self.len, scheme.stages, scheme.largest)?;
         let multiple = if self.inner > 1 && capacity > CACHE_LINE { CACHE_LINE } else { 1 };
         Some(FftJob {
             len: self.len as u32,

@@ -14,33 +14,34 @@ pub(super) const WORKGROUP_POINTS: usize = 2048;
 pub(super) const PIECE: usize = 4096;
 
 /// A specialisation of `shaders/transform/line_fft.wgsl`. It takes the lengths that are a product of
-/// `stages` factors, none above `max_radix`.
+/// `stages` factors, none above `largest`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct FftScheme {
     pub stages: usize,
-    pub max_radix: usize,
+    /// `scripts/check_shaders.sh` picks shaders by the names of these two fields.
+    pub largest: usize,
 }
 
 /// The cheapest comes first. The last takes every fast length that fits a workgroup's memory.
 pub(super) const SCHEMES: [FftScheme; 6] = [
-    FftScheme { stages: 2, max_radix: 8 },
-    FftScheme { stages: 2, max_radix: 12 },
-    FftScheme { stages: 2, max_radix: 16 },
-    FftScheme { stages: 3, max_radix: 8 },
-    FftScheme { stages: 3, max_radix: 16 },
-    FftScheme { stages: 4, max_radix: 16 },
+    FftScheme { stages: 2, largest: 8 },
+    FftScheme { stages: 2, largest: 12 },
+    FftScheme { stages: 2, largest: 16 },
+    FftScheme { stages: 3, largest: 8 },
+    FftScheme { stages: 3, largest: 16 },
+    FftScheme { stages: 4, largest: 16 },
 ];
 
 /// Returns the constants of `shaders/shared/butterfly.wgsl`, with a butterfly for each radix that is `wanted`.
-fn butterflies(max_radix: usize, wanted: impl Fn(usize) -> bool) -> Vec<(&'static str, Vec<usize>)> {
+fn butterflies(largest: usize, wanted: impl Fn(usize) -> bool) -> Vec<(&'static str, Vec<usize>)> {
     let steps =
         |radix: usize| if is_fast(radix) && wanted(radix) { prime_factors(radix) } else { Vec::new() };
-    let all: Vec<Vec<usize>> = (0..=max_radix).map(steps).collect();
+    let all: Vec<Vec<usize>> = (0..=largest).map(steps).collect();
     let each = |value: fn(&[usize], usize) -> usize| {
         all.iter().flat_map(|primes| (0..4).map(move |step| value(primes, step))).collect()
     };
     vec![
-        ("LARGEST", vec![max_radix]),
+        ("LARGEST", vec![largest]),
         ("STEPS", all.iter().map(Vec::len).collect()),
         ("P", each(|primes, step| primes.get(step).copied().unwrap_or(1))),
         ("D", each(|primes, step| primes.iter().take(step).product())),
@@ -151,10 +152,10 @@ impl Shader {
         let (template, constants) = match self {
             Self::Preprocessing { adjoint } => (wgsl!("transform/preprocessing"), direction(adjoint)),
             Self::HalfSpectrum { adjoint } => (wgsl!("transform/half_spectrum"), direction(adjoint)),
-            Self::LineFft { scheme: FftScheme { stages, max_radix }, boxes } => {
+            Self::LineFft { scheme: FftScheme { stages, largest }, boxes } => {
                 let sizes =
                     vec![one("STAGES", stages), one("BOXES", boxes.into()), one("POINTS", WORKGROUP_POINTS)];
-                (wgsl!("transform/line_fft"), [sizes, butterflies(max_radix, |_| true)].concat())
+                (wgsl!("transform/line_fft"), [sizes, butterflies(largest, |_| true)].concat())
             }
             Self::LongFft { radix } => {
                 (wgsl!("transform/long_fft"), butterflies(radix, |other| other == radix))
