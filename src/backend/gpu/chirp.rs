@@ -4,13 +4,23 @@
 //! conjugate, and the same product again. Only the cube's own grid can have such a length.
 
 use crate::Complex32;
-use crate::fft::{fast_len, is_fast};
+use crate::fft::{fast_len, is_fast, prime_factors};
 use num_complex::Complex64;
+use rustfft::algorithm::{Dft, MixedRadix};
+use rustfft::{Fft, FftDirection};
 use std::f64::consts::PI;
+use std::sync::Arc;
 
 /// Returns the length of the FFTs that transform a line of `len`.
 pub(super) fn padded_len(len: usize) -> usize {
     if is_fast(len) { len } else { fast_len(2 * len - 1) }
+}
+
+/// Returns the forward FFT of a fast length. RustFFT's planner would compile all of its algorithms a second
+/// time for `f64`, which is a tenth of this crate's build.
+fn fft_in_f64(len: usize) -> Arc<dyn Fft<f64>> {
+    let dft = |len: usize| -> Arc<dyn Fft<f64>> { Arc::new(Dft::new(len, FftDirection::Forward)) };
+    prime_factors(len).into_iter().fold(dft(1), |fft, factor| Arc::new(MixedRadix::new(fft, dft(factor))))
 }
 
 /// Returns the chirp `exp(-πi n² / len)`, and after it the spectrum of the convolution's filter, which
@@ -24,6 +34,6 @@ pub(super) fn table(len: usize) -> Vec<Complex32> {
         filter[lag] = value.conj() / padded as f64;
         filter[(padded - lag) % padded] = filter[lag];
     }
-    rustfft::FftPlanner::new().plan_fft_forward(padded).process(&mut filter);
+    fft_in_f64(padded).process(&mut filter);
     chirp.iter().chain(&filter).map(|value| Complex32::new(value.re as f32, value.im as f32)).collect()
 }

@@ -1,8 +1,7 @@
 //! Lists of the boxes that reach each tile of the grid. In the adjoint's smearing, a workgroup owns a tile.
 
 use crate::backend::{Batch, BoxLayout, Layout};
-
-use rayon::prelude::*;
+use crate::parallel::InParallel;
 use std::array::from_fn;
 use std::ops::Range;
 
@@ -38,10 +37,10 @@ pub(super) fn tile_lists(
 ) -> (Vec<TileDispatch>, Vec<u32>) {
     let boxes = &layout.boxes[batch.boxes.clone()];
     let reach = |(n, b): (usize, &BoxLayout)| {
-        tiles_of(layout, b, slabs[0].len()).into_iter().map(move |tile| (tile, n))
+        tiles_of(layout, b, slabs[0].len()).into_iter().map(move |tile| (tile, n)).collect::<Vec<_>>()
     };
-    let mut pairs: Vec<([usize; 4], usize)> = boxes.par_iter().enumerate().flat_map_iter(reach).collect();
-    pairs.par_sort_unstable();
+    let mut pairs: Vec<([usize; 4], usize)> = boxes.iter().enumerate().in_parallel().map(reach).concat();
+    pairs.sort_unstable();
     let costs: Vec<f64> = batch.boxes.clone().map(|n| iterations(layout, n)).collect();
 
     let mut words: Vec<u32> = pairs.iter().map(|&(_, box_index)| box_index as u32).collect();

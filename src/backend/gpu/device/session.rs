@@ -6,9 +6,9 @@ use super::timer::Timer;
 use crate::Result;
 use crate::array::pieces;
 use crate::backend::gpu::Shader;
+use crate::parallel::InParallel;
 use crate::runtime::meter::{Meter, Stage};
 use crate::runtime::{Gpu, Pipeline, device_error, lock};
-use rayon::prelude::*;
 use std::collections::{HashSet, VecDeque};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
@@ -99,7 +99,7 @@ impl Session {
         if self.gpu.device.adapter_info().backend == wgpu::Backend::Gl {
             return distinct.into_iter().try_for_each(compile);
         }
-        distinct.into_par_iter().try_for_each(compile)
+        distinct.into_iter().in_parallel().one_at_a_time().try_map(compile).map(drop)
     }
 
     /// Records one stage's commands and submits them. If that takes several submissions, it returns the last.
@@ -107,6 +107,16 @@ impl Session {
         &self,
         stage: Stage,
         record: impl FnOnce(&mut Commands<'_>) -> Result<()>,
+    ) -> Result<Submission> {
+        let mut record = Some(record);
+        self.submit_erased(stage, &mut |commands| record.take().map_or(Ok(()), |record| record(commands)))
+    }
+
+    /// Does the work of [`Session::submit`], which is thus compiled once and not for each caller.
+    fn submit_erased(
+        &self,
+        stage: Stage,
+        record: &mut dyn FnMut(&mut Commands<'_>) -> Result<()>,
     ) -> Result<Submission> {
         let mut queue = lock(&self.queue);
         let submission = self.gpu.guarded(|| {

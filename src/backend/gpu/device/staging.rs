@@ -2,8 +2,8 @@
 
 use super::pool::Buffer;
 use crate::Result;
+use crate::parallel::InParallel;
 use crate::runtime::{Gpu, device_error};
-use rayon::prelude::*;
 use std::sync::mpsc;
 use wgpu::{MapMode, WriteOnly};
 
@@ -57,8 +57,9 @@ impl Staging {
             let word = bytemuck::pod_read_unaligned(&view[..4]);
             let source = &view[start..][..bytes.len()];
             bytes
-                .par_chunks_mut(TASK_BYTES)
-                .zip(source.par_chunks(TASK_BYTES))
+                .chunks_mut(TASK_BYTES)
+                .zip(source.chunks(TASK_BYTES))
+                .in_parallel()
                 .for_each(|(to, from)| to.copy_from_slice(from));
             drop(view);
             self.buffer.raw.unmap();
@@ -74,5 +75,8 @@ fn write(mut target: WriteOnly<'_, [u8]>, bytes: &[u8]) {
     }
     let (first, second) = target.split_at(bytes.len() / 2);
     let halves = bytes.split_at(bytes.len() / 2);
-    rayon::join(|| write(first, halves.0), || write(second, halves.1));
+    [(first, halves.0), (second, halves.1)]
+        .into_iter()
+        .in_parallel()
+        .for_each(|(target, bytes)| write(target, bytes));
 }

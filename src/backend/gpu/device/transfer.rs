@@ -141,13 +141,13 @@ impl Session {
 
     /// Queues a copy of `values` to the start of `buffer`.
     pub fn write<T: Pod>(&self, buffer: &Buffer, values: &[T]) -> Result<()> {
-        Uploads::new(self, size_of_val(values)).write(buffer, values)
+        Uploads::new(self, size_of_val(values)).write::<u8>(buffer, bytemuck::cast_slice(values))
     }
 
     /// Fills `values` from the start of `source`.
     pub fn read<T: Pod>(&self, source: &Buffer, values: &mut [T]) -> Result<()> {
         let mut downloads = Downloads::new(self, size_of_val(values));
-        downloads.read(source, values).and_then(|()| downloads.finish())
+        downloads.read::<u8>(source, bytemuck::cast_slice_mut(values)).and_then(|()| downloads.finish())
     }
 
     /// Waits for the work so far, and fails unless the device did all of it.
