@@ -10,7 +10,7 @@ use crate::tiling::{MAX_COEFFICIENTS, Settings, Tiling};
 use crate::usfft::Kernel;
 use crate::{Adapter, Backend, Error, Result, Runtime};
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 /// The cube on which an integrated GPU is timed against the CPU. It fills the GPU, and takes only a moment.
 const BENCHMARK_SHAPE: [usize; 3] = [64; 3];
@@ -33,7 +33,7 @@ pub(crate) struct AnyEngine {
 
 impl BackendEngine {
     /// Makes the engine of `runtime`, or the next best that it allows. `layout` is called for each that is tried.
-    fn new(runtime: &Runtime, mut layout: impl FnMut() -> Layout, mut low_memory: bool) -> Result<Self> {
+    fn new(runtime: &Runtime, layout: &mut dyn FnMut() -> Layout, mut low_memory: bool) -> Result<Self> {
         while let Some(session) = runtime.session()? {
             match GpuEngine::new(layout(), session, low_memory) {
                 Ok(engine) => {
@@ -77,27 +77,34 @@ impl AnyEngine {
                 }
                 result => return result,
             };
-            let successor = BackendEngine::new(&self.runtime, || self.layout().subset(|_| true), true)?;
+            let successor = BackendEngine::new(&self.runtime, &mut || self.layout().subset(|_| true), true)?;
             next.get_or_init(|| successor);
         }
     }
 }
 
-/// Returns whether the GPU of `runtime` is no slower than the CPU. Each is timed on its second forward transform.
-pub(crate) fn outruns_cpu(runtime: Runtime) -> bool {
-    let seconds = |runtime: Runtime| {
-        let engine = runtime
-            .engine(Layout::new(Tiling::new(BENCHMARK_SHAPE, &Settings::default()), Kernel::COARSE))?;
-        let cube = vec![1.0; engine.layout().samples()];
-        let mut coefficients = vec![Default::default(); engine.layout().len()];
-        let mut forward = || {
-            let start = Instant::now();
-            super::with_engine!(engine, engine => engine.forward(&cube, &mut coefficients, &Monitor::default()))?;
-            Ok::<_, Error>(start.elapsed())
-        };
-        forward().and_then(|_| forward())
+/// Returns the time of a second forward transform on `runtime`. The first pays for compiling and for fresh memory.
+fn forward_time(runtime: &Runtime) -> Result<Duration> {
+    let engine =
+        runtime.engine(Layout::new(Tiling::new(BENCHMARK_SHAPE, &Settings::default()), Kernel::COARSE))?;
+    let cube = vec![1.0; engine.layout().samples()];
+    let mut coefficients = vec![Default::default(); engine.layout().len()];
+    let mut forward = || {
+        let start = Instant::now();
+        super::with_engine!(engine, engine => engine.forward(&cube, &mut coefficients, &Monitor::default()))?;
+        Ok(start.elapsed())
     };
-    matches!([runtime, Runtime::new().backend(Backend::Cpu)].map(seconds), [Ok(gpu), Ok(cpu)] if gpu <= cpu)
+    forward().and_then(|_| forward())
+}
+
+/// Returns whether `runtime` finishes the benchmark within `limit`. One that fails does not.
+pub(crate) fn finishes_within(runtime: &Runtime, limit: Duration) -> bool {
+    forward_time(runtime).is_ok_and(|time| time <= limit)
+}
+
+fn is_faster_than_cpu(adapter: &Adapter) -> bool {
+    let on_cpu = forward_time(&Runtime::new().backend(Backend::Cpu));
+    on_cpu.is_ok_and(|limit| finishes_within(&Runtime::new().adapter(adapter), limit))
 }
 
 impl Runtime {
@@ -106,7 +113,7 @@ impl Runtime {
         // Auto has the same first choice throughout a process.
         static IS_FAST: OnceLock<bool> = OnceLock::new();
         let adapter = self.first_choice()?;
-        let is_fast = || *IS_FAST.get_or_init(|| outruns_cpu(Self::new().adapter(&adapter)));
+        let is_fast = || *IS_FAST.get_or_init(|| is_faster_than_cpu(&adapter));
         Ok(if self.is_auto() && adapter.is_integrated() && !is_fast() { Adapter::cpu() } else { adapter })
     }
 
@@ -154,7 +161,7 @@ impl Runtime {
         let mut given = Some(layout);
         let first = BackendEngine::new(
             self,
-            || given.take().unwrap_or_else(|| Layout::new(tiling.clone(), kernel)),
+            &mut || given.take().unwrap_or_else(|| Layout::new(tiling.clone(), kernel)),
             false,
         )?;
         Ok(AnyEngine { first, low_memory: OnceLock::new(), fallback: OnceLock::new(), runtime: self.clone() })

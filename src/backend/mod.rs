@@ -16,7 +16,7 @@ mod weight_tests;
 pub(crate) mod weights;
 
 #[cfg(test)]
-pub(crate) use choice::outruns_cpu;
+pub(crate) use choice::finishes_within;
 pub(crate) use choice::{AnyEngine, BackendEngine};
 pub(crate) use layout::{Batch, BoxLayout, Layout};
 pub(crate) use ops::*;

@@ -2,7 +2,7 @@
 
 use crate::array::{Comparison, flat, noise};
 use crate::backend::tests::gpu_runtime;
-use crate::backend::{outruns_cpu, with_engine};
+use crate::backend::{finishes_within, with_engine};
 use crate::runtime::faults::Fault;
 use crate::runtime::{Gpu, Monitor};
 use crate::sparse::weighing::Levelled;
@@ -98,7 +98,10 @@ fn auto_tries_smaller_blocks_before_the_cpu() {
 
 #[test]
 fn a_gpu_that_fails_loses_the_race_against_the_cpu() {
-    assert!(!outruns_cpu(Runtime::named(device(Fault::LostInSubmit(3)))));
+    // Against a CPU that takes for ever, only the fault can decide.
+    let wins = |fault| finishes_within(&Runtime::named(device(fault)), std::time::Duration::MAX);
+    assert!(wins(Fault::None));
+    assert!(!wins(Fault::LostInSubmit(3)));
 }
 
 #[test]
