@@ -9,17 +9,17 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use tempfile::TempPath;
 
-enum Store {
+enum Backing {
     File(File),
     Memory(Vec<u8>),
 }
 
-/// A file, or bytes that stand for one.
+/// A file, or bytes in memory that are read and written like one. Threads may share it.
 pub(crate) struct Disk {
-    store: Mutex<Store>,
+    backing: Mutex<Backing>,
     /// The name that errors give.
     pub path: PathBuf,
-    /// The length when it was opened.
+    /// The length in bytes when it was opened.
     pub len: u64,
     bytes_read: AtomicU64,
 }
@@ -29,8 +29,8 @@ pub(crate) fn io_error(path: &Path) -> impl Fn(io::Error) -> Error {
 }
 
 impl Disk {
-    fn new(store: Store, path: &Path, len: u64) -> Arc<Self> {
-        Arc::new(Self { store: Mutex::new(store), path: path.into(), len, bytes_read: AtomicU64::new(0) })
+    fn new(backing: Backing, path: &Path, len: u64) -> Arc<Self> {
+        Arc::new(Self { backing: Mutex::new(backing), path: path.into(), len, bytes_read: AtomicU64::new(0) })
     }
 
     pub fn open(path: &Path, writable: bool) -> Result<Arc<Self>> {
@@ -39,26 +39,26 @@ impl Disk {
             return Err(not_regular(path));
         }
         let file = File::options().read(true).write(writable).open(path).map_err(io_error(path))?;
-        Ok(Self::new(Store::File(file), path, metadata.len()))
+        Ok(Self::new(Backing::File(file), path, metadata.len()))
     }
 
     pub fn memory(name: &Path, bytes: Vec<u8>) -> Arc<Self> {
         let len = bytes.len() as u64;
-        Self::new(Store::Memory(bytes), name, len)
+        Self::new(Backing::Memory(bytes), name, len)
     }
 
-    /// A file of `len` zeros with no name, which the system removes however the program ends.
+    /// Creates a file of `len` zeros with no name, which the system removes however the program ends.
     pub fn scratch(folder: &Path, len: u64) -> Result<Arc<Self>> {
         check_room(folder, len)?;
         let disk =
-            Self::new(Store::File(tempfile::tempfile_in(folder).map_err(io_error(folder))?), folder, len);
+            Self::new(Backing::File(tempfile::tempfile_in(folder).map_err(io_error(folder))?), folder, len);
         disk.resize(len)?;
         Ok(disk)
     }
 
-    /// This scratch file, now that `len` bytes are in it, as a copy of the input at `path`.
-    pub fn standing_for(&self, path: &Path, len: u64) -> Arc<Self> {
-        Self::new(std::mem::replace(&mut *lock(&self.store), Store::Memory(Vec::new())), path, len)
+    /// Moves the `len` bytes of this scratch file into a new `Disk`, whose errors name the input at `path`.
+    pub fn as_copy_of(&self, path: &Path, len: u64) -> Arc<Self> {
+        Self::new(std::mem::replace(&mut *lock(&self.backing), Backing::Memory(Vec::new())), path, len)
     }
 
     pub fn bytes_read(&self) -> u64 {
@@ -67,9 +67,9 @@ impl Disk {
 
     pub fn read(&self, at: u64, bytes: &mut [u8]) -> Result<()> {
         self.bytes_read.fetch_add(bytes.len() as u64, Relaxed);
-        match &mut *lock(&self.store) {
-            Store::File(file) => file.seek(SeekFrom::Start(at)).and_then(|_| file.read_exact(bytes)),
-            Store::Memory(held) => held.get(at as usize..).unwrap_or_default().read_exact(bytes),
+        match &mut *lock(&self.backing) {
+            Backing::File(file) => file.seek(SeekFrom::Start(at)).and_then(|_| file.read_exact(bytes)),
+            Backing::Memory(memory) => memory.get(at as usize..).unwrap_or_default().read_exact(bytes),
         }
         .map_err(io_error(&self.path))
     }
@@ -80,10 +80,10 @@ impl Disk {
     }
 
     pub fn write(&self, at: u64, bytes: &[u8]) -> Result<()> {
-        match &mut *lock(&self.store) {
-            Store::File(file) => file.seek(SeekFrom::Start(at)).and_then(|_| file.write_all(bytes)),
-            Store::Memory(held) => {
-                let mut cursor = io::Cursor::new(held);
+        match &mut *lock(&self.backing) {
+            Backing::File(file) => file.seek(SeekFrom::Start(at)).and_then(|_| file.write_all(bytes)),
+            Backing::Memory(memory) => {
+                let mut cursor = io::Cursor::new(memory);
                 cursor.set_position(at);
                 cursor.write_all(bytes)
             }
@@ -92,30 +92,30 @@ impl Disk {
     }
 
     pub fn resize(&self, len: u64) -> Result<()> {
-        match &mut *lock(&self.store) {
-            Store::File(file) => file.set_len(len).map_err(io_error(&self.path))?,
-            Store::Memory(held) => held.resize(len as usize, 0),
+        match &mut *lock(&self.backing) {
+            Backing::File(file) => file.set_len(len).map_err(io_error(&self.path))?,
+            Backing::Memory(memory) => memory.resize(len as usize, 0),
         }
         Ok(())
     }
 
-    /// Lets `edit` change all the values where they lie, if that is in memory. Returns whether it did.
+    /// Lets `edit` change all the values in place, if they are in memory. Returns whether it did.
     pub fn edit_in_place<T: bytemuck::Pod>(&self, edit: impl FnOnce(&mut [T])) -> bool {
-        match &mut *lock(&self.store) {
-            Store::File(_) => false,
-            Store::Memory(held) => {
-                let edited = bytemuck::try_cast_slice_mut(held).map(edit).is_ok();
-                self.bytes_read.fetch_add(if edited { held.len() as u64 } else { 0 }, Relaxed);
+        match &mut *lock(&self.backing) {
+            Backing::File(_) => false,
+            Backing::Memory(memory) => {
+                let edited = bytemuck::try_cast_slice_mut(memory).map(edit).is_ok();
+                self.bytes_read.fetch_add(if edited { memory.len() as u64 } else { 0 }, Relaxed);
                 edited
             }
         }
     }
 
-    /// Empties bytes held in memory, and returns them.
+    /// Moves the bytes out, if they are in memory. A file gives none.
     pub fn take(&self) -> Vec<u8> {
-        match &mut *lock(&self.store) {
-            Store::File(_) => Vec::new(),
-            Store::Memory(held) => std::mem::take(held),
+        match &mut *lock(&self.backing) {
+            Backing::File(_) => Vec::new(),
+            Backing::Memory(memory) => std::mem::take(memory),
         }
     }
 }
@@ -131,17 +131,18 @@ pub(crate) fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
+/// Fails if `folder` has fewer than `needed` bytes of free disk space.
 pub(crate) fn check_room(folder: &Path, needed: u64) -> Result<()> {
     match fs4::available_space(folder) {
         Ok(available) if available < needed => {
             Err(Error::DiskFull { folder: folder.into(), needed, available })
         }
-        // Some file systems do not say; a write will.
+        // Some file systems do not report their free space. A write then fails when they are full.
         _ => Ok(()),
     }
 }
 
-/// Refuses a path that output may not take.
+/// Refuses an output path whose folder is missing, that is no regular file, or that may not be overwritten.
 pub(crate) fn check_target(path: &Path, overwrite: bool) -> Result<()> {
     folder_of(path).metadata().map_err(io_error(folder_of(path)))?;
     match path.metadata() {
@@ -151,12 +152,12 @@ pub(crate) fn check_target(path: &Path, overwrite: bool) -> Result<()> {
     }
 }
 
-/// The file that `path` leads to, which need not exist. Replacing it leaves the links as they are.
-fn behind_links(path: &Path) -> Result<PathBuf> {
-    // Linux's own limit.
-    const MOST_LINKS: usize = 40;
+/// Returns the file that `path` leads to, which need not exist. Replacing that leaves the links as they are.
+fn follow_links(path: &Path) -> Result<PathBuf> {
+    // This is Linux's own limit.
+    const MAX_LINKS: usize = 40;
     let mut target = path.to_owned();
-    for _ in 0..MOST_LINKS {
+    for _ in 0..MAX_LINKS {
         match target.read_link() {
             Ok(next) => target = folder_of(&target).join(next),
             Err(_) => return Ok(target),
@@ -165,10 +166,10 @@ fn behind_links(path: &Path) -> Result<PathBuf> {
     Err(not_regular(path))
 }
 
-/// Output on its way. Unless it is committed, nothing of it remains.
+/// An output file that is being written. Unless it is committed, nothing of it remains.
 pub(crate) struct Pending {
     pub disk: Arc<Disk>,
-    /// `None` for a file that has no name yet.
+    /// The file's temporary name, or `None` if the system lets it have none until it is committed.
     name: Option<TempPath>,
     overwrite: bool,
 }
@@ -180,12 +181,12 @@ fn hidden_names() -> tempfile::Builder<'static, 'static> {
 }
 
 impl Pending {
-    /// Starts a file that will take about `room` bytes.
-    pub fn new(path: &Path, overwrite: bool, room: u64) -> Result<Self> {
+    /// Starts a file that will take about `disk_space` bytes.
+    pub fn new(path: &Path, overwrite: bool, disk_space: u64) -> Result<Self> {
         check_target(path, overwrite)?;
-        let path = &behind_links(path)?;
+        let path = &follow_links(path)?;
         let folder = folder_of(path);
-        check_room(folder, room)?;
+        check_room(folder, disk_space)?;
         let (file, name) = match unnamed::create(folder) {
             Some(file) => (file, None),
             None => {
@@ -195,17 +196,18 @@ impl Pending {
                 (file, Some(name))
             }
         };
-        // Before anything is written, so that private data is never open to others.
+        // Permissions are set before anything is written, so that private data is never open to others.
         if let Ok(replaced) = path.metadata() {
             file.set_permissions(replaced.permissions()).map_err(io_error(path))?;
         }
-        Ok(Self { disk: Disk::new(Store::File(file), path, 0), name, overwrite })
+        Ok(Self { disk: Disk::new(Backing::File(file), path, 0), name, overwrite })
     }
 
+    /// Flushes the file to disk, and gives it its final name in one step.
     pub fn commit(self) -> Result<()> {
         let path = &self.disk.path;
-        let store = lock(&self.disk.store);
-        let Store::File(file) = &*store else { return Ok(()) };
+        let backing = lock(&self.disk.backing);
+        let Backing::File(file) = &*backing else { return Ok(()) };
         file.sync_all().map_err(io_error(path))?;
         let name = match self.name {
             Some(name) => name,
@@ -229,7 +231,7 @@ fn persist(name: TempPath, path: &Path, overwrite: bool) -> Result<()> {
 /// Moves the finished file `from` to `path`, as [`Pending`] would have written it there.
 pub(crate) fn rename(from: &Path, path: &Path, overwrite: bool) -> Result<()> {
     check_target(path, overwrite)?;
-    let path = &behind_links(path)?;
+    let path = &follow_links(path)?;
     if let Ok(replaced) = path.metadata() {
         std::fs::set_permissions(from, replaced.permissions()).map_err(io_error(path))?;
     }

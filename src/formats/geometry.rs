@@ -30,16 +30,16 @@ pub(crate) const MEANINGS: [(Meaning, &str); 7] = [
     (Component, "component"),
 ];
 
-/// The cell of a *spare* trace, which has none of its own: it repeats another's numbers, or has none.
+/// Stands for the cell of an off-grid trace, whose numbers are missing or repeat another's.
 pub(crate) const OFF_GRID: [i64; 2] = [-1, 0];
 
 /// A number that places traces along an axis.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Key {
     pub meaning: Meaning,
-    /// Its field. Without one, traces are counted in file order.
+    /// The header field that holds it. Without one, traces are counted in file order.
     pub number: Option<Number>,
-    /// Its value at each place along the axis.
+    /// The key's value at each index along the axis. There is at least one.
     pub values: Vec<i64>,
 }
 
@@ -48,7 +48,7 @@ impl Key {
         MEANINGS[self.meaning as usize].1
     }
 
-    /// Its values in words.
+    /// Describes the key's values, as in "inline 100 to 120 by 2".
     pub fn range(&self) -> String {
         let values = &self.values;
         let step = values.get(1).map_or(1, |second| second - values[0]);
@@ -58,6 +58,7 @@ impl Key {
     }
 }
 
+/// The axes of a file's grid, and where on it each trace lies.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Geometry {
     /// The last key is the cube's second axis, and the others make up its first. With no keys
@@ -68,6 +69,7 @@ pub(crate) struct Geometry {
 }
 
 impl Geometry {
+    /// Returns the geometry of one line of `traces` that have no keys.
     pub fn sequence(traces: u64) -> Self {
         Self {
             keys: Vec::new(),
@@ -75,7 +77,7 @@ impl Geometry {
         }
     }
 
-    /// Traces that fill a grid in file order.
+    /// Returns the geometry of traces that fill a grid in file order.
     pub fn in_order([nx, ny]: [usize; 2]) -> Self {
         let key =
             |meaning: Meaning, len: usize| Key { meaning, number: None, values: (1..=len as i64).collect() };
@@ -87,6 +89,7 @@ impl Geometry {
         }
     }
 
+    /// Returns the number of cells along the cube's first two axes.
     pub fn grid(&self) -> [usize; 2] {
         match self.keys.split_last() {
             Some((last, others)) => {
@@ -96,25 +99,25 @@ impl Geometry {
         }
     }
 
-    /// Each trace's cell, in file order. A spare trace has none.
-    pub fn places(&self) -> impl Iterator<Item = Option<[usize; 2]>> {
+    /// Returns each trace's cell, in file order. An off-grid trace has none.
+    pub fn trace_cells(&self) -> impl Iterator<Item = Option<[usize; 2]>> {
         self.cells.iter().map(|cell| (cell != OFF_GRID).then_some(cell.map(|index| index as usize)))
     }
 
-    /// The places in the file of the spare traces.
+    /// Returns the indices in the file of the off-grid traces.
     pub fn off_grid_traces(&self) -> impl Iterator<Item = u64> {
         let runs =
             self.cells.0.iter().filter(|run| run.at(0) == OFF_GRID || run.at(run.count - 1) == OFF_GRID);
         runs.flat_map(|run| (0..run.count).filter(|&n| run.at(n) == OFF_GRID).map(|n| run.trace + n))
     }
 
-    /// The cells that have no trace.
-    pub fn absent(&self) -> u64 {
+    /// Counts the cells that have no trace.
+    pub fn absent_count(&self) -> u64 {
         let [nx, ny] = self.grid().map(|len| len as u64);
         nx.saturating_mul(ny).saturating_sub(self.cells.traces() - self.off_grid_traces().count() as u64)
     }
 
-    /// The value of each key at a cell.
+    /// Returns the value of each key at a cell.
     pub fn numbers(&self, [x, y]: [usize; 2]) -> Vec<i64> {
         match &self.keys[..] {
             [only] => vec![only.values[y]],
@@ -130,7 +133,7 @@ impl Geometry {
         }
     }
 
-    /// A cell as a user knows it.
+    /// Describes a cell by its header numbers, as in "inline 100, crossline 20".
     pub fn name_of(&self, cell: [usize; 2]) -> String {
         let numbers =
             self.keys.iter().zip(self.numbers(cell)).map(|(key, number)| format!("{} {number}", key.name()));
@@ -141,12 +144,12 @@ impl Geometry {
         }
     }
 
-    /// Whether each line of the grid is a gather of prestack traces.
+    /// Returns whether each line of the grid is a gather of prestack traces.
     pub fn is_prestack(&self) -> bool {
         self.keys.last().is_some_and(|key| matches!(key.meaning, Offset | Channel))
     }
 
-    /// Whether the file runs along the second axis first.
+    /// Returns whether consecutive traces mostly step along the second axis.
     pub fn is_c_order(&self) -> bool {
         let along = |c: usize| {
             self.cells.0.iter().filter(|run| run.step[1 - c] == 0).map(|run| run.count - 1).sum::<u64>()
@@ -177,8 +180,8 @@ impl fmt::Display for Geometry {
                 None => write!(f, "; {} (in file order)", key.range())?,
             }
         }
-        if self.absent() > 0 {
-            write!(f, "; {} of the grid's traces are absent", self.absent())?;
+        if self.absent_count() > 0 {
+            write!(f, "; {} of the grid's traces are absent", self.absent_count())?;
         }
         match self.off_grid_traces().count() {
             0 => Ok(()),

@@ -7,9 +7,9 @@ use crate::{Error, Result};
 /// What a trace is, by its identification code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Role {
-    /// With the code of its component, or 1 for plain seismic data.
+    /// A seismic trace, with the code of its component, or 1 for plain seismic data.
     Seismic(u8),
-    /// Dead or dummy, whatever its samples hold.
+    /// A dead or dummy trace, whatever its samples hold.
     Dead,
     /// A sweep, a time break, a gun's signature or the like.
     Auxiliary,
@@ -20,7 +20,7 @@ pub(crate) enum Role {
 impl Role {
     pub const PLAIN: Self = Self::Seismic(1);
 
-    /// The codes are those of SEG-Y revision 2. Most files leave the field 0, or set it to 1.
+    /// Reads the role from a trace header, by the codes of SEG-Y revision 2. Most files have 0 or 1 there.
     pub fn of(header: &[u8], order: ByteOrder) -> Self {
         match KIND.get(header, order) {
             2 | 3 => Self::Dead,
@@ -30,7 +30,7 @@ impl Role {
         }
     }
 
-    /// The identification code of a trace with this role, or 0 for none.
+    /// Returns the identification code of a trace with this role, or 0 for an absent one.
     pub fn to_byte(self) -> u8 {
         match self {
             Self::Absent => 0,
@@ -51,7 +51,7 @@ impl Role {
         matches!(self, Self::Seismic(_))
     }
 
-    /// Whether it is a trace that no job may take for data.
+    /// Returns whether the trace is present, but no job may take it for data.
     pub fn is_dead_or_auxiliary(self) -> bool {
         matches!(self, Self::Dead | Self::Auxiliary)
     }
@@ -64,9 +64,11 @@ pub(crate) const DEPTH_CODES: [i64; 2] = [25, 130];
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Dialect {
     pub order: ByteOrder,
+    /// Whether the file is in Seismic Unix's format, and not SEG-Y.
     pub su: bool,
 }
 
+/// What a trace's header says about its samples.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Label {
     pub role: Role,
@@ -77,14 +79,16 @@ pub(crate) struct Label {
 }
 
 impl Label {
-    /// That of every trace of an array.
+    /// The label of every trace of an array, which has no headers.
     pub const PLAIN: Self = Self { role: Role::PLAIN, weight: 0, delay: 0.0 };
 }
 
 /// The scalars that the standard allows for times, in the order in which they are tried.
 const TIME_SCALARS: [i64; 9] = [1, 10, -10, 100, -100, 1000, -1000, 10_000, -10_000];
 /// An SU step of at least this is in metres. Seismic data is never sampled so coarsely in seconds.
-const LEAST_DEPTH_STEP: f64 = 0.1;
+const MIN_DEPTH_STEP: f64 = 0.1;
+/// A time may miss a whole count of its unit by this much, since delays have passed through `f32`.
+const COUNT_TOLERANCE: f64 = 5e-3;
 
 impl Dialect {
     pub fn label(self, header: &[u8]) -> Label {
@@ -92,20 +96,20 @@ impl Dialect {
         Label { role: Role::of(header, self.order), weight, delay: self.delay(header) as f32 }
     }
 
-    /// The step of an SU trace that has no interval, and what turns its unit into metres or milliseconds.
+    /// Returns the sample step of an SU trace that has no interval, and the factor from it to metres or milliseconds.
     pub fn su_step(self, header: &[u8]) -> Option<(f64, f64)> {
         let step = SU_D1.float(header, self.order);
         // SEG-Y's integers in these bytes would read as far smaller floats.
         let is_set = self.su && INTERVAL.get(header, self.order) == 0 && (1e-9..1e9).contains(&step);
-        is_set.then_some((step, if step >= LEAST_DEPTH_STEP { 1.0 } else { 1000.0 }))
+        is_set.then_some((step, if step >= MIN_DEPTH_STEP { 1.0 } else { 1000.0 }))
     }
 
     pub fn is_depth(self, header: &[u8]) -> bool {
         DEPTH_CODES.contains(&KIND.get(header, self.order))
-            || self.su_step(header).is_some_and(|step| step.1 == 1.0)
+            || self.su_step(header).is_some_and(|(step, _)| step >= MIN_DEPTH_STEP)
     }
 
-    /// Older files, and SU's, use the scalar's bytes for other things.
+    /// Returns whether the header has a time scalar. Older files, and SU's, use its bytes for other things.
     fn has_scalar(self, header: &[u8]) -> bool {
         let scalar = TIME_SCALAR.get(header, self.order);
         !self.su && (scalar.abs() <= 1 || TIME_SCALARS.contains(&scalar))
@@ -115,6 +119,7 @@ impl Dialect {
         if self.has_scalar(header) { TIME_SCALAR.factor(header, self.order) } else { 1.0 }
     }
 
+    /// Returns the time of the first sample in milliseconds, or its depth in metres.
     pub fn delay(self, header: &[u8]) -> f64 {
         match (self.su_step(header), SU_F1.float(header, self.order)) {
             (Some((_, unit)), first) if first != 0.0 && first.is_finite() => first * unit,
@@ -122,14 +127,14 @@ impl Dialect {
         }
     }
 
-    /// The header's ten times, from the uphole time to the end of the mute, in milliseconds.
+    /// Returns the header's ten times, from the uphole time to the end of the mute, in milliseconds.
     pub fn times(self, header: &[u8]) -> [f64; 10] {
         std::array::from_fn(|n| time_field(n).get(header, self.order) as f64 * self.time_unit(header))
     }
 
     /// Sets the ten times, with `delay` as the delay among them. The scalar changes if it has to.
     pub fn set_times(self, header: &mut [u8], mut times: [f64; 10], delay: f64) -> Result<()> {
-        times[(DELAY.0 - time_field(0).0) / 2] = delay;
+        times[(DELAY.byte - time_field(0).byte) / 2] = delay;
         if let Some((_, unit)) = self.su_step(header) {
             SU_F1.set_float(header, self.order, delay / unit);
             DELAY.set(header, self.order, 0);
@@ -140,8 +145,8 @@ impl Dialect {
         for scalar in [TIME_SCALAR.get(header, self.order)].iter().chain(others) {
             TIME_SCALAR.set(&mut trial, self.order, *scalar);
             let counts = times.map(|time| time / self.time_unit(&trial));
-            // The slack is for delays that have passed through `f32`.
-            if counts.iter().all(|count| (count - count.round()).abs() < 5e-3 && count.abs() < 32767.5) {
+            let fits = |count: &f64| (count - count.round()).abs() < COUNT_TOLERANCE && count.abs() < 32767.5;
+            if counts.iter().all(fits) {
                 for (n, count) in counts.into_iter().enumerate() {
                     time_field(n).set(&mut trial, self.order, count.round() as i64);
                 }
@@ -160,24 +165,26 @@ impl Dialect {
     }
 }
 
+/// Returns the `n`th of the header's ten time fields.
 fn time_field(n: usize) -> Field {
-    Field(95 + 2 * n, 2)
+    Field::new(95 + 2 * n, 2)
 }
 
-/// What differs from header to header in a file. Most files are alike in all of it, and jobs then
-/// need not read their headers.
+/// What differs from header to header in a file. In most files nothing does, and jobs then need not read the headers.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Variety {
+pub(crate) struct HeaderVariation {
+    /// The label and the sample count of the first trace.
     first: Option<(Label, u64)>,
-    pub labels: bool,
-    pub lengths: bool,
+    pub labels_differ: bool,
+    pub lengths_differ: bool,
 }
 
-impl Variety {
+impl HeaderVariation {
     pub fn add(&mut self, header: &[u8], dialect: Dialect) {
-        let own = (dialect.label(header), SAMPLES.unsigned(header, dialect.order));
-        let first = *self.first.get_or_insert(own);
-        self.labels |= own.0 != first.0;
-        self.lengths |= own.1 != first.1;
+        let label = dialect.label(header);
+        let length = SAMPLES.unsigned(header, dialect.order);
+        let (first_label, first_length) = *self.first.get_or_insert((label, length));
+        self.labels_differ |= label != first_label;
+        self.lengths_differ |= length != first_length;
     }
 }

@@ -1,13 +1,11 @@
 //! SEG-Y, SU, .npy and raw files: their bytes, headers and geometry.
 
 pub(crate) mod disk;
-
 pub(crate) mod geometry;
 pub(crate) mod header;
 pub(crate) mod label;
 pub(crate) mod npy;
 pub(crate) mod placing;
-
 pub(crate) mod runs;
 pub(crate) mod sample;
 mod scan;
@@ -29,10 +27,10 @@ use traces::Records;
 /// Each trace's headers, in file order.
 pub(crate) type TraceHeaders<'a> = Box<dyn Iterator<Item = Result<Vec<u8>>> + 'a>;
 
-/// Each spare trace's samples, in file order.
+/// The samples of each off-grid trace, in file order.
 pub(crate) type OffGridTraces<'a, T = f32> = Box<dyn Iterator<Item = Result<Vec<T>>> + 'a>;
 
-/// The items in `chunks`, each of which was read at once.
+/// Flattens `chunks`, each of which was read at once, into single items.
 pub(crate) fn one_by_one<'a, T: 'a>(
     chunks: impl Iterator<Item = Result<Vec<T>>> + 'a,
 ) -> Box<dyn Iterator<Item = Result<T>> + 'a> {
@@ -57,7 +55,7 @@ fn truncated(cause: &str, has_usable_traces: bool) -> Error {
 pub(crate) struct Headers {
     /// The bytes before the first trace. An SU file has none.
     pub prefix: Vec<u8>,
-    /// The bytes after the last.
+    /// The bytes after the last trace.
     pub trailer: Vec<u8>,
     pub records: Records,
     pub geometry: Geometry,
@@ -71,7 +69,7 @@ impl Headers {
     }
 }
 
-/// The bits of each sample.
+/// Returns the bits of each sample.
 pub(crate) fn words_of<D: Dimension>(samples: &Array<f32, D>) -> Array<u64, D> {
     samples.map(|sample| sample.to_bits().into())
 }
@@ -80,35 +78,35 @@ pub(crate) fn words_of<D: Dimension>(samples: &Array<f32, D>) -> Array<u64, D> {
 pub(crate) trait Source: Sync {
     fn shape(&self) -> [usize; 3];
 
-    /// The samples of `region`, in C order.
+    /// Reads the samples of `region`, in C order.
     fn read(&self, region: &Region) -> Result<Array3<f32>>;
 
-    /// The shape as a user sees it: without a section's first axis, or with those that count a series of cubes.
+    /// Returns the shape as a user sees it: without a section's first axis, or with the axes that count a series.
     fn dims(&self) -> Vec<usize> {
         self.shape().to_vec()
     }
 
-    /// The samples of each trace that has no cell, in file order.
+    /// Reads the samples of each trace that has no cell, in file order.
     fn off_grid_traces(&self) -> OffGridTraces<'_> {
         Box::new(std::iter::empty())
     }
 
-    /// The format of [`Source::read_words`]: that of the stored samples, unless `f32` holds all that it can.
+    /// Returns the format of [`Source::read_words`]: the stored one if `f32` could round it, and otherwise `f32`.
     fn word_format(&self) -> SampleFormat {
         SampleFormat::F32
     }
 
-    /// The samples of `region`, as the bits that they have in the [`Source::word_format`].
+    /// Reads the samples of `region` as words, which are the bits that they have in the [`Source::word_format`].
     fn read_words(&self, region: &Region) -> Result<Array3<u64>> {
         Ok(words_of(&self.read(region)?))
     }
 
-    /// The same of [`Source::off_grid_traces`].
+    /// Reads the off-grid traces as words, in file order.
     fn off_grid_words(&self) -> OffGridTraces<'_, u64> {
         Box::new(std::iter::empty())
     }
 
-    /// Whether `f32` has changed any of the samples that have been read so far.
+    /// Returns whether conversion to `f32` has changed any of the samples that have been read so far.
     fn has_rounded(&self) -> bool {
         false
     }

@@ -1,17 +1,17 @@
 //! NumPy's .npy files, and raw samples.
 
 use super::disk::Disk;
+use super::runs::{Run, Runs};
 use super::sample::{ByteOrder, SampleFormat};
 use super::traces::{Records, TraceFile};
 use crate::array::cells;
 use crate::{Error, Result};
-
 use std::sync::Arc;
 
-/// NumPy's own limit.
-const LONGEST_HEADER: usize = 10_000;
+/// The most bytes in a header. This is NumPy's own limit.
+const MAX_HEADER_LEN: usize = 10_000;
 /// The most bytes before the samples.
-pub(super) const LONGEST_START: usize = 12 + LONGEST_HEADER;
+pub(super) const MAX_PREFIX_LEN: usize = 12 + MAX_HEADER_LEN;
 /// The most samples in a file.
 pub(crate) const MOST_SAMPLES: u64 = 1 << 48;
 
@@ -20,6 +20,7 @@ pub(crate) const MOST_AXES: usize = 8;
 
 /// An array in a file.
 pub(crate) struct ArrayFile {
+    /// The byte at which the samples start.
     pub start: u64,
     pub dims: Vec<usize>,
     pub format: SampleFormat,
@@ -27,7 +28,7 @@ pub(crate) struct ArrayFile {
     pub fortran: bool,
 }
 
-/// The shape of the cube that holds a section, a cube, or a series of cubes one after another.
+/// Returns the shape of the cube that holds a section, a cube, or a series of cubes one after another.
 pub(crate) fn cube_shape(dims: &[usize]) -> Result<[usize; 3]> {
     let shape = match *dims {
         [traces, samples] => [1, traces, samples],
@@ -51,16 +52,16 @@ pub(crate) fn cube_shape(dims: &[usize]) -> Result<[usize; 3]> {
     Ok(shape)
 }
 
-/// Python takes either around a string.
+/// The quotes that Python allows around a string.
 const QUOTES: [char; 2] = ['\'', '"'];
 
-/// The text of a header, which is a Python dictionary, from the value of `key` on.
+/// Returns the text of a header, which is a Python dictionary, from the value of `key` on.
 fn value_of<'a>(text: &'a str, key: &str) -> Option<&'a str> {
     let (_, rest) = text.split_once(key)?;
     Some(rest.strip_prefix(QUOTES)?.trim_start().strip_prefix(':')?.trim_start())
 }
 
-/// The lengths in the tuple that `text` starts with.
+/// Parses the lengths in the tuple that `text` starts with.
 fn lengths(text: &str) -> Option<Vec<usize>> {
     let (tuple, _) = text.strip_prefix('(')?.split_once(')')?;
     // A number too long to read is past every limit. Python 2 put an L after each.
@@ -75,7 +76,7 @@ fn lengths(text: &str) -> Option<Vec<usize>> {
         .collect()
 }
 
-/// The meaning of a type such as `<f4`.
+/// Parses a NumPy type such as `<f4`.
 fn sample_type(name: &str) -> Option<(SampleFormat, ByteOrder)> {
     let &[order @ (b'<' | b'>' | b'|' | b'='), kind, size @ (b'1' | b'2' | b'4' | b'8')] = name.as_bytes()
     else {
@@ -88,20 +89,21 @@ fn sample_type(name: &str) -> Option<(SampleFormat, ByteOrder)> {
 }
 
 impl ArrayFile {
+    /// Reads the header of a .npy file.
     pub fn npy(disk: &Disk) -> Result<Self> {
         let name = disk.path.display();
         let damaged = |cause: &str| {
             Error::Damaged(format!("{name} is not a valid .npy file: {cause}; save it again with numpy.save"))
         };
-        let bytes = disk.bytes(0, disk.len.min(LONGEST_START as u64) as usize)?;
+        let bytes = disk.bytes(0, disk.len.min(MAX_PREFIX_LEN as u64) as usize)?;
         let (from, len) = match bytes.strip_prefix(b"\x93NUMPY") {
             Some(&[1, _, a, b, ..]) => (10, usize::from(u16::from_le_bytes([a, b]))),
             Some(&[_, _, a, b, c, d, ..]) => (12, u32::from_le_bytes([a, b, c, d]) as usize),
             _ => return Err(damaged("it does not start as one")),
         };
-        if len > LONGEST_HEADER {
+        if len > MAX_HEADER_LEN {
             return Err(Error::TooLarge(format!(
-                "{name} claims a header of {len} bytes and the limit is {LONGEST_HEADER}; save it again with numpy.save"
+                "{name} claims a header of {len} bytes and the limit is {MAX_HEADER_LEN}; save it again with numpy.save"
             )));
         }
         let text = bytes.get(from..from + len).ok_or_else(|| {
@@ -112,7 +114,7 @@ impl ArrayFile {
 
         let text = String::from_utf8_lossy(text);
         let entry = |key: &str| value_of(&text, key).ok_or_else(|| damaged("its header cannot be read"));
-        // A list here describes records.
+        // A structured array has a list here, and not a string.
         let kind = entry("descr")?.strip_prefix(QUOTES).and_then(|rest| rest.split(QUOTES).next());
         let (format, order) = kind.and_then(sample_type).ok_or_else(unsupported)?;
         let dims = lengths(entry("shape")?).ok_or_else(|| damaged("its shape is not a list of lengths"))?;
@@ -125,9 +127,9 @@ impl ArrayFile {
         Ok(Self { start: (from + len) as u64, dims, format, order, fortran })
     }
 
-    /// The samples as they are stored: in Fortran order the axes are reversed. With `shorten`, a
+    /// Opens the samples as they are stored: in Fortran order the axes are reversed. With `allow_truncated`, a
     /// truncated file in C order gives its whole traces, and `dims` shrinks to hold them.
-    pub fn traces(&mut self, disk: Arc<Disk>, shorten: bool) -> Result<TraceFile> {
+    pub fn traces(&mut self, disk: Arc<Disk>, allow_truncated: bool) -> Result<TraceFile> {
         let mut shape = cube_shape(&self.dims)?;
         let needed = cells(shape) * self.format.size() as u64;
         let found = disk.len - self.start;
@@ -152,7 +154,7 @@ impl ArrayFile {
             return Ok(TraceFile::dense(disk, self.start, records, shape));
         }
         let whole = found / records.len() as u64;
-        if !shorten || self.fortran || whole == 0 {
+        if !allow_truncated || self.fortran || whole == 0 {
             let cause = format!(
                 "{name} is truncated after {whole} whole traces: it has {found} bytes of samples and shape {dims:?} of {format} takes {needed}"
             );
@@ -162,21 +164,16 @@ impl ArrayFile {
         self.dims = shape[3usize.saturating_sub(dims.len())..].to_vec();
         let line = |x: u64| {
             let trace = x * shape[1] as u64;
-            super::runs::Run {
-                trace,
-                count: (whole - trace).min(shape[1] as u64),
-                first: [x as i64, 0],
-                step: [0, 1],
-            }
+            Run { trace, count: (whole - trace).min(shape[1] as u64), first: [x as i64, 0], step: [0, 1] }
         };
-        let cells = Some(Arc::new(super::runs::Runs((0..shape[0] as u64).map(line).collect())));
+        let cells = Some(Arc::new(Runs((0..shape[0] as u64).map(line).collect())));
         let mut file = TraceFile::dense(disk, self.start, records, shape);
         file.cells = cells;
         Ok(file)
     }
 }
 
-/// The header of a .npy file of little-endian samples in C order.
+/// Returns the header of a .npy file of little-endian samples in C order.
 pub(crate) fn header(dims: &[usize], format: SampleFormat) -> Result<Vec<u8>> {
     if format == SampleFormat::Ibm || format.size() == 3 {
         return Err(Error::Unsupported(format!(
@@ -186,6 +183,6 @@ pub(crate) fn header(dims: &[usize], format: SampleFormat) -> Result<Vec<u8>> {
     let kind = format!("<{}{}", &format.to_string()[..1], format.size());
     let lengths: Vec<String> = dims.iter().map(usize::to_string).collect();
     let text = format!("{{'descr': '{kind}', 'fortran_order': False, 'shape': ({}), }}", lengths.join(", "));
-    // 128 bytes in all, which holds any shape within the limits.
+    // The header is padded to 128 bytes, which holds any shape within the limits.
     Ok([b"\x93NUMPY\x01\x00\x76\x00", format!("{text:117}\n").as_bytes()].concat())
 }

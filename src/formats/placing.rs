@@ -3,7 +3,7 @@
 use super::Source;
 use super::geometry::{Geometry, Key, Meaning, OFF_GRID};
 use super::header::Number;
-use super::label::{Dialect, Role, Variety};
+use super::label::{Dialect, HeaderVariation, Role};
 use super::runs::Runs;
 use super::traces::TraceFile;
 use crate::runtime::Monitor;
@@ -11,18 +11,25 @@ use crate::{Error, Result};
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-/// What to take as a key: its meaning, and its field. With no field it counts the traces of a gather.
+/// A key to try: its meaning, and its field. With no field it counts the traces of a gather.
 pub(super) type Candidate = (Meaning, Option<Number>);
 
 /// One seismic trace in this many may repeat another's numbers, which allows for a line written twice.
-const REPEATS: u64 = 10;
-/// Repeats that are let pass at the start of a file, before half of its traces have to be new.
+const TRACES_PER_REPEAT: u64 = 10;
+/// This many repeats are allowed at the start of a file. After that, half of the traces must have new numbers.
 const EARLY_REPEATS: u64 = 64;
 /// The bytes that an entry of a set takes.
-const ENTRY: u64 = 48;
+const SET_ENTRY_BYTES: u64 = 48;
+/// The search may use this many bytes, however small the budget is.
+const MIN_BUDGET: u64 = 1 << 20;
+/// The job can be cancelled once in this many headers.
+const HEADERS_PER_REPORT: u64 = 4096;
+/// A trace's numbers are up to three keys and then, at this index, 1 if the trace is seismic or 0 if it is not.
+const SEISMIC: usize = 3;
 
-/// The numbers of every trace: its keys, and last 1 if it is seismic.
-struct Numbers {
+/// The values that the keys of one trial have in a file.
+struct KeyValues {
+    /// The numbers of each trace.
     traces: Runs<4>,
     /// The values of each key, apart from those of traces whose keys are all zero.
     seen: Vec<BTreeSet<i64>>,
@@ -35,8 +42,8 @@ pub(super) struct Placer<'a> {
     pub dialect: Dialect,
     pub budget: u64,
     pub monitor: &'a Monitor,
-    /// Known once any trial has read every header.
-    pub variety: Option<Variety>,
+    /// What differs between the headers. It is known once a trial has read them all.
+    pub variation: Option<HeaderVariation>,
 }
 
 fn product(lens: impl Iterator<Item = usize>) -> u64 {
@@ -44,14 +51,14 @@ fn product(lens: impl Iterator<Item = usize>) -> u64 {
 }
 
 impl Placer<'_> {
-    /// The geometry, if `keys` give nearly every seismic trace its own cell of a grid that has at
-    /// most `sparsity` cells a trace.
+    /// Returns the geometry, if `keys` give nearly every seismic trace its own cell of a grid that has at most
+    /// `sparsity` cells a trace.
     pub fn place(&mut self, keys: &[Candidate], sparsity: u64) -> Result<Option<Geometry>> {
-        let Some(Numbers { traces: numbers, mut seen, any_seismic }) = self.read(keys, sparsity)? else {
+        let Some(KeyValues { traces: numbers, mut seen, any_seismic }) = self.read(keys, sparsity)? else {
             return Ok(None);
         };
         // Numbers that are all zero belong to a grid that counts from zero, and are blank in any other.
-        if numbers.iter().any(|own| own[..3] == [0; 3]) && seen.iter().all(reaches_zero) {
+        if numbers.iter().any(|own| own[..SEISMIC] == [0; 3]) && seen.iter().all(reaches_zero) {
             for values in &mut seen {
                 values.insert(0);
             }
@@ -62,7 +69,7 @@ impl Placer<'_> {
         let key = |(c, (&(meaning, number), seen)): (usize, (&Candidate, BTreeSet<i64>))| {
             let rising: i64 =
                 numbers.iter().zip(numbers.iter().skip(1)).map(|(a, b)| (b[c] - a[c]).signum()).sum();
-            let mut values = axis(meaning, seen);
+            let mut values = axis_values(meaning, seen);
             if rising < 0 {
                 values.reverse();
             }
@@ -83,18 +90,21 @@ impl Placer<'_> {
     }
 
     /// Reads the keys of every trace, unless it becomes plain on the way that they make no grid.
-    fn read(&mut self, keys: &[Candidate], sparsity: u64) -> Result<Option<Numbers>> {
+    fn read(&mut self, keys: &[Candidate], sparsity: u64) -> Result<Option<KeyValues>> {
         let total = self.file.traces();
         let by_component = keys[0].0 == Meaning::Component;
-        let mut numbers =
-            Numbers { traces: Runs::default(), seen: vec![BTreeSet::new(); keys.len()], any_seismic: false };
-        let mut variety = Variety::default();
+        let mut numbers = KeyValues {
+            traces: Runs::default(),
+            seen: vec![BTreeSet::new(); keys.len()],
+            any_seismic: false,
+        };
+        let mut variation = HeaderVariation::default();
         let mut last = [i64::MIN; 4];
         let mut seismic = 0;
         let mut repeats = 0;
         for header in self.file.trace_headers() {
             let header = header?;
-            variety.add(&header, self.dialect);
+            variation.add(&header, self.dialect);
             let is_seismic = Role::of(&header, self.dialect.order).is_seismic();
             let mut own = [0, 0, 0, is_seismic.into()];
             for (c, (_, number)) in keys.iter().enumerate() {
@@ -106,9 +116,14 @@ impl Placer<'_> {
                 };
             }
             numbers.traces.push(own);
-            if own[..3] != [0; 3] && (is_seismic || !by_component) {
+            if own[..SEISMIC] != [0; 3] && (is_seismic || !by_component) {
                 for (c, seen) in numbers.seen.iter_mut().enumerate() {
-                    if own[c] != last[c] || seen.is_empty() || own[3] != last[3] || last[..3] == [0; 3] {
+                    // A value that the previous trace has inserted need not be looked up again.
+                    if own[c] != last[c]
+                        || seen.is_empty()
+                        || own[SEISMIC] != last[SEISMIC]
+                        || last[..SEISMIC] == [0; 3]
+                    {
                         seen.insert(own[c]);
                     }
                 }
@@ -125,35 +140,35 @@ impl Placer<'_> {
             }
             let done = numbers.traces.traces();
             let entries: u64 = numbers.seen.iter().map(|seen| seen.len() as u64).sum();
-            let needed = 2 * (numbers.traces.bytes() + ENTRY * entries + cells / 8);
-            if needed > self.budget.max(1 << 20) {
+            let needed = 2 * (numbers.traces.bytes() + SET_ENTRY_BYTES * entries + cells / 8);
+            if needed > self.budget.max(MIN_BUDGET) {
                 return Err(Error::OverBudget {
                     needed: needed.saturating_mul(total.div_ceil(done)),
                     budget: self.budget,
                 });
             }
-            if done.is_multiple_of(4096) {
+            if done.is_multiple_of(HEADERS_PER_REPORT) {
                 self.monitor.report(0.0)?;
             }
         }
-        self.variety = Some(variety);
+        self.variation = Some(variation);
         numbers.any_seismic = seismic > 0;
         Ok(Some(numbers))
     }
 }
 
-/// Each trace's cell, unless too many seismic traces have none.
+/// Returns each trace's cell, unless too many seismic traces have none.
 fn assign(geometry: &Geometry, numbers: &Runs<4>, any_seismic: bool) -> Option<Runs<2>> {
     let [nx, ny] = geometry.grid();
-    let places: Vec<HashMap<i64, usize>> =
+    let indices: Vec<HashMap<i64, usize>> =
         geometry.keys.iter().map(|key| key.values.iter().copied().zip(0..).collect()).collect();
     let cell_of = |own: [i64; 4]| {
-        places
+        indices
             .iter()
             .zip(own)
-            .try_fold(0, |cell, (places, number)| Some(cell * places.len() + places.get(&number)?))
+            .try_fold(0, |cell, (axis, number)| Some(cell * axis.len() + axis.get(&number)?))
     };
-    let is_seismic = |own: [i64; 4]| own[3] == 1 || !any_seismic;
+    let is_seismic = |own: [i64; 4]| own[SEISMIC] == 1 || !any_seismic;
     let bit = |cell: usize| 1 << (cell % 8);
 
     // A seismic trace has the first claim to a cell, wherever it lies in the file.
@@ -166,7 +181,7 @@ fn assign(geometry: &Geometry, numbers: &Runs<4>, any_seismic: bool) -> Option<R
     let mut taken = vec![0u8; claimed.len()];
     let mut runs = Runs::default();
     let mut seismic = 0;
-    let mut spare = 0;
+    let mut off_grid = 0;
     for own in numbers.iter() {
         let is_free = |&cell: &usize| {
             (taken[cell / 8] | if is_seismic(own) { 0 } else { claimed[cell / 8] }) & bit(cell) == 0
@@ -176,47 +191,47 @@ fn assign(geometry: &Geometry, numbers: &Runs<4>, any_seismic: bool) -> Option<R
             taken[cell / 8] |= bit(cell);
             runs.push([(cell / ny) as i64, (cell % ny) as i64]);
         } else {
-            spare += u64::from(is_seismic(own));
+            off_grid += u64::from(is_seismic(own));
             runs.push(OFF_GRID);
         }
     }
-    (spare * REPEATS <= seismic).then_some(runs)
+    (off_grid * TRACES_PER_REPEAT <= seismic).then_some(runs)
 }
 
-/// The largest step that reaches all of `values`, which rise.
+/// Returns the greatest common divisor of the differences between `values`, which rise. It is at least 1.
 pub(crate) fn common_step(values: impl Iterator<Item = i64> + Clone) -> i64 {
     let mut step = 0;
     for (low, high) in values.clone().zip(values.skip(1)) {
-        let mut rest = high - low;
-        while rest != 0 {
-            (step, rest) = (rest, step % rest);
+        let mut remainder = high - low;
+        while remainder != 0 {
+            (step, remainder) = (remainder, step % remainder);
         }
     }
     step.max(1)
 }
 
-/// Whether zero is among `values`, or the next step from them.
+/// Returns whether zero is among `values`, or within one step of them.
 fn reaches_zero(values: &BTreeSet<i64>) -> bool {
     values
         .iter()
         .map(|value| value.abs())
         .min()
-        .is_none_or(|least| least <= common_step(values.iter().copied()))
+        .is_none_or(|nearest| nearest <= common_step(values.iter().copied()))
 }
 
-/// The values along an axis. Lines and channels that are missing get their places.
-fn axis(meaning: Meaning, seen: BTreeSet<i64>) -> Vec<i64> {
+/// Returns the values along an axis, with those of missing lines and channels filled in.
+fn axis_values(meaning: Meaning, seen: BTreeSet<i64>) -> Vec<i64> {
     let values: Vec<i64> = seen.into_iter().collect();
     let step = common_step(values.iter().copied());
     let first = values[0];
     let last = values[values.len() - 1];
-    // The most places for each value that is there. Beyond that the numbering itself has jumps.
-    let places = match meaning {
+    // The axis may be this many times as long as the values that were seen. Beyond that the numbering has jumps.
+    let max_growth = match meaning {
         Meaning::Inline | Meaning::Crossline => 16,
         Meaning::Offset | Meaning::Channel | Meaning::Cdp => 2,
         Meaning::Record | Meaning::Component => 0,
     };
-    if (last - first) / step < places * values.len() as i64 {
+    if (last - first) / step < max_growth * values.len() as i64 {
         (first..=last).step_by(step as usize).collect()
     } else {
         values

@@ -1,5 +1,4 @@
-//! A number, or several, for every trace of a file, in little memory: sorted files are a few
-//! arithmetic progressions.
+//! One or more numbers for every trace of a file, stored as arithmetic progressions. A sorted file needs few.
 
 use std::array::from_fn;
 use std::ops::Range;
@@ -7,6 +6,7 @@ use std::ops::Range;
 /// Consecutive traces whose numbers advance by a fixed step.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Run<const N: usize> {
+    /// The index in the file of the run's first trace.
     pub trace: u64,
     pub count: u64,
     pub first: [i64; N],
@@ -14,15 +14,17 @@ pub(crate) struct Run<const N: usize> {
 }
 
 impl<const N: usize> Run<N> {
+    /// Returns the numbers of the run's `n`th trace.
     pub fn at(&self, n: u64) -> [i64; N] {
         from_fn(|c| self.first[c] + n as i64 * self.step[c])
     }
 
-    /// The part whose numbers lie in `ranges`, if there is one.
+    /// Returns the part of the run whose numbers lie in `ranges`, if there is one.
     pub fn within(&self, ranges: [&Range<usize>; N]) -> Option<Self> {
         let mut from = 0;
         let mut to = self.count as i64;
         for ((range, first), step) in ranges.into_iter().zip(self.first).zip(self.step) {
+            // Trace n is inside if low <= n * step <= high.
             let low = range.start as i64 - first;
             let high = range.end as i64 - 1 - first;
             let (low, high) = if step < 0 { (-high, -low) } else { (low, high) };
@@ -42,6 +44,7 @@ impl<const N: usize> Run<N> {
     }
 }
 
+/// The runs of all the traces of a file, in file order and without gaps.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Runs<const N: usize>(pub Vec<Run<N>>);
 
@@ -67,13 +70,13 @@ impl<const N: usize> Runs<N> {
         }
     }
 
-    /// The numbers of one of the traces.
+    /// Returns the numbers of the trace with this index.
     pub fn get(&self, trace: u64) -> [i64; N] {
         let run = &self.0[self.0.partition_point(|run| run.trace <= trace) - 1];
         run.at(trace - run.trace)
     }
 
-    /// Each trace's numbers, in file order.
+    /// Returns each trace's numbers, in file order.
     pub fn iter(&self) -> impl Iterator<Item = [i64; N]> {
         self.0.iter().flat_map(|run| (0..run.count).map(|n| run.at(n)))
     }

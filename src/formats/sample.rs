@@ -66,7 +66,7 @@ pub enum SampleFormat {
 
 use SampleFormat::*;
 
-/// Each format with its name, its bytes and its code in SEG-Y.
+/// Each format with its name, its size in bytes, and its code in SEG-Y or 0 for none. The order is the enum's.
 const FORMATS: [(SampleFormat, &str, usize, u8); 14] = [
     (Ibm, "ibm", 4, 1),
     (F16, "f16", 2, 0),
@@ -100,8 +100,8 @@ impl FromStr for SampleFormat {
             .replace("float", "f")
             .replace("uint", "u")
             .replace("int", "i");
-        FORMATS.iter().find(|entry| entry.1 == short).map(|entry| entry.0).ok_or_else(|| {
-            let names = FORMATS.map(|entry| entry.1).join(", ");
+        FORMATS.iter().find(|&&(_, name, ..)| name == short).map(|&(format, ..)| format).ok_or_else(|| {
+            let names = FORMATS.map(|(_, name, ..)| name).join(", ");
             Error::InvalidArgument(format!("{name:?} is not a sample format; choose one of: ieee, {names}"))
         })
     }
@@ -117,10 +117,10 @@ impl SampleFormat {
     }
 
     pub(crate) fn from_code(code: i64) -> Option<Self> {
-        FORMATS.iter().find(|entry| code > 0 && i64::from(entry.3) == code).map(|entry| entry.0)
+        FORMATS.iter().map(|&(format, ..)| format).find(|format| code > 0 && i64::from(format.code()) == code)
     }
 
-    /// The lowest and highest value of an integer format.
+    /// Returns the lowest and highest value of an integer format.
     pub(crate) fn range(self) -> Option<(f32, f32)> {
         let values = (8.0 * self.size() as f32).exp2();
         match self {
@@ -130,12 +130,12 @@ impl SampleFormat {
         }
     }
 
-    /// The lowest and highest value of a format that cannot hold every `f32`.
+    /// Returns the lowest and highest value of a format that cannot hold every `f32`.
     pub(crate) fn limits(self) -> Option<(f32, f32)> {
         if self == F16 { Some((half::f16::MIN.into(), half::f16::MAX.into())) } else { self.range() }
     }
 
-    /// Whether a file of this format rounds samples that it is given, and its reader has to allow for that.
+    /// Returns whether storing a sample in this format rounds it to an integer or to an IBM float.
     pub(crate) fn rounds(self) -> bool {
         self == Ibm || self.range().is_some()
     }
@@ -160,7 +160,7 @@ impl SampleFormat {
                 *sample = read(order.big(bytes));
             }
         }
-        macro_rules! plain {
+        macro_rules! convert {
             ($type:ty) => {
                 each(order, bytes, samples, |bytes| <$type>::from_be_bytes(bytes) as f32)
             };
@@ -169,21 +169,21 @@ impl SampleFormat {
             Ibm => each(order, bytes, samples, |bytes| from_ibm(u32::from_be_bytes(bytes))),
             F16 => each(order, bytes, samples, |bytes| half::f16::from_be_bytes(bytes).to_f32()),
             F32 => each(order, bytes, samples, f32::from_be_bytes),
-            F64 => plain!(f64),
-            I8 => plain!(i8),
-            I16 => plain!(i16),
+            F64 => convert!(f64),
+            I8 => convert!(i8),
+            I16 => convert!(i16),
             I24 => each(order, bytes, samples, |[a, b, c]| (i32::from_be_bytes([a, b, c, 0]) >> 8) as f32),
-            I32 => plain!(i32),
-            I64 => plain!(i64),
-            U8 => plain!(u8),
-            U16 => plain!(u16),
+            I32 => convert!(i32),
+            I64 => convert!(i64),
+            U8 => convert!(u8),
+            U16 => convert!(u16),
             U24 => each(order, bytes, samples, |[a, b, c]| u32::from_be_bytes([0, a, b, c]) as f32),
-            U32 => plain!(u32),
-            U64 => plain!(u64),
+            U32 => convert!(u32),
+            U64 => convert!(u64),
         }
     }
 
-    /// Integers are rounded, and held within their range.
+    /// Stores `samples` in `bytes`. Integers are rounded, and clipped to their range.
     pub(crate) fn encode(self, order: ByteOrder, samples: &[f32], bytes: &mut [u8]) {
         fn each<const N: usize>(
             order: ByteOrder,
@@ -228,14 +228,15 @@ fn power_of_two(exponent: i32) -> f64 {
     f64::from_bits(((exponent + 1023) as u64) << 52)
 }
 
-/// A sign, an exponent of 16 in excess 64, and 24 bits of fraction, normalised or not.
+/// Returns the value of an IBM float, normalised or not. It has a sign, a 7-bit exponent and a 24-bit fraction: `value
+/// = ± fraction · 2⁻²⁴ · 16^(exponent − 64) = ± fraction · 2^(4 · exponent − 280)`.
 #[inline]
 pub(super) fn ibm_value(word: u32) -> f64 {
     let magnitude = f64::from(word & 0xff_ffff) * power_of_two(4 * (word >> 24 & 0x7f) as i32 - 280);
     f64::from_bits(magnitude.to_bits() | u64::from(word >> 31) << 63)
 }
 
-/// The normalised word of `value`, which has no more bits than an `f32`.
+/// Returns the normalised IBM word of `value`, which has no more bits than an `f32`.
 #[inline]
 pub(super) fn ibm_word(value: f64) -> u32 {
     let sign = u32::from(value.is_sign_negative()) << 31;
@@ -255,34 +256,38 @@ fn to_ibm(sample: f32) -> u32 {
     ibm_word(sample.into())
 }
 
-/// An IBM fraction starts with up to three zero bits, and lacks as many at its end.
+/// Rounds `sample` as IBM's format would. Its fraction starts with up to three zero bits, and loses as many at its end.
 #[inline(always)]
 fn nearest_ibm(sample: f32) -> f32 {
-    let lacking = 3 - ((sample.to_bits() >> 23) + 1) % 4;
-    f32::from_bits((sample.to_bits() + (1 << lacking >> 1)) >> lacking << lacking)
+    let lost_bits = 3 - ((sample.to_bits() >> 23) + 1) % 4;
+    f32::from_bits((sample.to_bits() + (1 << lost_bits >> 1)) >> lost_bits << lost_bits)
 }
 
-/// The format that 32-bit samples seem to have, if it is not the `declared` one.
+/// Returns the format that 32-bit samples seem to have, if it is not the `declared` one.
 pub(crate) fn likelier_format(
     declared: SampleFormat,
     order: ByteOrder,
     bytes: &[u8],
 ) -> Option<SampleFormat> {
+    // Fewer non-zero samples than this say too little.
+    const MIN_WORDS: usize = 100;
+    // Reading the words as IBM floats must raise the correlation by this much to count as smoother.
+    const MARGIN: f64 = 0.03;
     let words = bytes.as_chunks().0.iter().map(|&word| u32::from_be_bytes(order.big(word)));
     let words: Vec<u32> = words.filter(|word| word << 1 != 0).collect();
     // An IBM fraction seldom starts with a zero digit; the same bits of an IEEE number often do.
     let unnormalised = words.iter().filter(|&word| word & 0xf0_0000 == 0).count();
     let one_exponent = words.iter().all(|word| word << 1 >> 25 == words[0] << 1 >> 25);
-    // The wrong reading bends the waveform, and neighbours are less alike.
-    let likeness = |read: fn(u32) -> f32| {
+    // The wrong format distorts the waveform, which lowers the correlation Σ x[n] x[n + 1] / Σ x[n]².
+    let lag_one_correlation = |read: fn(u32) -> f32| {
         let value = |word: u32| f64::from(read(word));
         let lagged: f64 = words.windows(2).map(|pair| value(pair[0]) * value(pair[1])).sum();
-        let likeness = lagged / words.iter().map(|&word| value(word).powi(2)).sum::<f64>();
-        if likeness.is_finite() { likeness.max(0.0) } else { -1.0 }
+        let correlation = lagged / words.iter().map(|&word| value(word).powi(2)).sum::<f64>();
+        if correlation.is_finite() { correlation.max(0.0) } else { -1.0 }
     };
-    let ibm_is_smoother = likeness(from_ibm) > likeness(f32::from_bits) + 0.03;
+    let ibm_is_smoother = lag_one_correlation(from_ibm) > lag_one_correlation(f32::from_bits) + MARGIN;
     match declared {
-        _ if words.len() < 100 || one_exponent => None,
+        _ if words.len() < MIN_WORDS || one_exponent => None,
         Ibm if 100 * unnormalised > words.len() && !ibm_is_smoother => Some(F32),
         F32 if unnormalised == 0 && ibm_is_smoother => Some(Ibm),
         _ => None,

@@ -3,28 +3,28 @@
 use super::Source;
 use super::geometry::Geometry;
 use super::geometry::Meaning::{self, *};
-use super::header::{KIND, LINES, Number, SU_LINES};
-use super::label::{Dialect, Variety};
+use super::header::{KIND, LINES, Number, OFFSET, SU_LINES};
+use super::label::{Dialect, HeaderVariation};
 use super::placing::{Candidate, Placer};
 use super::sample::SampleFormat;
-use super::scan::{self, LARGEST_LINE};
+use super::scan::{self, LINE_NUMBER_LIMIT};
 use super::traces::TraceFile;
 use crate::error::require;
 use crate::runtime::Monitor;
 use crate::{Error, Remedy, Result, Warning};
 
 /// Keys and their bytes. Byte 0 counts the traces of a gather in file order.
-type Usual = &'static [(Meaning, usize)];
+type KeyBytes = &'static [(Meaning, usize)];
 
 /// The standard's own keys, in the order in which they are tried.
-const STANDARD: [Usual; 4] = [
+const STANDARD: [KeyBytes; 4] = [
     &[(Inline, 189), (Crossline, 193)],
     &[(Inline, 189), (Crossline, 193), (Offset, 37)],
     &[(Inline, 189), (Crossline, 193), (Channel, 25)],
     &[(Record, 9), (Channel, 13)],
 ];
-/// Those that one system or another has made common.
-const CUSTOMARY: [Usual; 9] = [
+/// Keys that one processing system or another has made common.
+const CUSTOMARY: [KeyBytes; 9] = [
     &[(Inline, 9), (Crossline, 21)],
     &[(Inline, 221), (Crossline, 21)],
     &[(Inline, 5), (Crossline, 21)],
@@ -35,25 +35,27 @@ const CUSTOMARY: [Usual; 9] = [
     &[(Cdp, 21), (Channel, 25)],
     &[(Inline, 181), (Crossline, 185)],
 ];
-/// Gathers whose traces have no usable numbers of their own.
-const COUNTED: [Usual; 4] = [
+/// The keys of gathers whose traces have no usable numbers of their own.
+const COUNTED: [KeyBytes; 4] = [
     &[(Inline, 189), (Crossline, 193), (Channel, 0)],
     &[(Record, 9), (Channel, 0)],
     &[(Cdp, 21), (Channel, 0)],
     &[(Record, 17), (Channel, 0)],
 ];
 
-/// The most cells a trace on fields that the user names, on the standard's line numbers, and on
-/// any others, where chance could explain a sparse grid.
-const NAMED_SPARSITY: u64 = 256;
+/// A grid may have this many cells a trace: on fields that the user gives, on the standard's line numbers, and on any
+/// other fields, where a sparse grid could be a coincidence.
+const GIVEN_SPARSITY: u64 = 256;
 const STANDARD_SPARSITY: u64 = 32;
 const SPARSITY: u64 = 5;
-/// A guessed grid has at least this many places along each axis. Any field that alternates makes two.
-const LEAST_SIDE: usize = 3;
+/// A guessed grid has at least this many cells along each axis. Any field that alternates would make two.
+const MIN_SIDE: usize = 3;
+/// The bytes of a trace header that hold its offset, elevations and coordinates.
+const POSITION_BYTES: std::ops::Range<usize> = 37..89;
 
 /// What the caller says of the geometry.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Hints {
+pub(crate) struct GeometryHints {
     /// The bytes of the inline and the crossline number.
     pub bytes: Option<[usize; 2]>,
     pub formats: [Option<SampleFormat>; 2],
@@ -62,22 +64,23 @@ pub(crate) struct Hints {
 }
 
 /// A file's geometry, and what else the search has learnt.
-pub(crate) struct Found {
+pub(crate) struct SearchResult {
     pub geometry: Geometry,
-    pub variety: Variety,
+    pub variation: HeaderVariation,
     pub warning: Option<Warning>,
 }
 
+/// Finds the geometry of `file`, within `budget` bytes of memory.
 pub(crate) fn find(
     file: &TraceFile,
     dialect: Dialect,
-    hints: Hints,
+    hints: GeometryHints,
     budget: u64,
     monitor: &Monitor,
-) -> Result<Found> {
-    let mut placer = Placer { file, dialect, budget, monitor, variety: None };
+) -> Result<SearchResult> {
+    let mut placer = Placer { file, dialect, budget, monitor, variation: None };
     let (mut geometry, mut warning) = match hints.bytes {
-        Some(bytes) => (named(&mut placer, bytes, hints.formats)?, None),
+        Some(bytes) => (from_given_bytes(&mut placer, bytes, hints.formats)?, None),
         None => detect(&mut placer)?,
     };
     if let Some(grid @ [nx, ny]) = hints.grid {
@@ -90,63 +93,64 @@ pub(crate) fn find(
             geometry = if nx == 1 { Geometry::sequence(file.traces()) } else { Geometry::in_order(grid) };
         }
     }
-    let mut variety = placer.variety.unwrap_or_default();
-    if placer.variety.is_none() {
+    let mut variation = placer.variation.unwrap_or_default();
+    if placer.variation.is_none() {
         for header in file.trace_headers() {
-            variety.add(&header?, dialect);
+            variation.add(&header?, dialect);
         }
     }
-    Ok(Found { geometry, variety, warning })
+    Ok(SearchResult { geometry, variation, warning })
 }
 
-fn candidates(usual: Usual) -> Vec<Candidate> {
-    usual.iter().map(|&(meaning, byte)| (meaning, (byte > 0).then_some(Number::at(byte)))).collect()
+fn candidates(keys: KeyBytes) -> Vec<Candidate> {
+    keys.iter().map(|&(meaning, byte)| (meaning, (byte > 0).then_some(Number::at(byte)))).collect()
 }
 
-/// The components of one station often share all their numbers.
+/// Returns `keys` after a key for the component, since the components of one station often share all their numbers.
 fn by_component(keys: &[Candidate]) -> Vec<Candidate> {
-    [&[(Component, Some(Number { byte: KIND.0, format: SampleFormat::I16 }))], keys].concat()
+    [&[(Component, Some(Number { byte: KIND.byte, format: SampleFormat::I16 }))], keys].concat()
 }
 
 fn has_line_numbers(geometry: &Geometry) -> bool {
-    geometry.keys.iter().all(|key| key.values[0].abs() < LARGEST_LINE)
+    geometry.keys.iter().all(|key| key.values[0].abs() < LINE_NUMBER_LIMIT)
 }
 
-fn named(placer: &mut Placer<'_>, bytes: [usize; 2], formats: [Option<SampleFormat>; 2]) -> Result<Geometry> {
+/// Returns the grid of the line numbers at `bytes`. Where their format is not given, each is tried.
+fn from_given_bytes(
+    placer: &mut Placer<'_>,
+    bytes: [usize; 2],
+    formats: [Option<SampleFormat>; 2],
+) -> Result<Geometry> {
     let known = formats.iter().flatten().all(|format| Number::FORMATS.contains(format));
     require(known, "a line number is one of i32, i16, u16, ieee and ibm; choose among those")?;
-    let numbers =
-        |usual: SampleFormat| [0, 1].map(|c| Number { byte: bytes[c], format: formats[c].unwrap_or(usual) });
+    let numbers = |default: SampleFormat| {
+        [0, 1].map(|c| Number { byte: bytes[c], format: formats[c].unwrap_or(default) })
+    };
     let fits =
         |number: &Number| (1..=placer.file.records.header + 1 - number.format.size()).contains(&number.byte);
     let mut trials: Vec<[Number; 2]> =
         Number::FORMATS.map(numbers).into_iter().filter(|pair| pair.iter().all(fits)).collect();
     trials.dedup();
     require(!trials.is_empty(), "a line number must start at a byte from 1 to 237 of the trace header")?;
-    let mut unlikely = None;
+    let mut fallback = None;
     for [inline, crossline] in trials {
         let lines = [(Inline, Some(inline)), (Crossline, Some(crossline))];
         let gathers = |third: Candidate| vec![lines[0], lines[1], third];
-        let offset = (Offset, Some(Number::at(37)));
+        let offset = (Offset, Some(Number::at(OFFSET.byte)));
         for keys in [lines.to_vec(), gathers(offset), by_component(&lines)] {
-            match placer.place(&keys, NAMED_SPARSITY)? {
-                // Two short numbers, or a float, read as one long number give a line or huge values.
-                Some(found) if has_line_numbers(&found) && !found.grid().contains(&1) => return Ok(found),
-                Some(found)
-                    if unlikely
-                        .as_ref()
-                        .is_none_or(|known| !has_line_numbers(known) && has_line_numbers(&found)) =>
-                {
-                    unlikely = Some(found)
-                }
-                Some(_) => {}
-                None => continue,
+            let Some(found) = placer.place(&keys, GIVEN_SPARSITY)? else { continue };
+            // Two short numbers, or a float, read as one long number give a line or huge values.
+            if has_line_numbers(&found) && !found.grid().contains(&1) {
+                return Ok(found);
+            }
+            if fallback.as_ref().is_none_or(|known| !has_line_numbers(known) && has_line_numbers(&found)) {
+                fallback = Some(found);
             }
             break;
         }
     }
     let [inline, crossline] = bytes;
-    unlikely.ok_or_else(|| {
+    fallback.ok_or_else(|| {
         Error::Geometry(format!(
             "bytes {inline} and {crossline} of {} do not put each trace in its own cell of a grid; check them against the text header",
             placer.file.disk.path.display()
@@ -154,15 +158,15 @@ fn named(placer: &mut Placer<'_>, bytes: [usize; 2], formats: [Option<SampleForm
     })
 }
 
-/// The keys that need no warning: the standard's, also by component and where this program puts them in SU.
-fn standard(su: bool) -> Vec<Vec<Candidate>> {
+/// Returns the keys that need no warning: the standard's, also by component and where this program puts them in SU.
+fn standard_keys(su: bool) -> Vec<Vec<Candidate>> {
     let mut all: Vec<Vec<Candidate>> = STANDARD.map(candidates).into();
     if su {
         let moved = |keys: &Vec<Candidate>| {
             let lines = [Inline, Crossline]
                 .into_iter()
                 .zip(SU_LINES)
-                .map(|(meaning, field)| (meaning, Some(Number::at(field.0))));
+                .map(|(meaning, field)| (meaning, Some(Number::at(field.byte))));
             lines.chain(keys[2..].iter().copied()).collect()
         };
         let ours: Vec<Vec<Candidate>> = all[..3].iter().map(moved).collect();
@@ -174,33 +178,41 @@ fn standard(su: bool) -> Vec<Vec<Candidate>> {
     all
 }
 
+fn with_guess_warning(found: Geometry) -> (Geometry, Option<Warning>) {
+    let cause = format!(
+        "the standard's line numbers make no grid, so the geometry is a guess: {found}; if it is wrong,"
+    );
+    (found, Some(Warning::new(cause, &[Remedy::LineBytes])))
+}
+
+fn has_min_side(geometry: &Geometry, side: usize) -> bool {
+    geometry.grid().iter().all(|&len| len >= side)
+}
+
+/// Tries the usual keys, and then any pair of fields. A grid is preferred to a single line.
 fn detect(placer: &mut Placer<'_>) -> Result<(Geometry, Option<Warning>)> {
-    let guess = |found: Geometry| {
-        let cause = format!(
-            "the standard's line numbers make no grid, so the geometry is a guess: {found}; if it is wrong,"
-        );
-        Ok((found, Some(Warning::new(cause, &[Remedy::LineBytes]))))
-    };
-    let is_cube = |found: &Geometry, side: usize| found.grid().iter().all(|&len| len >= side);
-    let standard = standard(placer.dialect.su);
+    let standard = standard_keys(placer.dialect.su);
     let mut line = None;
     for (n, keys) in standard.iter().cloned().chain(CUSTOMARY.map(candidates)).enumerate() {
-        let first_byte =
-            keys.iter().find(|key| key.0 != Component).and_then(|key| key.1).map(|number| number.byte);
-        let on_lines = first_byte == Some(LINES[0].0) || first_byte == Some(SU_LINES[0].0);
+        let first_field =
+            keys.iter().find(|(meaning, _)| *meaning != Component).and_then(|&(_, field)| field);
+        let on_lines =
+            first_field.is_some_and(|field| [LINES[0].byte, SU_LINES[0].byte].contains(&field.byte));
         let Some(found) = placer.place(&keys, if on_lines { STANDARD_SPARSITY } else { SPARSITY })? else {
             continue;
         };
-        // SU keeps floats at the standard's bytes, and one component is no grid of components.
-        if on_lines && !has_line_numbers(&found) || keys[0].0 == Component && found.keys[0].values.len() == 1
-        {
+        let first_key = &found.keys[0];
+        let is_one_component = first_key.meaning == Component && first_key.values.len() == 1;
+        // SU keeps floats at the standard's bytes, which read as huge line numbers.
+        if on_lines && !has_line_numbers(&found) || is_one_component {
             continue;
         }
-        if is_cube(&found, 2) {
-            return if n < standard.len() || found.is_prestack() { Ok((found, None)) } else { guess(found) };
+        if has_min_side(&found, 2) {
+            let is_trusted = n < standard.len() || found.is_prestack();
+            return Ok(if is_trusted { (found, None) } else { with_guess_warning(found) });
         }
         // One line counts if its numbers are set: an unused key is 0 throughout.
-        let is_set = found.keys[0].values != [0] || n == 0 && placer.file.traces() > 1;
+        let is_set = first_key.values != [0] || n == 0 && placer.file.traces() > 1;
         if is_set && n <= standard.len() {
             line = line.or(Some(found));
         }
@@ -208,26 +220,29 @@ fn detect(placer: &mut Placer<'_>) -> Result<(Geometry, Option<Warning>)> {
 
     for keys in scan::pairs(placer.file, SPARSITY)? {
         // The receivers of one shot may lie on a grid too, and it stays a shot.
-        let on_coordinates =
-            keys.iter().filter_map(|key| key.1).any(|number| (37..89).contains(&number.byte));
-        if line.is_some() && on_coordinates {
+        let mut fields = keys.iter().filter_map(|&(_, field)| field);
+        if line.is_some() && fields.any(|field| POSITION_BYTES.contains(&field.byte)) {
             continue;
         }
-        if let Some(found) = placer.place(&keys, SPARSITY)?.filter(|found| is_cube(found, LEAST_SIDE)) {
-            return guess(found);
+        if let Some(found) = placer.place(&keys, SPARSITY)?.filter(|found| has_min_side(found, MIN_SIDE)) {
+            return Ok(with_guess_warning(found));
         }
     }
-    if let Some(line) = line {
-        return Ok((line, None));
+    match line {
+        Some(line) => Ok((line, None)),
+        None => from_file_order(placer),
     }
+}
+
+/// Takes the traces as gathers that are counted in file order or, failing that, as one line.
+fn from_file_order(placer: &mut Placer<'_>) -> Result<(Geometry, Option<Warning>)> {
+    let is_gathers = |found: &Geometry| {
+        let [gathers, channels] = found.grid();
+        gathers > 1 && channels >= MIN_SIDE && 2 * gathers as u64 <= found.cells.traces()
+    };
     for keys in COUNTED.map(candidates) {
-        let is_gathers = |found: &Geometry| {
-            found.grid()[0] > 1
-                && found.grid()[1] >= LEAST_SIDE
-                && 2 * found.grid()[0] as u64 <= found.cells.traces()
-        };
         if let Some(found) = placer.place(&keys, SPARSITY)?.filter(is_gathers) {
-            return guess(found);
+            return Ok(with_guess_warning(found));
         }
     }
     let by_cdp = placer.place(&candidates(&[(Cdp, 21)]), SPARSITY)?.filter(|found| found.grid()[1] > 1);

@@ -1,5 +1,5 @@
-//! Finds where the traces of a SEG-Y or SU file lie. Headers often disagree with each other and
-//! with the file, so each reading that they allow is tried against the file itself.
+//! Finds where the traces of a SEG-Y or SU file lie. Headers often disagree with each other and with the file, so each
+//! framing that they allow is tried against the file itself.
 
 use super::disk::Disk;
 use super::header::*;
@@ -12,23 +12,24 @@ pub(crate) const MOST_TEXT: u64 = 1 << 25;
 /// The most bytes in one trace with its headers.
 pub(crate) const LONGEST_RECORD: u64 = 1 << 28;
 
-/// What the caller knows better than the file.
+/// The caller's settings, which replace what the file says.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Overrides {
     pub format: Option<SampleFormat>,
     pub order: Option<ByteOrder>,
-    /// Drop a last trace that is not whole.
-    pub truncated: bool,
+    /// Whether a last trace that is not whole is dropped, and not refused.
+    pub allow_truncated: bool,
 }
 
-/// One reading of a file.
+/// One way to divide a file into headers, traces and trailers.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Framing {
+    /// The byte at which the first trace starts.
     pub start: u64,
-    /// Where the trailers start.
+    /// The byte after the last trace, where the padding or the trailers start.
     pub end: u64,
     pub records: Records,
-    /// Zero bytes between the last trace and the end of the file.
+    /// The number of zero bytes between the last trace and the end of the file.
     pub padding: u64,
     /// Whether the traces seem to differ in length.
     pub uneven: bool,
@@ -39,14 +40,14 @@ impl Framing {
         (self.end - self.start) / self.records.len() as u64
     }
 
-    /// Bytes after the last whole trace.
+    /// Returns the number of bytes after the last whole trace.
     pub fn left_over(&self) -> u64 {
         (self.end - self.start) % self.records.len() as u64
     }
 
-    /// Whether headers lie where this reading says: they repeat the first's length and interval.
+    /// Returns whether headers lie where this framing says: they repeat the first's length and interval.
     pub fn finds_headers(&self, disk: &Disk) -> Result<bool> {
-        let at = |trace: u64| self.start + trace * self.records.len() as u64 + SAMPLES.0 as u64 - 1;
+        let at = |trace: u64| self.start + trace * self.records.len() as u64 + SAMPLES.byte as u64 - 1;
         match self.traces() {
             0 => Ok(false),
             1 if at(1) + 4 > self.end => Ok(self.left_over() == 0),
@@ -57,8 +58,8 @@ impl Framing {
         }
     }
 
-    /// Where each record starts and the last ends, if the traces' own lengths differ and lead from
-    /// one header to the next up to the end.
+    /// Returns where each record starts and the last ends, if the traces' own lengths differ and lead from one header
+    /// to the next up to the end.
     pub fn uneven_offsets(&self, disk: &Disk) -> Result<Option<Vec<u64>>> {
         let mut offsets = vec![self.start];
         let mut at = self.start;
@@ -74,19 +75,20 @@ impl Framing {
         Ok((at == self.end && differ).then_some(offsets))
     }
 
-    /// This reading without the zeros that follow its last trace, as a copy from tape may have.
+    /// Returns this framing without the zeros that follow its last trace, as a copy from tape may have.
     fn without_padding(self, disk: &Disk) -> Result<Self> {
+        const SCAN_BYTES: u64 = 1 << 12;
         let len = self.records.len() as u64;
         // Where headers may be blank, a trace of zeros cannot be told from padding.
         if self.end != disk.len
             || len > LONGEST_RECORD
-            || disk.bytes(self.start + SAMPLES.0 as u64 - 1, 2)? == [0; 2]
+            || disk.bytes(self.start + SAMPLES.byte as u64 - 1, 2)? == [0; 2]
         {
             return Ok(self);
         }
         let mut used = self.end;
         while used > self.start && self.end - used < MOST_TEXT {
-            let from = used.saturating_sub(1 << 12).max(self.start);
+            let from = used.saturating_sub(SCAN_BYTES).max(self.start);
             let last = disk.bytes(from, (used - from) as usize)?.iter().rposition(|&byte| byte != 0);
             used = from + last.map_or(0, |last| last as u64 + 1);
             if last.is_some() {
@@ -99,7 +101,7 @@ impl Framing {
     }
 }
 
-/// The major and minor revision.
+/// Returns the major and minor revision.
 pub(crate) fn revision(header: &[u8], order: ByteOrder) -> (u64, u64) {
     match (MAJOR_REVISION.unsigned(header, order), MINOR_REVISION.unsigned(header, order)) {
         // Some writers swap the two as one number.
@@ -108,7 +110,7 @@ pub(crate) fn revision(header: &[u8], order: ByteOrder) -> (u64, u64) {
     }
 }
 
-/// The sample interval in microseconds, from a file's headers and its first trace's.
+/// Returns the sample interval in microseconds, from a file's headers and its first trace's.
 pub(crate) fn interval(prefix: &[u8], trace: &[u8], order: ByteOrder) -> Option<f64> {
     let file = |field: Field| if prefix.is_empty() { 0 } else { field.unsigned(prefix, order) };
     let long = if file(LONG_INTERVAL) != 0 && revision(prefix, order).0 == 2 {
@@ -121,6 +123,61 @@ pub(crate) fn interval(prefix: &[u8], trace: &[u8], order: ByteOrder) -> Option<
         .find(|&us| us > 0.0 && us.is_finite())
 }
 
+/// Reads a field that revision 2 added. In other revisions its bytes were free for any use, so it counts as 0.
+fn revision_2_field(field: Field, header: &[u8], order: ByteOrder) -> i64 {
+    if revision(header, order).0 == 2 { field.get(header, order) } else { 0 }
+}
+
+/// Returns each framing that a SEG-Y file's `header` allows, with the sample count in its first trace's header.
+fn candidate_framings(
+    disk: &Disk,
+    header: &[u8],
+    format: SampleFormat,
+    order: ByteOrder,
+) -> Result<Vec<(Framing, u64)>> {
+    let (major, minor) = revision(header, order);
+    let modern = |field: Field| revision_2_field(field, header, order);
+    let extra = match modern(EXTRA_HEADERS[0]) {
+        0 if minor == 0 => modern(EXTRA_HEADERS[1]),
+        count => count,
+    } as u16;
+    let records = Records { format, order, header: TRACE_HEADER_LEN * (1 + usize::from(extra)), samples: 0 };
+
+    let after_texts = |count: u64| FILE_HEADER_LEN as u64 + count * TEXT_LEN as u64;
+    let mut starts = vec![match (modern(FIRST_TRACE) as u64, EXTENDED_TEXTS.get(header, order)) {
+        (stated, _) if stated >= after_texts(0) => stated,
+        (_, -1) => texts_up_to_end_stanza(disk)?.map_or(u64::MAX, after_texts),
+        (_, count) => after_texts(count.max(0) as u64),
+    }];
+    if major != 1 && major != 2 {
+        starts.push(after_texts(0));
+    }
+    let mut candidates = Vec::new();
+    let count = modern(TRACE_COUNT) as u64;
+    let end = disk.len.saturating_sub(modern(TRAILERS).max(0) as u64 * TEXT_LEN as u64);
+    if starts[0] == end {
+        return Err(no_traces(disk));
+    }
+    for &start in starts.iter().filter(|&&start| start.saturating_add(records.header as u64) <= end) {
+        let own = SAMPLES.unsigned(&disk.bytes(start, TRACE_HEADER_LEN)?, order);
+        for samples in [u64::from(modern(LONG_SAMPLES) as u32), FILE_SAMPLES.unsigned(header, order), own] {
+            let records = Records { samples: samples as usize, ..records };
+            // Trailers of unknown number start after the stated number of traces.
+            let stated = start.saturating_add(count.saturating_mul(records.len() as u64));
+            let end = if modern(TRAILERS) < 0 && count > 0 { end.min(stated) } else { end };
+            candidates.push((Framing { start, end, records, padding: 0, uneven: false }, own));
+        }
+    }
+    if candidates.is_empty() {
+        return Err(Error::Truncated(format!(
+            "{} is truncated: it ends inside its extended text headers or its first trace header; copy it again",
+            disk.path.display()
+        )));
+    }
+    Ok(candidates)
+}
+
+/// Finds the traces of a SEG-Y file.
 pub(crate) fn frame_segy(disk: &Disk, overrides: Overrides, warnings: &mut Vec<Warning>) -> Result<Framing> {
     let name = disk.path.display();
     if disk.len < FILE_HEADER_LEN as u64 {
@@ -140,50 +197,13 @@ pub(crate) fn frame_segy(disk: &Disk, overrides: Overrides, warnings: &mut Vec<W
                 Error::Unsupported(Remedy::FormatAndByteOrder.after(&cause))
             },
         )?;
-    let (major, minor) = revision(&header, order);
-    // Before revision 2 these bytes were free for any use.
-    let modern = |field: Field| if major == 2 { field.get(&header, order) } else { 0 };
-    let extra = match modern(EXTRA_HEADERS[0]) {
-        0 if minor == 0 => modern(EXTRA_HEADERS[1]),
-        count => count,
-    } as u16;
-    let records = Records { format, order, header: TRACE_HEADER_LEN * (1 + usize::from(extra)), samples: 0 };
-
-    let after_texts = |count: u64| FILE_HEADER_LEN as u64 + count * TEXT_LEN as u64;
-    let mut starts = vec![match (modern(FIRST_TRACE) as u64, EXTENDED_TEXTS.get(&header, order)) {
-        (stated, _) if stated >= after_texts(0) => stated,
-        (_, -1) => texts_up_to_end_stanza(disk)?.map_or(u64::MAX, after_texts),
-        (_, count) => after_texts(count.max(0) as u64),
-    }];
-    if major != 1 && major != 2 {
-        starts.push(after_texts(0));
-    }
-    let mut readings = Vec::new();
-    let count = modern(TRACE_COUNT) as u64;
-    let end = disk.len.saturating_sub(modern(TRAILERS).max(0) as u64 * TEXT_LEN as u64);
-    if starts[0] == end {
-        return Err(no_traces(disk));
-    }
-    for &start in starts.iter().filter(|&&start| start.saturating_add(records.header as u64) <= end) {
-        let own = SAMPLES.unsigned(&disk.bytes(start, TRACE_HEADER_LEN)?, order);
-        for samples in [u64::from(modern(LONG_SAMPLES) as u32), FILE_SAMPLES.unsigned(&header, order), own] {
-            let records = Records { samples: samples as usize, ..records };
-            // Trailers of unknown number start after the stated number of traces.
-            let stated = start.saturating_add(count.saturating_mul(records.len() as u64));
-            let end = if modern(TRAILERS) < 0 && count > 0 { end.min(stated) } else { end };
-            readings.push((Framing { start, end, records, padding: 0, uneven: false }, own));
-        }
-    }
-    if readings.is_empty() {
-        return Err(Error::Truncated(format!(
-            "{name} is truncated: it ends inside its extended text headers or its first trace header; copy it again"
-        )));
-    }
-    let framing = choose(disk, readings.iter().map(|reading| reading.0), overrides)?;
+    let candidates = candidate_framings(disk, &header, format, order)?;
+    let framing = choose(disk, candidates.iter().map(|&(framing, _)| framing), overrides)?;
     if framing.uneven {
         return Ok(framing);
     }
-    if framing.traces() < count && !overrides.truncated {
+    let count = revision_2_field(TRACE_COUNT, &header, order) as u64;
+    if framing.traces() < count && !overrides.allow_truncated {
         let cause = format!(
             "{name} is truncated: it has {} of its {count} traces; copy it again or, to use those,",
             framing.traces()
@@ -191,7 +211,8 @@ pub(crate) fn frame_segy(disk: &Disk, overrides: Overrides, warnings: &mut Vec<W
         return Err(Error::Truncated(Remedy::AllowTruncated.after(&cause)));
     }
     let used = framing.records.samples as u64;
-    let stated = readings.iter().filter(|reading| reading.0.start == framing.start).map(|reading| reading.1);
+    let stated =
+        candidates.iter().filter(|(other, _)| other.start == framing.start).map(|&(_, samples)| samples);
     if let Some(other) =
         stated.chain([FILE_SAMPLES.unsigned(&header, order)]).find(|&n| n != 0 && n != used && used < 1 << 16)
     {
@@ -202,6 +223,7 @@ pub(crate) fn frame_segy(disk: &Disk, overrides: Overrides, warnings: &mut Vec<W
     Ok(framing)
 }
 
+/// Finds the traces of an SU file, and its byte order.
 pub(crate) fn frame_su(disk: &Disk, overrides: Overrides) -> Result<Framing> {
     if disk.len < TRACE_HEADER_LEN as u64 {
         return Err(no_traces(disk));
@@ -214,7 +236,7 @@ pub(crate) fn frame_su(disk: &Disk, overrides: Overrides) -> Result<Framing> {
     };
     orders.sort_by_key(|&order| bits(order));
     let format = overrides.format.filter(|format| format.code() > 0).unwrap_or(SampleFormat::F32);
-    let reading = |order: ByteOrder| {
+    let candidate = |order: ByteOrder| {
         let samples = SAMPLES.unsigned(&header, order) as usize;
         Framing {
             start: 0,
@@ -224,7 +246,7 @@ pub(crate) fn frame_su(disk: &Disk, overrides: Overrides) -> Result<Framing> {
             records: Records { format, order, header: TRACE_HEADER_LEN, samples },
         }
     };
-    choose(disk, orders.into_iter().map(reading), overrides)
+    choose(disk, orders.into_iter().map(candidate), overrides)
 }
 
 fn no_traces(disk: &Disk) -> Error {
@@ -234,22 +256,23 @@ fn no_traces(disk: &Disk) -> Error {
     ))
 }
 
-/// The first of the readings that fit the file best.
-fn choose(disk: &Disk, readings: impl Iterator<Item = Framing>, overrides: Overrides) -> Result<Framing> {
+/// Returns the first of the `candidates` that fit the file best, unless even that shows the file to be damaged.
+fn choose(disk: &Disk, candidates: impl Iterator<Item = Framing>, overrides: Overrides) -> Result<Framing> {
     let name = disk.path.display();
+    // A fit is three tests, of which an earlier one outweighs the later ones.
     let mut best = None::<([bool; 3], Framing)>;
-    for reading in readings.filter(|reading| reading.records.samples > 0) {
-        let reading = reading.without_padding(disk)?;
-        // A multiple of the true length finds headers too, so the traces' own word breaks ties.
-        let finds_headers = reading.finds_headers(disk)?;
-        let own = SAMPLES.unsigned(&disk.bytes(reading.start, TRACE_HEADER_LEN)?, reading.records.order);
+    for candidate in candidates.filter(|candidate| candidate.records.samples > 0) {
+        let candidate = candidate.without_padding(disk)?;
+        // A multiple of the true length finds headers too, so the length in the first trace's header breaks ties.
+        let finds_headers = candidate.finds_headers(disk)?;
+        let own = SAMPLES.unsigned(&disk.bytes(candidate.start, TRACE_HEADER_LEN)?, candidate.records.order);
         let fit = [
             finds_headers,
-            reading.left_over() == 0 && reading.padding == 0,
-            finds_headers && reading.traces() > 1 && own == reading.records.samples as u64,
+            candidate.left_over() == 0 && candidate.padding == 0,
+            finds_headers && candidate.traces() > 1 && own == candidate.records.samples as u64,
         ];
-        if best.is_none_or(|best| fit > best.0) {
-            best = Some((fit, reading));
+        if best.is_none_or(|(best_fit, _)| fit > best_fit) {
+            best = Some((fit, candidate));
         }
     }
     let Some(([finds_headers, ..], framing)) = best else {
@@ -269,7 +292,7 @@ fn choose(disk: &Disk, readings: impl Iterator<Item = Framing>, overrides: Overr
     if !finds_headers && framing.uneven_offsets(disk)?.is_some() {
         return Ok(Framing { uneven: true, ..framing });
     }
-    if !framing.padding.is_multiple_of(framing.records.len() as u64) && !overrides.truncated {
+    if !framing.padding.is_multiple_of(framing.records.len() as u64) && !overrides.allow_truncated {
         let cause = format!(
             "{name} ends with {} zero bytes after {traces} whole traces, so it is padded or its copy was cut short; to use those traces,",
             framing.padding
@@ -282,7 +305,7 @@ fn choose(disk: &Disk, readings: impl Iterator<Item = Framing>, overrides: Overr
         );
         return Err(Error::Damaged(Remedy::SampleFormat.after(&cause)));
     }
-    if traces == 0 || left_over > 0 && !overrides.truncated {
+    if traces == 0 || left_over > 0 && !overrides.allow_truncated {
         let cause = format!(
             "{name} is truncated or damaged: after {traces} whole traces of {samples} {format} samples, trace {} at byte {} has {left_over} of its {} bytes",
             traces + 1,
@@ -307,7 +330,7 @@ fn byte_order(header: &[u8], disk: &Disk) -> Result<ByteOrder> {
     }
 }
 
-/// The number of extended text headers, when the binary header leaves it to the EndText stanza.
+/// Counts the extended text headers, when the binary header leaves their number to the EndText stanza.
 fn texts_up_to_end_stanza(disk: &Disk) -> Result<Option<u64>> {
     for count in 0..(disk.len.min(MOST_TEXT) - FILE_HEADER_LEN as u64) / TEXT_LEN as u64 {
         let text = read_text(&disk.bytes(FILE_HEADER_LEN as u64 + count * TEXT_LEN as u64, TEXT_LEN)?);
@@ -318,12 +341,14 @@ fn texts_up_to_end_stanza(disk: &Disk) -> Result<Option<u64>> {
     Ok(None)
 }
 
-/// Text and binary headers for a new big-endian file of `f32`. `interval` is in microseconds.
+/// Returns text and binary headers for a new big-endian file of `f32`. `interval` is in microseconds.
 pub(crate) fn new_file_header(lines: &[&str], samples: usize, interval: f64) -> Vec<u8> {
     let long = samples > usize::from(u16::MAX) || short_interval(interval).is_none();
     let mut header = write_text(lines, if long { "SEG-Y_REV2.0" } else { "SEG Y REV1" });
     header.resize(FILE_HEADER_LEN, 0);
-    for (field, value) in [(FORMAT, 5), (MAJOR_REVISION, 1 + i64::from(long)), (FIXED_LENGTH, 1)] {
+    for (field, value) in
+        [(FORMAT, SampleFormat::F32.code().into()), (MAJOR_REVISION, 1 + i64::from(long)), (FIXED_LENGTH, 1)]
+    {
         field.set(&mut header, ByteOrder::Big, value);
     }
     if long {
@@ -334,9 +359,9 @@ pub(crate) fn new_file_header(lines: &[&str], samples: usize, interval: f64) -> 
     header
 }
 
-/// An interval as the two bytes of older headers hold it, if they can.
+/// Returns an interval as the two bytes of older headers hold it, if they can.
 pub(crate) fn short_interval(interval: f64) -> Option<u16> {
-    // The slack is for intervals that have passed through `f32`.
+    // The tolerance is for intervals that have passed through `f32`.
     ((interval - interval.round()).abs() < 0.01 && interval < 65535.5).then_some(interval.round() as u16)
 }
 
@@ -347,14 +372,14 @@ pub(crate) fn state_interval(header: &mut [u8], order: ByteOrder, interval: f64)
     }
 }
 
-/// Makes a file's headers say that it has these many traces, if they state a number.
+/// Updates the number of traces in a file's headers, if they state one.
 pub(crate) fn restate_count(header: &mut [u8], order: ByteOrder, traces: u64) {
     if revision(header, order).0 == 2 && TRACE_COUNT.get(header, order) != 0 {
         TRACE_COUNT.set(header, order, traces as i64);
     }
 }
 
-/// Makes a file's headers say that it has these many samples and traces.
+/// Sets the numbers of samples and of traces in a file's headers.
 pub(crate) fn restate(header: &mut [u8], order: ByteOrder, samples: usize, traces: u64) {
     FILE_SAMPLES.set(header, order, u16::try_from(samples).unwrap_or(0).into());
     if revision(header, order).0 == 2 {

@@ -13,34 +13,36 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-/// Bytes in one transfer, unless a trace is longer.
+/// The bytes in one transfer, unless a trace is longer.
 const CHUNK: usize = 1 << 18;
 /// Skipping fewer bytes than this saves nothing.
 const PAGE: usize = 4096;
-/// Runs that are passed over together, so that reading one gather of many does not look at them all.
-const GROUP: usize = 256;
+/// Runs are skipped in groups of this many, so that reading one gather of many does not look at them all.
+const RUNS_PER_GROUP: usize = 256;
 
 /// The layout of one trace.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Records {
     pub format: SampleFormat,
     pub order: ByteOrder,
-    /// Bytes of headers before the samples.
+    /// The bytes of headers before the samples.
     pub header: usize,
     pub samples: usize,
 }
 
 impl Records {
-    /// Little-endian `f32` and nothing else.
+    /// Returns the layout of little-endian `f32` samples with no headers.
     pub fn plain(samples: usize) -> Self {
         Self { format: SampleFormat::F32, order: ByteOrder::Little, header: 0, samples }
     }
 
+    /// Returns the bytes of one trace with its headers.
     pub fn len(&self) -> usize {
         self.header + self.samples * self.format.size()
     }
 }
 
+/// The traces of a file, on a grid.
 pub(crate) struct TraceFile {
     pub disk: Arc<Disk>,
     /// Where the first record starts.
@@ -51,22 +53,23 @@ pub(crate) struct TraceFile {
     pub cells: Option<Arc<Runs<2>>>,
     /// Where each record starts and the last ends, if the traces differ in length. `records` then has the longest.
     pub offsets: Option<Arc<Vec<u64>>>,
-    /// For each group of [`GROUP`] runs, the lines of the grid that it touches.
+    /// For each group of [`RUNS_PER_GROUP`] runs, the lines of the grid that it touches.
     lines: OnceLock<Vec<Range<i64>>>,
-    /// The samples written that lay beyond an integer format's range.
+    /// The number of samples written that lay beyond the format's range.
     pub clipped: Arc<AtomicU64>,
     has_rounded: AtomicBool,
 }
 
-/// Consecutive records, and the rows of a region that they hold.
-struct Stretch {
+/// Consecutive traces of the file, and where they lie in a region. The region's traces are its rows, in C order.
+struct RowRun {
     trace: u64,
     count: usize,
-    row: i64,
-    step: i64,
+    first_row: i64,
+    row_step: i64,
 }
 
 impl TraceFile {
+    /// Opens traces of one length that fill a grid in C order.
     pub fn dense(disk: Arc<Disk>, start: u64, records: Records, [nx, ny, _]: [usize; 3]) -> Self {
         Self {
             disk,
@@ -81,7 +84,7 @@ impl TraceFile {
         }
     }
 
-    /// A cube of zeros in scratch space.
+    /// Creates a cube of zeros in scratch space.
     pub fn scratch(folder: &Path, shape: [usize; 3]) -> Result<Self> {
         Ok(Self::dense(
             Disk::scratch(folder, cells(shape).saturating_mul(4))?,
@@ -91,7 +94,7 @@ impl TraceFile {
         ))
     }
 
-    /// The same records, as they fill a grid of `shape` in file order.
+    /// Returns the same records as if they filled a grid of `shape` in file order.
     pub fn in_file_order(&self, shape: [usize; 3]) -> Self {
         let mut line = Self::dense(self.disk.clone(), self.start, self.records, shape);
         line.offsets = self.offsets.clone();
@@ -99,7 +102,7 @@ impl TraceFile {
         line
     }
 
-    fn is_even(&self) -> bool {
+    fn has_equal_lengths(&self) -> bool {
         self.offsets.is_none()
     }
 
@@ -107,19 +110,20 @@ impl TraceFile {
         self.cells.as_ref().map_or(self.grid[0] as u64 * self.grid[1] as u64, |cells| cells.traces())
     }
 
+    /// Returns the byte at which a trace's headers start.
     pub fn position(&self, trace: u64) -> u64 {
         self.offsets
             .as_ref()
             .map_or(self.start + trace * self.records.len() as u64, |offsets| offsets[trace as usize])
     }
 
-    /// Where the samples of a trace start, and how many it has.
+    /// Returns the byte at which a trace's samples start, and how many it has.
     pub fn samples_of(&self, trace: u64) -> (u64, usize) {
         let start = self.position(trace) + self.records.header as u64;
         (start, (self.position(trace + 1) - start) as usize / self.records.format.size())
     }
 
-    /// The samples of a trace, by its place in the file.
+    /// Reads the trace with this index in the file. A short one is padded with zeros.
     pub fn read_trace(&self, trace: u64) -> Result<Vec<f32>> {
         let Records { format, order, samples, .. } = self.records;
         let (start, len) = self.samples_of(trace);
@@ -128,7 +132,7 @@ impl TraceFile {
         Ok(values)
     }
 
-    /// The same, as [`Source::read_words`] gives them.
+    /// Reads one trace as [`Source::read_words`] would.
     pub fn read_trace_words(&self, trace: u64) -> Result<Vec<u64>> {
         let Records { format, order, samples, .. } = self.records;
         if !format.is_wide() {
@@ -166,41 +170,41 @@ impl TraceFile {
         format.encode(order, samples, bytes);
     }
 
-    /// The runs of `cells` that may touch the lines `xs`.
+    /// Returns the runs of `cells` that may touch the lines `xs`.
     fn runs_near<'a>(&'a self, cells: &'a Runs<2>, xs: &'a Range<usize>) -> impl Iterator<Item = &'a Run<2>> {
         let touched = |group: &[Run<2>]| {
             let ends = || group.iter().flat_map(|run| [run.first[0], run.at(run.count - 1)[0]]);
             ends().min().unwrap_or(0)..ends().max().unwrap_or(0) + 1
         };
-        let lines = self.lines.get_or_init(|| cells.0.chunks(GROUP).map(touched).collect());
-        let groups = cells.0.chunks(GROUP).zip(lines);
+        let lines = self.lines.get_or_init(|| cells.0.chunks(RUNS_PER_GROUP).map(touched).collect());
+        let groups = cells.0.chunks(RUNS_PER_GROUP).zip(lines);
         groups
             .filter(|(_, lines)| lines.start < xs.end as i64 && (xs.start as i64) < lines.end)
             .flat_map(|(group, _)| group)
     }
 
-    fn stretches<'a>(&'a self, [xs, ys, _]: &'a Region) -> Box<dyn Iterator<Item = Stretch> + 'a> {
+    fn row_runs<'a>(&'a self, [xs, ys, _]: &'a Region) -> Box<dyn Iterator<Item = RowRun> + 'a> {
         let ny = self.grid[1];
         let height = ys.len() as i64;
         let row = move |[x, y]: [i64; 2]| (x - xs.start as i64) * height + y - ys.start as i64;
         match &self.cells {
             Some(cells) => {
                 Box::new(self.runs_near(cells, xs).filter_map(move |run| run.within([xs, ys])).map(
-                    move |run| Stretch {
+                    move |run| RowRun {
                         trace: run.trace,
                         count: run.count as usize,
-                        row: row(run.first),
-                        step: run.step[0] * height + run.step[1],
+                        first_row: row(run.first),
+                        row_step: run.step[0] * height + run.step[1],
                     },
                 ))
             }
             None => {
                 let lines = if ys.len() == ny { xs.len() } else { 1 };
-                Box::new(xs.clone().step_by(lines).map(move |x| Stretch {
+                Box::new(xs.clone().step_by(lines).map(move |x| RowRun {
                     trace: x as u64 * ny as u64 + ys.start as u64,
                     count: lines * ys.len(),
-                    row: row([x as i64, ys.start as i64]),
-                    step: 1,
+                    first_row: row([x as i64, ys.start as i64]),
+                    row_step: 1,
                 }))
             }
         }
@@ -208,7 +212,7 @@ impl TraceFile {
 
     /// Calls `transfer` with each span of the file that `region` needs: its position, a buffer of
     /// its length, and where in the region's samples each of its traces starts.
-    fn each_span(
+    fn for_each_span(
         &self,
         region: &Region,
         mut transfer: impl FnMut(u64, &mut [u8], &mut dyn Iterator<Item = usize>) -> Result<()>,
@@ -216,19 +220,22 @@ impl TraceFile {
         let len = self.records.len();
         let size = self.records.format.size();
         let times = &region[2];
-        let together =
-            if self.is_even() && len - times.len() * size < PAGE { (CHUNK / len).max(1) } else { 1 };
-        let mut buffer = vec![0; (together - 1) * len + times.len() * size];
-        for stretch in self.stretches(region) {
-            for piece in pieces(stretch.count, together) {
-                let (start, stored) = self.samples_of(stretch.trace + piece.start as u64);
+        let per_transfer = if self.has_equal_lengths() && len - times.len() * size < PAGE {
+            (CHUNK / len).max(1)
+        } else {
+            1
+        };
+        let mut buffer = vec![0; (per_transfer - 1) * len + times.len() * size];
+        for run in self.row_runs(region) {
+            for piece in pieces(run.count, per_transfer) {
+                let (start, stored) = self.samples_of(run.trace + piece.start as u64);
                 let at = start + (times.start * size) as u64;
                 let used = times.end.min(stored).saturating_sub(times.start);
                 let bytes = &mut buffer[..(piece.len() - 1) * len + used * size];
                 transfer(
                     at,
                     bytes,
-                    &mut piece.map(|n| (stretch.row + n as i64 * stretch.step) as usize * times.len()),
+                    &mut piece.map(|n| (run.first_row + n as i64 * run.row_step) as usize * times.len()),
                 )?;
             }
         }
@@ -240,7 +247,7 @@ impl TraceFile {
         self.write_with(region, flat(cube), |samples, bytes| self.encode(samples, bytes))
     }
 
-    /// The same for `words` in C order, which have the file's own format.
+    /// Stores the `words` of `region`, which are in C order and have the file's own format.
     pub fn write_words(&self, region: &Region, words: &Array3<u64>) -> Result<()> {
         let Records { format, order, .. } = self.records;
         self.write_with(region, words.as_slice().unwrap_or_default(), |words, bytes| {
@@ -253,7 +260,8 @@ impl TraceFile {
         let nt = region[2].len();
         let len = self.records.len();
         let used = nt * format.size();
-        self.each_span(region, |at, bytes, rows| {
+        self.for_each_span(region, |at, bytes, rows| {
+            // The bytes between the traces' samples are written too, so they have to be read first.
             if used < len && bytes.len() > used {
                 self.disk.read(at, bytes)?;
             }
@@ -271,7 +279,7 @@ impl TraceFile {
         samples: &mut [T],
         decode: impl Fn(&[u8], &mut [T]),
     ) -> Result<()> {
-        self.each_span(region, |at, bytes, rows| {
+        self.for_each_span(region, |at, bytes, rows| {
             self.disk.read(at, bytes)?;
             for (bytes, row) in bytes.chunks(self.records.len()).zip(rows) {
                 decode(bytes, &mut samples[row..][..region[2].len()]);
@@ -299,7 +307,7 @@ impl Source for TraceFile {
     }
 
     fn word_format(&self) -> SampleFormat {
-        self.records.format.of_words()
+        self.records.format.word_format()
     }
 
     fn read_words(&self, region: &Region) -> Result<Array3<u64>> {
@@ -321,9 +329,9 @@ impl Source for TraceFile {
     fn trace_headers(&self) -> TraceHeaders<'_> {
         let len = self.records.len();
         let header = self.records.header;
-        let together = if self.is_even() && len < 2 * PAGE { CHUNK / len } else { 1 };
-        let mut buffer = vec![0; (together - 1) * len + header];
-        one_by_one(pieces(self.traces() as usize, together).map(move |piece| {
+        let per_transfer = if self.has_equal_lengths() && len < 2 * PAGE { CHUNK / len } else { 1 };
+        let mut buffer = vec![0; (per_transfer - 1) * len + header];
+        one_by_one(pieces(self.traces() as usize, per_transfer).map(move |piece| {
             let bytes = &mut buffer[..(piece.len() - 1) * len + header];
             self.disk.read(self.position(piece.start as u64), bytes)?;
             Ok(bytes.chunks(len).map(|record| record[..header].to_vec()).collect())

@@ -7,7 +7,7 @@ use std::io::{self, Read, Seek};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-/// Bytes in one transfer.
+/// The bytes in one transfer.
 const CHUNK: usize = 1 << 18;
 
 /// Copies all of `reader` to a file with no name, which errors call `name`.
@@ -25,7 +25,7 @@ fn spool(mut reader: impl Read, name: &Path, monitor: &Monitor) -> Result<Arc<Di
             _ => io_error(name)(error),
         })?;
         if buffer.is_empty() {
-            return Ok(scratch.standing_for(name, len));
+            return Ok(scratch.as_copy_of(name, len));
         }
         monitor.report(0.0)?;
         check_room(&folder, buffer.len() as u64)?;
@@ -46,14 +46,14 @@ pub(crate) fn open(path: &Path, monitor: &Monitor) -> Result<Arc<Disk>> {
     Disk::open(path, false)
 }
 
-/// What a gzip or .npz file holds, or else the file itself. Also gives the name that tells its kind.
+/// Returns the contents of a gzip or .npz file, or else the file itself, with the name that tells its kind.
 pub(crate) fn unpacked(disk: Arc<Disk>, monitor: &Monitor) -> Result<(Arc<Disk>, PathBuf)> {
     let path = disk.path.clone();
     let extension = path.extension().map(|extension| extension.to_ascii_lowercase());
-    // Raw samples may start with any bytes, so a known extension has the last word.
+    // Raw samples may start with any bytes, so only a file with no extension or with .gz is tested for gzip.
     let may_be_packed = extension.as_ref().is_none_or(|extension| extension == "gz");
     let start = if may_be_packed { disk.bytes(0, disk.len.min(4) as usize)? } else { Vec::new() };
-    let reader = io::BufReader::with_capacity(CHUNK, Cursor { disk: &disk, at: 0 });
+    let reader = io::BufReader::with_capacity(CHUNK, DiskReader { disk: &disk, at: 0 });
     if start.starts_with(b"\x1f\x8b\x08") {
         return Ok((
             spool(flate2::bufread::MultiGzDecoder::new(reader), &path, monitor)?,
@@ -66,7 +66,7 @@ pub(crate) fn unpacked(disk: Arc<Disk>, monitor: &Monitor) -> Result<(Arc<Disk>,
     Ok((disk, path))
 }
 
-/// The one section or cube in a .npz file. Scalars and axes that are stored beside it are passed over.
+/// Extracts the one section or cube in a .npz file. Scalars and axes that are stored beside it are ignored.
 fn only_array(reader: impl Read + Seek, path: &Path, monitor: &Monitor) -> Result<Arc<Disk>> {
     let damaged = |error: zip::result::ZipError| {
         Error::Damaged(format!(
@@ -81,7 +81,7 @@ fn only_array(reader: impl Read + Seek, path: &Path, monitor: &Monitor) -> Resul
         let mut start = Vec::new();
         entry
             .by_ref()
-            .take(super::npy::LONGEST_START as u64)
+            .take(super::npy::MAX_PREFIX_LEN as u64)
             .read_to_end(&mut start)
             .map_err(|error| damaged(error.into()))?;
         if super::npy::ArrayFile::npy(&Disk::memory(path, start)).is_ok() {
@@ -101,12 +101,12 @@ fn only_array(reader: impl Read + Seek, path: &Path, monitor: &Monitor) -> Resul
 }
 
 /// Reads a [`Disk`] as a stream.
-struct Cursor<'a> {
+struct DiskReader<'a> {
     disk: &'a Disk,
     at: u64,
 }
 
-impl Read for Cursor<'_> {
+impl Read for DiskReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = self.disk.len.saturating_sub(self.at).min(buffer.len() as u64) as usize;
         self.disk.read(self.at, &mut buffer[..len]).map_err(io::Error::other)?;
@@ -115,7 +115,7 @@ impl Read for Cursor<'_> {
     }
 }
 
-impl Seek for Cursor<'_> {
+impl Seek for DiskReader<'_> {
     fn seek(&mut self, to: io::SeekFrom) -> io::Result<u64> {
         let at = match to {
             io::SeekFrom::Start(at) => Some(at),

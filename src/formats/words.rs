@@ -3,17 +3,17 @@
 use super::sample::{ByteOrder, SampleFormat, SampleFormat::*, ibm_value, ibm_word};
 
 impl SampleFormat {
-    /// Whether reading it as `f32` may change a sample's bytes.
+    /// Returns whether reading this format as `f32` may change a sample's bytes.
     pub(crate) fn is_wide(self) -> bool {
         self != F32 && self.size() >= 4
     }
 
-    /// The format whose words keep this one's samples exactly: itself, or `f32`.
-    pub(crate) fn of_words(self) -> Self {
+    /// Returns the format whose words keep this one's samples exactly: itself, or `f32`.
+    pub(crate) fn word_format(self) -> Self {
         if self.is_wide() { self } else { F32 }
     }
 
-    /// The words in `bytes`, for a format of four or eight bytes.
+    /// Returns the words in `bytes`, for a format of four or eight bytes.
     pub(crate) fn words(self, order: ByteOrder, bytes: &[u8]) -> impl Iterator<Item = u64> {
         bytes.chunks_exact(self.size()).map(move |bytes| match *bytes {
             [a, b, c, d] => u32::from_be_bytes(order.big([a, b, c, d])).into(),
@@ -21,7 +21,7 @@ impl SampleFormat {
         })
     }
 
-    /// The reverse of [`SampleFormat::words`].
+    /// Stores `words` in `bytes`, which reverses [`SampleFormat::words`].
     pub(crate) fn store(self, order: ByteOrder, words: &[u64], bytes: &mut [u8]) {
         for (bytes, &word) in bytes.chunks_exact_mut(self.size()).zip(words) {
             match bytes.len() {
@@ -31,7 +31,7 @@ impl SampleFormat {
         }
     }
 
-    /// The number that a word stands for. Only 64-bit integers are rounded.
+    /// Returns the number that a word stands for. Only 64-bit integers are rounded.
     #[inline]
     pub(crate) fn value(self, word: u64) -> f64 {
         match self {
@@ -44,7 +44,7 @@ impl SampleFormat {
         }
     }
 
-    /// The word that is nearest to `value`.
+    /// Returns the word that is nearest to `value`.
     #[inline]
     pub(crate) fn word(self, value: f64) -> u64 {
         match self {
@@ -58,7 +58,7 @@ impl SampleFormat {
         }
     }
 
-    /// A word as it is read.
+    /// Returns the `f32` that a word is read as.
     #[inline]
     pub(crate) fn sample(self, word: u64) -> f32 {
         match self {
@@ -68,7 +68,7 @@ impl SampleFormat {
         }
     }
 
-    /// How far the number of word `a` is from that of `b`.
+    /// Returns the absolute difference between the numbers that two words stand for.
     pub(crate) fn distance(self, a: u64, b: u64) -> f64 {
         match self {
             I64 => (a as i64).abs_diff(b as i64) as f64,
@@ -77,13 +77,14 @@ impl SampleFormat {
         }
     }
 
-    /// Whether storing `samples`, which were read from `bytes`, would give other bytes.
+    /// Returns whether storing `samples`, which were read from `bytes`, would give other bytes.
     pub(crate) fn has_rounded(self, order: ByteOrder, bytes: &[u8], samples: &[f32]) -> bool {
         if self != Ibm {
             let is_changed = |(word, &sample): (u64, &f32)| self.word(sample.into()) != word;
             return self.is_wide() && self.words(order, bytes).zip(samples).any(is_changed);
         }
-        // The commonest format has a test that vectorises: a word is zero, or normalised and within the range of `f32`.
+        // IBM's is the commonest format, so its test vectorises. A word survives if it is zero, or is normalised and
+        // within the range of `f32`.
         let is_changed = |(&bytes, sample): (&[u8; 4], &f32)| {
             let word = u32::from_be_bytes(order.big(bytes));
             (word << 1 != 0) & ((word & 0xf0_0000 == 0) | !sample.is_normal())

@@ -1,7 +1,7 @@
 //! The positions of prestack traces, and the checks that they can be used.
 
 use crate::formats::Source;
-use crate::formats::header::{COORDINATE_UNITS, OFFSET};
+use crate::formats::header::{ANGULAR_UNITS, COORDINATE_UNITS, OFFSET};
 use crate::formats::label::Dialect;
 use crate::regularize::positions::Point;
 use crate::volume::ends_of;
@@ -43,8 +43,9 @@ pub(super) fn check_coordinates(volume: &Volume, what: &str, used: impl Fn(&[u8]
         let offset = OFFSET.get(&header, order).abs() as f64;
         let agrees = (offset - hx.hypot(hy)).abs() <= 0.1 * offset + 2.0;
         // Files often claim angles wrongly; then the offset field agrees with the coordinates.
-        angles +=
-            u64::from((2..=4).contains(&COORDINATE_UNITS.get(&header, order)) && !agrees && offset > 0.0);
+        angles += u64::from(
+            ANGULAR_UNITS.contains(&COORDINATE_UNITS.get(&header, order)) && !agrees && offset > 0.0,
+        );
         confirmed += u64::from(agrees);
         traces += 1;
     }

@@ -68,7 +68,7 @@ impl Content {
         let first = dialect.label(&volume.first_header()?);
         content.usual = Label { role: Role::PLAIN, ..first };
         content.step = volume.interval()?.map_or(f64::NAN, |interval| interval / 1000.0);
-        if volume.alike && first.role == Role::PLAIN && headers.geometry.absent() == 0 {
+        if volume.alike && first.role == Role::PLAIN && headers.geometry.absent_count() == 0 {
             return Ok(content);
         }
 
@@ -78,7 +78,7 @@ impl Content {
         }
         let mut labels = Array2::from_elem([nx, ny], Label { role: Role::Absent, ..first });
         let mut trace_headers = volume.trace_headers();
-        for place in headers.geometry.places() {
+        for place in headers.geometry.trace_cells() {
             let label = if volume.alike {
                 first
             } else {

@@ -74,8 +74,8 @@ fn between(around: &[(Vec<u8>, f64)], dialect: Dialect) -> Vec<u8> {
         around.iter().map(|(header, weight)| weight * value(header)).sum::<f64>()
     };
     let midpoint = if dialect.su { SU_MIDPOINT } else { MIDPOINT };
-    let is_float = |field: &Field| dialect.su && field.0 > SHARED_LEN && !midpoint.contains(field);
-    for field in trace_fields().filter(|field| field.1 == 4 && !is_float(field)) {
+    let is_float = |field: &Field| dialect.su && field.byte > SHARED_LEN && !midpoint.contains(field);
+    for field in trace_fields().filter(|field| field.len == 4 && !is_float(field)) {
         let is_scaled = [SOURCE, RECEIVER, midpoint].as_flattened().contains(&field);
         let unit = |header: &[u8]| if is_scaled { SCALAR.factor(header, order) } else { 1.0 };
         let value = mean(&|header| field.get(header, order) as f64 * unit(header)) / unit(&header);
@@ -107,7 +107,7 @@ impl<'a> Layout<'a> {
     fn new(volume: &Volume, old: &'a Headers, finer: Finer, wanted: &Array2<bool>) -> Result<Self> {
         let (nx, ny) = wanted.dim();
         let mut roles = Array2::from_elem(old.geometry.grid(), Role::Absent);
-        for (header, place) in volume.trace_headers().zip(old.geometry.places()) {
+        for (header, place) in volume.trace_headers().zip(old.geometry.trace_cells()) {
             if let Some(cell) = place {
                 roles[cell] = old.dialect().label(&header?).role;
             }
@@ -172,7 +172,7 @@ impl<'a> Layout<'a> {
     fn write_headers(&self, volume: &Volume, file: &TraceFile, runtime: &Runtime) -> Result<()> {
         let first_spare = self.geometry.cells.traces() - self.off_grid_traces;
         let mut off_grid_traces = first_spare..;
-        for (header, cell) in volume.trace_headers().zip(self.old.geometry.places()) {
+        for (header, cell) in volume.trace_headers().zip(self.old.geometry.trace_cells()) {
             let cell = cell.map(|cell| self.finer.place(cell));
             let place =
                 cell.map_or_else(|| off_grid_traces.next().unwrap_or(0), |cell| self.places[cell].into());
@@ -309,7 +309,7 @@ impl Volume {
         runtime: &Runtime,
     ) -> Result<()> {
         if let Store::Traces { file: own, headers: Some(headers), .. } = &self.store {
-            for (cell, trace) in headers.geometry.places().zip(0..) {
+            for (cell, trace) in headers.geometry.trace_cells().zip(0..) {
                 let Some(place) = cell.and_then(&place) else { continue };
                 let (from, samples) = own.samples_of(trace);
                 file.disk.write(

@@ -77,14 +77,14 @@ impl<'a> Completion<'a> {
     /// Fits every long field as a linear function of the line numbers, over the `recorded` traces.
     /// Positions always follow their fit; other fields do if it is exact.
     fn learn(&mut self, recorded: impl Fn([usize; 2]) -> bool) -> Result<()> {
-        let mut fields: Vec<Field> = trace_fields().filter(|field| field.1 == 4).collect();
+        let mut fields: Vec<Field> = trace_fields().filter(|field| field.len == 4).collect();
         if has_extension(&self.volume.first_header()?) {
             fields.extend(EXTENSION_SEQUENCE.into_iter().chain(EXTENSION_NUMBERS).chain(EXTENSION_POSITIONS));
         }
         // Each row holds a term's products with the terms, and then with the fields.
         let mut system = Array2::<f64>::zeros([TERMS, TERMS + fields.len()]);
         let mut squares = vec![0.0; fields.len()];
-        for (header, place) in self.volume.trace_headers().zip(self.headers.geometry.places()) {
+        for (header, place) in self.volume.trace_headers().zip(self.headers.geometry.trace_cells()) {
             let header = header?;
             let Some(cell) = place.filter(|&cell| recorded(cell)) else { continue };
             if self.template.is_empty() {
@@ -127,7 +127,7 @@ impl<'a> Completion<'a> {
         }
         for &(field, ref rule) in &self.rules {
             let value = rule.dot(&terms) / self.unit(field, header);
-            match field.1 {
+            match field.len {
                 4 => field.set(header, order, (value.round() as i32).into()),
                 _ if EXTENSION_POSITIONS.contains(&field) => field.set_float(header, order, value),
                 _ => field.set(header, order, value.round() as i64),
@@ -182,7 +182,7 @@ impl<'a> Completion<'a> {
         };
         if added == 0 {
             let sink = output.traces(&style, [nx, ny], count, monitor, |append| {
-                for ((header, place), n) in self.volume.trace_headers().zip(geometry.places()).zip(0..) {
+                for ((header, place), n) in self.volume.trace_headers().zip(geometry.trace_cells()).zip(0..) {
                     append(place, &style.adapt(&mended(place, n, header?)?)?)?;
                 }
                 Ok(())

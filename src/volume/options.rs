@@ -9,7 +9,7 @@ use crate::formats::geometry::Key;
 use crate::formats::label::Dialect;
 use crate::formats::npy::{ArrayFile, cube_shape};
 use crate::formats::sample::likelier_format;
-use crate::formats::search::{self, Found, Hints};
+use crate::formats::search::{self, GeometryHints, SearchResult};
 use crate::formats::segy::{self, Framing, Overrides};
 use crate::formats::traces::{Records, TraceFile};
 use crate::formats::{Headers, Source, unpack};
@@ -30,7 +30,7 @@ impl Volume {
 pub struct ReadOptions {
     overrides: Overrides,
     shape: Option<Vec<usize>>,
-    hints: Hints,
+    hints: GeometryHints,
     options: SampleOptions,
     skip_damaged: bool,
     runtime: Runtime,
@@ -60,13 +60,13 @@ impl ReadOptions {
 
     /// The bytes of the trace header, from 1, at which the line numbers start.
     pub fn line_bytes(self, inline: usize, crossline: usize) -> Self {
-        Self { hints: Hints { bytes: Some([inline, crossline]), ..self.hints }, ..self }
+        Self { hints: GeometryHints { bytes: Some([inline, crossline]), ..self.hints }, ..self }
     }
 
     /// How the numbers at [`ReadOptions::line_bytes`] are stored: as `I32`, `I16`, `U16`, `F32` or `Ibm`.
     /// Where it is not given, each is tried.
     pub fn line_formats(self, inline: Option<SampleFormat>, crossline: Option<SampleFormat>) -> Self {
-        Self { hints: Hints { formats: [inline, crossline], ..self.hints }, ..self }
+        Self { hints: GeometryHints { formats: [inline, crossline], ..self.hints }, ..self }
     }
 
     /// The value that stands for "no data".
@@ -96,7 +96,7 @@ impl ReadOptions {
 
     /// Uses the whole traces of a truncated file.
     pub fn allow_truncated(self, allow: bool) -> Self {
-        Self { overrides: Overrides { truncated: allow, ..self.overrides }, ..self }
+        Self { overrides: Overrides { allow_truncated: allow, ..self.overrides }, ..self }
     }
 
     /// Reads NaN and infinity as zero.
@@ -181,7 +181,7 @@ impl ReadOptions {
             }
             FileKind::Npy | FileKind::Raw => {
                 let mut array = self.array(&disk, kind)?;
-                let file = array.traces(disk, self.overrides.truncated)?;
+                let file = array.traces(disk, self.overrides.allow_truncated)?;
                 if file.cells.is_some() {
                     warnings.push(
                         format!("the file is truncated; its {} whole traces are used", file.traces()).into(),
@@ -244,7 +244,7 @@ impl ReadOptions {
             search::find(
                 file,
                 dialect,
-                Hints { grid, ..self.hints },
+                GeometryHints { grid, ..self.hints },
                 self.runtime.budget(),
                 &self.runtime.monitor,
             )
@@ -254,13 +254,13 @@ impl ReadOptions {
         let mut found = find(&file);
         // Lengths that differ may add up to a whole number of even traces, and then only the search meets them.
         if file.offsets.is_none()
-            && found.as_ref().map_or(true, |found| found.variety.lengths)
+            && found.as_ref().map_or(true, |found| found.variation.lengths_differ)
             && let Some(offsets) = framing.uneven_offsets(&disk)?
         {
             file = line_of(&disk, &framing, Some(offsets))?;
             found = find(&file);
         }
-        let Found { geometry, variety, warning } = found?;
+        let SearchResult { geometry, variation, warning } = found?;
         let traces = file.traces();
         let records = file.records;
         let uneven = file.offsets.is_some();
@@ -284,7 +284,7 @@ impl ReadOptions {
                 .into(),
             );
         }
-        if self.overrides.truncated && kind == FileKind::Segy {
+        if self.overrides.allow_truncated && kind == FileKind::Segy {
             segy::restate_count(&mut prefix, records.order, traces);
         }
         if self.overrides.format.is_none() && records.format.size() == 4 {
@@ -307,7 +307,7 @@ impl ReadOptions {
         cube_shape(&file.shape())?;
         let trailer =
             disk.bytes(framing.end + framing.padding, (disk.len - framing.end - framing.padding) as usize)?;
-        Ok((file, Headers { prefix, trailer, records, geometry, uneven }, !variety.labels))
+        Ok((file, Headers { prefix, trailer, records, geometry, uneven }, !variation.labels_differ))
     }
 }
 

@@ -174,14 +174,14 @@ impl Output {
         let inside = |place: &Option<[usize; 2]>| {
             place.map_or(is_whole, |[x, y]| region[0].contains(&x) && region[1].contains(&y))
         };
-        let count = headers.geometry.places().filter(inside).count() as u64;
+        let count = headers.geometry.trace_cells().filter(inside).count() as u64;
         require(count > 0, "the region holds no traces; choose another, or write a .npy file")?;
         let mut style = self.style(volume, headers, region, count)?;
         if signed && style.records.format.range().is_some_and(|range| range.0 == 0.0) {
             style.set_format(SampleFormat::F32)?;
         }
         let sink = self.traces(&style, [shape[0], shape[1]], count, monitor, |append| {
-            for (header, place) in volume.trace_headers().zip(headers.geometry.places()) {
+            for (header, place) in volume.trace_headers().zip(headers.geometry.trace_cells()) {
                 let header = header?;
                 if inside(&place) {
                     append(
@@ -200,7 +200,7 @@ impl Output {
         let shape @ [nx, ny, _] = volume.shape();
         volume.runtime.check_budget(cells([nx, ny, 5]))?;
         let mut present = Array2::default([nx, ny]);
-        for cell in headers.geometry.places().flatten() {
+        for cell in headers.geometry.trace_cells().flatten() {
             present[cell] = true;
         }
         let count = headers.geometry.cells.traces();

@@ -89,7 +89,7 @@ impl Sink {
         };
         let mut off_grid_traces =
             self.file.traces() - geometry.map_or(0, |geometry| geometry.off_grid_traces().count() as u64)..;
-        Ok(geometry.into_iter().flat_map(|geometry| geometry.places()).zip(0..).map(
+        Ok(geometry.into_iter().flat_map(|geometry| geometry.trace_cells()).zip(0..).map(
             move |(place, number)| match (&self.order, place) {
                 (Order::Sorted(places), Some(cell)) => (place, places[cell].into()),
                 (Order::Sorted(_), None) => (place, off_grid_traces.next().unwrap_or(0)),

@@ -38,11 +38,11 @@ fn place_of(header: &[u8], headers: &Headers) -> Option<[f64; 2]> {
     let lines_at = |byte: usize| {
         headers.geometry.keys.iter().any(|key| key.number.is_some_and(|number| number.byte == byte))
     };
-    let fields = if !headers.dialect().su || lines_at(LINES[0].0) { MIDPOINT } else { SU_MIDPOINT };
+    let fields = if !headers.dialect().su || lines_at(LINES[0].byte) { MIDPOINT } else { SU_MIDPOINT };
     let [source, receiver] = ends_of(header, order);
     let middle = if source == [0.0; 2] || receiver == [0.0; 2] { 1.0 } else { 0.5 };
     let places = [scaled(fields, header, order), [0, 1].map(|c| middle * (source[c] + receiver[c]))];
-    let is_angle = (2..=4).contains(&COORDINATE_UNITS.get(header, order));
+    let is_angle = ANGULAR_UNITS.contains(&COORDINATE_UNITS.get(header, order));
     places.into_iter().find(|&place| place != [0.0; 2] && !is_angle)
 }
 
@@ -91,7 +91,7 @@ impl Positions {
             }
         }
         let mut origin = None;
-        for (header, place) in volume.trace_headers().zip(headers.geometry.places()) {
+        for (header, place) in volume.trace_headers().zip(headers.geometry.trace_cells()) {
             let header = header?;
             let Some(cell) = place else { continue };
             let offset = offset_of(&header, order);

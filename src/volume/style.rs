@@ -38,7 +38,7 @@ impl Origin {
 
     /// Whether the bytes after [`SHARED_LEN`] are SU's. Some programs write SEG-Y's to SU files.
     fn has_su_tail(&self) -> bool {
-        let is_segy = |number: &Number| (SHARED_LEN..SU_LINES[0].0).contains(&number.byte);
+        let is_segy = |number: &Number| (SHARED_LEN..SU_LINES[0].byte).contains(&number.byte);
         self.dialect.su && !self.keys.iter().any(|(_, number)| is_segy(number))
     }
 
@@ -224,9 +224,9 @@ impl Style {
             .keys
             .iter()
             .map(|(_, number)| number.field())
-            .filter(|key| key.0 + key.1 <= TRACE_HEADER_LEN + 1);
+            .filter(|key| key.byte + key.len <= TRACE_HEADER_LEN + 1);
         let unassigned = SU_LINES.into_iter().filter(|_| self.origin.dialect.su);
-        for Field(byte, len) in trace_fields().chain(unassigned).chain(keys) {
+        for Field { byte, len } in trace_fields().chain(unassigned).chain(keys) {
             header[byte - 1..][..len].copy_from_slice(&source[byte - 1..][..len]);
             header[byte - 1..][..len].reverse();
         }
