@@ -12,17 +12,17 @@ use crate::{Complex32, Compressor, Output, Plan, Result, Runtime, SampleFormat, 
 use ndarray::{Array3, ArrayView3, s};
 use std::path::Path;
 
-/// [`Plan::inverse_within`] of the caller's memory.
+/// Runs [`Plan::inverse_within`] on coefficients in the caller's memory.
 pub fn inverse(plan: &Plan, values: &[Complex32], tolerance: f64) -> Result<Array3<f32>> {
     plan.inverse_of(values, tolerance)
 }
 
-/// [`Coefficients::keep_largest`](crate::Coefficients::keep_largest) in the caller's memory.
+/// Runs [`Coefficients::keep_largest`](crate::Coefficients::keep_largest) in the caller's memory.
 pub fn keep_largest(values: &mut [Complex32], count: usize) {
     crate::transform::keep_largest(values, count);
 }
 
-/// [`Compressor::encode`] of an array whose own shape is `dims`, with its warning if it has one.
+/// Runs [`Compressor::encode`] on an array whose own shape is `dims`, and also returns any warning.
 pub fn encode(
     job: &Compressor,
     cube: ArrayView3<'_, f32>,
@@ -32,7 +32,7 @@ pub fn encode(
     Ok((bytes, job.weak_window(&report)))
 }
 
-/// [`Compressor::encode_file`] into memory.
+/// Runs [`Compressor::encode_file`] into memory.
 pub fn encode_volume(job: &Compressor, volume: &Volume) -> Result<Vec<u8>> {
     job.encode_in_memory(volume)
 }
@@ -42,28 +42,28 @@ pub fn publish(from: &Path, output: &Output) -> Result<()> {
     output.take(from)
 }
 
-/// The format of an array that was compressed exactly, if `f32` would change it.
+/// Returns the format of an array that was compressed exactly, if `f32` would change it.
 pub fn exact_format(volume: &Volume) -> Result<Option<SampleFormat>> {
     Ok(volume.exact_format()?.filter(|&format| format != SampleFormat::Ibm))
 }
 
-/// The time or depth of every trace's first sample, unless they differ.
+/// Returns the time or depth of every trace's first sample, unless they differ.
 pub fn common_delay(volume: &Volume) -> Result<Option<f64>> {
     let content = Content::of(volume, &volume.runtime)?;
     Ok((content.spread == 0.0).then_some(content.usual.delay.into()))
 }
 
-/// [`Volume::read_region`] in blocks, between which `runtime` can cancel it.
+/// Runs [`Volume::read_region`] in blocks, between which `runtime` can cancel it.
 pub fn read(volume: &Volume, region: &Region, runtime: &Runtime) -> Result<Array3<f32>> {
-    gather(volume, region, runtime, |block| Source::read(volume, block))
+    read_in_blocks(volume, region, runtime, |block| Source::read(volume, block))
 }
 
-/// The same for the bits of samples that have an [`exact_format`].
+/// Reads, as [`read`] does, the bits of samples that have an [`exact_format`].
 pub fn read_words(volume: &Volume, region: &Region, runtime: &Runtime) -> Result<Array3<u64>> {
-    gather(volume, region, runtime, |block| volume.read_words(block))
+    read_in_blocks(volume, region, runtime, |block| volume.read_words(block))
 }
 
-fn gather<T: Clone + Default>(
+fn read_in_blocks<T: Clone + Default>(
     volume: &Volume,
     region: &Region,
     runtime: &Runtime,

@@ -13,35 +13,37 @@ use ndarray::{Array3, Axis};
 /// A second volume, read in the order of the first one's lines.
 pub(crate) struct Matched<'a> {
     source: Staged<'a>,
-    /// Its own place for each of the first one's, along both axes, unless they are the same.
-    places: Option<[Vec<usize>; 2]>,
+    /// The second volume's index for each of the first one's, along both axes, unless they are the same.
+    indices: Option<[Vec<usize>; 2]>,
 }
 
-/// For each place of `ours` along each axis, that of `theirs` with the same numbers, if they have the same.
-fn places_in(ours: &Geometry, theirs: &Geometry) -> Option<[Vec<usize>; 2]> {
+/// Returns the index in `theirs` of each line of `ours`, along each axis, if both have the same line numbers.
+fn matching_indices(ours: &Geometry, theirs: &Geometry) -> Option<[Vec<usize>; 2]> {
     // Numbers run one way or the other along an axis.
-    let turned = |(a, b): (&Key, &Key)| {
+    let along_axis = |(a, b): (&Key, &Key)| {
         let len = a.values.len();
         let reversed = a.values != b.values;
         (!reversed || a.values.iter().eq(b.values.iter().rev()))
             .then(|| (0..len).map(|n| if reversed { len - 1 - n } else { n }).collect())
     };
-    let mut axes: Vec<Vec<usize>> = ours.keys.iter().zip(&theirs.keys).map(turned).collect::<Option<_>>()?;
+    let mut axes: Vec<Vec<usize>> =
+        ours.keys.iter().zip(&theirs.keys).map(along_axis).collect::<Option<_>>()?;
     let columns = axes.pop().filter(|_| ours.keys.len() == theirs.keys.len())?;
     let mut rows = vec![0];
     for axis in axes {
         rows = rows
             .iter()
-            .flat_map(|row| axis.iter().map(move |place| (row, place)))
-            .map(|(row, place)| row * axis.len() + place)
+            .flat_map(|row| axis.iter().map(move |index| (row, index)))
+            .map(|(row, index)| row * axis.len() + index)
             .collect();
     }
     Some([rows, columns])
 }
 
 impl<'a> Matched<'a> {
-    /// Matches the traces of `other` with those of `volume`: by their numbers, or else by their places, with a warning.
-    /// It is read from a copy if that is quicker, and if it is `staged` for many small reads.
+    /// Matches the traces of `other` with those of `volume`: by their numbers, or else by their indices, with a
+    /// warning. `other` is staged if its order differs, or if the caller asks for that because it makes many small
+    /// reads.
     pub fn new(volume: &Volume, other: &'a Volume, staged: bool) -> Result<Self> {
         if volume.shape() != other.shape() {
             return Err(Error::WrongShape { expected: volume.dims(), found: other.dims() });
@@ -53,10 +55,10 @@ impl<'a> Matched<'a> {
                     .filter(|geometry| !geometry.keys.is_empty()),
             )
         };
-        let mut places = None;
+        let mut indices = None;
         if let (Some(ours), Some(theirs)) = (numbered(volume)?, numbered(other)?) {
-            places = places_in(ours, theirs);
-            if places.is_none() {
+            indices = matching_indices(ours, theirs);
+            if indices.is_none() {
                 let [ours, theirs] = [ours, theirs]
                     .map(|geometry| geometry.keys.iter().map(Key::range).collect::<Vec<_>>().join(", "));
                 volume.warn(format!(
@@ -64,17 +66,18 @@ impl<'a> Matched<'a> {
                 ));
             }
         }
-        let places = places.filter(|places| !places.iter().all(|axis| axis.is_sorted()));
-        let source = if staged || places.is_some() {
+        let indices = indices.filter(|indices| !indices.iter().all(|axis| axis.is_sorted()));
+        let source = if staged || indices.is_some() {
             other.staged(&std::env::temp_dir(), &volume.runtime)?
         } else {
             other.unstaged()
         };
-        Ok(Self { source, places })
+        Ok(Self { source, indices })
     }
 
+    /// Returns the second volume's cell for a cell of the first.
     pub fn cell(&self, [x, y]: [usize; 2]) -> [usize; 2] {
-        self.places.as_ref().map_or([x, y], |[rows, columns]| [rows[x], columns[y]])
+        self.indices.as_ref().map_or([x, y], |[rows, columns]| [rows[x], columns[y]])
     }
 }
 
@@ -84,7 +87,7 @@ impl Source for Matched<'_> {
     }
 
     fn read(&self, region @ [xs, ys, times]: &Region) -> Result<Array3<f32>> {
-        let Some([rows, columns]) = &self.places else { return self.source.read(region) };
+        let Some([rows, columns]) = &self.indices else { return self.source.read(region) };
         let columns = &columns[ys.clone()];
         let mut cube = Array3::zeros([xs.len(), ys.len(), times.len()]);
         for (mut line, &x) in cube.axis_chunks_iter_mut(Axis(0), 1).zip(&rows[xs.clone()]) {
@@ -100,15 +103,15 @@ impl Source for Matched<'_> {
 }
 
 impl Volume {
-    /// How far `other` is from this volume, on the samples that are data.
+    /// Measures how far `other` is from this volume, on the samples that are data.
     ///
     /// Traces are matched by their line numbers if both have the same. If those differ, or the
     /// delays or the intervals do, [`Volume::warnings`] says so.
     pub fn compare(&self, other: &Self) -> Result<Comparison> {
         // Segments of other sizes would each be decoded many times over.
-        let are_cut_apart =
+        let segments_differ =
             self.is_compressed() && other.is_compressed() && self.chunk_edges() != other.chunk_edges();
-        let matched = Matched::new(self, other, are_cut_apart)?;
+        let matched = Matched::new(self, other, segments_differ)?;
         let mut content = Content::of(self, &self.runtime)?;
         let theirs = Content::of(other, &self.runtime)?;
         let both_have_headers = self.headers()?.is_some() && other.headers()?.is_some();
@@ -123,16 +126,16 @@ impl Volume {
         // A .wpk file is read in its own segments.
         let leader = if other.is_compressed() && !matched.source.is_copy() { &matched.source } else { &ours };
         let mut monitor = self.runtime.monitor.clone();
-        let mut all = content.find_nulls(self.options.null, |content, search| {
-            let sides = Sides {
+        let mut total = content.find_nulls(self.options.null, |content, search| {
+            let comparer = BlockComparer {
                 contents: [content, &theirs],
                 matched: &matched,
                 weighted: weights_differ && both_have_headers,
             };
-            let mut all = Comparison::default();
+            let mut total = Comparison::default();
             let read = |block: &Region| Ok([ours.read(block)?, matched.read(block)?]);
             let add = |block: &Region, cubes: [Array3<f32>; 2], _: &Monitor| {
-                all = all.and(sides.compare(search, block, cubes));
+                total = total.and(comparer.compare(search, block, cubes));
                 Ok(())
             };
             pipeline(
@@ -143,23 +146,24 @@ impl Volume {
                 |_, ()| Ok(()),
             )?;
             monitor = monitor.part(1.0, 1.0);
-            Ok(all)
+            Ok(total)
         })?;
+        // Samples that are equal as `f32` may still differ in their stored words.
         let format = self.word_format();
-        let may_hide = all.max_error == 0.0 && (self.has_rounded() || other.has_rounded());
-        if may_hide && format == other.word_format() && matched.places.is_none() {
+        let may_hide_errors = total.max_error == 0.0 && (self.has_rounded() || other.has_rounded());
+        if may_hide_errors && format == other.word_format() && matched.indices.is_none() {
             for block in leader.blocks(&whole(self.shape()), &self.runtime, 6)? {
                 monitor.report(1.0)?;
                 for (&a, b) in self.read_words(&block)?.iter().zip(other.read_words(&block)?) {
-                    all.add_error(format.distance(a, b));
+                    total.add_error(format.distance(a, b));
                 }
             }
         }
         Content::warn_of_nulls(self, &content.nulls, self.options.null);
-        if all.others_changed {
+        if total.others_changed {
             self.warn("dead or auxiliary traces, or nulls, differ between the two; they are left out of the figures".into());
         }
-        Ok(all)
+        Ok(total)
     }
 
     fn warn_of_times(
@@ -193,15 +197,15 @@ impl Volume {
     }
 }
 
-/// What is data on both sides of a comparison.
-struct Sides<'a> {
+/// Compares blocks of two volumes on the samples that are data in both.
+struct BlockComparer<'a> {
     contents: [&'a Content; 2],
     matched: &'a Matched<'a>,
     weighted: bool,
 }
 
-impl Sides<'_> {
-    /// Mutes count, since a sample that is not zero there is an error.
+impl BlockComparer<'_> {
+    /// Compares one block. Mutes are included, since a sample that is not zero there is an error.
     fn compare(
         &self,
         search: &mut NullSearch,

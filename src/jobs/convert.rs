@@ -13,10 +13,10 @@ use crate::{Error, Output, Remedy, Result, Volume};
 use ndarray::Array3;
 use std::ops::Range;
 
-/// The share of the work that writing the headers takes.
-const HEADERS: f64 = 0.05;
+/// The fraction of the work that writing the headers takes.
+const HEADER_PROGRESS: f64 = 0.05;
 /// Rounding to integers is worth a warning if it leaves less than this SNR, in dB.
-const COARSE: f64 = 50.0;
+const MIN_ROUNDING_SNR: f64 = 50.0;
 
 impl Volume {
     /// Writes the volume as another kind of file. From a .wpk file, this is decompression.
@@ -29,21 +29,25 @@ impl Volume {
         self.extract_from(self, region, output)
     }
 
-    /// The same, with this volume's samples taken from `source`.
+    /// Does what [`Volume::extract`] does, with this volume's samples taken from `source`.
     pub(super) fn extract_from(&self, source: &dyn Source, region: Region, output: &Output) -> Result<()> {
         self.check_region(&region)?;
         // Words are twice as large as samples.
         let arrays = if self.word_format().is_wide() { 6 } else { 3 };
         let blocks = self.unstaged().blocks(&region, &self.runtime, arrays)?;
-        let sink =
-            output.for_copy_of(self)?.like(self, &region, false, &self.runtime.monitor.part(0.0, HEADERS))?;
+        let sink = output.for_copy_of(self)?.like(
+            self,
+            &region,
+            false,
+            &self.runtime.monitor.part(0.0, HEADER_PROGRESS),
+        )?;
         // The headers of a .wpk file may be larger than the region, and are not read for it.
         if sink.file.records.header == 0 && (!self.is_compressed() || region == whole(self.shape())) {
             self.warn_of_lost_headers()?;
         }
         if sink.takes_words_of(self) {
             let write = |block: &Region, words| sink.file.write_words(&relative(block, &region), &words);
-            let monitor = self.runtime.monitor.part(HEADERS, 1.0);
+            let monitor = self.runtime.monitor.part(HEADER_PROGRESS, 1.0);
             pipeline(blocks, &monitor, |block| source.read_words(block), |_, words, _| Ok(words), write)?;
         } else {
             self.copy(source, &region, &sink, |block, cube| {
@@ -63,7 +67,7 @@ impl Volume {
         let shape @ [_, _, nt] = template.shape();
         let in_file_order = self.shape() != shape;
         let [rows, columns, samples] = self.shape();
-        // Two different grids of the same size are more likely a mistake than a wish.
+        // Two different grids of the same size are more likely a mistake, so one of them must be a single line.
         let fits = (rows * columns) as u64 == headers.geometry.cells.traces()
             && samples == nt
             && (rows == 1 || shape[0] == 1);
@@ -71,12 +75,14 @@ impl Volume {
             return Err(Error::WrongShape { expected: template.dims(), found: self.dims() });
         }
         let content = Content::of(template, &self.runtime)?;
-        let sink = output.like(template, &whole(shape), false, &self.runtime.monitor.part(0.0, HEADERS))?;
+        let sink =
+            output.like(template, &whole(shape), false, &self.runtime.monitor.part(0.0, HEADER_PROGRESS))?;
         self.copy(self, &whole(self.shape()), &sink, |block, mut cube| {
             if in_file_order {
                 return sink.file.in_file_order(self.shape()).write(block, &cube);
             }
-            if Content::traces(block, &mut cube).any(|(cell, trace)| content.label(cell).role == Role::Absent && is_live(trace)) {
+            let has_no_trace = |cell| content.label(cell).role == Role::Absent;
+            if Content::traces(block, &mut cube).any(|(cell, trace)| has_no_trace(cell) && is_live(trace)) {
                 self.warn("the template has no trace for some cells that hold samples, and those are left out; interpolate the template first to keep them".into());
             }
             sink.file.write(block, &cube)
@@ -98,7 +104,8 @@ impl Volume {
         let format = sink.file.records.format;
         let rounds =
             format.range().is_some() && self.info()?.samples.is_none_or(|(own, _)| own.range().is_none());
-        let [mut energy, mut error] = [0.0; 2];
+        let mut energy = 0.0;
+        let mut error = 0.0;
         let measure = |_: &Region, cube: Array3<f32>, _: &Monitor| {
             if rounds {
                 energy += live_energy(flat(&cube));
@@ -110,13 +117,13 @@ impl Volume {
         let blocks = self.unstaged().blocks(region, &self.runtime, 3)?;
         pipeline(
             blocks,
-            &self.runtime.monitor.part(HEADERS, 1.0),
+            &self.runtime.monitor.part(HEADER_PROGRESS, 1.0),
             |block| source.read(block),
             measure,
             write,
         )?;
         let snr = 10.0 * (energy / error).log10();
-        if snr < COARSE {
+        if snr < MIN_ROUNDING_SNR {
             self.advise(
                 format!("rounding to {format} leaves an SNR of {snr:.1} dB; scale the samples up, or"),
                 &[Remedy::OutputIeee],
@@ -125,7 +132,7 @@ impl Volume {
         Ok(())
     }
 
-    /// A copy is never clipped: that is refused.
+    /// Commits the output, or fails if any sample was clipped. A copy must not lose amplitudes.
     fn commit_unclipped(&self, sink: Sink) -> Result<()> {
         match sink.clipping() {
             Some(clipping) => {
@@ -135,7 +142,7 @@ impl Volume {
         }
     }
 
-    /// Says what the headers knew that an array cannot.
+    /// Warns of what the headers say and an array cannot hold.
     fn warn_of_lost_headers(&self) -> Result<()> {
         let content = Content::of(self, &self.runtime)?;
         if content.weights_differ {
@@ -181,23 +188,23 @@ impl Volume {
         let axes_of_cube = std::array::from_fn(|c| if c < lead { c } else { axes[c - lead] + lead });
         let reorder = Reorder {
             axes: axes_of_cube,
-            memory: self.room(&self.runtime, 4)?,
+            memory: self.max_array_len(&self.runtime, 4)?,
             block: BLOCK,
             scratch: output.folder(),
         };
         let sink = match output.headers_of(self)? {
             Some(headers) if axes_of_cube[2] == 2 => {
-                output.transposed(self, headers, &monitor.part(0.0, HEADERS))?
+                output.transposed(self, headers, &monitor.part(0.0, HEADER_PROGRESS))?
             }
             headers => {
                 if headers.is_some() {
                     self.warn("time is no longer the last axis, so the traces are new ones: the coordinates, line numbers and delay of the headers are lost".into());
                 }
                 self.warn_of_lost_headers()?;
-                output.fresh(
+                output.with_new_headers(
                     self,
                     &axes.iter().map(|&axis| dims[axis]).collect::<Vec<_>>(),
-                    &monitor.part(0.0, HEADERS),
+                    &monitor.part(0.0, HEADER_PROGRESS),
                 )?
             }
         };
@@ -205,7 +212,7 @@ impl Volume {
         let passes = reorder.run(
             &source,
             &|region, cube| sink.file.write(region, cube),
-            &monitor.part(HEADERS, 1.0),
+            &monitor.part(HEADER_PROGRESS, 1.0),
         )?;
         sink.carry_over(self, |_| false)?;
         self.commit_unclipped(sink).map(|()| passes + usize::from(source.is_copy()))

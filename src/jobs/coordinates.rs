@@ -4,18 +4,19 @@ use crate::formats::Source;
 use crate::formats::header::{ANGULAR_UNITS, COORDINATE_UNITS, OFFSET};
 use crate::formats::label::Dialect;
 use crate::regularize::positions::Point;
-use crate::volume::ends_of;
+use crate::volume::{offset_agrees, source_and_receiver};
 use crate::{ByteOrder, Error, Result, Volume};
 
-/// Coordinates beyond this are on a map, where a zero is a blank. In a local frame it is chance.
-const ON_A_MAP: f64 = 1e5;
+/// Coordinates beyond this are on a map, where a zero is a blank. In a local frame a zero may be a true position.
+const MIN_MAP_COORDINATE: f64 = 1e5;
 
+/// Returns a trace's midpoint and its offset vector.
 pub(super) fn position(header: &[u8], order: ByteOrder) -> Point {
-    let [[sx, sy], [rx, ry]] = ends_of(header, order);
+    let [[sx, sy], [rx, ry]] = source_and_receiver(header, order);
     [(sx + rx) / 2.0, (sy + ry) / 2.0, rx - sx, ry - sy]
 }
 
-/// How the headers of the `what` are read.
+/// Returns the dialect of the volume's headers. If it has none, the error calls the volume `what`.
 pub(super) fn dialect_of(volume: &Volume, what: &str) -> Result<Dialect> {
     let message = format!("the {what} has no trace headers, so no coordinates; give a SEG-Y or SU file");
     Ok(volume.headers()?.ok_or(Error::Geometry(message))?.dialect())
@@ -27,21 +28,21 @@ pub(super) fn check_coordinates(volume: &Volume, what: &str, used: impl Fn(&[u8]
     let mut traces = 0;
     let mut angles = 0;
     let mut confirmed = 0;
-    // For the sources and for the receivers: the largest coordinate, and the first trace with none.
-    let mut reach = [0.0f64; 2];
-    let mut blank = [None; 2];
+    // Each of these has an entry for the sources and one for the receivers.
+    let mut max_coordinate = [0.0f64; 2];
+    let mut first_blank = [None; 2];
     for (header, number) in volume.trace_headers().zip(1u64..) {
         let header = header?;
         if !used(&header) {
             continue;
         }
-        for (end, [x, y]) in ends_of(&header, order).into_iter().enumerate() {
-            reach[end] = reach[end].max(x.abs()).max(y.abs());
-            blank[end] = blank[end].or((x == 0.0 && y == 0.0).then_some(number));
+        for (end, [x, y]) in source_and_receiver(&header, order).into_iter().enumerate() {
+            max_coordinate[end] = max_coordinate[end].max(x.abs()).max(y.abs());
+            first_blank[end] = first_blank[end].or((x == 0.0 && y == 0.0).then_some(number));
         }
         let [.., hx, hy] = position(&header, order);
         let offset = OFFSET.get(&header, order).abs() as f64;
-        let agrees = (offset - hx.hypot(hy)).abs() <= 0.1 * offset + 2.0;
+        let agrees = offset_agrees(offset, hx.hypot(hy));
         // Files often claim angles wrongly; then the offset field agrees with the coordinates.
         angles += u64::from(
             ANGULAR_UNITS.contains(&COORDINATE_UNITS.get(&header, order)) && !agrees && offset > 0.0,
@@ -49,13 +50,13 @@ pub(super) fn check_coordinates(volume: &Volume, what: &str, used: impl Fn(&[u8]
         confirmed += u64::from(agrees);
         traces += 1;
     }
-    let on_a_map = reach[0].max(reach[1]) > ON_A_MAP;
-    let fault = match blank {
-        [Some(trace), _] if reach == [0.0; 2] => {
+    let on_a_map = max_coordinate[0].max(max_coordinate[1]) > MIN_MAP_COORDINATE;
+    let fault = match first_blank {
+        [Some(trace), _] if max_coordinate == [0.0; 2] => {
             format!("trace {trace} of the {what} has no source or receiver coordinates")
         }
-        // One receiver at the origin is believed if the offsets bear it out.
-        _ if traces > 0 && reach[1] == 0.0 && (on_a_map || 2 * confirmed < traces) => {
+        // A single receiver at the origin is trusted if the offsets confirm it.
+        _ if traces > 0 && max_coordinate[1] == 0.0 && (on_a_map || 2 * confirmed < traces) => {
             format!(
                 "the receivers of the {what} have no positions, as in a stack, which interpolate fills; in prestack data their coordinates are missing"
             )

@@ -14,11 +14,11 @@ use crate::regularize::grid::Grid;
 use crate::regularize::positions::{Each, Point};
 use crate::regularize::{Regularizer, Traces};
 use crate::runtime::Monitor;
-use crate::volume::{Alignment, Content, FileKind, Sink, Style};
+use crate::volume::{Alignment, Content, FileKind, OutputLayout, Sink};
 use crate::{Output, Remedy, Result, Volume};
 
-/// The share of the work that looking for nulls takes.
-const CENSUS: f64 = 0.01;
+/// The fraction of the work that looking for nulls takes.
+const CENSUS_PROGRESS: f64 = 0.01;
 
 /// What [`Regularizer::run_file`] wrote.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -26,20 +26,20 @@ const CENSUS: f64 = 0.01;
 pub struct Regularized {
     /// The number of traces.
     pub traces: u64,
-    /// Those too far from any input to be predicted. They are zero.
+    /// The number of traces that are too far from any input to be predicted. They are zero.
     pub unreached: u64,
     /// The grid's cells along each coordinate; 1 along those that were left out.
     pub cells: [usize; 4],
 }
 
 /// The traces of a file whose headers pass a test.
-struct Chosen<'a, F> {
+struct TraceSelection<'a, F> {
     file: &'a dyn Source,
     dialect: Dialect,
     test: F,
 }
 
-impl<F: Fn(&[u8]) -> bool> Chosen<'_, F> {
+impl<F: Fn(&[u8]) -> bool> TraceSelection<'_, F> {
     fn positions(&self) -> impl Fn(&mut dyn FnMut(Point)) -> Result<()> {
         move |visit| {
             for header in self.file.trace_headers() {
@@ -52,31 +52,31 @@ impl<F: Fn(&[u8]) -> bool> Chosen<'_, F> {
         }
     }
 
-    /// The place in the file of each.
-    fn numbers(&self) -> Result<Runs<1>> {
-        let mut numbers = Runs::default();
+    /// Returns the index in the file of each selected trace.
+    fn indices(&self) -> Result<Runs<1>> {
+        let mut indices = Runs::default();
         for (header, number) in self.file.trace_headers().zip(0..) {
             if (self.test)(&header?) {
-                numbers.push([number]);
+                indices.push([number]);
             }
         }
-        Ok(numbers)
+        Ok(indices)
     }
 }
 
 /// The input, and what is data in it.
-struct Input<'a> {
+struct InputTraces<'a> {
     volume: &'a Volume,
     dialect: Dialect,
     content: Content,
 }
 
-impl Input<'_> {
+impl InputTraces<'_> {
     fn label(&self, header: &[u8]) -> Label {
-        self.content.believed(self.dialect.label(header))
+        self.content.trusted(self.dialect.label(header))
     }
 
-    /// The samples of the common time axis.
+    /// Returns the length of the common time axis.
     fn samples(&self) -> usize {
         self.volume.shape()[2] + self.content.spread.round() as usize
     }
@@ -88,18 +88,18 @@ impl Input<'_> {
         )
     }
 
-    /// The amplitudes of trace `number` on the common time axis, with their marks.
+    /// Reads the amplitudes of trace `number` on the common time axis, with their marks.
     fn read(&self, number: u64) -> Result<Vec<f32>> {
         let (header, mut samples) = self.volume.trace(number)?;
         mark(&mut samples, &self.content.nulls);
         let label = self.label(&header);
         let alignment = self.alignment(label.delay, self.content.gain(label));
         let mut trace = vec![f32::NAN; self.samples()];
-        trace[alignment.whole..][..samples.len()].copy_from_slice(&alignment.align(&samples));
+        trace[alignment.start..][..samples.len()].copy_from_slice(&alignment.align(&samples));
         Ok(trace)
     }
 
-    /// The component that a template's trace is predicted from, if it is predicted.
+    /// Returns the component that a template's trace is predicted from, if it is predicted.
     fn component_for(&self, header: &[u8], dialect: Dialect) -> Option<Role> {
         let components = &self.content.components;
         match Role::of(header, dialect.order) {
@@ -111,7 +111,7 @@ impl Input<'_> {
     }
 
     /// Makes `header` that of a predicted trace of `role`, which starts at `delay`.
-    fn stamp(&self, header: &mut [u8], dialect: Dialect, role: Role, delay: f32) -> Result<()> {
+    fn set_label(&self, header: &mut [u8], dialect: Dialect, role: Role, delay: f32) -> Result<()> {
         if let Role::Seismic(code) = role
             && Role::of(header, dialect.order) != role
         {
@@ -121,20 +121,24 @@ impl Input<'_> {
         dialect.set_delay(header, delay.into())
     }
 
-    /// The style of the output, with the input's text header and unit of length.
-    fn style(&self, output: &Output, kind: FileKind, samples: usize) -> Result<Style> {
+    /// Returns the layout of the output, with the input's text header and unit of length.
+    fn layout(&self, output: &Output, kind: FileKind, samples: usize) -> Result<OutputLayout> {
         let contents = "5D INTERPOLATION; SOURCE AND RECEIVER COORDINATES AT BYTES 73 TO 88";
-        let mut style = output.formatted(Style::new(
+        let mut layout = output.with_format(OutputLayout::new(
             kind,
             samples,
             output.sample_axis(self.volume, false)?,
             contents,
         )?)?;
         if let Some(headers) = self.volume.headers()?.filter(|_| kind == FileKind::Segy && !self.dialect.su) {
-            style.prefix[..TEXT_LEN].copy_from_slice(&headers.prefix[..TEXT_LEN]);
-            UNITS.set(&mut style.prefix, style.records.order, UNITS.get(&headers.prefix, self.dialect.order));
+            layout.prefix[..TEXT_LEN].copy_from_slice(&headers.prefix[..TEXT_LEN]);
+            UNITS.set(
+                &mut layout.prefix,
+                layout.records.order,
+                UNITS.get(&headers.prefix, self.dialect.order),
+            );
         }
-        Ok(style)
+        Ok(layout)
     }
 
     /// Starts an output with the headers of `template`. Its traces that are not predicted keep their samples.
@@ -147,23 +151,23 @@ impl Input<'_> {
     ) -> Result<Sink> {
         let theirs = dialect_of(template, "template")?;
         let nt = self.volume.shape()[2];
-        let mut style = self.style(output, kind, nt)?;
+        let mut layout = self.layout(output, kind, nt)?;
         if let Some(headers) = template.headers()? {
-            style = style.taking(headers);
+            layout = layout.with_origin(headers);
         }
         let count = template.info()?.traces;
         let mut kept = Vec::new();
-        let sink = output.traces(&style, [1, count as usize], count, monitor, |append| {
+        let sink = output.traces(&layout, [1, count as usize], count, monitor, |append| {
             for (n, source) in template.trace_headers().enumerate() {
                 let source = source?;
-                let mut header = style.adapt(&source)?.into_owned();
+                let mut header = layout.adapt(&source)?.into_owned();
                 match self.component_for(&source, theirs) {
                     // A target keeps its own delay as far as the input's traces cover it.
-                    Some(role) => self.stamp(
+                    Some(role) => self.set_label(
                         &mut header,
-                        style.dialect(),
+                        layout.dialect(),
                         role,
-                        self.content.believed(theirs.label(&source)).delay,
+                        self.content.trusted(theirs.label(&source)).delay,
                     )?,
                     None => kept.push(n as u64),
                 }
@@ -194,13 +198,13 @@ impl Input<'_> {
         };
         let count = cells().count() * self.content.components.len();
         let scalar = scalar_for(grid, cells());
-        let mut style = self.style(output, kind, self.samples())?;
-        let order = style.records.order;
+        let mut layout = self.layout(output, kind, self.samples())?;
+        let order = layout.records.order;
         if kind == FileKind::Segy {
-            // The code for CDP ensembles.
-            SORTING.set(&mut style.prefix, order, 2);
+            // Sorting code 2 stands for CDP ensembles.
+            SORTING.set(&mut layout.prefix, order, 2);
             TRACES_PER_ENSEMBLE.set(
-                &mut style.prefix,
+                &mut layout.prefix,
                 order,
                 (grid.counts[2] * grid.counts[3]).min(i16::MAX as usize) as i64,
             );
@@ -210,15 +214,21 @@ impl Input<'_> {
             self.volume.advise(format!("the {auxiliary} auxiliary traces have no place on a midpoint-offset grid, and are left out; for an output that has its own,"), &[Remedy::Template]);
         }
         let traces = self.content.components.iter().flat_map(|&role| cells().map(move |cell| (role, cell)));
-        output.traces(&style, [1, count], count as u64, &job.runtime.monitor.part(CENSUS, CENSUS), |append| {
-            for (n, (role, cell)) in traces.enumerate() {
-                let mut header =
-                    style.adapt(&grid_header(grid, cell, scalar, style.blank(n), order))?.into_owned();
-                self.stamp(&mut header, style.dialect(), role, self.content.usual.delay)?;
-                append(Some([0, n]), &header)?;
-            }
-            Ok(())
-        })
+        output.traces(
+            &layout,
+            [1, count],
+            count as u64,
+            &job.runtime.monitor.part(CENSUS_PROGRESS, CENSUS_PROGRESS),
+            |append| {
+                for (n, (role, cell)) in traces.enumerate() {
+                    let mut header =
+                        layout.adapt(&grid_header(grid, cell, scalar, layout.blank(n), order))?.into_owned();
+                    self.set_label(&mut header, layout.dialect(), role, self.content.usual.delay)?;
+                    append(Some([0, n]), &header)?;
+                }
+                Ok(())
+            },
+        )
     }
 }
 
@@ -244,30 +254,36 @@ impl Regularizer {
             &Remedy::NoGathers.after("5D interpolation draws on all gathers together; use interpolate, or"),
         )?;
         let dialect = dialect_of(volume, "input")?;
+        // This fails at once for a .wpk file, whose traces cannot be read one by one.
         volume.trace(0)?;
-        let mut input = Input { volume, dialect, content: Content::of(volume, &self.runtime)? };
-        let is_seismic = |input: &Input<'_>, header: &[u8]| input.label(header).role.is_seismic();
+        let mut input = InputTraces { volume, dialect, content: Content::of(volume, &self.runtime)? };
+        let is_seismic = |input: &InputTraces<'_>, header: &[u8]| input.label(header).role.is_seismic();
         check_coordinates(volume, "input", |header| is_seismic(&input, header))?;
-        let census =
-            input.content.census(&volume.unstaged(), self.null, &self.runtime, &monitor.part(0.0, CENSUS))?;
+        let census = input.content.census(
+            &volume.unstaged(),
+            self.null,
+            &self.runtime,
+            &monitor.part(0.0, CENSUS_PROGRESS),
+        )?;
         if census.live_samples == 0 {
             volume.warn(format!("{NO_DATA}; so the result is all zero"));
         }
         drop(census);
 
         let input = &input;
-        let seismic = Chosen { file: volume, dialect, test: |header: &[u8]| is_seismic(input, header) };
-        let resolution = SCALAR.factor(&volume.trace(seismic.numbers()?.get(0)[0] as u64)?.0, dialect.order);
+        let seismic =
+            TraceSelection { file: volume, dialect, test: |header: &[u8]| is_seismic(input, header) };
+        let resolution = SCALAR.factor(&volume.trace(seismic.indices()?.get(0)[0] as u64)?.0, dialect.order);
         let (grid, sink) = if let Some(template) = template {
             let theirs = dialect_of(template, "template")?;
-            let wanted = Chosen {
+            let wanted = TraceSelection {
                 file: template,
                 dialect: theirs,
                 test: |header: &[u8]| input.component_for(header, theirs).is_some(),
             };
             check_coordinates(template, "template", wanted.test)?;
             let grid = self.grid(&seismic.positions(), Some(&wanted.positions()), resolution)?;
-            (grid, input.start_like(template, output, kind, &monitor.part(CENSUS, CENSUS))?)
+            (grid, input.start_like(template, output, kind, &monitor.part(CENSUS_PROGRESS, CENSUS_PROGRESS))?)
         } else {
             let grid = self.grid(&seismic.positions(), None, resolution)?;
             let sink = input.start_on(&grid, &seismic.positions(), output, kind, self)?;
@@ -278,26 +294,7 @@ impl Regularizer {
         }
 
         let ours = Dialect { order: sink.file.records.order, su: kind == FileKind::Su };
-        let components = &input.content.components;
-        // A template's trace of a component that the input lacks is out of reach too.
-        let is_foreign = |role: Role| role.is_seismic() && !components.contains(&role);
-        let mut unreached = Chosen {
-            file: &sink.file,
-            dialect: ours,
-            test: |header: &[u8]| is_foreign(Role::of(header, ours.order)),
-        }
-        .numbers()?
-        .traces();
-        for (n, &role) in components.iter().enumerate() {
-            unreached += self.predict(
-                input,
-                role,
-                &grid,
-                &sink,
-                ours,
-                &monitor.part(CENSUS, 1.0).step(n, components.len()),
-            )?;
-        }
+        let unreached = self.predict_components(input, &grid, &sink, ours)?;
         let traces = sink.file.traces();
         sink.commit(volume)?;
         if unreached > 0 {
@@ -307,44 +304,68 @@ impl Regularizer {
         Ok(Regularized { traces, unreached, cells: grid.counts })
     }
 
+    /// Predicts all the traces in `sink`, and returns how many are out of reach.
+    fn predict_components(
+        &self,
+        input: &InputTraces<'_>,
+        grid: &Grid,
+        sink: &Sink,
+        ours: Dialect,
+    ) -> Result<u64> {
+        let components = &input.content.components;
+        // A template's trace of a component that the input lacks is out of reach too.
+        let is_foreign = |header: &[u8]| {
+            let role = Role::of(header, ours.order);
+            role.is_seismic() && !components.contains(&role)
+        };
+        let foreign = TraceSelection { file: &sink.file, dialect: ours, test: is_foreign };
+        let mut unreached = foreign.indices()?.traces();
+        for (n, &role) in components.iter().enumerate() {
+            let monitor = self.runtime.monitor.part(CENSUS_PROGRESS, 1.0).step(n, components.len());
+            unreached += self.predict(input, role, grid, sink, ours, &monitor)?;
+        }
+        Ok(unreached)
+    }
+
     /// Predicts the traces of one component in `sink`, and returns how many are out of reach.
     fn predict(
         &self,
-        input: &Input<'_>,
+        input: &InputTraces<'_>,
         role: Role,
         grid: &Grid,
         sink: &Sink,
         ours: Dialect,
         monitor: &Monitor,
     ) -> Result<u64> {
-        let inputs = Chosen {
+        let inputs = TraceSelection {
             file: input.volume,
             dialect: input.dialect,
             test: |header: &[u8]| input.label(header).role == role,
         };
-        let targets = Chosen {
+        let targets = TraceSelection {
             file: &sink.file,
             dialect: ours,
             test: |header: &[u8]| Role::of(header, ours.order) == role,
         };
-        let input_numbers = inputs.numbers()?;
-        let target_numbers = targets.numbers()?;
-        let read = |n: u64| input.read(input_numbers.get(n)[0] as u64);
-        let mut add = |n: u64, share: &[f32]| {
-            let number = target_numbers.get(n)[0] as u64;
+        let input_indices = inputs.indices()?;
+        let target_indices = targets.indices()?;
+        let read = |n: u64| input.read(input_indices.get(n)[0] as u64);
+        let mut add = |n: u64, contribution: &[f32]| {
+            let number = target_indices.get(n)[0] as u64;
             let header = sink.file.disk.bytes(sink.file.position(number), TRACE_HEADER_LEN)?;
             let alignment = input.alignment(ours.delay(&header) as f32, 1.0);
             let mut sum = sink.file.read_trace(number)?;
-            for (sum, share) in sum.iter_mut().zip(alignment.restore(&share[alignment.whole..])) {
-                *sum += if share.is_nan() { 0.0 } else { share };
+            for (sum, contribution) in sum.iter_mut().zip(alignment.restore(&contribution[alignment.start..]))
+            {
+                *sum += if contribution.is_nan() { 0.0 } else { contribution };
             }
             sink.file.write_trace(number, &sum)
         };
         let [nx, ny, _] = input.volume.shape();
         let held = input.volume.held()
             + input.content.held()
-            + input_numbers.bytes()
-            + target_numbers.bytes()
+            + input_indices.bytes()
+            + target_indices.bytes()
             + cells([nx, ny, 2]);
         let traces = Traces { samples: input.samples(), read: &read, add: &mut add };
         self.solve(grid, [&inputs.positions(), &targets.positions()], traces, held, monitor)

@@ -13,19 +13,20 @@ use ndarray::{Array2, Array3};
 use rayon::prelude::*;
 use std::ops::Range;
 
-/// The loudest traces that are remembered.
-const LOUDEST: usize = 64;
-/// Samples are "a few" if there are this many others for each, and traces if there are this many.
-const SAMPLES_FOR_EACH: u64 = 5000;
-const TRACES_FOR_EACH: u64 = 150;
+/// This many of the traces with the most energy are remembered.
+const MAX_LOUD_TRACES: usize = 64;
+/// A warning calls samples "a few" if they are at most one in this many, and likewise traces.
+const SAMPLES_PER_OUTLIER: u64 = 5000;
+const TRACES_PER_OUTLIER: u64 = 150;
 /// With more dead and auxiliary traces than one in this many, the codes may be wrong.
-const USUAL_NON_SEISMIC: u64 = 4;
+const TRACES_PER_NON_SEISMIC: u64 = 4;
 
+/// One of the traces with the most energy.
 #[derive(Clone, Copy)]
-struct Loud {
+struct LoudTrace {
     cell: [usize; 2],
     energy: f64,
-    /// Its largest sample, and where that lies.
+    /// The sample of largest magnitude, and its index in the trace.
     peak: f32,
     sample: usize,
 }
@@ -36,19 +37,20 @@ pub(crate) struct Census {
     pub live: Array2<bool>,
     /// For each cell, whether it has a null. It is empty if the volume has none.
     with_nulls: Array2<bool>,
-    /// The traces that have a live sample. One that is cut in time counts by its parts that have.
-    live_lengths: f64,
+    /// The number of traces that have a live sample. A trace that is cut in time counts by the fraction of it that has.
+    live_trace_equivalents: f64,
     pub live_samples: u64,
     pub null_samples: u64,
     /// The zeros that are mutes or dead traces, in seismic traces.
     pub muted_samples: u64,
+    /// The lowest and the highest live sample.
     pub low: f32,
     pub high: f32,
     pub energy: f64,
     /// Whether a dead or auxiliary trace holds anything but zeros.
     pub non_seismic_has_samples: bool,
-    /// In falling order.
-    loudest: Vec<Loud>,
+    /// The traces with the most energy, in falling order.
+    loudest: Vec<LoudTrace>,
 }
 
 impl Census {
@@ -61,12 +63,12 @@ impl Census {
         }
     }
 
-    /// The start of a census of parts, which keeps nothing for each cell.
+    /// Returns an empty census of parts, which keeps nothing for each cell.
     pub fn of_nothing() -> Self {
         Self {
             with_nulls: Array2::default([0; 2]),
             live: Array2::default([0; 2]),
-            live_lengths: 0.0,
+            live_trace_equivalents: 0.0,
             live_samples: 0,
             null_samples: 0,
             muted_samples: 0,
@@ -98,46 +100,48 @@ impl Census {
                 self.non_seismic_has_samples |= role.is_dead_or_auxiliary() && is_live(trace);
                 continue;
             }
-            let mut ends = extremes(trace);
-            search.add(trace, ends);
+            let mut extent = extremes(trace);
+            search.add(trace, extent);
             let count = |&null: &f32| trace.iter().filter(|&&sample| sample == null).count();
             let null_samples: usize = nulls.iter().map(count).sum();
             mark(trace, nulls);
             let mut live = trace.len();
             if has_marks(trace) {
                 live = trace.iter().filter(|sample| !sample.is_nan()).count();
-                ends = extremes(trace);
+                extent = extremes(trace);
             }
             for (cells, holds) in [(&mut self.live, live > 0), (&mut self.with_nulls, null_samples > 0)] {
                 if let Some(flag) = cells.get_mut(cell) {
                     *flag |= holds;
                 }
             }
-            self.live_lengths += if live > 0 { times.len() as f64 / content.shape()[2] as f64 } else { 0.0 };
+            self.live_trace_equivalents +=
+                if live > 0 { times.len() as f64 / content.shape()[2] as f64 } else { 0.0 };
             self.live_samples += live as u64;
             self.null_samples += null_samples as u64;
             self.muted_samples += (trace.len() - live - null_samples) as u64;
-            self.low = self.low.min(ends[0]);
-            self.high = self.high.max(ends[1]);
+            let [low, high] = extent;
+            self.low = self.low.min(low);
+            self.high = self.high.max(high);
             let energy = live_energy(trace);
             self.energy += energy;
-            if energy > self.loudest.get(LOUDEST - 1).map_or(0.0, |quietest| quietest.energy) {
-                let peak = if ends[1] > -ends[0] { ends[1] } else { ends[0] };
+            if energy > self.loudest.get(MAX_LOUD_TRACES - 1).map_or(0.0, |quietest| quietest.energy) {
+                let peak = if high > -low { high } else { low };
                 let sample = region[2].start + trace.iter().position(|&sample| sample == peak).unwrap_or(0);
-                self.remember(Loud { cell, energy, peak, sample });
+                self.remember(LoudTrace { cell, energy, peak, sample });
             }
         }
     }
 
-    fn remember(&mut self, loud: Loud) {
+    fn remember(&mut self, loud: LoudTrace) {
         let at = self.loudest.partition_point(|other| other.energy >= loud.energy);
         self.loudest.insert(at, loud);
-        self.loudest.truncate(LOUDEST);
+        self.loudest.truncate(MAX_LOUD_TRACES);
     }
 
     /// Adds the census of another part.
     pub fn merge(&mut self, other: Self) {
-        self.live_lengths += other.live_lengths;
+        self.live_trace_equivalents += other.live_trace_equivalents;
         self.live_samples += other.live_samples;
         self.null_samples += other.null_samples;
         self.muted_samples += other.muted_samples;
@@ -148,25 +152,25 @@ impl Census {
         other.loudest.into_iter().for_each(|loud| self.remember(loud));
     }
 
-    /// What the warnings need of a census of parts, for another machine.
+    /// Serialises what the warnings need of a census of parts, for another machine.
     pub fn to_numbers(&self) -> Vec<f64> {
         let sums = [
-            self.live_lengths,
+            self.live_trace_equivalents,
             self.live_samples as f64,
             self.energy,
             u8::from(self.non_seismic_has_samples).into(),
         ];
-        let of_loud = |loud: &Loud| {
+        let of_loud = |loud: &LoudTrace| {
             [loud.cell[0] as f64, loud.cell[1] as f64, loud.energy, loud.peak.into(), loud.sample as f64]
         };
         sums.into_iter().chain(self.loudest.iter().flat_map(of_loud)).collect()
     }
 
     pub fn from_numbers(numbers: &[f64], [nx, ny, _]: [usize; 3]) -> Self {
-        let &[live_lengths, samples, energy, non_seismic, ref loudest @ ..] = numbers else {
+        let &[live_trace_equivalents, samples, energy, non_seismic, ref loudest @ ..] = numbers else {
             return Self::of_nothing();
         };
-        let loud = |&[x, y, energy, peak, sample]: &[f64; 5]| Loud {
+        let loud = |&[x, y, energy, peak, sample]: &[f64; 5]| LoudTrace {
             cell: [(x as usize).min(nx - 1), (y as usize).min(ny - 1)],
             energy,
             peak: peak as f32,
@@ -174,7 +178,7 @@ impl Census {
         };
         let loudest = loudest.as_chunks().0.iter().map(loud).collect();
         Self {
-            live_lengths,
+            live_trace_equivalents,
             live_samples: samples as u64,
             energy,
             non_seismic_has_samples: non_seismic > 0.0,
@@ -193,22 +197,25 @@ impl Census {
 
     /// Says where the energy is, if a few samples hold half of it or a few traces nine tenths.
     pub fn concentration(&self, volume: &Volume) -> Result<Option<String>> {
-        let holders = |most: u64, share: f64, energy: fn(&Loud) -> f64| {
+        // Returns how many of the loudest hold more than `fraction` of the energy, and their percentage.
+        let holders = |max_count: u64, fraction: f64, energy: fn(&LoudTrace) -> f64| {
             let mut sum = 0.0;
-            let last = self.loudest.iter().take(most as usize).position(|loud| {
+            let last = self.loudest.iter().take(max_count as usize).position(|loud| {
                 sum += energy(loud);
-                sum > share * self.energy
+                sum > fraction * self.energy
             });
             last.map(|last| (last + 1, 100.0 * sum / self.energy))
         };
-        let samples = holders(self.live_samples / SAMPLES_FOR_EACH, 0.5, |loud| f64::from(loud.peak).powi(2));
-        let traces = holders(self.live_lengths.round() as u64 / TRACES_FOR_EACH, 0.9, |loud| loud.energy);
+        let few_samples = self.live_samples / SAMPLES_PER_OUTLIER;
+        let few_traces = self.live_trace_equivalents.round() as u64 / TRACES_PER_OUTLIER;
+        let samples = holders(few_samples, 0.5, |loud| f64::from(loud.peak).powi(2));
+        let traces = holders(few_traces, 0.9, |loud| loud.energy);
         let (what, (count, percent)) = match (samples, traces) {
             (Some(samples), _) => ("samples", samples),
             (None, Some(traces)) => ("traces", traces),
             (None, None) => return Ok(None),
         };
-        let Loud { cell, peak, sample, .. } = self.loudest[0];
+        let LoudTrace { cell, peak, sample, .. } = self.loudest[0];
         let place = volume.name_of(cell)?;
         Ok(Some(format!(
             "a few {what} ({count}) hold {percent:.1}% of the energy; the largest is {peak:e}, at sample {sample} of {place}"
@@ -234,16 +241,17 @@ impl Content {
         pass(self, &mut NullSearch::new(Null::None)?)
     }
 
-    /// Says what became of the search for `null`.
+    /// Warns if `nulls` were detected, or if the value that the user gave as `null` was not found.
     pub fn warn_of_nulls(volume: &Volume, nulls: &[f32], null: Null) {
-        let words = |value: &f32| if value.abs() < 1e9 { value.to_string() } else { format!("{value:e}") };
-        let values = nulls.iter().map(words).collect::<Vec<_>>().join(" and ");
+        let format_value =
+            |value: &f32| if value.abs() < 1e9 { value.to_string() } else { format!("{value:e}") };
+        let values = nulls.iter().map(format_value).collect::<Vec<_>>().join(" and ");
         match null {
             Null::Auto if !nulls.is_empty() => volume.advise(
                 format!("samples of {values} are taken as nulls: they enter no estimate, and stay as they are; if they are data,"),
                 &[Remedy::NoNull],
             ),
-            Null::Value(value) if nulls.is_empty() => volume.warn(format!("no sample has the null value {}", words(&value))),
+            Null::Value(value) if nulls.is_empty() => volume.warn(format!("no sample has the null value {}", format_value(&value))),
             _ => {}
         }
     }
@@ -262,17 +270,13 @@ impl Content {
         let census = self.find_nulls(null, |content, search| {
             let mut census = Census::new(content);
             let add = |block: &Region, cube: Array3<f32>, _: &Monitor| {
-                census.add(
-                    content,
-                    &content.nulls,
-                    search,
-                    (block, &cube),
-                    0..block[0].len() * block[1].len(),
-                );
+                let rows = 0..block[0].len() * block[1].len();
+                census.add(content, &content.nulls, search, (block, &cube), rows);
                 Ok(())
             };
             let blocks = source.blocks(&whole(content.shape()), runtime, 2)?;
             pipeline(blocks, &monitor, |block| source.read(block), add, |_, ()| Ok(()))?;
+            // A second pass reports no further progress.
             monitor = monitor.part(1.0, 1.0);
             Ok(census)
         })?;
@@ -280,7 +284,7 @@ impl Content {
         Ok(census)
     }
 
-    /// The census of `cube`, which is `region` and has these `nulls`, and a search in it for `null`. All threads take part.
+    /// Takes the census of `cube`, which is `region` and has these `nulls`, and searches it for `null`, on all threads.
     pub fn count_up(
         &self,
         region: &Region,
@@ -288,30 +292,31 @@ impl Content {
         nulls: &[f32],
         null: Null,
     ) -> Result<(Census, NullSearch)> {
-        // Samples in one task: enough that few of its traces are among its loudest.
-        const TASK: usize = 1 << 20;
+        // A task is long enough that few of its traces are among its loudest.
+        const TASK_SAMPLES: usize = 1 << 20;
         let mut search = NullSearch::new(null)?;
         let tasks: Vec<_> =
-            pieces(region[0].len() * region[1].len(), TASK.div_ceil(region[2].len())).collect();
+            pieces(region[0].len() * region[1].len(), TASK_SAMPLES.div_ceil(region[2].len())).collect();
         let count = |rows| {
-            let mut own = (Census::of_nothing(), search.clone());
-            own.0.add(self, nulls, &mut own.1, (region, cube), rows);
-            own
+            let mut part = Census::of_nothing();
+            let mut part_search = search.clone();
+            part.add(self, nulls, &mut part_search, (region, cube), rows);
+            (part, part_search)
         };
         let mut census = Census::of_nothing();
-        for own in tasks.into_par_iter().map(count).collect::<Vec<_>>() {
-            census.merge(own.0);
-            search.merge(&own.1);
+        for (part, part_search) in tasks.into_par_iter().map(count).collect::<Vec<_>>() {
+            census.merge(part);
+            search.merge(&part_search);
         }
         Ok((census, search))
     }
 
-    /// Says what is odd in the `census` of `volume`, in which a search for `null` has found `nulls`.
+    /// Warns of what is odd in the `census` of `volume`, in which a search for `null` has found `nulls`.
     pub fn warn_of(&self, volume: &Volume, census: &Census, nulls: &[f32], null: Null) {
         Self::warn_of_nulls(volume, nulls, null);
         let non_seismic = self.count(Role::is_dead_or_auxiliary);
         if census.non_seismic_has_samples
-            && USUAL_NON_SEISMIC * non_seismic > self.count(|role| role != Role::Absent)
+            && TRACES_PER_NON_SEISMIC * non_seismic > self.count(|role| role != Role::Absent)
         {
             volume.warn(format!(
                 "byte 29 marks as many as {non_seismic} traces as dead or auxiliary, and they are not taken as data"

@@ -10,12 +10,12 @@ use crate::{Error, Remedy, Result, Runtime};
 use ndarray::{Array2, Array3};
 use std::collections::BTreeSet;
 
-/// Weights that differ by more powers of two than this are no weights: no recorder has that range.
-const WIDEST_WEIGHTS: i32 = 48;
+/// Weights that differ by more powers of two than this are ignored, since no recorder has that range.
+const MAX_WEIGHT_SPREAD: i32 = 48;
 /// Delays are aligned if they differ by no more than this many lengths of a trace.
-const WIDEST_DELAYS: f64 = 16.0;
-/// Labels that take less than this are read whatever the budget, so that the job can state its whole need.
-const SMALL: u64 = 16 << 20;
+const MAX_DELAY_SPREAD: f64 = 16.0;
+/// Labels of fewer bytes than this are read whatever the budget, so that the job can state its whole need.
+const MIN_LABEL_BUDGET: u64 = 16 << 20;
 
 /// What a volume's headers and samples say is data.
 pub(crate) struct Content {
@@ -23,28 +23,28 @@ pub(crate) struct Content {
     /// The label of each cell, unless all have the `usual` one. Dead and absent cells have the delay
     /// and the weight of a neighbour.
     labels: Option<Array2<Label>>,
-    /// Plain seismic data, at the earliest delay and the lowest weight.
+    /// The reference label: plain seismic data, at the earliest delay and the lowest weight.
     pub usual: Label,
-    /// In the delays' unit.
+    /// The sample interval in the delays' unit, or NaN if it is not known.
     step: f64,
     /// The roles of the seismic traces.
     pub components: Vec<Role>,
     /// How much later than the earliest the last seismic trace starts, in samples.
     pub spread: f64,
     pub weights_differ: bool,
-    /// Whether the identification codes leave no seismic trace, and are not believed.
+    /// Whether the identification codes leave no seismic trace, and so are not trusted.
     codes_ignored: bool,
     /// The values that stand for no data, once a census has looked for them.
     pub nulls: Vec<f32>,
 }
 
-/// The lowest and the highest of `values`.
+/// Returns the lowest and the highest of `values`.
 fn range(values: impl Iterator<Item = f64>) -> [f64; 2] {
     values.fold([f64::INFINITY, f64::NEG_INFINITY], |[low, high], value| [low.min(value), high.max(value)])
 }
 
 impl Content {
-    /// That of an array: every trace is plain seismic data.
+    /// Returns the content of an array, in which every trace is plain seismic data.
     pub fn plain(shape: [usize; 3]) -> Self {
         Self {
             shape,
@@ -59,7 +59,7 @@ impl Content {
         }
     }
 
-    /// What the headers of `volume` say. What cannot be believed is dropped, with a warning.
+    /// Reads the labels in the headers of `volume`. What is implausible is dropped, with a warning.
     pub fn of(volume: &Volume, runtime: &Runtime) -> Result<Self> {
         let shape @ [nx, ny, _] = volume.shape();
         let mut content = Self::plain(shape);
@@ -68,33 +68,33 @@ impl Content {
         let first = dialect.label(&volume.first_header()?);
         content.usual = Label { role: Role::PLAIN, ..first };
         content.step = volume.interval()?.map_or(f64::NAN, |interval| interval / 1000.0);
-        if volume.alike && first.role == Role::PLAIN && headers.geometry.absent_count() == 0 {
+        if volume.has_uniform_labels && first.role == Role::PLAIN && headers.geometry.absent_count() == 0 {
             return Ok(content);
         }
 
         let needed = size_of::<Label>() as u64 * cells([nx, ny, 1]);
-        if needed > runtime.budget().max(SMALL) {
+        if needed > runtime.budget().max(MIN_LABEL_BUDGET) {
             return Err(Error::OverBudget { needed, budget: runtime.budget() });
         }
         let mut labels = Array2::from_elem([nx, ny], Label { role: Role::Absent, ..first });
         let mut trace_headers = volume.trace_headers();
-        for place in headers.geometry.trace_cells() {
-            let label = if volume.alike {
+        for cell in headers.geometry.trace_cells() {
+            let label = if volume.has_uniform_labels {
                 first
             } else {
                 trace_headers.next().transpose()?.map_or(first, |header| dialect.label(&header))
             };
-            if let Some(cell) = place {
+            if let Some(cell) = cell {
                 labels[cell] = label;
             }
         }
-        content.believe(&mut labels, volume);
+        content.validate(&mut labels, volume);
         content.labels = labels.iter().any(|&label| label != content.usual).then_some(labels);
         Ok(content)
     }
 
-    /// Sums `labels` up, and takes out of them what cannot be so.
-    fn believe(&mut self, labels: &mut Array2<Label>, volume: &Volume) {
+    /// Finds the components and the ranges of delay and weight in `labels`, and removes what is implausible.
+    fn validate(&mut self, labels: &mut Array2<Label>, volume: &Volume) {
         self.codes_ignored = !labels.iter().any(|label| label.role.is_seismic());
         if self.codes_ignored {
             volume.warn(
@@ -111,7 +111,7 @@ impl Content {
 
         let [earliest, latest] = range(seismic().map(|label| label.delay.into()));
         let spread = (latest - earliest) / self.step;
-        let aligned = spread <= WIDEST_DELAYS * self.shape[2] as f64;
+        let aligned = spread <= MAX_DELAY_SPREAD * self.shape[2] as f64;
         if latest > earliest && !aligned {
             let starts = format!("the traces start from {earliest} to {latest} ms (byte 109)");
             if self.step.is_nan() {
@@ -122,28 +122,29 @@ impl Content {
                     .warn(format!("{starts}, but that is far more than their length; they are not aligned"));
             }
         }
-        let [lightest, heaviest] = range(seismic().map(|label| label.weight.into()));
-        let weighted = heaviest - lightest <= f64::from(WIDEST_WEIGHTS);
+        let [min_weight, max_weight] = range(seismic().map(|label| label.weight.into()));
+        let weighted = max_weight - min_weight <= f64::from(MAX_WEIGHT_SPREAD);
         if !weighted {
-            volume.warn(format!("the trace weights (byte 169) run from {lightest} to {heaviest}, which cannot be; they are not applied"));
+            volume.warn(format!("the trace weights (byte 169) run from {min_weight} to {max_weight}, which cannot be; they are not applied"));
         }
         self.spread = if aligned { spread } else { 0.0 };
-        self.weights_differ = weighted && heaviest > lightest;
-        self.usual = Label { role: Role::PLAIN, weight: lightest as i16, delay: earliest as f32 };
+        self.weights_differ = weighted && max_weight > min_weight;
+        self.usual = Label { role: Role::PLAIN, weight: min_weight as i16, delay: earliest as f32 };
 
+        // A cell without a seismic trace takes the delay and the weight of the one before it, or of the line's first.
         for mut line in labels.rows_mut() {
             let mut last = line.iter().copied().find(|label| label.role.is_seismic()).unwrap_or(self.usual);
             for label in &mut line {
                 if label.role.is_seismic() {
                     last = *label;
                 }
-                *label = self.believed(Label { role: label.role, ..last });
+                *label = self.trusted(Label { role: label.role, ..last });
             }
         }
     }
 
-    /// A label from a header, without what is not believed in this volume.
-    pub fn believed(&self, label: Label) -> Label {
+    /// Returns a label from a header, without the parts that are not trusted in this volume.
+    pub fn trusted(&self, label: Label) -> Label {
         let delay = f64::from(label.delay)
             .clamp(self.usual.delay.into(), f64::from(self.usual.delay) + self.latest());
         Label {
@@ -153,7 +154,9 @@ impl Content {
                 label.role
             },
             weight: if self.weights_differ {
-                label.weight.clamp(self.usual.weight, self.usual.weight.saturating_add(WIDEST_WEIGHTS as i16))
+                label
+                    .weight
+                    .clamp(self.usual.weight, self.usual.weight.saturating_add(MAX_WEIGHT_SPREAD as i16))
             } else {
                 self.usual.weight
             },
@@ -161,7 +164,7 @@ impl Content {
         }
     }
 
-    /// How much later than the earliest the last seismic trace starts, in the delays' unit.
+    /// Returns how much later than the earliest the last seismic trace starts, in the delays' unit.
     pub fn latest(&self) -> f64 {
         if self.spread > 0.0 { self.spread * self.step } else { 0.0 }
     }
@@ -174,12 +177,12 @@ impl Content {
         self.labels.as_ref().map_or(self.usual, |labels| labels[cell])
     }
 
-    /// Whether every cell holds plain seismic data with one delay and one weight.
+    /// Returns whether every cell holds plain seismic data with one delay and one weight.
     pub fn is_plain(&self) -> bool {
         self.labels.is_none()
     }
 
-    /// The number of cells whose role passes `test`.
+    /// Counts the cells whose role passes `test`.
     pub fn count(&self, test: impl Fn(Role) -> bool) -> u64 {
         match &self.labels {
             Some(labels) => labels.iter().filter(|label| test(label.role)).count() as u64,
@@ -187,22 +190,22 @@ impl Content {
         }
     }
 
-    /// The samples by which `delay` is later than `origin`.
+    /// Returns the number of samples by which `delay` is later than `origin`.
     pub fn shift(&self, delay: f32, origin: f32) -> f64 {
         if delay == origin { 0.0 } else { (f64::from(delay) - f64::from(origin)) / self.step }
     }
 
-    /// What turns the samples of a trace into amplitudes, on the scale of the `usual` weight.
+    /// Returns the factor 2^(usual weight − weight), which puts a trace's samples on the volume's common scale.
     pub fn gain(&self, label: Label) -> f32 {
         f32::from(self.usual.weight.saturating_sub(label.weight)).exp2()
     }
 
-    /// The memory that this takes.
+    /// Returns the bytes of memory that this takes.
     pub fn held(&self) -> u64 {
         self.labels.as_ref().map_or(0, |labels| (labels.len() * size_of::<Label>()) as u64)
     }
 
-    /// Each trace of `cube`, which is `region`, with its cell.
+    /// Returns each trace of `cube`, which is `region`, with its cell.
     pub fn traces<'a>(
         region: &Region,
         cube: &'a mut Array3<f32>,
@@ -231,7 +234,7 @@ fn read_label(reader: &mut Reader<'_>) -> Result<Label> {
     })
 }
 
-/// As bytes, for another machine that runs the same release.
+/// Serialisation, for another machine that runs the same release.
 impl Content {
     pub fn write(&self, writer: &mut Writer) {
         writer.numbers(&self.shape).double(self.step).double(self.spread);

@@ -17,17 +17,17 @@ use ndarray::{Array2, Array3, s};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
-/// Bytes for each trace of the finer grid while it is laid out.
+/// The bytes for each trace of the finer grid while it is laid out.
 const TRACE_MEMORY: usize = 12;
 /// Stands for a cell of the finer grid that has no trace.
 const ABSENT: u32 = u32::MAX;
 
-/// The numbers of a key along a finer axis. Warnings go to `volume`.
+/// Returns the numbers of a key along a finer axis. Warnings go to `volume`.
 fn finer_key(volume: &Volume, key: &Key, factor: usize, dialect: Dialect) -> Result<Key> {
     let name = key.name();
     let steps = factor as i64;
     let is_whole = key.values.windows(2).all(|pair| (pair[1] - pair[0]) % steps == 0);
-    // An offset is a distance, and any other number only a name.
+    // An offset is a distance, so it cannot be scaled. Any other number only names a line.
     let scale = if is_whole || key.meaning == Meaning::Offset { 1 } else { steps };
     if scale > 1 && key.number.is_some() {
         volume.warn(format!(
@@ -65,9 +65,9 @@ fn finer_keys(volume: &Volume, headers: &Headers, finer: Finer) -> Result<Vec<Ke
     Ok(keys)
 }
 
-/// The header of a new trace, from those `around` it with their weights. Positions and the other long
-/// fields are interpolated, and the rest are the first one's.
-fn between(around: &[(Vec<u8>, f64)], dialect: Dialect) -> Vec<u8> {
+/// Returns the header of a new trace, from the headers `around` it and their weights. Positions and the other 4-byte
+/// fields are interpolated, and the rest are the first header's.
+fn interpolated_header(around: &[(Vec<u8>, f64)], dialect: Dialect) -> Vec<u8> {
     let order = dialect.order;
     let mut header = around[0].0.clone();
     let mean = |value: &dyn Fn(&[u8]) -> f64| {
@@ -90,32 +90,33 @@ fn between(around: &[(Vec<u8>, f64)], dialect: Dialect) -> Vec<u8> {
 }
 
 /// The traces of a file with headers, on a finer grid.
-struct Layout<'a> {
+struct FinerLayout<'a> {
     old: &'a Headers,
     finer: Finer,
     geometry: Geometry,
-    /// The place in the file of each cell's trace. The spare ones follow the last of those.
-    places: Array2<u32>,
-    /// The same in the output, which also has the absent traces that are filled; and its traces that have cells.
-    sequence: Array2<u32>,
-    placed: u64,
-    off_grid_traces: u64,
+    /// The index in the scratch file of each cell's trace. The off-grid traces follow the last of those.
+    scratch_indices: Array2<u32>,
+    /// The index of each cell's trace in the output, which also has the absent traces that are filled.
+    output_indices: Array2<u32>,
+    /// The number of the output's traces that have a cell.
+    on_grid_count: u64,
+    off_grid_count: u64,
 }
 
-impl<'a> Layout<'a> {
-    /// A new trace lies wherever seismic or dead traces are all around it. The order of the old ones is kept.
+impl<'a> FinerLayout<'a> {
+    /// Lays out a new trace wherever seismic or dead traces are all around it. The old ones keep their order.
     fn new(volume: &Volume, old: &'a Headers, finer: Finer, wanted: &Array2<bool>) -> Result<Self> {
         let (nx, ny) = wanted.dim();
         let mut roles = Array2::from_elem(old.geometry.grid(), Role::Absent);
-        for (header, place) in volume.trace_headers().zip(old.geometry.trace_cells()) {
-            if let Some(cell) = place {
+        for (header, cell) in volume.trace_headers().zip(old.geometry.trace_cells()) {
+            if let Some(cell) = cell {
                 roles[cell] = old.dialect().label(&header?).role;
             }
         }
         let c_order = old.geometry.is_c_order();
-        let mut places = Array2::from_elem([nx, ny], ABSENT);
-        let mut sequence = places.clone();
-        let mut placed = 0;
+        let mut scratch_indices = Array2::from_elem([nx, ny], ABSENT);
+        let mut output_indices = scratch_indices.clone();
+        let mut on_grid_count = 0;
         let mut runs = Runs::default();
         for cell in (0..nx * ny).map(|n| if c_order { [n / ny, n % ny] } else { [n % nx, n / nx] }) {
             let mut around = finer.around(cell).map(|(old, _)| roles[old]);
@@ -127,11 +128,11 @@ impl<'a> Layout<'a> {
             // Without keys, traces are counted and none can be absent.
             let is_forced = finer.is_old(cell) || old.geometry.keys.is_empty();
             if around.all(|role| role != Role::Absent && (is_forced || role != Role::Auxiliary)) {
-                places[cell] = runs.traces() as u32;
+                scratch_indices[cell] = runs.traces() as u32;
                 runs.push(cell.map(|index| index as i64));
             }
-            sequence[cell] = placed as u32;
-            placed += u64::from(places[cell] != ABSENT || wanted[cell]);
+            output_indices[cell] = on_grid_count as u32;
+            on_grid_count += u64::from(scratch_indices[cell] != ABSENT || wanted[cell]);
         }
         old.geometry.off_grid_traces().for_each(|_| runs.push(OFF_GRID));
         let geometry = Geometry { keys: finer_keys(volume, old, finer)?, cells: Arc::new(runs) };
@@ -139,19 +140,27 @@ impl<'a> Layout<'a> {
             old,
             finer,
             geometry,
-            places,
-            sequence,
-            placed,
-            off_grid_traces: old.geometry.off_grid_traces().count() as u64,
+            scratch_indices,
+            output_indices,
+            on_grid_count,
+            off_grid_count: old.geometry.off_grid_traces().count() as u64,
         })
     }
 
-    /// Writes `header` as that of trace `place`, with the numbers of its `cell` if it has one.
-    fn put(&self, file: &TraceFile, place: u64, cell: Option<[usize; 2]>, mut header: Vec<u8>) -> Result<()> {
+    /// Writes `header` as that of trace `index`, with the numbers of its `cell` if it has one.
+    fn write_header(
+        &self,
+        file: &TraceFile,
+        index: u64,
+        cell: Option<[usize; 2]>,
+        mut header: Vec<u8>,
+    ) -> Result<()> {
         let order = file.records.order;
-        let from_end = self.geometry.cells.traces() - place;
-        let number = cell
-            .map_or_else(|| self.placed + self.off_grid_traces - from_end, |cell| self.sequence[cell].into());
+        let from_end = self.geometry.cells.traces() - index;
+        let number = cell.map_or_else(
+            || self.on_grid_count + self.off_grid_count - from_end,
+            |cell| self.output_indices[cell].into(),
+        );
         let extended = EXTENSION_SEQUENCE.into_iter().filter(|_| has_extension(&header));
         for field in SEQUENCE.into_iter().chain(extended).collect::<Vec<_>>() {
             field.set(&mut header, order, number as i64 + 1);
@@ -165,46 +174,53 @@ impl<'a> Layout<'a> {
         if self.old.uneven {
             SAMPLES.set(&mut header, order, file.records.samples as i64);
         }
-        file.disk.write(file.position(place), &header)
+        file.disk.write(file.position(index), &header)
     }
 
-    /// Writes every trace's header, and the spare traces' samples.
+    /// Writes every trace's header, and the samples of the off-grid traces.
     fn write_headers(&self, volume: &Volume, file: &TraceFile, runtime: &Runtime) -> Result<()> {
-        let first_spare = self.geometry.cells.traces() - self.off_grid_traces;
-        let mut off_grid_traces = first_spare..;
+        let first_off_grid = self.geometry.cells.traces() - self.off_grid_count;
+        let mut off_grid_indices = first_off_grid..;
         for (header, cell) in volume.trace_headers().zip(self.old.geometry.trace_cells()) {
             let cell = cell.map(|cell| self.finer.place(cell));
-            let place =
-                cell.map_or_else(|| off_grid_traces.next().unwrap_or(0), |cell| self.places[cell].into());
-            self.put(file, place, cell, header?)?;
+            let index = cell.map_or_else(
+                || off_grid_indices.next().unwrap_or(0),
+                |cell| self.scratch_indices[cell].into(),
+            );
+            self.write_header(file, index, cell, header?)?;
         }
-        for (samples, place) in volume.off_grid_traces().zip(first_spare..) {
-            file.write_trace(place, &samples?)?;
+        for (samples, index) in volume.off_grid_traces().zip(first_off_grid..) {
+            file.write_trace(index, &samples?)?;
         }
-        for ((x, y), &place) in self.places.indexed_iter().filter(|(_, place)| **place != ABSENT) {
+        for ((x, y), &index) in self.scratch_indices.indexed_iter().filter(|(_, index)| **index != ABSENT) {
             if self.finer.is_old([x, y]) {
                 continue;
             }
             runtime.monitor.report(0.0)?;
             let read = |(old, weight): ([usize; 2], f64)| {
-                let at = file.position(self.places[self.finer.place(old)].into());
+                let at = file.position(self.scratch_indices[self.finer.place(old)].into());
                 Ok((file.disk.bytes(at, file.records.header)?, weight))
             };
             let around = self.finer.around([x, y]).map(read).collect::<Result<Vec<_>>>()?;
-            self.put(file, place.into(), Some([x, y]), between(&around, self.old.dialect()))?;
+            self.write_header(
+                file,
+                index.into(),
+                Some([x, y]),
+                interpolated_header(&around, self.old.dialect()),
+            )?;
         }
         Ok(())
     }
 }
 
 /// The samples of a volume on a finer grid, read from where they lie.
-struct Spread<'a> {
+struct FinerSamples<'a> {
     volume: &'a Volume,
     finer: Finer,
     shape: [usize; 3],
 }
 
-impl Source for Spread<'_> {
+impl Source for FinerSamples<'_> {
     fn shape(&self) -> [usize; 3] {
         self.shape
     }
@@ -227,12 +243,12 @@ impl Source for Spread<'_> {
 }
 
 impl Volume {
-    /// The samples of [`Volume::finer`], with no copy made.
+    /// Returns the samples of [`Volume::finer`], without making a copy.
     pub(crate) fn spread(&self, finer: Finer) -> Result<impl Source> {
-        Ok(Spread { volume: self, finer, shape: finer.shape(self.shape())? })
+        Ok(FinerSamples { volume: self, finer, shape: finer.shape(self.shape())? })
     }
 
-    /// The traces of this volume's finer grid along each axis, if it can have one.
+    /// Returns the number of traces along each axis of this volume's finer grid, if it can have one.
     pub(crate) fn finer_grid(&self, finer: Finer, runtime: &Runtime) -> Result<[usize; 2]> {
         let shape @ [nx, ny, _] = finer.shape(self.shape())?;
         cube_shape(&shape)?;
@@ -245,7 +261,7 @@ impl Volume {
         Ok([nx, ny])
     }
 
-    /// This volume on a finer grid, in a scratch file in `folder`. Its `wanted` cells will be filled.
+    /// Copies this volume to a finer grid, in a scratch file in `folder`. Its `wanted` cells will be filled.
     pub(crate) fn finer(
         &self,
         finer: Finer,
@@ -254,7 +270,7 @@ impl Volume {
         runtime: &Runtime,
     ) -> Result<Self> {
         let shape @ [nx, ny, nt] = finer.shape(self.shape())?;
-        let layout = self.headers()?.map(|old| Layout::new(self, old, finer, wanted)).transpose()?;
+        let layout = self.headers()?.map(|old| FinerLayout::new(self, old, finer, wanted)).transpose()?;
         let records = layout.as_ref().map_or(Records::plain(nt), |layout| layout.old.records);
         let traces = layout.as_ref().map_or(cells([nx, ny, 1]), |layout| layout.geometry.cells.traces());
         let mut file =
@@ -271,22 +287,22 @@ impl Volume {
             }
             headers = Some(own);
         }
-        let place = |cell: [usize; 2]| {
+        let index = |cell: [usize; 2]| {
             let [x, y] = finer.place(cell);
             layout.as_ref().map_or(Some((x * ny + y) as u64), |layout| {
-                Some(layout.places[[x, y]]).filter(|&place| place != ABSENT).map(u64::from)
+                Some(layout.scratch_indices[[x, y]]).filter(|&index| index != ABSENT).map(u64::from)
             })
         };
-        self.copy_samples(&file, place, folder, runtime)?;
+        self.copy_samples(&file, index, folder, runtime)?;
 
         let kind = headers
             .as_ref()
             .map_or(FileKind::Raw, |own| if own.dialect().su { FileKind::Su } else { FileKind::Segy });
         let mut dims = self.dims.clone();
-        for (len, finer) in
-            dims.iter_mut().rev().zip([nt, ny, nx]).take(if self.dims.len() > 3 { 2 } else { 3 })
-        {
-            *len = finer;
+        // The axes that count a series of cubes keep their lengths.
+        let axis_count = if self.dims.len() > 3 { 2 } else { 3 };
+        for (len, finer_len) in dims.iter_mut().rev().zip([nt, ny, nx]).take(axis_count) {
+            *len = finer_len;
         }
         let store = Store::Traces { file: Box::new(file), headers, fortran: false };
         Ok(Self {
@@ -294,26 +310,26 @@ impl Volume {
             kind,
             dims,
             options: self.options,
-            alike: self.alike,
+            has_uniform_labels: self.has_uniform_labels,
             runtime: self.runtime.clone(),
             warnings: Mutex::default(),
         })
     }
 
-    /// Copies each trace to the `place` of its cell in `file`: byte for byte, where both have headers.
+    /// Copies each trace to the `index` of its cell in `file`: byte for byte, where both have headers.
     fn copy_samples(
         &self,
         file: &TraceFile,
-        place: impl Fn([usize; 2]) -> Option<u64>,
+        index: impl Fn([usize; 2]) -> Option<u64>,
         folder: &Path,
         runtime: &Runtime,
     ) -> Result<()> {
         if let Store::Traces { file: own, headers: Some(headers), .. } = &self.store {
             for (cell, trace) in headers.geometry.trace_cells().zip(0..) {
-                let Some(place) = cell.and_then(&place) else { continue };
+                let Some(index) = cell.and_then(&index) else { continue };
                 let (from, samples) = own.samples_of(trace);
                 file.disk.write(
-                    file.samples_of(place).0,
+                    file.samples_of(index).0,
                     &own.disk.bytes(from, samples * own.records.format.size())?,
                 )?;
                 runtime.monitor.report(0.0)?;
@@ -322,12 +338,12 @@ impl Volume {
         }
         let shape @ [_, _, nt] = self.shape();
         let source = self.staged(folder, runtime)?;
-        for block in blocks(&whole(shape), slab(shape, self.room(runtime, 2)?.max(nt))) {
+        for block in blocks(&whole(shape), slab(shape, self.max_array_len(runtime, 2)?.max(nt))) {
             runtime.monitor.report(0.0)?;
             let cells = block[0].clone().flat_map(|x| block[1].clone().map(move |y| [x, y]));
             for (cell, samples) in cells.zip(flat(&source.read(&block)?).chunks(nt)) {
-                if let Some(place) = place(cell) {
-                    file.write_trace(place, samples)?;
+                if let Some(index) = index(cell) {
+                    file.write_trace(index, samples)?;
                 }
             }
         }

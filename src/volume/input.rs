@@ -17,16 +17,16 @@ use std::ops::Range;
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// What the user says of a volume's samples.
+/// The user's settings for how a volume's samples are interpreted.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct SampleOptions {
     pub zero_non_finite: bool,
     pub null: Null,
     pub depth: bool,
     pub gathers: bool,
-    /// In microseconds, for a volume whose headers give none.
+    /// The sample interval in microseconds, for a volume whose headers give none.
     pub interval: Option<f64>,
-    /// Metres between traces along the first two axes.
+    /// The metres between traces along the first two axes.
     pub spacing: Option<[f64; 2]>,
 }
 
@@ -54,7 +54,7 @@ pub struct Volume {
     pub(crate) dims: Vec<usize>,
     pub(crate) options: SampleOptions,
     /// Whether it is known that every trace header has the same label.
-    pub(super) alike: bool,
+    pub(super) has_uniform_labels: bool,
     pub(crate) runtime: Runtime,
     pub(super) warnings: Mutex<Vec<Warning>>,
 }
@@ -88,7 +88,7 @@ pub struct Info {
 }
 
 impl Volume {
-    /// A cube in memory, for the jobs that write files.
+    /// Wraps a cube in memory, for the jobs that write files.
     pub fn from_array(cube: Array3<f32>) -> Result<Self> {
         cube_shape(cube.shape())?;
         Ok(Self {
@@ -96,41 +96,41 @@ impl Volume {
             store: Store::Array(cube),
             kind: FileKind::Raw,
             options: SampleOptions::default(),
-            alike: true,
+            has_uniform_labels: true,
             runtime: Runtime::new(),
             warnings: Mutex::default(),
         })
     }
 
-    /// The shape, as a cube.
+    /// Returns the shape as that of a cube.
     pub fn shape(&self) -> [usize; 3] {
         self.store.shape()
     }
 
-    /// The shape without a section's first axis, or with the axes that count a series of cubes.
+    /// Returns the shape without a section's first axis, or with the axes that count a series of cubes.
     pub fn dims(&self) -> Vec<usize> {
         self.dims.clone()
     }
 
-    /// 1 for a section, whose first axis is only a stand-in; else 0.
+    /// Returns the first axis that the user sees: 1 for a section, and otherwise 0.
     pub(crate) fn first_axis(&self) -> usize {
         usize::from(self.dims.len() == 2)
     }
 
-    /// All the samples, if they fit in the memory budget.
+    /// Reads all the samples, if they fit in the memory budget.
     pub fn read(&self) -> Result<Array3<f32>> {
         self.read_region(whole(self.shape()))
     }
 
-    /// Where the chunks of a .wpk file start along each axis, and then where the last ends. Chunks decode
-    /// on their own, so parallel readers do best with these. Any other volume is one chunk.
+    /// Returns where the chunks of a .wpk file start along each axis, and then where the last ends. Chunks decode on
+    /// their own, so parallel readers do best with these. Any other volume is one chunk.
     pub fn chunk_edges(&self) -> [Vec<usize>; 3] {
         let Store::Archive(archive) = &self.store else { return self.shape().map(|len| vec![0, len]) };
         let segments = archive.segments();
         std::array::from_fn(|c| (0..=segments.counts[c]).map(|n| segments.edge(c, n)).collect())
     }
 
-    /// A block of samples. Of a .wpk file it decodes only what the block needs, and keeps that for the next call.
+    /// Reads a block of samples. Of a .wpk file it decodes only what the block needs, and keeps that for the next call.
     pub fn read_region(&self, region: [Range<usize>; 3]) -> Result<Array3<f32>> {
         self.check_region(&region)?;
         self.runtime.check_budget(cells(sides(&region)).saturating_mul(4))?;
@@ -193,23 +193,23 @@ impl Volume {
         warnings
     }
 
-    /// Whether it is a .wpk file.
+    /// Returns whether it is a .wpk file.
     pub fn is_compressed(&self) -> bool {
         self.kind == FileKind::Wpk
     }
 
-    /// The format of an array that was compressed exactly, if `f32` would change it.
+    /// Returns the format of an array that was compressed exactly, if `f32` would change it.
     pub(crate) fn exact_format(&self) -> Result<Option<SampleFormat>> {
         let own = self.word_format();
         Ok((self.is_compressed() && own.is_wide() && self.headers()?.is_none()).then_some(own))
     }
 
-    /// The bytes read from the file so far.
+    /// Returns the number of bytes read from the file so far.
     pub fn bytes_read(&self) -> u64 {
         self.disk().map_or(0, Disk::bytes_read)
     }
 
-    /// What has decoded the samples read so far. Only wave packets use a GPU.
+    /// Returns the back end that has decoded the samples read so far. Only wave packets use a GPU.
     pub fn backend(&self) -> Result<Backend> {
         match &self.store {
             Store::Archive(archive) if archive.used_packets.load(Relaxed) => {
@@ -219,7 +219,7 @@ impl Volume {
         }
     }
 
-    /// What the headers say.
+    /// Returns what the headers say.
     pub fn info(&self) -> Result<Info> {
         let headers = self.headers()?;
         let [nx, ny, _] = self.shape();
@@ -262,16 +262,16 @@ impl Volume {
         Ok(info)
     }
 
-    /// The sample interval in microseconds, if the headers give one.
+    /// Returns the sample interval in microseconds, if the headers give one.
     pub(crate) fn stated_interval(&self) -> Result<Option<f64>> {
         let Some(headers) = self.headers()? else { return Ok(None) };
         let first = self.first_header()?;
-        let of_su =
+        let su_interval =
             headers.dialect().su_step(&first).map(|(step, unit)| f64::from((1000.0 * step * unit) as f32));
-        Ok(segy::interval(&headers.prefix, &first, headers.records.order).or(of_su))
+        Ok(segy::interval(&headers.prefix, &first, headers.records.order).or(su_interval))
     }
 
-    /// The sample interval in microseconds, if the headers or the user give one.
+    /// Returns the sample interval in microseconds, if the headers or the user give one.
     pub(crate) fn interval(&self) -> Result<Option<f64>> {
         Ok(self.stated_interval()?.or(self.options.interval))
     }
@@ -281,7 +281,7 @@ impl Volume {
         Ok(self.options.depth || headers.dialect().is_depth(&self.first_header()?))
     }
 
-    /// The sample interval in seconds, for something that the user has given in `unit`.
+    /// Returns the sample interval in seconds. Errors name `unit` as the thing that needs it.
     pub(crate) fn seconds(&self, unit: &str) -> Result<f64> {
         require(
             !self.is_depth()?,
@@ -292,14 +292,14 @@ impl Volume {
         self.interval()?.map(|interval| interval / 1e6).ok_or(Error::InvalidArgument(message))
     }
 
-    /// Whether each line of the grid is a gather of prestack traces.
+    /// Returns whether each line of the grid is a gather of prestack traces.
     pub(crate) fn is_prestack(&self) -> Result<bool> {
         // Records of one channel each are a section.
         let has_gathers = |geometry: &Geometry| geometry.is_prestack() && geometry.grid()[1] > 1;
         Ok(self.options.gathers || self.headers()?.is_some_and(|headers| has_gathers(&headers.geometry)))
     }
 
-    /// A cell as a user knows it.
+    /// Describes a cell by its header numbers, or else by its indices.
     pub(crate) fn name_of(&self, cell: [usize; 2]) -> Result<String> {
         let Some(headers) = self.headers()? else {
             return Ok(format!("trace {:?}", &cell[self.first_axis()..]));
@@ -319,7 +319,7 @@ impl Volume {
         }
     }
 
-    /// The memory that the open volume takes.
+    /// Returns the bytes of memory that the open volume takes.
     pub(crate) fn held(&self) -> u64 {
         match &self.store {
             Store::Traces { file, headers: Some(headers), .. } => {
@@ -331,7 +331,7 @@ impl Volume {
         }
     }
 
-    /// The header and the samples of trace `number` of a SEG-Y or SU file, counted in file order.
+    /// Reads the header and the samples of trace `number` of a SEG-Y or SU file, counted in file order.
     pub(crate) fn trace(&self, number: u64) -> Result<(Vec<u8>, Vec<f32>)> {
         let Store::Traces { file, headers: Some(_), .. } = &self.store else {
             return Err(Error::Unsupported(
@@ -340,16 +340,16 @@ impl Volume {
             ));
         };
         let header = file.disk.bytes(file.position(number), file.records.header)?;
-        Ok((header, self.finite_trace(file.read_trace(number)?, number)?))
+        Ok((header, self.checked_trace(file.read_trace(number)?, number)?))
     }
 
-    fn finite_trace(&self, mut samples: Vec<f32>, number: u64) -> Result<Vec<f32>> {
-        let region = of_trace(number, samples.len());
+    fn checked_trace(&self, mut samples: Vec<f32>, number: u64) -> Result<Vec<f32>> {
+        let region = region_of_trace(number, samples.len());
         self.make_finite(&mut samples, &region)?;
         Ok(samples)
     }
 
-    /// Applies the choice about samples that are not finite to `samples`, which are `region`.
+    /// Refuses NaN and infinity in `samples`, which are `region`, or zeroes them if the user has asked for that.
     pub(super) fn make_finite(&self, samples: &mut [f32], region: &Region) -> Result<()> {
         match finite_peak(samples, region) {
             Err(_) if self.options.zero_non_finite => {
@@ -362,7 +362,7 @@ impl Volume {
         }
     }
 
-    /// The same for words.
+    /// Applies [`Volume::make_finite`] to samples that are given as words.
     fn make_words_finite(&self, words: &mut [u64], region: &Region) -> Result<()> {
         let format = self.word_format();
         if words.iter().all(|&word| format.sample(word).is_finite()) {
@@ -373,14 +373,14 @@ impl Volume {
         Ok(())
     }
 
-    /// The places in the file of the traces that have no cell.
-    fn off_grid_numbers(&self) -> impl Iterator<Item = u64> {
+    /// Returns the indices in the file of the traces that have no cell.
+    fn off_grid_indices(&self) -> impl Iterator<Item = u64> {
         self.headers().ok().flatten().into_iter().flat_map(|headers| headers.geometry.off_grid_traces())
     }
 }
 
-/// The trace of this `number` in file order, as errors name it.
-fn of_trace(number: u64, samples: usize) -> Region {
+/// Returns the region by which errors name the trace of this `number` in file order.
+fn region_of_trace(number: u64, samples: usize) -> Region {
     [0..1, number as usize..number as usize + 1, 0..samples]
 }
 
@@ -406,10 +406,10 @@ impl Source for Volume {
     fn off_grid_words(&self) -> OffGridTraces<'_, u64> {
         let finite = |(words, number): (Result<Vec<u64>>, u64)| {
             let mut words = words?;
-            let region = of_trace(number, words.len());
+            let region = region_of_trace(number, words.len());
             self.make_words_finite(&mut words, &region).map(|()| words)
         };
-        Box::new(self.store.off_grid_words().zip(self.off_grid_numbers()).map(finite))
+        Box::new(self.store.off_grid_words().zip(self.off_grid_indices()).map(finite))
     }
 
     fn has_rounded(&self) -> bool {
@@ -434,8 +434,8 @@ impl Source for Volume {
         Box::new(
             self.store
                 .off_grid_traces()
-                .zip(self.off_grid_numbers())
-                .map(|(samples, number)| self.finite_trace(samples?, number)),
+                .zip(self.off_grid_indices())
+                .map(|(samples, number)| self.checked_trace(samples?, number)),
         )
     }
 }

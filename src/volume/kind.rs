@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-/// The kinds of file.
+/// The format of a file.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum FileKind {
     Segy,

@@ -1,7 +1,7 @@
 //! Volumes of any kind, to read and to write, and what is data in them.
 //!
-//! [`Content`] is the one owner of that question. A job asks it for [`Panel`]s, works on their live
-//! samples, and has the rest put back when it writes.
+//! [`Content`] alone decides what is data. A job divides it into [`Panel`]s and works on their live samples. The other
+//! samples are put back when the job writes.
 
 mod census;
 mod content;
@@ -11,12 +11,12 @@ mod kind;
 mod new_traces;
 mod options;
 mod output;
+mod output_layout;
 mod panel;
 mod sink;
 mod spacing;
 mod staged;
 mod store;
-mod style;
 
 pub(crate) use census::Census;
 pub(crate) use content::Content;
@@ -25,11 +25,11 @@ pub(crate) use kind::FileKind;
 pub(crate) use new_traces::Completion;
 pub use options::ReadOptions;
 pub use output::Output;
+pub(crate) use output_layout::OutputLayout;
 #[cfg(feature = "cli")]
 pub(crate) use panel::MARGIN;
 pub(crate) use panel::{Alignment, Panel, Panels};
 pub(crate) use sink::Sink;
-pub(crate) use spacing::{Positions, ends_of};
+pub(crate) use spacing::{Positions, offset_agrees, source_and_receiver};
 pub(crate) use staged::Staged;
 pub(crate) use store::Store;
-pub(crate) use style::Style;

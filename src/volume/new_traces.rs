@@ -1,6 +1,6 @@
 //! Headers for the traces that interpolation adds to a SEG-Y or SU file.
 
-use super::sink::Order;
+use super::sink::TraceOrder;
 use super::{Content, Output, Sink, Volume};
 use crate::Result;
 use crate::array::whole;
@@ -10,15 +10,15 @@ use crate::formats::{Headers, Source};
 use crate::runtime::Monitor;
 use ndarray::{Array1, Array2, s};
 
-/// A term of a fit that adds less than this share of its own energy to the others gets zero.
-const LEAST_NEWS: f64 = 1e-9;
+/// A term of a fit gets zero if less than this fraction of its energy is independent of the terms before it.
+const MIN_PIVOT: f64 = 1e-9;
 const COORDINATES: [Field; 6] = [SOURCE[0], SOURCE[1], RECEIVER[0], RECEIVER[1], MIDPOINT[0], MIDPOINT[1]];
-/// A constant, and a term for each key.
+/// A fit has a constant, and a term for each of up to three keys.
 const TERMS: usize = 4;
 /// A field follows its fit if the mean squared misfit is below this: far less than one count.
-const EXACT: f64 = 0.01;
+const MAX_MISFIT: f64 = 0.01;
 
-/// A survey with its gaps filled.
+/// Makes the trace headers of a survey whose gaps are filled.
 pub(crate) struct Completion<'a> {
     volume: &'a Volume,
     headers: &'a Headers,
@@ -27,12 +27,12 @@ pub(crate) struct Completion<'a> {
     filled: &'a Array2<Option<Role>>,
     /// A live trace's header, which new ones start from.
     template: Vec<u8>,
-    /// The fields that follow the line numbers, each with its terms.
-    rules: Vec<(Field, Array1<f64>)>,
+    /// The fields that follow the line numbers, each with the coefficients of its fit.
+    fits: Vec<(Field, Array1<f64>)>,
 }
 
 impl<'a> Completion<'a> {
-    /// Learns from the traces that are `live` how the headers go with the line numbers.
+    /// Learns from the traces that are `live` how the header fields depend on the line numbers.
     pub fn new(
         volume: &'a Volume,
         headers: &'a Headers,
@@ -41,11 +41,12 @@ impl<'a> Completion<'a> {
         filled: &'a Array2<Option<Role>>,
     ) -> Result<Self> {
         let mut completion =
-            Self { volume, headers, content, filled, template: Vec::new(), rules: Vec::new() };
-        completion.learn(|cell| live[cell] && filled[cell].is_none())?;
+            Self { volume, headers, content, filled, template: Vec::new(), fits: Vec::new() };
+        completion.fit_fields(|cell| live[cell] && filled[cell].is_none())?;
         Ok(completion)
     }
 
+    /// Returns the terms of a fit at `cell`: 1, and then each key less its value at the first cell.
     fn terms(&self, cell: [usize; 2]) -> Array1<f64> {
         let [numbers, origin] = [cell, [0, 0]].map(|cell| self.headers.geometry.numbers(cell));
         let mut terms = Array1::zeros(TERMS);
@@ -56,7 +57,7 @@ impl<'a> Completion<'a> {
         terms
     }
 
-    /// Whether a field is a coordinate under the scalar.
+    /// Returns whether a field is a coordinate, to which the scalar applies.
     fn is_scaled(&self, field: Field) -> bool {
         COORDINATES.contains(&field) || self.headers.dialect().su && SU_MIDPOINT.contains(&field)
     }
@@ -74,19 +75,19 @@ impl<'a> Completion<'a> {
         }
     }
 
-    /// Fits every long field as a linear function of the line numbers, over the `recorded` traces.
-    /// Positions always follow their fit; other fields do if it is exact.
-    fn learn(&mut self, recorded: impl Fn([usize; 2]) -> bool) -> Result<()> {
+    /// Fits every long field to `c₀ + Σ cₖ · keyₖ` by least squares, over the `recorded` traces. Positions always
+    /// follow their fit, and other fields do if it is exact.
+    fn fit_fields(&mut self, recorded: impl Fn([usize; 2]) -> bool) -> Result<()> {
         let mut fields: Vec<Field> = trace_fields().filter(|field| field.len == 4).collect();
         if has_extension(&self.volume.first_header()?) {
             fields.extend(EXTENSION_SEQUENCE.into_iter().chain(EXTENSION_NUMBERS).chain(EXTENSION_POSITIONS));
         }
-        // Each row holds a term's products with the terms, and then with the fields.
+        // These are the normal equations. Each row holds a term's products with the terms, and then with the fields.
         let mut system = Array2::<f64>::zeros([TERMS, TERMS + fields.len()]);
         let mut squares = vec![0.0; fields.len()];
-        for (header, place) in self.volume.trace_headers().zip(self.headers.geometry.trace_cells()) {
+        for (header, cell) in self.volume.trace_headers().zip(self.headers.geometry.trace_cells()) {
             let header = header?;
-            let Some(cell) = place.filter(|&cell| recorded(cell)) else { continue };
+            let Some(cell) = cell.filter(|&cell| recorded(cell)) else { continue };
             if self.template.is_empty() {
                 self.template = header.clone();
             }
@@ -101,16 +102,17 @@ impl<'a> Completion<'a> {
                 *sum += value * value;
             }
         }
-        let solution = crate::array::solved(system.clone(), LEAST_NEWS);
+        let solution = crate::array::solved(system.clone(), MIN_PIVOT);
         for (n, (field, squares)) in fields.into_iter().zip(squares).enumerate() {
-            let mut terms = solution.column(TERMS + n).to_owned();
-            let misfit = squares - terms.dot(&system.column(TERMS + n));
-            terms[0] += self.value(field, &self.template);
+            let mut coefficients = solution.column(TERMS + n).to_owned();
+            // For the least-squares solution c of A c = b, |b - A c|² = b·b - c·Aᵀb.
+            let misfit = squares - coefficients.dot(&system.column(TERMS + n));
+            coefficients[0] += self.value(field, &self.template);
             let is_position =
                 self.is_scaled(field) || field == OFFSET || EXTENSION_POSITIONS.contains(&field);
-            // The second term is the rounding of the sums.
-            if is_position || misfit <= EXACT * system[[0, 0]] + 1e-12 * squares {
-                self.rules.push((field, terms));
+            // The first entry of the system counts the traces. The second term allows for rounding in the sums.
+            if is_position || misfit <= MAX_MISFIT * system[[0, 0]] + 1e-12 * squares {
+                self.fits.push((field, coefficients));
             }
         }
         Ok(())
@@ -125,8 +127,8 @@ impl<'a> Completion<'a> {
         for field in SEQUENCE.into_iter().chain(extended) {
             field.set(header, order, n as i64 + 1);
         }
-        for &(field, ref rule) in &self.rules {
-            let value = rule.dot(&terms) / self.unit(field, header);
+        for &(field, ref coefficients) in &self.fits {
+            let value = coefficients.dot(&terms) / self.unit(field, header);
             match field.len {
                 4 => field.set(header, order, (value.round() as i32).into()),
                 _ if EXTENSION_POSITIONS.contains(&field) => field.set_float(header, order, value),
@@ -140,7 +142,7 @@ impl<'a> Completion<'a> {
         }
     }
 
-    /// The header of the trace at `cell`, the `n`th of the output. It had `own` in the input, or is new.
+    /// Returns the header of the trace at `cell`, the `n`th of the output. It had `own` in the input, or is new.
     fn header(&self, cell: [usize; 2], n: u64, own: Option<Vec<u8>>) -> Result<Vec<u8>> {
         let dialect = self.headers.dialect();
         let order = dialect.order;
@@ -152,16 +154,16 @@ impl<'a> Completion<'a> {
             SCALAR.set(&mut header, order, SCALAR.get(&self.template, order));
             self.place(&mut header, cell, n);
         }
-        let had = dialect.label(&header);
-        if had.role != Role::Seismic(code) {
+        let old_label = dialect.label(&header);
+        if old_label.role != Role::Seismic(code) {
             KIND.set(&mut header, order, code.into());
         }
         // The samples were written for its neighbours' delay and weight.
         let label = self.content.label(cell);
-        if had.weight != label.weight && (self.content.weights_differ || had.role == Role::Dead) {
+        if old_label.weight != label.weight && (self.content.weights_differ || old_label.role == Role::Dead) {
             WEIGHT.set(&mut header, order, label.weight.into());
         }
-        if had.delay != label.delay && (self.content.spread > 0.0 || had.role == Role::Dead) {
+        if old_label.delay != label.delay && (self.content.spread > 0.0 || old_label.role == Role::Dead) {
             dialect.set_delay(&mut header, label.delay.into())?;
         }
         Ok(header)
@@ -175,41 +177,41 @@ impl<'a> Completion<'a> {
             |cell: [usize; 2]| self.filled[cell].is_some() && self.content.label(cell).role == Role::Absent;
         let added = self.filled.indexed_iter().filter(|(cell, _)| is_added((*cell).into())).count() as u64;
         let count = geometry.cells.traces() + added;
-        let style = output.style(self.volume, self.headers, &whole(shape), count)?;
-        let mended = |place: Option<[usize; 2]>, n: u64, header: Vec<u8>| match place {
+        let layout = output.layout(self.volume, self.headers, &whole(shape), count)?;
+        let updated = |cell: Option<[usize; 2]>, n: u64, header: Vec<u8>| match cell {
             Some(cell) => self.header(cell, n, Some(header)),
             None => Ok(header),
         };
         if added == 0 {
-            let sink = output.traces(&style, [nx, ny], count, monitor, |append| {
-                for ((header, place), n) in self.volume.trace_headers().zip(geometry.trace_cells()).zip(0..) {
-                    append(place, &style.adapt(&mended(place, n, header?)?)?)?;
+            let sink = output.traces(&layout, [nx, ny], count, monitor, |append| {
+                for ((header, cell), n) in self.volume.trace_headers().zip(geometry.trace_cells()).zip(0..) {
+                    append(cell, &layout.adapt(&updated(cell, n, header?)?)?)?;
                 }
                 Ok(())
             })?;
-            return Ok(Sink { order: Order::Same, ..sink });
+            return Ok(Sink { order: TraceOrder::Same, ..sink });
         }
 
-        let style = style.even();
+        let layout = layout.with_equal_lengths();
         let c_order = geometry.is_c_order();
         let cells = (0..nx * ny).map(|n| if c_order { [n / ny, n % ny] } else { [n % nx, n / nx] });
         let present = cells.filter(|&cell| is_added(cell) || self.content.label(cell).role != Role::Absent);
-        let blank = vec![0; style.records.header];
-        let mut places = Array2::zeros([nx, ny]);
-        let sink = output.traces(&style, [nx, ny], count, monitor, |append| {
+        let blank = vec![0; layout.records.header];
+        let mut indices = Array2::zeros([nx, ny]);
+        let sink = output.traces(&layout, [nx, ny], count, monitor, |append| {
             for (cell, n) in present.zip(0..) {
-                places[cell] = n;
+                indices[cell] = n;
                 if is_added(cell) {
-                    append(Some(cell), &style.adapt(&self.header(cell, n.into(), None)?)?)?;
+                    append(Some(cell), &layout.adapt(&self.header(cell, n.into(), None)?)?)?;
                 } else {
                     append(Some(cell), &blank)?;
                 }
             }
             geometry.off_grid_traces().try_for_each(|_| append(None, &blank))
         })?;
-        let sink = Sink { order: Order::Sorted(places), ..sink };
-        for (header, (place, n)) in self.volume.trace_headers().zip(sink.destinations(self.volume)?) {
-            sink.file.disk.write(sink.file.position(n), &style.adapt(&mended(place, n, header?)?)?)?;
+        let sink = Sink { order: TraceOrder::Sorted(indices), ..sink };
+        for (header, (cell, n)) in self.volume.trace_headers().zip(sink.destinations(self.volume)?) {
+            sink.file.disk.write(sink.file.position(n), &layout.adapt(&updated(cell, n, header?)?)?)?;
         }
         Ok(sink)
     }

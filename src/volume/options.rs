@@ -5,7 +5,7 @@ use super::{FileKind, Store, Volume};
 use crate::codec::Archive;
 use crate::error::require;
 use crate::formats::disk::Disk;
-use crate::formats::geometry::Key;
+use crate::formats::geometry::{Geometry, Key};
 use crate::formats::label::Dialect;
 use crate::formats::npy::{ArrayFile, cube_shape};
 use crate::formats::sample::likelier_format;
@@ -37,7 +37,7 @@ pub struct ReadOptions {
 }
 
 impl ReadOptions {
-    /// Everything is detected, and anything wrong is an error.
+    /// Returns options with which everything is detected, and anything wrong is an error.
     pub fn new() -> Self {
         Self::default()
     }
@@ -48,28 +48,28 @@ impl ReadOptions {
         Self { shape: Some(shape.to_vec()), ..self }
     }
 
-    /// The format of the samples of a SEG-Y, SU or raw file.
+    /// Sets the format of the samples of a SEG-Y, SU or raw file.
     pub fn sample_format(self, format: SampleFormat) -> Self {
         Self { overrides: Overrides { format: Some(format), ..self.overrides }, ..self }
     }
 
-    /// The byte order of a SEG-Y, SU or raw file.
+    /// Sets the byte order of a SEG-Y, SU or raw file.
     pub fn byte_order(self, order: ByteOrder) -> Self {
         Self { overrides: Overrides { order: Some(order), ..self.overrides }, ..self }
     }
 
-    /// The bytes of the trace header, from 1, at which the line numbers start.
+    /// Sets the bytes of the trace header, from 1, at which the line numbers start.
     pub fn line_bytes(self, inline: usize, crossline: usize) -> Self {
         Self { hints: GeometryHints { bytes: Some([inline, crossline]), ..self.hints }, ..self }
     }
 
-    /// How the numbers at [`ReadOptions::line_bytes`] are stored: as `I32`, `I16`, `U16`, `F32` or `Ibm`.
-    /// Where it is not given, each is tried.
+    /// Sets how the numbers at [`ReadOptions::line_bytes`] are stored: as `I32`, `I16`, `U16`, `F32` or `Ibm`. Where it
+    /// is not given, each is tried.
     pub fn line_formats(self, inline: Option<SampleFormat>, crossline: Option<SampleFormat>) -> Self {
         Self { hints: GeometryHints { formats: [inline, crossline], ..self.hints }, ..self }
     }
 
-    /// The value that stands for "no data".
+    /// Sets the value that stands for "no data".
     pub fn null(self, null: Null) -> Self {
         Self { options: SampleOptions { null, ..self.options }, ..self }
     }
@@ -84,12 +84,12 @@ impl ReadOptions {
         Self { options: SampleOptions { gathers, ..self.options }, ..self }
     }
 
-    /// The sample interval in microseconds, or in millimetres of depth, where the file gives none.
+    /// Sets the sample interval in microseconds, or in millimetres of depth, where the file gives none.
     pub fn sample_interval(self, interval: f64) -> Self {
         Self { options: SampleOptions { interval: Some(interval), ..self.options }, ..self }
     }
 
-    /// The metres between traces along the first two axes, in place of what the coordinates say.
+    /// Sets the metres between traces along the first two axes, in place of what the coordinates say.
     pub fn trace_spacing(self, spacing: [f64; 2]) -> Self {
         Self { options: SampleOptions { spacing: Some(spacing), ..self.options }, ..self }
     }
@@ -109,7 +109,7 @@ impl ReadOptions {
         Self { skip_damaged: skip, ..self }
     }
 
-    /// The resources of the volume's own methods.
+    /// Sets the resources that the volume's own methods use.
     pub fn runtime(self, runtime: Runtime) -> Self {
         Self { runtime, ..self }
     }
@@ -127,7 +127,7 @@ impl ReadOptions {
         self.open_disk(Disk::memory(name.as_ref(), bytes))
     }
 
-    /// The kind of a file of this `name`, or else of its contents.
+    /// Returns the kind of a file by its `name`, or else by its contents.
     fn kind(&self, disk: &Disk, name: &Path) -> Result<FileKind> {
         match FileKind::of(name) {
             Some(FileKind::Raw) | None => {}
@@ -168,16 +168,20 @@ impl ReadOptions {
         let (disk, name) = unpack::unpacked(disk, &self.runtime.monitor)?;
         let kind = self.kind(&disk, &name)?;
         let mut warnings = Vec::new();
-        let (store, dims, alike) = match kind {
+        let (store, dims, has_uniform_labels) = match kind {
             FileKind::Wpk => {
                 let archive = Archive::open(disk, self.skip_damaged, &self.runtime)?;
                 let dims = archive.dims();
                 (Store::Archive(Box::new(archive)), dims, false)
             }
             FileKind::Segy | FileKind::Su => {
-                let (file, headers, alike) = self.open_traces(disk, kind, &mut warnings)?;
+                let (file, headers, has_uniform_labels) = self.open_traces(disk, kind, &mut warnings)?;
                 let dims = file.shape()[usize::from(headers.geometry.keys.len() < 2)..].to_vec();
-                (Store::Traces { file: Box::new(file), headers: Some(headers), fortran: false }, dims, alike)
+                (
+                    Store::Traces { file: Box::new(file), headers: Some(headers), fortran: false },
+                    dims,
+                    has_uniform_labels,
+                )
             }
             FileKind::Npy | FileKind::Raw => {
                 let mut array = self.array(&disk, kind)?;
@@ -204,7 +208,7 @@ impl ReadOptions {
             kind,
             dims,
             options: self.options,
-            alike,
+            has_uniform_labels,
             runtime,
             warnings: Mutex::new(warnings),
         };
@@ -227,7 +231,7 @@ impl ReadOptions {
         Ok(ArrayFile { start: 0, dims, format, order, fortran: false })
     }
 
-    /// The traces on their grid, the headers, and whether all traces have the same label.
+    /// Returns the traces on their grid, the headers, and whether all traces have the same label.
     fn open_traces(
         &self,
         disk: Arc<Disk>,
@@ -240,24 +244,19 @@ impl ReadOptions {
         };
         let dialect = Dialect { order: framing.records.order, su: kind == FileKind::Su };
         let grid = self.shape.as_deref().map(cube_shape).transpose()?.map(|[nx, ny, _]| [nx, ny]);
+        let hints = GeometryHints { grid, ..self.hints };
         let find = |file: &TraceFile| {
-            search::find(
-                file,
-                dialect,
-                GeometryHints { grid, ..self.hints },
-                self.runtime.budget(),
-                &self.runtime.monitor,
-            )
+            search::find(file, dialect, hints, self.runtime.budget(), &self.runtime.monitor)
         };
         let mut file =
-            line_of(&disk, &framing, if framing.uneven { framing.uneven_offsets(&disk)? } else { None })?;
+            as_one_line(&disk, &framing, if framing.uneven { framing.uneven_offsets(&disk)? } else { None })?;
         let mut found = find(&file);
-        // Lengths that differ may add up to a whole number of even traces, and then only the search meets them.
+        // Traces of different lengths may happen to fill the file as equal ones would. Only the search notices that.
         if file.offsets.is_none()
             && found.as_ref().map_or(true, |found| found.variation.lengths_differ)
             && let Some(offsets) = framing.uneven_offsets(&disk)?
         {
-            file = line_of(&disk, &framing, Some(offsets))?;
+            file = as_one_line(&disk, &framing, Some(offsets))?;
             found = find(&file);
         }
         let SearchResult { geometry, variation, warning } = found?;
@@ -265,43 +264,15 @@ impl ReadOptions {
         let records = file.records;
         let uneven = file.offsets.is_some();
         let mut prefix = disk.bytes(0, framing.start as usize)?;
-        if uneven {
-            warnings.push(
-                format!(
-                    "the traces differ in length, and are read with zeros up to the longest's {} samples",
-                    records.samples
-                )
-                .into(),
-            );
-        } else if framing.left_over() > 0 {
-            warnings.push(format!("the file is truncated; its {traces} whole traces are used").into());
-        } else if framing.padding > 0 {
-            warnings.push(
-                format!(
-                    "the {} zero bytes after the last of the {traces} traces are left out",
-                    framing.padding
-                )
-                .into(),
-            );
-        }
+        warnings.extend(framing_warning(&framing, &file).map(Warning::from));
         if self.overrides.allow_truncated && kind == FileKind::Segy {
             segy::restate_count(&mut prefix, records.order, traces);
         }
         if self.overrides.format.is_none() && records.format.size() == 4 {
-            warnings.extend(mislabelled(&file)?);
+            warnings.extend(float_format_warning(&file)?);
         }
         warnings.extend(warning);
-        if let Some(first) = geometry.off_grid_traces().next() {
-            let header = disk.bytes(file.position(first), records.header)?;
-            let number =
-                |key: &Key| Some(format!("{} {}", key.name(), key.number?.get(&header, records.order)?));
-            warnings.push(format!(
-                "{} of the traces repeat another's numbers or have none, first trace {} ({}); they stay off the grid, pass unchanged into SEG-Y and SU, and are left out of arrays and regions",
-                geometry.off_grid_traces().count(),
-                first + 1,
-                geometry.keys.iter().filter_map(number).collect::<Vec<_>>().join(", ")
-            ).into());
-        }
+        warnings.extend(off_grid_warning(&file, &geometry)?.map(Warning::from));
         file.grid = geometry.grid();
         file.cells = Some(geometry.cells.clone());
         cube_shape(&file.shape())?;
@@ -311,8 +282,39 @@ impl ReadOptions {
     }
 }
 
-/// The traces of a file as one line. With `offsets` they differ in length.
-fn line_of(disk: &Arc<Disk>, framing: &Framing, offsets: Option<Vec<u64>>) -> Result<TraceFile> {
+/// Returns a warning if the traces of `file` differ in length, or do not reach its end.
+fn framing_warning(framing: &Framing, file: &TraceFile) -> Option<String> {
+    let traces = file.traces();
+    let samples = file.records.samples;
+    if file.offsets.is_some() {
+        Some(format!(
+            "the traces differ in length, and are read with zeros up to the longest's {samples} samples"
+        ))
+    } else if framing.left_over() > 0 {
+        Some(format!("the file is truncated; its {traces} whole traces are used"))
+    } else if framing.padding > 0 {
+        Some(format!("the {} zero bytes after the last of the {traces} traces are left out", framing.padding))
+    } else {
+        None
+    }
+}
+
+/// Returns a warning that names the first off-grid trace, if there is one.
+fn off_grid_warning(file: &TraceFile, geometry: &Geometry) -> Result<Option<String>> {
+    let Some(first) = geometry.off_grid_traces().next() else { return Ok(None) };
+    let header = file.disk.bytes(file.position(first), file.records.header)?;
+    let number =
+        |key: &Key| Some(format!("{} {}", key.name(), key.number?.get(&header, file.records.order)?));
+    Ok(Some(format!(
+        "{} of the traces repeat another's numbers or have none, first trace {} ({}); they stay off the grid, pass unchanged into SEG-Y and SU, and are left out of arrays and regions",
+        geometry.off_grid_traces().count(),
+        first + 1,
+        geometry.keys.iter().filter_map(number).collect::<Vec<_>>().join(", ")
+    )))
+}
+
+/// Opens the traces of a file as one line. With `offsets` they differ in length.
+fn as_one_line(disk: &Arc<Disk>, framing: &Framing, offsets: Option<Vec<u64>>) -> Result<TraceFile> {
     let mut records = framing.records;
     let mut traces = framing.traces() as usize;
     if let Some(offsets) = &offsets {
@@ -327,9 +329,9 @@ fn line_of(disk: &Arc<Disk>, framing: &Framing, offsets: Option<Vec<u64>>) -> Re
     Ok(file)
 }
 
-/// A warning if the floats of a file seem to be of the other kind than its header says.
-fn mislabelled(file: &TraceFile) -> Result<Option<Warning>> {
-    // Enough samples to tell, from all over the file, in a few reads.
+/// Returns a warning if the floats of a file seem to be of the other kind than its header says.
+fn float_format_warning(file: &TraceFile) -> Result<Option<Warning>> {
+    // This gives enough samples to tell, from all over the file, in a few reads.
     const TRACES: u64 = 32;
     const SAMPLES: usize = 4096;
     let count = file.traces().min(TRACES);

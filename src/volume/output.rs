@@ -1,8 +1,8 @@
 //! Starting an output file of any kind.
 
-use super::sink::{Append, Order};
-use super::style::SampleAxis;
-use super::{FileKind, Sink, Style, Volume};
+use super::output_layout::SampleAxis;
+use super::sink::{Append, TraceOrder};
+use super::{FileKind, OutputLayout, Sink, Volume};
 use crate::array::{Region, cells, sides, whole};
 use crate::error::require;
 use crate::formats::disk::{Pending, check_target, folder_of, rename};
@@ -15,12 +15,13 @@ use ndarray::Array2;
 use std::path::{Path, PathBuf};
 
 /// The sample interval of new headers where nobody gives one, in microseconds: the commonest there is.
-const USUAL_INTERVAL: f64 = 4000.0;
+const DEFAULT_INTERVAL: f64 = 4000.0;
 
 /// Where a job writes. The extension gives the kind: .sgy or .segy, .su, .npy, .raw or .bin, .wpk.
 ///
-/// SEG-Y and SU keep the source's headers and sample format, or get new headers if it has none.
-/// The others hold little-endian `f32`, unless that would change an array that was compressed exactly. Scratch files go in the same folder.
+/// SEG-Y and SU keep the source's headers and sample format, or get new headers if it has none. The others hold
+/// little-endian `f32`, unless that would change an array that was compressed exactly. Scratch files go in the same
+/// folder.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Output {
@@ -31,7 +32,7 @@ pub struct Output {
 }
 
 impl Output {
-    /// A file that must not exist yet.
+    /// Names a file that must not exist yet.
     pub fn new(path: impl AsRef<Path>) -> Self {
         Self { path: path.as_ref().into(), overwrite: false, interval: None, format: None }
     }
@@ -41,12 +42,12 @@ impl Output {
         Self { overwrite, ..self }
     }
 
-    /// The sample interval in microseconds, where the source has none. New headers get 4000 by default.
+    /// Sets the sample interval in microseconds, where the source has none. New headers get 4000 by default.
     pub fn sample_interval(self, interval: u16) -> Self {
         Self { interval: Some(interval), ..self }
     }
 
-    /// The format of the samples, in place of the source's or `f32`.
+    /// Sets the format of the samples, in place of the source's or `f32`.
     pub fn sample_format(self, format: SampleFormat) -> Self {
         Self { format: Some(format), ..self }
     }
@@ -71,6 +72,7 @@ impl Output {
         check_target(&self.path, self.overwrite)
     }
 
+    /// Returns whether both outputs name one file, which need not exist yet.
     pub(crate) fn is(&self, other: &Self) -> bool {
         same_file(&self.path, &other.path)
             || self.path.file_name() == other.path.file_name() && same_file(self.folder(), other.folder())
@@ -92,8 +94,8 @@ impl Output {
         })
     }
 
-    /// The output for a copy of `volume`. An array that was compressed exactly, and that `f32` would
-    /// change, comes back in its own format.
+    /// Returns the output for a copy of `volume`. An array that was compressed exactly, and that `f32` would change,
+    /// comes back in its own format.
     pub(crate) fn for_copy_of(&self, volume: &Volume) -> Result<Self> {
         let kind = FileKind::of(&self.path);
         let fits = |&own: &SampleFormat| {
@@ -111,31 +113,31 @@ impl Output {
         folder_of(&self.path)
     }
 
-    pub(crate) fn pending(&self, room: u64) -> Result<Pending> {
-        Pending::new(&self.path, self.overwrite, room)
+    pub(crate) fn pending(&self, disk_space: u64) -> Result<Pending> {
+        Pending::new(&self.path, self.overwrite, disk_space)
     }
 
-    /// The last axis of a file made from `volume`, whose headers are `kept` or made anew.
+    /// Returns the last axis of a file made from `volume`, whose headers are `kept` or made anew.
     pub(crate) fn sample_axis(&self, volume: &Volume, kept: bool) -> Result<SampleAxis> {
         let stated = volume.stated_interval()?;
         let given = volume.options.interval.or(self.interval.map(f64::from));
-        let interval = stated.or(given).unwrap_or(if kept { 0.0 } else { USUAL_INTERVAL });
+        let interval = stated.or(given).unwrap_or(if kept { 0.0 } else { DEFAULT_INTERVAL });
         Ok(SampleAxis { interval, depth: volume.is_depth()?, is_new: stated.is_none() && given.is_some() })
     }
 
-    /// The headers of `volume`, if this output can hold them.
+    /// Returns the headers of `volume`, if this output can hold them.
     pub(crate) fn headers_of<'a>(&self, volume: &'a Volume) -> Result<Option<&'a Headers>> {
         if self.kind(&[volume], false)?.has_headers() { volume.headers() } else { Ok(None) }
     }
 
-    /// The style of a file that has `count` traces of `region` of `volume`, with its `headers`.
-    pub(super) fn style(
+    /// Returns the layout of a file that has `count` traces of `region` of `volume`, with its `headers`.
+    pub(super) fn layout(
         &self,
         volume: &Volume,
         headers: &Headers,
         region: &Region,
         count: u64,
-    ) -> Result<Style> {
+    ) -> Result<OutputLayout> {
         if region[2].start > 0 && volume.interval()?.is_none() && self.interval.is_none() {
             volume.advise(
                 "the input has no sample interval, so the region keeps its old start time;",
@@ -143,18 +145,24 @@ impl Output {
             );
         }
         let kind = self.kind(&[volume], false)?;
-        self.formatted(Style::keeping(headers, kind, self.sample_axis(volume, true)?, region, count)?)
+        self.with_format(OutputLayout::keeping(
+            headers,
+            kind,
+            self.sample_axis(volume, true)?,
+            region,
+            count,
+        )?)
     }
 
-    /// `style` with the sample format that was asked for.
-    pub(crate) fn formatted(&self, mut style: Style) -> Result<Style> {
+    /// Returns `layout` with the sample format that was asked for.
+    pub(crate) fn with_format(&self, mut layout: OutputLayout) -> Result<OutputLayout> {
         if let Some(format) = self.format {
-            style.set_format(format)?;
+            layout.set_format(format)?;
         }
-        Ok(style)
+        Ok(layout)
     }
 
-    /// A file for `region` of `volume`, with its headers. With `signed`, it can hold negative samples.
+    /// Starts a file for `region` of `volume`, with its headers. With `signed`, it can hold negative samples.
     pub(crate) fn like(
         &self,
         volume: &Volume,
@@ -165,65 +173,68 @@ impl Output {
         let shape = sides(region);
         let is_whole = *region == whole(volume.shape());
         let Some(headers) = self.headers_of(volume)? else {
-            return self.fresh(
-                volume,
-                if is_whole { &volume.dims } else { &shape[volume.first_axis()..] },
-                monitor,
-            );
+            let dims = if is_whole { &volume.dims } else { &shape[volume.first_axis()..] };
+            return self.with_new_headers(volume, dims, monitor);
         };
-        let inside = |place: &Option<[usize; 2]>| {
-            place.map_or(is_whole, |[x, y]| region[0].contains(&x) && region[1].contains(&y))
+        let inside = |cell: &Option<[usize; 2]>| {
+            cell.map_or(is_whole, |[x, y]| region[0].contains(&x) && region[1].contains(&y))
         };
         let count = headers.geometry.trace_cells().filter(inside).count() as u64;
         require(count > 0, "the region holds no traces; choose another, or write a .npy file")?;
-        let mut style = self.style(volume, headers, region, count)?;
-        if signed && style.records.format.range().is_some_and(|range| range.0 == 0.0) {
-            style.set_format(SampleFormat::F32)?;
+        let mut layout = self.layout(volume, headers, region, count)?;
+        if signed && layout.records.format.range().is_some_and(|(low, _)| low == 0.0) {
+            layout.set_format(SampleFormat::F32)?;
         }
-        let sink = self.traces(&style, [shape[0], shape[1]], count, monitor, |append| {
-            for (header, place) in volume.trace_headers().zip(headers.geometry.trace_cells()) {
+        let sink = self.traces(&layout, [shape[0], shape[1]], count, monitor, |append| {
+            for (header, cell) in volume.trace_headers().zip(headers.geometry.trace_cells()) {
                 let header = header?;
-                if inside(&place) {
+                if inside(&cell) {
                     append(
-                        place.map(|[x, y]| [x - region[0].start, y - region[1].start]),
-                        &style.adapt(&header)?,
+                        cell.map(|[x, y]| [x - region[0].start, y - region[1].start]),
+                        &layout.adapt(&header)?,
                     )?;
                 }
             }
             Ok(())
         })?;
-        Ok(Sink { order: if is_whole { Order::Same } else { Order::None }, ..sink })
+        Ok(Sink { order: if is_whole { TraceOrder::Same } else { TraceOrder::None }, ..sink })
     }
 
-    /// A file for `volume` with its first two axes exchanged. Each trace keeps its header.
+    /// Starts a file for `volume` with its first two axes exchanged. Each trace keeps its header.
     pub(crate) fn transposed(&self, volume: &Volume, headers: &Headers, monitor: &Monitor) -> Result<Sink> {
         let shape @ [nx, ny, _] = volume.shape();
+        // Each cell takes a flag and a 4-byte index.
         volume.runtime.check_budget(cells([nx, ny, 5]))?;
         let mut present = Array2::default([nx, ny]);
         for cell in headers.geometry.trace_cells().flatten() {
             present[cell] = true;
         }
         let count = headers.geometry.cells.traces();
-        let style = self.style(volume, headers, &whole(shape), count)?.even();
-        let blank = vec![0; style.records.header];
-        let mut places = Array2::zeros([nx, ny]);
-        let sink = self.traces(&style, [ny, nx], count, monitor, |append| {
+        let layout = self.layout(volume, headers, &whole(shape), count)?.with_equal_lengths();
+        let blank = vec![0; layout.records.header];
+        let mut indices = Array2::zeros([nx, ny]);
+        let sink = self.traces(&layout, [ny, nx], count, monitor, |append| {
             for (((y, x), _), number) in present.t().indexed_iter().filter(|(_, present)| **present).zip(0..)
             {
-                places[[x, y]] = number;
+                indices[[x, y]] = number;
                 append(Some([y, x]), &blank)?;
             }
             headers.geometry.off_grid_traces().try_for_each(|_| append(None, &blank))
         })?;
-        let sink = Sink { order: Order::Sorted(places), ..sink };
+        let sink = Sink { order: TraceOrder::Sorted(indices), ..sink };
         for (header, (_, destination)) in volume.trace_headers().zip(sink.destinations(volume)?) {
-            sink.file.disk.write(sink.file.position(destination), &style.adapt(&header?)?)?;
+            sink.file.disk.write(sink.file.position(destination), &layout.adapt(&header?)?)?;
         }
         Ok(sink)
     }
 
-    /// A file of shape `dims` that takes nothing from `volume` but its sample interval.
-    pub(crate) fn fresh(&self, volume: &Volume, dims: &[usize], monitor: &Monitor) -> Result<Sink> {
+    /// Starts a file of shape `dims` that takes nothing from `volume` but its sample interval.
+    pub(crate) fn with_new_headers(
+        &self,
+        volume: &Volume,
+        dims: &[usize],
+        monitor: &Monitor,
+    ) -> Result<Sink> {
         let kind = self.kind(&[volume], false)?;
         let shape @ [nx, ny, nt] = npy::cube_shape(dims)?;
         if !kind.has_headers() {
@@ -234,33 +245,35 @@ impl Output {
             pending.disk.write(0, &header)?;
             pending.disk.resize(len)?;
             let file = TraceFile::dense(pending.disk.clone(), header.len() as u64, records, shape);
-            return Ok(Sink { file, pending, order: Order::None });
+            return Ok(Sink { file, pending, order: TraceOrder::None });
         }
         let contents = "INLINE AT BYTE 189, CROSSLINE AT BYTE 193; NO COORDINATES";
-        let style = self.formatted(Style::new(kind, nt, self.sample_axis(volume, false)?, contents)?)?;
-        self.traces(&style, [nx, ny], cells([nx, ny, 1]), monitor, |append| {
+        let layout =
+            self.with_format(OutputLayout::new(kind, nt, self.sample_axis(volume, false)?, contents)?)?;
+        self.traces(&layout, [nx, ny], cells([nx, ny, 1]), monitor, |append| {
             for n in 0..nx * ny {
-                let mut header = style.blank(n);
+                let mut header = layout.blank(n);
                 for (field, index) in [(LINES[0], n / ny), (LINES[1], n % ny), (CDP, n)] {
-                    field.set(&mut header, style.records.order, index as i64 + 1);
+                    field.set(&mut header, layout.records.order, index as i64 + 1);
                 }
-                append(Some([n / ny, n % ny]), &style.adapt(&header)?)?;
+                append(Some([n / ny, n % ny]), &layout.adapt(&header)?)?;
             }
             Ok(())
         })
     }
 
-    /// A SEG-Y or SU file of the `count` traces that `fill` appends.
+    /// Starts a SEG-Y or SU file of the `count` traces that `fill` appends.
     pub(crate) fn traces(
         &self,
-        style: &Style,
+        layout: &OutputLayout,
         grid: [usize; 2],
         count: u64,
         monitor: &Monitor,
         fill: impl FnOnce(Append<'_>) -> Result<()>,
     ) -> Result<Sink> {
-        let room = count.saturating_mul(style.records.len() as u64).saturating_add(style.prefix.len() as u64);
-        Sink::of_traces(self.pending(room)?, style, grid, count, monitor, fill)
+        let disk_space =
+            count.saturating_mul(layout.records.len() as u64).saturating_add(layout.prefix.len() as u64);
+        Sink::of_traces(self.pending(disk_space)?, layout, grid, count, monitor, fill)
     }
 }
 

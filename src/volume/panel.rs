@@ -12,48 +12,49 @@ use crate::formats::traces::TraceFile;
 use ndarray::{Array2, Array3, s};
 use std::ops::Range;
 
-/// Samples that are read beyond a region's times: enough to tell a mute, and to interpolate.
+/// This many samples are read beyond a region's times: enough to tell a mute, and to interpolate.
 pub(crate) const MARGIN: usize = LEAST_MUTE + REACH;
 /// The most samples that are read from the volume at once, unless one trace has more.
-const PIECE: usize = 1 << 16;
+const MAX_READ_LEN: usize = 1 << 16;
 /// A short gather keeps this many of the empty cells beyond each end. They soften its edges, and
 /// let gathers of nearly one length share a plan.
 const EMPTY_EDGE: usize = 8;
-/// A shift this near to a whole sample is one. Delays are kept as `f32`.
-const ROUNDING: f64 = 1e-3;
+/// A shift this near to a whole number of samples is rounded to it, since delays are kept as `f32`.
+const SHIFT_TOLERANCE: f64 = 1e-3;
 
 /// How a trace lies on a common time axis, and on a common scale.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Alignment {
-    /// The sample of the common axis that is nearest to its first, and how much later that one is.
-    pub whole: usize,
+    /// The sample of the common axis that is nearest to the trace's first.
+    pub start: usize,
+    /// How much later than `start` the trace begins, from -½ to ½ sample.
     fraction: f64,
     gain: f32,
 }
 
 impl Alignment {
-    /// For a trace that starts `shift` samples into the common axis.
+    /// Returns the alignment of a trace that starts `shift` samples into the common axis.
     pub fn new(shift: f64, gain: f32) -> Self {
         let fraction = shift - shift.round();
         Self {
-            whole: shift.round() as usize,
-            fraction: if fraction.abs() < ROUNDING { 0.0 } else { fraction },
+            start: shift.round() as usize,
+            fraction: if fraction.abs() < SHIFT_TOLERANCE { 0.0 } else { fraction },
             gain,
         }
     }
 
-    /// The trace's own samples that lie at `times` of the common axis, if it has `len`.
-    fn own(&self, times: &Range<usize>, len: usize) -> Range<usize> {
-        overlap(&(times.start.saturating_sub(self.whole)..times.end.saturating_sub(self.whole)), &(0..len))
+    /// Returns the trace's own samples that lie at `times` of the common axis, if it has `len`.
+    fn own_samples(&self, times: &Range<usize>, len: usize) -> Range<usize> {
+        overlap(&(times.start.saturating_sub(self.start)..times.end.saturating_sub(self.start)), &(0..len))
     }
 
-    /// A marked piece of the trace, as it is at the nearest samples of the common axis.
+    /// Shifts a marked piece of the trace to the nearest samples of the common axis, and applies the gain.
     pub fn align(&self, piece: &[f32]) -> Vec<f32> {
         let moved = if self.fraction == 0.0 { piece.to_vec() } else { delayed(piece, self.fraction) };
         moved.into_iter().map(|sample| sample * self.gain).collect()
     }
 
-    /// The inverse of [`Alignment::align`].
+    /// Undoes [`Alignment::align`].
     pub fn restore(&self, piece: &[f32]) -> Vec<f32> {
         let moved = if self.fraction == 0.0 { piece.to_vec() } else { delayed(piece, -self.fraction) };
         moved.into_iter().map(|sample| sample / self.gain).collect()
@@ -64,17 +65,17 @@ impl Alignment {
 pub(crate) struct Panel<'a> {
     content: &'a Content,
     pub role: Role,
-    /// The volume's lines that make its first axis, and its places along them.
+    /// The indices in the volume of the panel's rows, and of its columns.
     pub rows: Vec<usize>,
     pub columns: Vec<usize>,
     /// The delay of its first sample.
     pub delay: f32,
     samples: usize,
-    /// Whether it is a block of the volume as it lies.
+    /// Whether it is a block of the volume as stored, with no trace to pick out, shift or scale.
     pub is_block: bool,
 }
 
-/// How a volume falls into panels.
+/// The division of a volume into panels.
 #[derive(Clone, Copy)]
 pub(crate) struct Panels<'a> {
     content: &'a Content,
@@ -83,7 +84,7 @@ pub(crate) struct Panels<'a> {
 }
 
 impl<'a> Panels<'a> {
-    /// With `gathers` each line stands alone. Otherwise each cube of a volume of these `dims` does.
+    /// Divides the volume into its lines if they are `gathers`, and otherwise into the cubes that `dims` count.
     pub fn new(content: &'a Content, dims: &[usize], gathers: bool) -> Self {
         let lines = if gathers { 1 } else { dims.iter().rev().nth(2).copied().unwrap_or(1) };
         Self { content, lines }
@@ -98,13 +99,13 @@ impl<'a> Panels<'a> {
         })
     }
 
-    /// The panel of `role` that holds `line`.
+    /// Returns the panel of `role` that holds `line`.
     pub fn holding(self, line: usize, role: Role) -> Option<Panel<'a>> {
         let first = line - line % self.lines;
         Panel::new(self.content, first..self.content.shape()[0].min(first + self.lines), role)
     }
 
-    /// Each panel, with the shares of the whole work at which its own starts and ends.
+    /// Returns each panel, with the fractions of the whole work at which its own starts and ends.
     pub fn with_progress_ranges(self) -> impl Iterator<Item = (Panel<'a>, [f64; 2])> {
         let total: f64 = self.iter().map(|panel| cells(panel.shape()) as f64).sum();
         self.iter().scan(0.0, move |done, panel| {
@@ -114,7 +115,7 @@ impl<'a> Panels<'a> {
         })
     }
 
-    /// Whether writing every panel writes every sample of the volume.
+    /// Returns whether writing every panel writes every sample of the volume.
     pub fn cover_all(self) -> bool {
         let blocks: u64 = self.iter().filter(|panel| panel.is_block).map(|panel| cells(panel.shape())).sum();
         blocks == cells(self.content.shape()) && self.content.components.len() == 1
@@ -122,7 +123,7 @@ impl<'a> Panels<'a> {
 }
 
 impl<'a> Panel<'a> {
-    /// The traces of `role` in these `lines`, if there are any.
+    /// Returns the panel of the traces of `role` in these `lines`, if there are any.
     fn new(content: &'a Content, lines: Range<usize>, role: Role) -> Option<Self> {
         let [_, ny, nt] = content.shape();
         let mut panel = Self {
@@ -168,10 +169,10 @@ impl<'a> Panel<'a> {
         let earliest = labels.clone().map(|label| label.delay).reduce(f32::min)?;
         let latest = labels.map(|label| label.delay).reduce(f32::max)?;
         panel.delay = earliest;
-        panel.samples += Alignment::new(content.shift(latest, earliest), 1.0).whole;
+        panel.samples += Alignment::new(content.shift(latest, earliest), 1.0).start;
         let is_range = |places: &[usize]| places[places.len() - 1] - places[0] + 1 == places.len();
-        let as_it_lies = earliest == latest && !content.weights_differ && content.components.len() == 1;
-        panel.is_block = as_it_lies && is_range(&panel.rows) && is_range(&panel.columns);
+        let is_unchanged = earliest == latest && !content.weights_differ && content.components.len() == 1;
+        panel.is_block = is_unchanged && is_range(&panel.rows) && is_range(&panel.columns);
         Some(panel)
     }
 
@@ -179,23 +180,24 @@ impl<'a> Panel<'a> {
         [self.rows.len(), self.columns.len(), self.samples]
     }
 
-    /// The volume's cell for each of its traces, in C order.
+    /// Returns the volume's cell for each of the panel's traces, in C order.
     pub fn cells(&self) -> impl Iterator<Item = [usize; 2]> + Clone {
         self.rows.iter().flat_map(|&x| self.columns.iter().map(move |&y| [x, y]))
     }
 
-    /// What `value` gives for the volume's cell of each of its traces.
+    /// Applies `value` to the volume's cell of each of the panel's traces.
     pub fn map<T>(&self, value: impl Fn([usize; 2]) -> T) -> Array2<T> {
         Array2::from_shape_fn([self.rows.len(), self.columns.len()], |(x, y)| {
             value([self.rows[x], self.columns[y]])
         })
     }
 
-    /// Whether one of its cells is its own or empty, and not an auxiliary trace or another component's.
+    /// Returns whether `cell` is the panel's own or empty, and not an auxiliary trace or another component's.
     pub fn may_hold(&self, cell: [usize; 2]) -> bool {
         let role = self.content.label(cell).role;
         role == self.role || matches!(role, Role::Dead | Role::Absent)
     }
+
     fn alignment(&self, cell: [usize; 2]) -> Option<Alignment> {
         let label = self.content.label(cell);
         self.may_hold(cell).then(|| {
@@ -203,39 +205,44 @@ impl<'a> Panel<'a> {
         })
     }
 
-    /// A region of a panel that is a block, in the volume.
+    /// Converts a region of a panel that is a block to the volume's indices.
     fn in_volume(&self, [xs, ys, times]: &Region) -> Region {
         let moved = |range: &Range<usize>, by: usize| range.start + by..range.end + by;
         [moved(xs, self.rows[0]), moved(ys, self.columns[0]), times.clone()]
     }
 
-    /// The blocks of the volume that hold `region`, with `margin` more samples at each end. Each
-    /// comes with its row and its columns in the panel.
+    /// Returns the blocks of the volume that hold `region`, with `margin` more samples at each end. Each comes with its
+    /// row and its columns in the panel.
     fn blocks(
         &self,
         [xs, ys, times]: &Region,
         margin: usize,
     ) -> impl Iterator<Item = (Region, usize, Range<usize>)> {
         let [_, ny, nt] = self.content.shape();
-        let together = (PIECE / nt / ny.div_ceil(self.columns.len())).max(1);
-        let stretches = xs.clone().flat_map(move |row| {
-            pieces(ys.len(), together).map(move |piece| (row, ys.start + piece.start..ys.start + piece.end))
+        let traces_per_read = (MAX_READ_LEN / nt / ny.div_ceil(self.columns.len())).max(1);
+        let spans = xs.clone().flat_map(move |row| {
+            pieces(ys.len(), traces_per_read)
+                .map(move |piece| (row, ys.start + piece.start..ys.start + piece.end))
         });
-        stretches.filter_map(move |(row, columns)| {
+        spans.filter_map(move |(row, columns)| {
             let x = self.rows[row];
             let places = &self.columns[columns.clone()];
-            let own =
-                hull(places.iter().filter_map(|&y| self.alignment([x, y])).map(|trace| trace.own(times, nt)));
+            let own_samples = hull(
+                places
+                    .iter()
+                    .filter_map(|&y| self.alignment([x, y]))
+                    .map(|trace| trace.own_samples(times, nt)),
+            );
             let block = [
                 x..x + 1,
                 places[0]..places[places.len() - 1] + 1,
-                own.start.saturating_sub(margin)..nt.min(own.end + margin),
+                own_samples.start.saturating_sub(margin)..nt.min(own_samples.end + margin),
             ];
-            (!own.is_empty()).then_some((block, row, columns))
+            (!own_samples.is_empty()).then_some((block, row, columns))
         })
     }
 
-    /// The amplitudes of `region`, with all that is not data marked.
+    /// Reads the amplitudes of `region`, with all that is not data marked.
     pub fn read(&self, source: &dyn Source, region: &Region) -> Result<Array3<f32>> {
         let times = &region[2];
         if self.is_block {
@@ -255,12 +262,12 @@ impl<'a> Panel<'a> {
             self.content.mark(&block, &mut stored);
             for column in columns {
                 let y = self.columns[column];
-                let Some(trace) = self.alignment([block[0].start, y]) else { continue };
-                let aligned =
-                    trace.align(&flat(&stored)[(y - block[1].start) * block[2].len()..][..block[2].len()]);
+                let Some(alignment) = self.alignment([block[0].start, y]) else { continue };
+                let aligned = alignment
+                    .align(&flat(&stored)[(y - block[1].start) * block[2].len()..][..block[2].len()]);
                 let mut target = cube.slice_mut(s![row - region[0].start, column - region[1].start, ..]);
-                for t in trace.own(times, block[2].end) {
-                    target[t + trace.whole - times.start] = aligned[t - block[2].start];
+                for t in alignment.own_samples(times, block[2].end) {
+                    target[t + alignment.start - times.start] = aligned[t - block[2].start];
                 }
             }
         }
@@ -268,14 +275,14 @@ impl<'a> Panel<'a> {
     }
 
     /// Writes `region` of `result`, which is `window` of the panel, to the volume's own cells and
-    /// times in `file`. Marked samples keep what they are in `under`.
+    /// times in `file`. Marked samples keep what they are in `background`.
     ///
-    /// If `result` was made from `input`, a trace that lies between samples takes only their
-    /// difference, so that moving it there and back costs nothing.
+    /// If `result` was made from `input`, a trace that lies between samples takes only their difference. Shifting the
+    /// trace there and back then adds no interpolation error to it.
     pub fn write(
         &self,
         file: &TraceFile,
-        under: &dyn Source,
+        background: &dyn Source,
         [region, window]: [&Region; 2],
         mut result: Array3<f32>,
         input: Option<&Array3<f32>>,
@@ -284,26 +291,26 @@ impl<'a> Panel<'a> {
             let block = self.in_volume(region);
             result = cropped(result, &relative(region, window));
             if has_marks(flat(&result)) {
-                put_back(flat(&under.read(&block)?), flat_mut(&mut result));
+                put_back(flat(&background.read(&block)?), flat_mut(&mut result));
             }
             return file.write(&block, &result);
         }
         let len = window[2].len();
         for (block, row, columns) in self.blocks(region, 0) {
-            let mut stored = under.read(&block)?;
+            let mut stored = background.read(&block)?;
             for column in columns {
                 let y = self.columns[column];
-                let Some(trace) = self.alignment([block[0].start, y]) else { continue };
+                let Some(alignment) = self.alignment([block[0].start, y]) else { continue };
                 let first = ((row - window[0].start) * window[1].len() + column - window[1].start) * len;
                 let mut values = flat(&result)[first..][..len].to_vec();
                 let before =
-                    input.filter(|_| trace.fraction != 0.0).map(|input| &flat(input)[first..][..len]);
+                    input.filter(|_| alignment.fraction != 0.0).map(|input| &flat(input)[first..][..len]);
                 for (value, before) in values.iter_mut().zip(before.unwrap_or_default()) {
                     *value -= before;
                 }
-                let values = trace.restore(&values);
-                for t in trace.own(&region[2], block[2].end) {
-                    let value = values[t + trace.whole - window[2].start];
+                let values = alignment.restore(&values);
+                for t in alignment.own_samples(&region[2], block[2].end) {
+                    let value = values[t + alignment.start - window[2].start];
                     let sample = &mut stored[[0, y - block[1].start, t - block[2].start]];
                     if !value.is_nan() {
                         *sample = if before.is_some() { *sample + value } else { value };

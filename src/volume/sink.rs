@@ -1,6 +1,6 @@
-//! An output on its way: its headers are written, and its samples are to come.
+//! An output whose headers are written, and whose samples are still to come.
 
-use super::{Store, Style, Volume};
+use super::{OutputLayout, Store, Volume};
 use crate::formats::Source;
 use crate::formats::disk::Pending;
 use crate::formats::geometry::OFF_GRID;
@@ -13,41 +13,42 @@ use ndarray::Array2;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// Bytes of headers and empty traces in one write.
+/// The bytes of headers and empty traces in one write.
 const CHUNK: usize = 1 << 18;
 
-/// Is given each new trace's cell, if it has one, and its headers, in file order.
+/// A callback that takes each new trace's cell, if it has one, and its headers, in file order.
 pub(crate) type Append<'a> = &'a mut dyn FnMut(Option<[usize; 2]>, &[u8]) -> Result<()>;
 
 /// Where the traces of the job's input lie in its output.
-pub(super) enum Order {
+pub(super) enum TraceOrder {
     /// The output has no headers, or only some of the traces.
     None,
     Same,
-    /// The place in the file of each cell's trace. The spare ones follow the last of those.
+    /// The index in the file of each cell's trace. The off-grid traces follow the last of those.
     Sorted(Array2<u32>),
 }
 
+/// An output file that a job fills with samples and then commits.
 pub(crate) struct Sink {
     pub file: TraceFile,
     pub(super) pending: Pending,
-    pub(super) order: Order,
+    pub(super) order: TraceOrder,
 }
 
 impl Sink {
-    /// A SEG-Y or SU file of the `count` traces that `fill` appends. Their samples are zero.
+    /// Starts a SEG-Y or SU file of the `count` traces that `fill` appends. Their samples are zero.
     pub fn of_traces(
         pending: Pending,
-        style: &Style,
+        layout: &OutputLayout,
         [nx, ny]: [usize; 2],
         count: u64,
         monitor: &Monitor,
         fill: impl FnOnce(Append<'_>) -> Result<()>,
     ) -> Result<Self> {
-        let records = style.records;
-        let start = style.prefix.len() as u64;
-        let mut buffer = style.prefix.clone();
-        // Where the buffer goes, and where the last trace ends.
+        let records = layout.records;
+        let start = layout.prefix.len() as u64;
+        let mut buffer = layout.prefix.clone();
+        // The buffer will be written at byte `at`, and the last trace ends at byte `end`.
         let mut at = 0;
         let mut end = start;
         let mut runs = Runs::default();
@@ -64,52 +65,52 @@ impl Sink {
             buffer.extend_from_slice(header);
             runs.push(cell.map_or(OFF_GRID, |cell| cell.map(|index| index as i64)));
             let own = (SAMPLES.unsigned(header, records.order) as usize).min(records.samples);
-            end += if style.uneven { Records { samples: own, ..records } } else { records }.len() as u64;
-            offsets.extend(style.uneven.then_some(end));
+            end += if layout.uneven { Records { samples: own, ..records } } else { records }.len() as u64;
+            offsets.extend(layout.uneven.then_some(end));
             Ok(())
         })?;
         pending.disk.write(at, &buffer)?;
         pending.disk.resize(end)?;
-        pending.disk.write(end, &style.trailer)?;
+        pending.disk.write(end, &layout.trailer)?;
         let mut file = TraceFile::dense(pending.disk.clone(), start, records, [nx, ny, records.samples]);
         file.cells = Some(Arc::new(runs));
-        file.offsets = style.uneven.then(|| Arc::new(offsets));
-        Ok(Self { file, pending, order: Order::None })
+        file.offsets = layout.uneven.then(|| Arc::new(offsets));
+        Ok(Self { file, pending, order: TraceOrder::None })
     }
 
-    /// For each trace of the input `volume`, in file order, its cell and its place in this file.
+    /// Returns, for each trace of the input `volume` in file order, its cell and its index in this file.
     pub(super) fn destinations<'a>(
         &'a self,
         volume: &'a Volume,
     ) -> Result<impl Iterator<Item = (Option<[usize; 2]>, u64)>> {
-        let geometry = if matches!(self.order, Order::None) {
+        let geometry = if matches!(self.order, TraceOrder::None) {
             None
         } else {
             volume.headers()?.map(|headers| &headers.geometry)
         };
-        let mut off_grid_traces =
+        let mut off_grid_indices =
             self.file.traces() - geometry.map_or(0, |geometry| geometry.off_grid_traces().count() as u64)..;
         Ok(geometry.into_iter().flat_map(|geometry| geometry.trace_cells()).zip(0..).map(
-            move |(place, number)| match (&self.order, place) {
-                (Order::Sorted(places), Some(cell)) => (place, places[cell].into()),
-                (Order::Sorted(_), None) => (place, off_grid_traces.next().unwrap_or(0)),
-                _ => (place, number),
+            move |(cell, number)| match (&self.order, cell) {
+                (TraceOrder::Sorted(indices), Some(on_grid)) => (cell, indices[on_grid].into()),
+                (TraceOrder::Sorted(_), None) => (cell, off_grid_indices.next().unwrap_or(0)),
+                _ => (cell, number),
             },
         ))
     }
 
-    /// Whether it stores the very words of `volume`, which `f32` could round.
+    /// Returns whether the file can store the words of `volume` unchanged, where `f32` could round them.
     pub fn takes_words_of(&self, volume: &Volume) -> bool {
         self.file.records.format.is_wide() && self.file.records.format == volume.word_format()
     }
 
-    /// Brings over the traces of `volume` that have no cell. Those, and the cells that are
-    /// `untouched`, get their very bytes where `f32` may have rounded them.
+    /// Copies the off-grid traces of `volume`. Those, and the cells that are `untouched`, get their exact bytes where
+    /// `f32` may have rounded them.
     pub fn carry_over(&self, volume: &Volume, untouched: impl Fn([usize; 2]) -> bool) -> Result<()> {
-        if matches!(self.order, Order::None) {
+        if matches!(self.order, TraceOrder::None) {
             return Ok(());
         }
-        let off_grid_traces = self.destinations(volume)?.filter(|(place, _)| place.is_none());
+        let off_grid_traces = self.destinations(volume)?.filter(|(cell, _)| cell.is_none());
         if self.takes_words_of(volume) {
             for ((_, destination), words) in off_grid_traces.zip(volume.off_grid_words()) {
                 self.file.write_trace_words(destination, &words?)?;
@@ -121,12 +122,12 @@ impl Sink {
         }
         let ours = self.file.records;
         let Store::Traces { file: original, .. } = &volume.store else { return Ok(()) };
-        let is_alike = (original.records.format, original.records.order) == (ours.format, ours.order);
-        if !is_alike || !ours.format.is_wide() || volume.options.zero_non_finite {
+        let has_same_format = (original.records.format, original.records.order) == (ours.format, ours.order);
+        if !has_same_format || !ours.format.is_wide() || volume.options.zero_non_finite {
             return Ok(());
         }
-        for ((place, destination), trace) in self.destinations(volume)?.zip(0..) {
-            if place.is_some_and(&untouched) {
+        for ((cell, destination), trace) in self.destinations(volume)?.zip(0..) {
+            if cell.is_some_and(&untouched) {
                 let (from, samples) = original.samples_of(trace);
                 let bytes = original.disk.bytes(from, samples * ours.format.size())?;
                 self.file.disk.write(self.file.samples_of(destination).0, &bytes)?;

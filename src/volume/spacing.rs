@@ -7,15 +7,15 @@ use crate::formats::{Headers, Source};
 use crate::{ByteOrder, Error, Remedy, Result, Runtime};
 use ndarray::{Array2, Axis};
 
-/// The international foot.
+/// The metres in an international foot.
 const FOOT: f64 = 0.3048;
 /// The code of the binary header for feet.
 const IN_FEET: i64 = 2;
-/// Steps within this share of their median are averaged, which undoes the rounding of coordinates.
+/// Steps within this fraction of their median are averaged, which undoes the rounding of coordinates.
 const NEAR_MEDIAN: f64 = 0.25;
 
-/// The source's and the receiver's coordinates.
-pub(crate) fn ends_of(header: &[u8], order: ByteOrder) -> [[f64; 2]; 2] {
+/// Returns the source's and the receiver's coordinates.
+pub(crate) fn source_and_receiver(header: &[u8], order: ByteOrder) -> [[f64; 2]; 2] {
     [SOURCE, RECEIVER].map(|fields| scaled(fields, header, order))
 }
 
@@ -23,33 +23,39 @@ fn scaled(fields: [Field; 2], header: &[u8], order: ByteOrder) -> [f64; 2] {
     fields.map(|field| field.get(header, order) as f64 * SCALAR.factor(header, order))
 }
 
-/// A prestack trace's offset as a vector. The offset field is trusted more than the coordinates.
+/// Returns whether the `stated` offset matches the `distance` from source to receiver, within a tenth and two units.
+pub(crate) fn offset_agrees(stated: f64, distance: f64) -> bool {
+    (distance - stated.abs()).abs() <= 0.1 * stated.abs() + 2.0
+}
+
+/// Returns a prestack trace's offset as a vector. The offset field is trusted more than the coordinates.
 fn offset_of(header: &[u8], order: ByteOrder) -> [f64; 2] {
-    let [source, receiver] = ends_of(header, order);
+    let [source, receiver] = source_and_receiver(header, order);
     let vector = [receiver[0] - source[0], receiver[1] - source[1]];
     let stated = OFFSET.get(header, order) as f64;
-    let agree = (vector[0].hypot(vector[1]) - stated.abs()).abs() <= 0.1 * stated.abs() + 2.0;
+    let agree = offset_agrees(stated, vector[0].hypot(vector[1]));
     if agree || stated == 0.0 { vector } else { [stated, 0.0] }
 }
 
-/// A stacked trace's place on the map, if it has one in lengths.
-fn place_of(header: &[u8], headers: &Headers) -> Option<[f64; 2]> {
+/// Returns a stacked trace's position on the map, if it has one that is not in angles.
+fn map_position_of(header: &[u8], headers: &Headers) -> Option<[f64; 2]> {
     let order = headers.records.order;
     let lines_at = |byte: usize| {
         headers.geometry.keys.iter().any(|key| key.number.is_some_and(|number| number.byte == byte))
     };
     let fields = if !headers.dialect().su || lines_at(LINES[0].byte) { MIDPOINT } else { SU_MIDPOINT };
-    let [source, receiver] = ends_of(header, order);
-    let middle = if source == [0.0; 2] || receiver == [0.0; 2] { 1.0 } else { 0.5 };
-    let places = [scaled(fields, header, order), [0, 1].map(|c| middle * (source[c] + receiver[c]))];
+    let [source, receiver] = source_and_receiver(header, order);
+    let weight = if source == [0.0; 2] || receiver == [0.0; 2] { 1.0 } else { 0.5 };
+    let places = [scaled(fields, header, order), [0, 1].map(|c| weight * (source[c] + receiver[c]))];
     let is_angle = ANGULAR_UNITS.contains(&COORDINATE_UNITS.get(header, order));
     places.into_iter().find(|&place| place != [0.0; 2] && !is_angle)
 }
 
-/// What tells the distance between a volume's traces.
+/// The positions of a volume's traces, from which their spacing follows.
 pub(crate) struct Positions {
+    /// The spacing that the user gave, in metres.
     given: Option<[f64; 2]>,
-    /// In metres from the first, or NaN. Of prestack traces they are the offsets.
+    /// Each trace's position in metres from the first, or NaN. For prestack traces it is the offset vector.
     points: Array2<[f32; 2]>,
     /// Each trace's signed offset, in the file's unit.
     pub offsets: Array2<f32>,
@@ -60,6 +66,7 @@ pub(crate) struct Positions {
 }
 
 impl Positions {
+    /// Returns the bytes that the positions of a volume of this shape take.
     pub fn memory([nx, ny, _]: [usize; 3]) -> u64 {
         cells([nx, ny, 12])
     }
@@ -91,11 +98,11 @@ impl Positions {
             }
         }
         let mut origin = None;
-        for (header, place) in volume.trace_headers().zip(headers.geometry.trace_cells()) {
+        for (header, cell) in volume.trace_headers().zip(headers.geometry.trace_cells()) {
             let header = header?;
-            let Some(cell) = place else { continue };
+            let Some(cell) = cell else { continue };
             let offset = offset_of(&header, order);
-            let point = if positions.prestack { Some(offset) } else { place_of(&header, headers) };
+            let point = if positions.prestack { Some(offset) } else { map_position_of(&header, headers) };
             if let Some(point) = point {
                 let origin = *origin.get_or_insert(point);
                 positions.points[cell] = [0, 1].map(|c| (unit * (point[c] - origin[c])) as f32);
@@ -107,7 +114,7 @@ impl Positions {
         Ok(positions)
     }
 
-    /// The usual distance between a panel's traces along `axis`, if the headers give one.
+    /// Returns the typical distance between a panel's traces along `axis`, if the headers give one.
     fn along(&self, panel: &Panel<'_>, axis: usize) -> Option<f64> {
         let points = panel.map(|cell| self.points[cell]);
         let mut steps = Vec::new();
@@ -119,7 +126,7 @@ impl Positions {
         }
         let middle = steps.len().checked_sub(1)? / 2;
         let median = f64::from(*steps.select_nth_unstable_by(middle, f32::total_cmp).1);
-        // Whole units may differ by one however small the step is.
+        // Steps between rounded coordinates may differ by one unit, however small they are.
         let near = || {
             steps
                 .iter()
@@ -129,7 +136,7 @@ impl Positions {
         Some(near().sum::<f64>() / near().count() as f64).filter(|&step| step > 0.0)
     }
 
-    /// The metres between a panel's traces along each axis. Where that has no meaning it is infinite.
+    /// Returns the metres between a panel's traces along each axis. Where that has no meaning it is infinite.
     pub fn spacing(&self, panel: &Panel<'_>) -> Result<[f64; 2]> {
         let along = |axis: usize| match self.given {
             Some(given) => Some(given[axis]),

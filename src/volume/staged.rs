@@ -12,9 +12,11 @@ use ndarray::Array3;
 use std::path::Path;
 
 /// The most samples in a block. Larger ones are no quicker to read, and leave the cache.
-const LARGEST_BLOCK: usize = 1 << 20;
+const MAX_BLOCK_LEN: usize = 1 << 20;
+/// The most samples in one working array, however large the budget is.
+const MAX_ARRAY_LEN: u64 = 1 << 24;
 
-pub(crate) type Blocks = Box<dyn ExactSizeIterator<Item = Region> + Send>;
+pub(crate) type Regions = Box<dyn ExactSizeIterator<Item = Region> + Send>;
 
 /// A volume in an order that suits reading by segments: itself, or a copy in scratch space.
 pub(crate) struct Staged<'a> {
@@ -76,20 +78,20 @@ impl Staged<'_> {
         self.copy.is_some()
     }
 
-    /// `region` in blocks that are quick to read, of which a job may hold `arrays`.
-    pub fn blocks(&self, region: &Region, runtime: &Runtime, arrays: u64) -> Result<Blocks> {
-        let room = || self.volume.room(runtime, arrays + 1).map(|room| room.min(LARGEST_BLOCK));
+    /// Cuts `region` into blocks that are quick to read, and of which `arrays` fit in the budget at once.
+    pub fn blocks(&self, region: &Region, runtime: &Runtime, arrays: u64) -> Result<Regions> {
+        let block_len = || self.volume.max_array_len(runtime, arrays + 1).map(|len| len.min(MAX_BLOCK_LEN));
         Ok(match &self.volume.store {
             Store::Archive(archive) if !self.is_copy() => {
                 let held = OVERHEAD + 4 * (arrays - 1) * cells(archive.segments().sides());
                 archive.check_budget(region, held, runtime)?;
-                Box::new(archive.touching(region).into_iter().map(|(_, shared)| shared))
+                Box::new(archive.touching(region).into_iter().map(|(_, overlap)| overlap))
             }
             Store::Traces { fortran: true, .. } if !self.is_copy() => {
-                let edge = (room()? as f64).cbrt() as usize;
+                let edge = (block_len()? as f64).cbrt() as usize;
                 Box::new(blocks(region, sides(region).map(|side| side.min(edge))))
             }
-            _ => Box::new(blocks(region, slab(sides(region), room()?))),
+            _ => Box::new(blocks(region, slab(sides(region), block_len()?))),
         })
     }
 
@@ -108,20 +110,20 @@ impl Staged<'_> {
 }
 
 impl Volume {
-    /// The samples that each of `arrays` may have within the budget.
-    pub(crate) fn room(&self, runtime: &Runtime, arrays: u64) -> Result<usize> {
+    /// Returns the number of samples that each of `arrays` may have within the budget.
+    pub(crate) fn max_array_len(&self, runtime: &Runtime, arrays: u64) -> Result<usize> {
         let fixed = OVERHEAD + self.held();
         runtime.check_budget(fixed + 4 * arrays * 4 * BLOCK as u64)?;
-        Ok(((runtime.budget() - fixed) / 4 / arrays).min(1 << 24) as usize)
+        Ok(((runtime.budget() - fixed) / 4 / arrays).min(MAX_ARRAY_LEN) as usize)
     }
 
-    /// The volume as it lies, for a job that reads it once in its own [`Staged::blocks`].
+    /// Returns the volume without a copy, for a job that reads it once in its own [`Staged::blocks`].
     pub(crate) fn unstaged(&self) -> Staged<'_> {
         Staged { volume: self, copy: None }
     }
 
-    /// A .wpk file would be decoded many times over, and a large one in Fortran order would be read
-    /// a few samples at a time; these are copied to `folder` first.
+    /// Prepares the volume for many small reads. A .wpk file would be decoded many times over, and a large one in
+    /// Fortran order would be read a few samples at a time, so these are copied to `folder` first.
     pub(crate) fn staged(&self, folder: &Path, runtime: &Runtime) -> Result<Staged<'_>> {
         let shape = self.shape();
         let monitor = runtime.monitor.part(0.0, 0.0);
@@ -131,11 +133,13 @@ impl Volume {
                 self.unstaged().copy_to(&whole(shape), &copy, runtime, &monitor)?;
                 Some(copy)
             }
-            Store::Traces { file, fortran: true, .. } if cells(shape) > self.room(runtime, 16)? as u64 => {
+            Store::Traces { file, fortran: true, .. }
+                if cells(shape) > self.max_array_len(runtime, 16)? as u64 =>
+            {
                 let copy = TraceFile::scratch(folder, shape)?;
                 let reorder = Reorder {
                     axes: [2, 1, 0],
-                    memory: self.room(runtime, 4)?,
+                    memory: self.max_array_len(runtime, 4)?,
                     block: BLOCK,
                     scratch: folder,
                 };

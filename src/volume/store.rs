@@ -8,8 +8,9 @@ use crate::streaming::reorder::permute;
 use crate::{Result, SampleFormat};
 use ndarray::Array3;
 
+/// The file or the memory that holds a volume's samples.
 pub(crate) enum Store {
-    /// In Fortran order, the file's axes are the cube's reversed.
+    /// A SEG-Y, SU, .npy or raw file. In Fortran order, the file's axes are the cube's reversed.
     Traces {
         file: Box<TraceFile>,
         headers: Option<Headers>,

@@ -81,9 +81,12 @@ impl Window<'_> {
         let steps = lens.map(|len| len.div_ceil(most));
         let mut plane = ndarray::Array3::zeros([0, 1, 2].map(|c| lens[c].div_ceil(steps[c])));
         // Each read of a .wpk file decodes whole segments, so it is read in as few as fit.
-        let room =
-            if self.volume.is_compressed() { self.volume.room(&self.volume.runtime, 16)? } else { BLOCK };
-        let mut block_sides = slab(lens, room / if axis == 2 { 2 * MARGIN } else { 1 });
+        let block_len = if self.volume.is_compressed() {
+            self.volume.max_array_len(&self.volume.runtime, 16)?
+        } else {
+            BLOCK
+        };
+        let mut block_sides = slab(lens, block_len / if axis == 2 { 2 * MARGIN } else { 1 });
         let along = usize::from(axis == 0);
         // Of a long plane, only the lines that will show are read.
         if steps[along] > 2 && !self.volume.is_compressed() {

@@ -16,7 +16,7 @@ use std::borrow::Cow;
 /// The last axis of a file.
 #[derive(Clone, Copy)]
 pub(crate) struct SampleAxis {
-    /// In microseconds, or millimetres of depth. It is 0 if it is not known.
+    /// The sample interval in microseconds, or in millimetres of depth. It is 0 if it is not known.
     pub interval: f64,
     pub depth: bool,
     /// Whether the source's headers lack the interval, and have to be given it.
@@ -24,25 +24,25 @@ pub(crate) struct SampleAxis {
 }
 
 /// Where the trace headers that go into a file come from.
-struct Origin {
+struct HeaderOrigin {
     dialect: Dialect,
-    /// The fields of its keys.
+    /// The header fields of the source's keys.
     keys: Vec<(Meaning, Number)>,
 }
 
-impl Origin {
+impl HeaderOrigin {
     fn of(headers: &Headers) -> Self {
         let keys = headers.geometry.keys.iter().filter_map(|key| Some((key.meaning, key.number?)));
         Self { dialect: headers.dialect(), keys: keys.collect() }
     }
 
-    /// Whether the bytes after [`SHARED_LEN`] are SU's. Some programs write SEG-Y's to SU files.
+    /// Returns whether the bytes after [`SHARED_LEN`] have SU's meanings. Some programs write SEG-Y's to SU files.
     fn has_su_tail(&self) -> bool {
         let is_segy = |number: &Number| (SHARED_LEN..SU_LINES[0].byte).contains(&number.byte);
         self.dialect.su && !self.keys.iter().any(|(_, number)| is_segy(number))
     }
 
-    /// A trace's inline and crossline, if the geometry has them.
+    /// Reads a trace's inline and crossline, if the geometry has them.
     fn lines(&self, header: &[u8]) -> Option<[i64; 2]> {
         let get = |meaning: Meaning| {
             self.keys.iter().find(|key| key.0 == meaning)?.1.get(header, self.dialect.order)
@@ -52,14 +52,14 @@ impl Origin {
 }
 
 /// A file's own headers and layout, and how a source's trace headers change on their way into it.
-pub(crate) struct Style {
+pub(crate) struct OutputLayout {
     pub prefix: Vec<u8>,
     pub trailer: Vec<u8>,
     pub records: Records,
     /// Whether each trace has as many samples as its own header says.
     pub uneven: bool,
     sample_axis: SampleAxis,
-    origin: Origin,
+    origin: HeaderOrigin,
     /// Whether the trace headers have to be given the number of samples.
     states_length: bool,
     /// The traces of each line, and the samples of each trace, that are cut from the start.
@@ -68,10 +68,10 @@ pub(crate) struct Style {
     traces: Option<u64>,
 }
 
-impl Style {
-    /// New headers for `f32` samples. `contents` is a line of the text header.
+impl OutputLayout {
+    /// Makes new headers for `f32` samples. `contents` is a line of the text header.
     pub fn new(kind: FileKind, samples: usize, sample_axis: SampleAxis, contents: &str) -> Result<Self> {
-        let (prefix, order, most) = match kind {
+        let (prefix, order, max_samples) = match kind {
             FileKind::Su => (Vec::new(), ByteOrder::Little, u64::from(u16::MAX)),
             _ => {
                 let prefix =
@@ -79,9 +79,9 @@ impl Style {
                 (prefix, ByteOrder::Big, (LONGEST_RECORD - TRACE_HEADER_LEN as u64) / 4)
             }
         };
-        if samples as u64 > most {
+        if samples as u64 > max_samples {
             return Err(Error::TooLarge(format!(
-                "a trace of this kind of file has at most {most} samples, not {samples}; write a .npy file"
+                "a trace of this kind of file has at most {max_samples} samples, not {samples}; write a .npy file"
             )));
         }
         if kind == FileKind::Su && !sample_axis.depth {
@@ -93,14 +93,14 @@ impl Style {
             records: Records { format: SampleFormat::F32, order, header: TRACE_HEADER_LEN, samples },
             uneven: false,
             sample_axis: SampleAxis { is_new: true, ..sample_axis },
-            origin: Origin { dialect: Dialect { order, su: false }, keys: Vec::new() },
+            origin: HeaderOrigin { dialect: Dialect { order, su: false }, keys: Vec::new() },
             states_length: true,
             skipped: [0; 2],
             traces: None,
         })
     }
 
-    /// `headers`, changed no more than `kind`, the `region` and the number of `traces` demand.
+    /// Keeps `headers`, changed no more than `kind`, the `region` and the number of `traces` demand.
     pub fn keeping(
         headers: &Headers,
         kind: FileKind,
@@ -115,7 +115,7 @@ impl Style {
         if headers.dialect().su != (kind == FileKind::Su) {
             return Ok(Self {
                 skipped,
-                ..Self::new(kind, len, sample_axis, "TRACE HEADERS FROM AN SU FILE")?.taking(headers)
+                ..Self::new(kind, len, sample_axis, "TRACE HEADERS FROM AN SU FILE")?.with_origin(headers)
             });
         }
         let mut prefix = headers.prefix.clone();
@@ -136,20 +136,20 @@ impl Style {
             records: Records { samples: len, ..headers.records },
             uneven: headers.uneven && len == samples,
             sample_axis,
-            origin: Origin::of(headers),
+            origin: HeaderOrigin::of(headers),
             states_length: len != samples,
             skipped,
             traces: recounted,
         })
     }
 
-    /// The same, for trace headers that come from a file with `headers`.
-    pub fn taking(self, headers: &Headers) -> Self {
-        Self { origin: Origin::of(headers), ..self }
+    /// Declares that the trace headers will come from a file with `headers`.
+    pub fn with_origin(self, headers: &Headers) -> Self {
+        Self { origin: HeaderOrigin::of(headers), ..self }
     }
 
-    /// The same, with every trace padded to the longest.
-    pub fn even(mut self) -> Self {
+    /// Pads every trace to the length of the longest.
+    pub fn with_equal_lengths(mut self) -> Self {
         if std::mem::take(&mut self.uneven) {
             self.states_length = true;
             if !self.dialect().su {
@@ -178,7 +178,7 @@ impl Style {
         Ok(())
     }
 
-    /// The header of a live trace, the `n`th from 0, with no position. It is for [`Style::adapt`].
+    /// Returns the header of a live trace, the `n`th from 0, with no position. It is for [`OutputLayout::adapt`].
     pub fn blank(&self, n: usize) -> Vec<u8> {
         let mut header = vec![0; self.records.header];
         for (field, value) in
@@ -189,7 +189,7 @@ impl Style {
         header
     }
 
-    /// A source's trace header, as this file stores it.
+    /// Converts a source's trace header to the form that this file stores.
     pub fn adapt<'a>(&self, source: &'a [u8]) -> Result<Cow<'a, [u8]>> {
         let from = self.origin.dialect;
         let to = self.dialect();
@@ -199,7 +199,7 @@ impl Style {
         }
         let mut header = source[..self.records.header].to_vec();
         if from.order != to.order {
-            self.swap(source, &mut header);
+            self.swap_bytes(source, &mut header);
         }
         if to.su && !from.su {
             self.move_tail(source, &mut header, [MIDPOINT, LINES], [SU_MIDPOINT, SU_LINES]);
@@ -217,8 +217,8 @@ impl Style {
         Ok(header.into())
     }
 
-    /// Turns the bytes of every field. A key may lie across the standard's fields.
-    fn swap(&self, source: &[u8], header: &mut [u8]) {
+    /// Reverses the bytes of every field. A key may lie across the standard's fields.
+    fn swap_bytes(&self, source: &[u8], header: &mut [u8]) {
         let keys = self
             .origin
             .keys
@@ -250,6 +250,7 @@ impl Style {
         }
     }
 
+    /// Sets the sample count and the interval in a trace header, where they have to change.
     fn state_sampling(&self, header: &mut [u8]) {
         let Records { order, samples, .. } = self.records;
         let SampleAxis { interval, depth, is_new } = self.sample_axis;
