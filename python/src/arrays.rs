@@ -15,10 +15,10 @@ pub fn compress(
     let settings = Settings::new(settings)?;
     let job = settings.compressor()?;
     let cube = cube.as_array();
-    let watch = &settings.watch;
+    let monitor = &settings.monitor;
     settings.run(|| {
         let (bytes, warning) = bindings::encode(&job, cube, &dims)?;
-        watch.warn(warning);
+        monitor.warn(warning);
         Ok(bytes)
     })
 }

@@ -18,7 +18,7 @@ const NO_SPACE: i32 = 28;
 pub fn exception(error: Error) -> PyErr {
     let message = error.worded(in_keywords);
     match error {
-        // With its number, Python chooses the subclass itself.
+        // Given the error's number, Python chooses the subclass of `OSError` itself.
         Error::Io { path, source, .. } => match source.raw_os_error() {
             Some(code) if cfg!(windows) => {
                 PyOSError::new_err((0, source.to_string(), path.into_os_string(), code))

@@ -38,15 +38,15 @@ fn on_volumes<T: Send>(
     other: Option<Input>,
     job: impl FnOnce(&Volume, Option<&Volume>) -> Result<T> + Send,
 ) -> PyResult<T> {
-    let options = settings.reading()?;
-    // What was said of how one file is stored need not hold for the other.
-    let other_options = settings.reading_lines()?;
-    let watch = &settings.watch;
+    let options = settings.read_options()?;
+    // The options for how one file is stored need not hold for the other.
+    let other_options = settings.axis_options()?;
+    let monitor = &settings.monitor;
     settings.run(|| {
         let volume = source.open(&options)?;
         let other = other.map(|other| other.open(&other_options)).transpose()?;
         let result = job(&volume, other.as_ref());
-        watch.warn(other.iter().chain([&volume]).flat_map(Volume::typed_warnings));
+        monitor.warn(other.iter().chain([&volume]).flat_map(Volume::typed_warnings));
         result
     })
 }

@@ -6,11 +6,11 @@
 mod arrays;
 mod errors;
 mod files;
+mod monitor;
 mod plan;
 mod settings;
 mod shared;
 mod volume;
-mod watch;
 mod wording;
 
 use pyo3::prelude::*;

@@ -1,8 +1,8 @@
 //! The transform, on NumPy's memory.
 
 use crate::errors::exception;
+use crate::monitor::CallMonitor;
 use crate::settings::Settings;
-use crate::watch::Watch;
 use numpy::{
     IntoPyArray, PyArray3, PyReadonlyArray1, PyReadonlyArray3, PyReadwriteArray1, PyReadwriteArray3,
 };
@@ -20,7 +20,7 @@ type BoxFields = (usize, usize, [f64; 2], f64, f64, [f64; 3], [usize; 3], usize)
 pub struct Plan {
     plan: wavepackets::Plan,
     runtime: Runtime,
-    /// A GPU that has failed is told of once.
+    /// Whether the user has been warned of a GPU that has failed, which happens only once.
     has_warned: AtomicBool,
 }
 
@@ -38,10 +38,11 @@ impl Plan {
         progress: Progress<'_>,
         call: impl FnOnce(&wavepackets::Plan) -> wavepackets::Result<T> + Send,
     ) -> PyResult<T> {
-        let watch = Watch::default();
-        watch.run(py, progress.as_ref(), || {
-            let result = call(&self.plan.with_progress(watch.callback()));
-            watch.warn(self.runtime.warnings().into_iter().filter(|_| !self.has_warned.swap(true, Relaxed)));
+        let monitor = CallMonitor::default();
+        monitor.run(py, progress.as_ref(), || {
+            let result = call(&self.plan.with_progress(monitor.callback()));
+            monitor
+                .warn(self.runtime.warnings().into_iter().filter(|_| !self.has_warned.swap(true, Relaxed)));
             result
         })
     }
@@ -169,7 +170,7 @@ pub fn keep_largest(
     count: usize,
 ) -> PyResult<()> {
     let values = values.as_slice_mut()?;
-    Watch::default().run(py, None, || {
+    CallMonitor::default().run(py, None, || {
         bindings::keep_largest(values, count);
         Ok(())
     })

@@ -1,7 +1,7 @@
 //! Keyword arguments, as the library's builders.
 
 use crate::errors::exception;
-use crate::watch::Watch;
+use crate::monitor::CallMonitor;
 use numpy::PyReadonlyArray2;
 use pyo3::conversion::FromPyObjectOwned;
 use pyo3::exceptions::{PyTypeError, PyValueError};
@@ -19,20 +19,20 @@ use wavepackets::{
 const LINE_BYTES: [usize; 2] = [189, 193];
 
 /// A mute's frequencies, dips, azimuths and velocities.
-type Ranges = [Option<[f64; 2]>; 4];
+type MuteRanges = [Option<[f64; 2]>; 4];
 
-/// The arguments of one call. One that is absent or `None` has its default.
+/// The keyword arguments of one call. An argument that is absent or `None` has its default.
 pub struct Settings<'py> {
     given: Bound<'py, PyDict>,
-    pub watch: Watch,
+    pub monitor: CallMonitor,
     pub runtime: Runtime,
 }
 
 impl<'py> Settings<'py> {
     pub fn new(given: Bound<'py, PyDict>) -> PyResult<Self> {
-        let mut settings = Self { given, watch: Watch::default(), runtime: Runtime::new() };
+        let mut settings = Self { given, monitor: CallMonitor::default(), runtime: Runtime::new() };
         let backend = settings.parse("backend")?.unwrap_or(Backend::Auto);
-        let mut runtime = Runtime::new().backend(backend).progress(settings.watch.callback());
+        let mut runtime = Runtime::new().backend(backend).progress(settings.monitor.callback());
         if let Some(wanted) = settings.get::<Bound<'_, PyAny>>("adapter")? {
             runtime = runtime.adapter(&Adapter::find(wanted.str()?.to_str()?, backend).map_err(exception)?);
         }
@@ -67,7 +67,7 @@ impl<'py> Settings<'py> {
         Ok(self.get(name)?.unwrap_or(false))
     }
 
-    /// `builder` after `set`, if the argument `name` is given.
+    /// Applies `set` to `builder`, if the argument `name` is given.
     pub fn apply<B, T: FromPyObjectOwned<'py>>(
         &self,
         builder: B,
@@ -80,17 +80,17 @@ impl<'py> Settings<'py> {
         })
     }
 
-    /// See [`Watch::run`].
+    /// Runs `call` through [`CallMonitor::run`], with the `progress` argument and the runtime's warnings.
     pub fn run<T: Send>(&self, call: impl FnOnce() -> wavepackets::Result<T> + Send) -> PyResult<T> {
-        let Self { watch, runtime, .. } = self;
-        watch.run(self.given.py(), self.get("progress")?.as_ref(), || {
+        let Self { monitor, runtime, .. } = self;
+        monitor.run(self.given.py(), self.get("progress")?.as_ref(), || {
             let result = call();
-            watch.warn(runtime.warnings());
+            monitor.warn(runtime.warnings());
             result
         })
     }
 
-    /// Here `None` is a choice, and not the default.
+    /// Returns the `null` argument. For this one, `None` means that there are no nulls, and is not the default.
     fn null(&self) -> PyResult<Null> {
         match self.given.get_item("null")? {
             None => Ok(Null::Auto),
@@ -98,8 +98,8 @@ impl<'py> Settings<'py> {
         }
     }
 
-    /// What says how to read a file's axes.
-    pub fn reading_lines(&self) -> PyResult<ReadOptions> {
+    /// Returns the options that say what a file's axes are, which hold for a second file too.
+    pub fn axis_options(&self) -> PyResult<ReadOptions> {
         let mut options = ReadOptions::new().runtime(self.runtime.clone()).depth(self.flag("depth")?);
         let inline = self.get("inline_byte")?;
         let crossline = self.get("crossline_byte")?;
@@ -109,9 +109,9 @@ impl<'py> Settings<'py> {
         self.apply(options, "sample_interval", ReadOptions::sample_interval)
     }
 
-    pub fn reading(&self) -> PyResult<ReadOptions> {
+    pub fn read_options(&self) -> PyResult<ReadOptions> {
         let mut options = self
-            .reading_lines()?
+            .axis_options()?
             .null(self.null()?)
             .gathers(self.flag("gathers")?)
             .allow_truncated(self.flag("allow_truncated")?)
@@ -156,7 +156,7 @@ impl<'py> Settings<'py> {
 
     pub fn denoiser(&self) -> PyResult<Denoiser> {
         let mut job = Denoiser::new().null(self.null()?).runtime(self.runtime.clone());
-        for ranges in self.get::<Vec<Ranges>>("mutes")?.unwrap_or_default() {
+        for ranges in self.get::<Vec<MuteRanges>>("mutes")?.unwrap_or_default() {
             let mut mute = Mute::new();
             for (range, narrow) in
                 ranges.into_iter().zip([Mute::frequency, Mute::dip, Mute::azimuth, Mute::velocity])
@@ -203,7 +203,7 @@ impl<'py> Settings<'py> {
         self.apply(job, "azimuth", Regularizer::azimuth)
     }
 
-    /// The job on files that has this `name`.
+    /// Returns the job on files that has this `name`.
     pub fn work(&self, name: &str) -> PyResult<Work> {
         match name {
             "compress" => self.compressor().map(Work::Compress),

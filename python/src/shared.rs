@@ -2,9 +2,9 @@
 
 use crate::errors::{exception, runtime_error};
 use crate::files::{Summary, summary};
+use crate::monitor::CallMonitor;
 use crate::settings::Settings;
 use crate::volume::ReportedWarnings;
-use crate::watch::Watch;
 use crate::wording::in_keywords;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
@@ -23,13 +23,13 @@ pub struct SharedJob {
 }
 
 impl SharedJob {
-    /// Warnings are returned, to be given where the user is.
+    /// Runs `call` on the job. Its warnings are returned, so that the client can issue them.
     fn run<T: Send>(
         &self,
         py: Python<'_>,
         call: impl FnOnce(&mut bindings::SharedJob) -> wavepackets::Result<T> + Send,
     ) -> PyResult<(T, Vec<String>)> {
-        Watch::default().run(py, None, || {
+        CallMonitor::default().run(py, None, || {
             let job = &mut *self.job.lock().unwrap_or_else(PoisonError::into_inner);
             let value = self.threads.install(|| call(job))?;
             let warnings = self.reported.unreported(job.volume(), &self.runtime);
@@ -50,7 +50,7 @@ impl SharedJob {
     ) -> PyResult<Self> {
         let settings = Settings::new(settings)?;
         let work = settings.work(name)?;
-        let options = settings.reading()?;
+        let options = settings.read_options()?;
         let volume = settings.run(|| options.open(source))?;
         Ok(Self {
             job: bindings::SharedJob::new(work, volume, folder).into(),

@@ -1,8 +1,8 @@
 //! Files of any kind, opened to be read a block at a time.
 
 use crate::errors::exception;
+use crate::monitor::CallMonitor;
 use crate::settings::Settings;
-use crate::watch::Watch;
 use numpy::{IntoPyArray, PyReadonlyArray1};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
@@ -20,7 +20,7 @@ pub enum Input {
 impl<'py> FromPyObject<'_, 'py> for Input {
     type Error = PyErr;
 
-    /// From a path, or from a name and the pieces that make the file.
+    /// Takes a path, or a name and the pieces that make the file.
     fn extract(given: Borrowed<'_, 'py, PyAny>) -> PyResult<Self> {
         let Ok((name, pieces)) = given.extract::<(String, Vec<PyReadonlyArray1<'py, u8>>)>() else {
             return given.extract().map(Self::Path);
@@ -73,10 +73,10 @@ impl Volume {
         progress: Option<&Bound<'_, PyAny>>,
         call: impl FnOnce(&wavepackets::Volume, &Runtime) -> wavepackets::Result<T> + Send,
     ) -> PyResult<T> {
-        let watch = Watch::default();
-        watch.run(py, progress, || {
-            let result = call(&self.volume, &self.runtime.clone().progress(watch.callback()));
-            watch.warn(self.reported.unreported(&self.volume, &self.runtime));
+        let monitor = CallMonitor::default();
+        monitor.run(py, progress, || {
+            let result = call(&self.volume, &self.runtime.clone().progress(monitor.callback()));
+            monitor.warn(self.reported.unreported(&self.volume, &self.runtime));
             result
         })
     }
@@ -87,13 +87,13 @@ impl Volume {
     #[new]
     fn new(source: Input, settings: Bound<'_, PyDict>) -> PyResult<Self> {
         let settings = Settings::new(settings)?;
-        let options = settings.reading()?;
-        let watch = &settings.watch;
+        let options = settings.read_options()?;
+        let monitor = &settings.monitor;
         let runtime = &settings.runtime;
         let reported = ReportedWarnings::default();
         let volume = settings.run(|| {
             let volume = source.open(&options)?;
-            watch.warn(reported.unreported(&volume, runtime));
+            monitor.warn(reported.unreported(&volume, runtime));
             Ok(volume)
         })?;
         Ok(Self { volume, runtime: settings.runtime, reported })

@@ -1,7 +1,9 @@
 //! The commands and their flags.
 
-use super::units::{self, Interval, Quantity, Ranges};
-use super::values::{LineByte, Numbers, Region, line_byte, numbers, percentile, region, size, spacing};
+use super::units::{self, MuteRanges, Quantity, QuantityRange};
+use super::values::{
+    LineByte, NumberList, RegionBounds, line_byte, numbers, percentile, region, size, spacing,
+};
 use crate::{Backend, ByteOrder, Effort, Null, SampleFormat};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use std::path::PathBuf;
@@ -52,10 +54,10 @@ pub struct Common {
 
 #[derive(Args)]
 #[command(next_help_heading = "Reading the input")]
-pub struct Reading {
+pub struct ReadFlags {
     /// The shape of raw samples, or of SEG-Y with no line numbers; time last, as in 256,256,1000
     #[arg(long, value_name = "X,Y,T", value_parser = numbers)]
-    pub shape: Option<Numbers>,
+    pub shape: Option<NumberList>,
     /// ibm, ieee, f16, f64, i8, i16, i24, i32, i64 or u8 to u64 [default: as the header says; ieee if raw]
     #[arg(long, value_name = "FORMAT", alias = "format")]
     pub sample_format: Option<SampleFormat>,
@@ -96,7 +98,7 @@ pub struct Reading {
 
 /// A job from one file to another.
 #[derive(Args)]
-pub struct Files {
+pub struct JobFiles {
     /// The file to read, or - for standard input
     #[arg(value_name = "IN")]
     pub input: PathBuf,
@@ -107,7 +109,7 @@ pub struct Files {
     #[arg(long, value_name = "FORMAT")]
     pub output_format: Option<SampleFormat>,
     #[command(flatten)]
-    pub reading: Reading,
+    pub reading: ReadFlags,
 }
 
 #[derive(Args)]
@@ -129,24 +131,24 @@ pub struct Targets {
 
 /// A block of a volume.
 #[derive(Args)]
-pub struct Part {
+pub struct RegionFlags {
     /// Samples along each axis, from 0 and without the end, as in 0:64,:,100:200
     #[arg(long, value_parser = region, conflicts_with_all = ["inlines", "crosslines", "times"])]
-    pub region: Option<Region>,
+    pub region: Option<RegionBounds>,
     /// The first and the last inline or record, by its number, as in 100:120
     #[arg(long, value_name = "FIRST:LAST", value_parser = units::lines, allow_hyphen_values = true)]
-    pub inlines: Option<Interval>,
+    pub inlines: Option<QuantityRange>,
     /// The same for crosslines, channels, or the CDPs of a line
     #[arg(long, value_name = "FIRST:LAST", value_parser = units::lines, allow_hyphen_values = true)]
-    pub crosslines: Option<Interval>,
+    pub crosslines: Option<QuantityRange>,
     /// The first and the last time or depth, as in 800:1200ms
     #[arg(long, value_name = "FIRST:LAST", value_parser = units::times, allow_hyphen_values = true, alias = "depths")]
-    pub times: Option<Interval>,
+    pub times: Option<QuantityRange>,
 }
 
 /// The events that an f-k filter keeps.
 #[derive(Args)]
-pub struct Fan {
+pub struct FanFlags {
     /// The steepest dip that is kept whole, in samples a trace, or with a unit, as in 4ms
     #[arg(long, value_name = "D", value_parser = units::dip, allow_hyphen_values = true, group = "limit")]
     pub max_dip: Option<Quantity>,
@@ -173,7 +175,7 @@ pub enum Gain {
 pub struct View {
     /// The sample that the slices pass through [default: the middle]
     #[arg(long, value_name = "X,Y,T", value_parser = numbers)]
-    pub at: Option<Numbers>,
+    pub at: Option<NumberList>,
     /// The gain that the picture has
     #[arg(long, default_value = "none", ignore_case = true)]
     pub gain: Gain,
@@ -199,7 +201,7 @@ pub enum Subject {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-pub enum Norm {
+pub enum NormFlag {
     L1,
     L2,
 }
@@ -222,9 +224,9 @@ pub enum Command {
         effort: Effort,
         /// The longest sides of a segment; damage costs a whole one
         #[arg(long, value_name = "X,Y,T", value_parser = numbers)]
-        segment: Option<Numbers>,
+        segment: Option<NumberList>,
         #[command(flatten)]
-        files: Files,
+        files: JobFiles,
     },
     /// Decompress a .wpk file, or a region of it
     #[command(after_help = "Examples:
@@ -233,9 +235,9 @@ pub enum Command {
   wavepackets decompress survey.wpk part.sgy --inlines 100:120 --times 800:1200ms")]
     Decompress {
         #[command(flatten)]
-        part: Part,
+        part: RegionFlags,
         #[command(flatten)]
-        files: Files,
+        files: JobFiles,
     },
     /// Remove random noise, and mute chosen frequencies and directions
     #[command(after_help = "Examples:
@@ -247,12 +249,12 @@ pub enum Command {
         strength: f64,
         /// Remove the boxes within ranges of frequency (Hz; bare, cycles a sample), velocity (m/s), dip (ms a trace; bare, degrees) and azimuth (degrees); repeatable
         #[arg(long, value_name = "NAME=LOW:HIGH,...", value_parser = units::mute)]
-        mute: Vec<Ranges>,
+        mute: Vec<MuteRanges>,
         /// Also write what was taken out
         #[arg(long, value_name = "FILE")]
         removed: Option<PathBuf>,
         #[command(flatten)]
-        files: Files,
+        files: JobFiles,
     },
     /// Fill absent and dead traces; recorded ones are kept bit for bit
     #[command(after_help = "Examples:
@@ -269,7 +271,7 @@ pub enum Command {
         #[arg(long, default_value_t = 20)]
         rounds: usize,
         #[command(flatten)]
-        files: Files,
+        files: JobFiles,
     },
     /// Write a file as another kind, under other headers, or with its axes in another order
     #[command(after_help = "Examples:
@@ -279,14 +281,14 @@ pub enum Command {
     Convert {
         /// The input's axes in their new order, as numpy.transpose takes them
         #[arg(long, value_parser = numbers, conflicts_with_all = ["region", "inlines", "crosslines", "times"])]
-        axes: Option<Numbers>,
+        axes: Option<NumberList>,
         /// A SEG-Y or SU file of the same shape, whose headers the output gets
         #[arg(long, value_name = "HEADERS.sgy", conflicts_with_all = ["axes", "region", "inlines", "crosslines", "times"])]
         template: Option<PathBuf>,
         #[command(flatten)]
-        part: Part,
+        part: RegionFlags,
         #[command(flatten)]
-        files: Files,
+        files: JobFiles,
     },
     /// Remove steep events with an f-k filter; a prestack file is filtered gather by gather
     #[command(group = clap::ArgGroup::new("limit").required(true), after_help = "Examples:
@@ -294,9 +296,9 @@ pub enum Command {
   wavepackets fk stack.sgy filtered.sgy --max-dip 4ms")]
     Fk {
         #[command(flatten)]
-        fan: Fan,
+        fan: FanFlags,
         #[command(flatten)]
-        files: Files,
+        files: JobFiles,
     },
     /// Predict prestack traces on a regular grid, or at a template's positions (5D interpolation)
     #[command(after_help = "Examples:
@@ -314,10 +316,10 @@ pub enum Command {
         azimuth: Option<f64>,
         /// l1 favours few plane waves
         #[arg(long, default_value = "l1", ignore_case = true)]
-        model_norm: Norm,
+        model_norm: NormFlag,
         /// l1 resists spikes and noisy traces
         #[arg(long, default_value = "l2", ignore_case = true)]
-        data_norm: Norm,
+        data_norm: NormFlag,
         /// Solves of each frequency
         #[arg(long, default_value_t = 1)]
         reweightings: usize,
@@ -325,7 +327,7 @@ pub enum Command {
         #[arg(long, default_value_t = 16)]
         iterations: usize,
         #[command(flatten)]
-        files: Files,
+        files: JobFiles,
     },
     /// Describe a file: its format, geometry, amplitudes and text header
     #[command(after_help = "Example:\n  wavepackets info survey.sgy")]
@@ -335,7 +337,7 @@ pub enum Command {
         #[arg(long)]
         statistics: bool,
         #[command(flatten)]
-        reading: Reading,
+        reading: ReadFlags,
     },
     /// Give the SNR and the largest error of B against A; either may be a .wpk file
     #[command(after_help = "Example:\n  wavepackets compare survey.sgy survey.wpk --plot loss.png")]
@@ -348,7 +350,7 @@ pub enum Command {
         #[command(flatten)]
         view: View,
         #[command(flatten)]
-        reading: Reading,
+        reading: ReadFlags,
     },
     /// Draw slices of a file, its spectrum, its tiling, one packet, or its large coefficients
     #[command(after_help = "Examples:
@@ -366,7 +368,7 @@ pub enum Command {
         #[command(flatten)]
         view: View,
         #[command(flatten)]
-        fan: Fan,
+        fan: FanFlags,
         /// The box of the packet [default: a dipping one of middle scale]
         #[arg(long = "box", value_name = "N")]
         box_index: Option<usize>,
@@ -374,7 +376,7 @@ pub enum Command {
         #[arg(long, value_name = "CR", default_value_t = 0.02)]
         keep: f64,
         #[command(flatten)]
-        reading: Reading,
+        reading: ReadFlags,
     },
     /// List the back ends on this machine
     Devices {
@@ -392,6 +394,6 @@ pub enum Command {
         #[arg(long, value_name = "NAME", value_delimiter = ',', default_value = "rotated")]
         sampling: Vec<crate::Sampling>,
         #[command(flatten)]
-        reading: Reading,
+        reading: ReadFlags,
     },
 }

@@ -2,7 +2,7 @@
 
 use super::bench::cube;
 use super::context::Context;
-use super::terminal::Report;
+use super::terminal::CommandResult;
 use crate::array::{Comparison, flat};
 use crate::{
     Adapter, Backend, Denoiser, Error, Interpolator, Norm, Plan, PlanBuilder, Regularizer, Result, Runtime,
@@ -12,34 +12,35 @@ use ndarray::{Axis, s};
 use serde_json::{Value, json};
 use std::time::Instant;
 
-/// Large enough for boxes of many sizes, and small enough for a software adapter.
+/// This is large enough for boxes of many sizes, and small enough for a software adapter.
 const SHAPE: [usize; 3] = [24, 27, 40];
-/// Transforms agree to their rounding. A job's thresholds can tip either way on it.
-const ROUNDING: f64 = 1e-5;
-const THRESHOLDS: f64 = 1e-2;
+/// Transforms differ between back ends only by rounding.
+const TRANSFORM_TOLERANCE: f64 = 1e-5;
+/// Jobs differ by more, since rounding can tip a coefficient over a threshold.
+const JOB_TOLERANCE: f64 = 1e-2;
 
-/// A name, the largest relative difference from the CPU, and what gives the result.
+/// A check's name, the largest relative difference from the CPU that passes, and the function that runs it.
 type Trial = (&'static str, f64, fn(Runtime) -> Result<Vec<f32>>);
 
 const TRIALS: [Trial; 9] = [
-    ("transform", ROUNDING, |runtime| round_trip(Plan::builder(SHAPE).runtime(runtime))),
-    ("on the grid", ROUNDING, |runtime| {
+    ("transform", TRANSFORM_TOLERANCE, |runtime| round_trip(Plan::builder(SHAPE).runtime(runtime))),
+    ("on the grid", TRANSFORM_TOLERANCE, |runtime| {
         round_trip(Plan::builder([24, 27, 41]).sampling(Sampling::Grid).runtime(runtime))
     }),
-    ("wide kernel", ROUNDING, |runtime| {
+    ("wide kernel", TRANSFORM_TOLERANCE, |runtime| {
         round_trip(Plan::builder([1, 90, 150]).tolerance(1e-5).runtime(runtime))
     }),
-    ("long trace", ROUNDING, |runtime| round_trip(Plan::builder([1, 1, 20_000]).runtime(runtime))),
-    ("inverse", ROUNDING, inverse),
-    ("sparse fit", 5.0 * THRESHOLDS, fit),
-    ("denoise", THRESHOLDS, |runtime| {
+    ("long trace", TRANSFORM_TOLERANCE, |runtime| round_trip(Plan::builder([1, 1, 20_000]).runtime(runtime))),
+    ("inverse", TRANSFORM_TOLERANCE, inverse),
+    ("sparse fit", 5.0 * JOB_TOLERANCE, fit),
+    ("denoise", JOB_TOLERANCE, |runtime| {
         Ok(flat(&Denoiser::new().runtime(runtime).run(cube(SHAPE).view())?).to_vec())
     }),
-    ("interpolate", THRESHOLDS, interpolate),
-    ("regularize", THRESHOLDS, regularize),
+    ("interpolate", JOB_TOLERANCE, interpolate),
+    ("regularize", JOB_TOLERANCE, regularize),
 ];
 
-/// The coefficients, and then their adjoint.
+/// Returns the coefficients, followed by their adjoint.
 fn round_trip(builder: PlanBuilder) -> Result<Vec<f32>> {
     let plan = builder.build()?;
     let coefficients = plan.forward(cube(plan.shape()).view())?;
@@ -56,26 +57,20 @@ fn fit(runtime: Runtime) -> Result<Vec<f32>> {
     Ok(flat(&plan.synthesise(&plan.fit(cube(SHAPE).view(), 500, 2)?)?).to_vec())
 }
 
-/// Only the filled traces, since the others would hide a fault.
+/// Returns only the filled traces, since the others would hide a fault.
 fn interpolate(runtime: Runtime) -> Result<Vec<f32>> {
     let gaps = s![5..;7, 3..;5, ..];
-    let mut holed = cube(SHAPE);
-    holed.slice_mut(gaps).fill(0.0);
-    Ok(Interpolator::new()
-        .rounds(2)
-        .runtime(runtime)
-        .run(holed.view())?
-        .slice(gaps)
-        .iter()
-        .copied()
-        .collect())
+    let mut with_gaps = cube(SHAPE);
+    with_gaps.slice_mut(gaps).fill(0.0);
+    let filled = Interpolator::new().rounds(2).runtime(runtime).run(with_gaps.view())?;
+    Ok(filled.slice(gaps).iter().copied().collect())
 }
 
 fn regularize(runtime: Runtime) -> Result<Vec<f32>> {
     const SIDE: usize = 8;
     let traces = cube([1, SIDE * SIDE, 16]).index_axis_move(Axis(0), 0);
-    let place = |n: usize| [25.0 * (n / SIDE) as f64, 0.0, 50.0 * (n % SIDE) as f64, 0.0];
-    let positions: Vec<[f64; 4]> = (0..SIDE * SIDE).map(place).collect();
+    let position = |n: usize| [25.0 * (n / SIDE) as f64, 0.0, 50.0 * (n % SIDE) as f64, 0.0];
+    let positions: Vec<[f64; 4]> = (0..SIDE * SIDE).map(position).collect();
     let job = Regularizer::new().data_norm(Norm::L1).iterations(4).runtime(runtime);
     Ok(job.run(traces.view(), &positions, &positions)?.into_iter().collect())
 }
@@ -103,7 +98,9 @@ fn check(adapter: &Adapter, expected: &[Vec<f32>], runtime: &Runtime) -> Result<
             if passed { "right" } else { "WRONG" },
             words.unwrap_or_default()
         );
-        entries.push(json!({"name": name, "passed": passed, "difference": difference, "error": error, "seconds": seconds}));
+        entries.push(json!({
+            "name": name, "passed": passed, "difference": difference, "error": error, "seconds": seconds,
+        }));
     }
     let passed = entries.iter().all(|entry| entry["passed"] == true);
     let json = json!({
@@ -113,7 +110,7 @@ fn check(adapter: &Adapter, expected: &[Vec<f32>], runtime: &Runtime) -> Result<
     Ok((json, text))
 }
 
-pub fn run(context: &Context<'_>) -> Result<Report> {
+pub fn run(context: &Context<'_>) -> Result<CommandResult> {
     use std::env::consts::{ARCH, OS};
     let mut gpus = context.adapters()?;
     gpus.retain(|adapter| adapter.backend != Backend::Cpu);
@@ -134,5 +131,5 @@ pub fn run(context: &Context<'_>) -> Result<Report> {
         text +=
             "\nPlease send us this report. Until it is mended, pass --backend cpu or another --adapter.\n";
     }
-    Ok(Report { json: results.into(), text, is_answer: true, has_failed, ..Report::default() })
+    Ok(CommandResult { json: results.into(), text, is_answer: true, has_failed, ..CommandResult::default() })
 }

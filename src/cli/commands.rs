@@ -1,9 +1,10 @@
 //! Runs each command through the library.
 
-use super::args::{Command, Common, Files, Norm, Part, Reading, Targets, View};
+use super::args::{Command, Common, FanFlags, JobFiles, NormFlag, ReadFlags, RegionFlags, Targets, View};
 use super::context::{Context, per_axis};
-use super::terminal::{Report, Terminal, dims, name, number};
-use super::values::Numbers;
+use super::terminal::{CommandResult, Terminal, dims, name, number};
+use super::units::MuteRanges;
+use super::values::NumberList;
 use super::{bench, inspect, plot};
 use crate::jobs::figures::{self, Figure, Figures};
 use crate::{
@@ -14,7 +15,7 @@ use ndarray::Array2;
 use serde_json::{Value, json};
 use std::path::{Path, PathBuf};
 
-/// JSON has no infinity, so the SNR of an exact result becomes null.
+/// Converts figures to JSON. That has no infinity, so the SNR of an exact result becomes null.
 fn to_json(figures: Figures) -> Value {
     let value = |figure| match figure {
         Figure::Count(count) => json!(count),
@@ -57,12 +58,12 @@ fn read_mask(context: &Context<'_>, path: &Path, output: &Output) -> Result<Arra
 
 fn compress(
     context: &Context<'_>,
-    files: &Files,
+    files: &JobFiles,
     targets: &Targets,
     effort: Effort,
     balance: bool,
-    segment: Option<&Numbers>,
-) -> Result<Report> {
+    segment: Option<&NumberList>,
+) -> Result<CommandResult> {
     context.job(files, |volume, output| {
         let given = [
             targets.bits.map(Target::Bits),
@@ -72,7 +73,7 @@ fn compress(
         let target = given.into_iter().flatten().next().unwrap_or(Target::Keep(targets.keep.unwrap_or(0.0)));
         let mut compressor =
             Compressor::new(target).effort(effort).balance(balance).runtime(context.runtime.clone());
-        if let Some(Numbers(sides)) = segment {
+        if let Some(NumberList(sides)) = segment {
             compressor = compressor.segment(per_axis(sides, 1, volume, "--segment")?);
         }
         let report = compressor.encode_file(volume, output)?;
@@ -87,7 +88,7 @@ fn compress(
     })
 }
 
-fn decompress(context: &Context<'_>, files: &Files, part: &Part) -> Result<Report> {
+fn decompress(context: &Context<'_>, files: &JobFiles, part: &RegionFlags) -> Result<CommandResult> {
     context.job(files, |volume, output| {
         if !volume.is_compressed() {
             return Err(Error::Unsupported(format!(
@@ -102,17 +103,17 @@ fn decompress(context: &Context<'_>, files: &Files, part: &Part) -> Result<Repor
 
 fn convert(
     context: &Context<'_>,
-    files: &Files,
-    axes: Option<&Numbers>,
+    files: &JobFiles,
+    axes: Option<&NumberList>,
     template: Option<&PathBuf>,
-    part: &Part,
-) -> Result<Report> {
+    part: &RegionFlags,
+) -> Result<CommandResult> {
     context.job(files, |volume, output| {
         let mut passes = 1;
-        if let Some(Numbers(axes)) = axes {
+        if let Some(NumberList(axes)) = axes {
             passes = volume.reorder(axes, output)?;
         } else if let Some(path) = template {
-            let template = context.with_lines(&files.reading).open(path)?;
+            let template = context.axis_options(&files.reading).open(path)?;
             context.warn(template.typed_warnings());
             volume.convert_like(&template, output)?;
         } else {
@@ -122,12 +123,60 @@ fn convert(
     })
 }
 
+fn denoise(
+    context: &Context<'_>,
+    files: &JobFiles,
+    mut job: Denoiser,
+    mutes: &[MuteRanges],
+    removed: Option<&PathBuf>,
+) -> Result<CommandResult> {
+    context.job(files, |volume, output| {
+        for ranges in mutes {
+            job = job.mute(ranges.of(volume)?);
+        }
+        let removed = removed.map(|path| context.output_of(files, path));
+        let report = job.run_file_with_report(volume, output, removed.as_ref())?;
+        let mut words = removed_in_words(&report.change);
+        words += &format!(
+            " with a coherence of {:.2}, noise of RMS {}",
+            report.coherence,
+            number(report.noise_rms)
+        );
+        Ok((context.backend()?, to_json(figures::of_denoising(&report)), words))
+    })
+}
+
+fn interpolate(
+    context: &Context<'_>,
+    files: &JobFiles,
+    job: &Interpolator,
+    mask: Option<&PathBuf>,
+) -> Result<CommandResult> {
+    context.job(files, |volume, output| {
+        let mask = mask.map(|path| read_mask(context, path, output)).transpose()?;
+        let filled = job.run_file(volume, mask.as_ref().map(|mask| mask.view()), output)?;
+        let json = to_json(figures::of_interpolation(filled));
+        Ok((context.backend()?, json, format!(", {filled} traces filled")))
+    })
+}
+
+fn filter_dips(context: &Context<'_>, files: &JobFiles, fan: &FanFlags) -> Result<CommandResult> {
+    context.job(files, |volume, output| {
+        let message = "give --max-dip or --min-velocity";
+        let filter =
+            context.dip_filter(fan, volume)?.ok_or_else(|| Error::InvalidArgument(message.into()))?;
+        let change = filter.run_file(volume, output)?;
+        let how = if volume.is_prestack()? { ", gather by gather" } else { "" };
+        Ok((Backend::Cpu, to_json(figures::of_filtering(&change)), removed_in_words(&change) + how))
+    })
+}
+
 fn regularize(
     context: &Context<'_>,
-    files: &Files,
+    files: &JobFiles,
     job: &Regularizer,
     template: Option<&PathBuf>,
-) -> Result<Report> {
+) -> Result<CommandResult> {
     context.job(files, |volume, output| {
         let template = template.map(|path| context.options().open(path)).transpose()?;
         let report = job.run_file(volume, template.as_ref(), output)?;
@@ -144,8 +193,8 @@ fn compare(
     paths: [&PathBuf; 2],
     picture: Option<&PathBuf>,
     view: &View,
-    reading: &Reading,
-) -> Result<Report> {
+    reading: &ReadFlags,
+) -> Result<CommandResult> {
     let a = context.open(paths[0], reading)?;
     let b = context.open(paths[1], reading)?;
     let picture = picture.map(|path| plot::target(context, path, &[&a, &b])).transpose()?;
@@ -157,15 +206,15 @@ fn compare(
     }
     context.warn(a.typed_warnings().into_iter().chain(b.typed_warnings()));
     json["shape"] = a.dims().into();
-    Ok(Report { json, text, is_answer: true, ..Report::default() })
+    Ok(CommandResult { json, text, is_answer: true, ..CommandResult::default() })
 }
 
 fn bench(
     context: &Context<'_>,
     input: Option<&PathBuf>,
     samplings: &[Sampling],
-    reading: &Reading,
-) -> Result<Report> {
+    reading: &ReadFlags,
+) -> Result<CommandResult> {
     let cube = input.map_or_else(|| Ok(bench::cube([128; 3])), |path| context.open(path, reading)?.read())?;
     let mut results = Vec::new();
     for adapter in context.adapters()? {
@@ -173,14 +222,19 @@ fn bench(
             results.push(bench::measure(&cube, sampling, &adapter, context.runtime.clone())?);
         }
     }
-    Ok(Report { text: bench::table(&results), json: results.into(), is_answer: true, ..Report::default() })
+    Ok(CommandResult {
+        text: bench::table(&results),
+        json: results.into(),
+        is_answer: true,
+        ..CommandResult::default()
+    })
 }
 
-fn norm(norm: Norm) -> crate::Norm {
-    if matches!(norm, Norm::L1) { crate::Norm::L1 } else { crate::Norm::L2 }
+fn norm(norm: NormFlag) -> crate::Norm {
+    if matches!(norm, NormFlag::L1) { crate::Norm::L1 } else { crate::Norm::L2 }
 }
 
-pub fn run(command: &Command, common: &Common, terminal: &Terminal) -> Result<Report> {
+pub fn run(command: &Command, common: &Common, terminal: &Terminal) -> Result<CommandResult> {
     let context = &Context::new(common, terminal)?;
     let runtime = context.runtime.clone();
     let report = match command {
@@ -188,44 +242,21 @@ pub fn run(command: &Command, common: &Common, terminal: &Terminal) -> Result<Re
             compress(context, files, target, *effort, *balance, segment.as_ref())
         }
         Command::Decompress { part, files } => decompress(context, files, part),
-        Command::Denoise { strength, mute, removed: noise, files } => context.job(files, |volume, output| {
-            let mut denoiser = Denoiser::new().strength(*strength).runtime(runtime);
-            for ranges in mute {
-                denoiser = denoiser.mute(ranges.of(volume)?);
-            }
-            let noise = noise.as_ref().map(|path| context.output_of(files, path));
-            let report = denoiser.run_file_with_report(volume, output, noise.as_ref())?;
-            let json = to_json(figures::of_denoising(&report));
-            let mut words = removed_in_words(&report.change);
-            words += &format!(
-                " with a coherence of {:.2}, noise of RMS {}",
-                report.coherence,
-                number(report.noise_rms)
-            );
-            Ok((context.backend()?, json, words))
-        }),
-        Command::Interpolate { mask, factor, rounds, files } => context.job(files, |volume, output| {
-            let mask = mask.as_ref().map(|path| read_mask(context, path, output)).transpose()?;
-            let interpolator =
-                Interpolator::new().rounds(*rounds).factor(factor.unwrap_or([1; 2])).runtime(runtime);
-            let filled = interpolator.run_file(volume, mask.as_ref().map(|mask| mask.view()), output)?;
-            Ok((
-                context.backend()?,
-                to_json(figures::of_interpolation(filled)),
-                format!(", {filled} traces filled"),
-            ))
-        }),
+        Command::Denoise { strength, mute, removed, files } => denoise(
+            context,
+            files,
+            Denoiser::new().strength(*strength).runtime(runtime),
+            mute,
+            removed.as_ref(),
+        ),
+        Command::Interpolate { mask, factor, rounds, files } => {
+            let job = Interpolator::new().rounds(*rounds).factor(factor.unwrap_or([1; 2])).runtime(runtime);
+            interpolate(context, files, &job, mask.as_ref())
+        }
         Command::Convert { axes, template, part, files } => {
             convert(context, files, axes.as_ref(), template.as_ref(), part)
         }
-        Command::Fk { fan, files } => context.job(files, |volume, output| {
-            let message = "give --max-dip or --min-velocity";
-            let filter =
-                context.dip_filter(fan, volume)?.ok_or_else(|| Error::InvalidArgument(message.into()))?;
-            let change = filter.run_file(volume, output)?;
-            let how = if volume.is_prestack()? { ", gather by gather" } else { "" };
-            Ok((Backend::Cpu, to_json(figures::of_filtering(&change)), removed_in_words(&change) + how))
-        }),
+        Command::Fk { fan, files } => filter_dips(context, files, fan),
         Command::Regularize {
             template,
             spacing,
@@ -265,12 +296,12 @@ pub fn run(command: &Command, common: &Common, terminal: &Terminal) -> Result<Re
             picture.write(&plot::subject(&volume, file, &settings)?)?;
             context.warn(volume.typed_warnings());
             let json = json!({"output": output.to_string_lossy()});
-            Ok(Report { json, text: format!("wrote {}", name(output)), ..Report::default() })
+            Ok(CommandResult { json, text: format!("wrote {}", name(output)), ..CommandResult::default() })
         }
         Command::Devices { check: false } => inspect::devices(&runtime),
         Command::Devices { check: true } => super::check::run(context),
         Command::Bench { input, sampling, reading } => bench(context, input.as_ref(), sampling, reading),
     };
     context.warn(context.runtime.warnings());
-    report.map(|report| Report { warnings: context.warnings.take(), ..report })
+    report.map(|report| CommandResult { warnings: context.warnings.take(), ..report })
 }

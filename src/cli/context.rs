@@ -1,9 +1,10 @@
 //! What the commands share: opening inputs, naming outputs, and collecting warnings.
 
-use super::args::{Common, Fan, Files, Reading};
-use super::terminal::{Report, Terminal, dims, name, size};
-use super::units::Measure;
+use super::args::{Common, FanFlags, JobFiles, ReadFlags};
+use super::terminal::{CommandResult, Terminal, dims, name, size};
+use super::units::UnitKind;
 use super::wording::in_flags;
+use crate::formats::header::LINES;
 use crate::{Adapter, Backend, DipFilter, Error, Output, ReadOptions, Result, Runtime, Volume, Warning};
 use serde_json::{Value, json};
 use std::path::Path;
@@ -27,15 +28,15 @@ impl<'a> Context<'a> {
         Ok(Self { common, runtime, terminal, start: Instant::now(), warnings: Default::default() })
     }
 
-    /// The adapter that the flags name, or else all of them.
+    /// Returns the adapter that the flags name, or else all of them.
     pub fn adapters(&self) -> Result<Vec<Adapter>> {
         let is_named = self.common.backend != Backend::Auto || self.common.adapter.is_some();
         Ok(if is_named { vec![self.runtime.chosen_adapter()?] } else { Adapter::all() })
     }
 
-    pub fn open(&self, path: &Path, reading: &Reading) -> Result<Volume> {
+    pub fn open(&self, path: &Path, reading: &ReadFlags) -> Result<Volume> {
         let mut options = self
-            .with_lines(reading)
+            .axis_options(reading)
             .allow_truncated(reading.allow_truncated)
             .zero_non_finite(reading.zero_nan)
             .skip_damaged(reading.skip_damaged)
@@ -58,26 +59,26 @@ impl<'a> Context<'a> {
         Ok(volume)
     }
 
-    /// The options that say what a file's axes are, which hold for a template too.
-    pub fn with_lines(&self, reading: &Reading) -> ReadOptions {
-        let in_metres = reading.sample_interval.is_some_and(|interval| interval.measure == Measure::Length);
+    /// Returns the options that say what a file's axes are, which hold for a template too.
+    pub fn axis_options(&self, reading: &ReadFlags) -> ReadOptions {
+        let in_metres = reading.sample_interval.is_some_and(|interval| interval.kind == UnitKind::Length);
         let mut options = self.options().depth(reading.depth || in_metres);
         if let Some(interval) = reading.sample_interval.filter(|interval| interval.value != 0.0) {
             options = options.sample_interval(interval.value);
         }
         let lines = [reading.inline_byte, reading.crossline_byte];
         if lines.iter().any(Option::is_some) {
-            let [inline, crossline] = lines.map(|line| line.map(|line| line.0));
-            let [inline_format, crossline_format] = lines.map(|line| line.and_then(|line| line.1));
+            let [inline, crossline] = lines.map(|line| line.map(|line| line.byte));
+            let [inline_format, crossline_format] = lines.map(|line| line.and_then(|line| line.format));
             options = options
-                .line_bytes(inline.unwrap_or(189), crossline.unwrap_or(193))
+                .line_bytes(inline.unwrap_or(LINES[0].byte), crossline.unwrap_or(LINES[1].byte))
                 .line_formats(inline_format, crossline_format);
         }
         options
     }
 
-    /// An output of the job on `files`.
-    pub fn output_of(&self, files: &Files, path: &Path) -> Output {
+    /// Returns an output at `path` for the job on `files`.
+    pub fn output_of(&self, files: &JobFiles, path: &Path) -> Output {
         let mut output = self.output(path);
         if let Some(format) = files.output_format {
             output = output.sample_format(format);
@@ -89,8 +90,8 @@ impl<'a> Context<'a> {
         output
     }
 
-    /// The filter that the flags ask for, if they do.
-    pub fn dip_filter(&self, fan: &Fan, volume: &Volume) -> Result<Option<DipFilter>> {
+    /// Returns the filter that the flags ask for, if they do.
+    pub fn dip_filter(&self, fan: &FanFlags, volume: &Volume) -> Result<Option<DipFilter>> {
         let by_dip = fan.max_dip.map(|dip| dip.in_samples(volume)).transpose()?.map(DipFilter::new);
         let filter = by_dip.or(fan.min_velocity.map(DipFilter::min_velocity));
         Ok(filter.map(|filter| filter.taper(fan.taper).runtime(self.runtime.clone())))
@@ -117,12 +118,12 @@ impl<'a> Context<'a> {
         Ok(self.runtime.chosen_adapter()?.backend)
     }
 
-    /// Runs `job` from one file to another. It returns its back end, its own fields and its own words.
+    /// Runs `job` from one file to another. The job returns its back end, its JSON fields and its part of the summary.
     pub fn job(
         &self,
-        files: &Files,
+        files: &JobFiles,
         job: impl FnOnce(&Volume, &Output) -> Result<(Backend, Value, String)>,
-    ) -> Result<Report> {
+    ) -> Result<CommandResult> {
         let volume = self.open(&files.input, &files.reading)?;
         let result = job(&volume, &self.output_of(files, &files.output));
         self.warn(volume.typed_warnings());
@@ -131,7 +132,10 @@ impl<'a> Context<'a> {
         let seconds = self.start.elapsed().as_secs_f64();
         // A region of a .wpk file is read without its headers.
         let geometry = if volume.is_compressed() { None } else { volume.info()?.geometry };
-        let common = json!({"output": files.output.to_string_lossy(), "backend": backend.to_string(), "shape": volume.dims(), "geometry": geometry, "bytes": bytes, "seconds": seconds});
+        let common = json!({
+            "output": files.output.to_string_lossy(), "backend": backend.to_string(), "shape": volume.dims(),
+            "geometry": geometry, "bytes": bytes, "seconds": seconds,
+        });
         for (name, value) in common.as_object().into_iter().flatten() {
             json[name] = value.clone();
         }
@@ -143,11 +147,11 @@ impl<'a> Context<'a> {
         );
         let text =
             format!("{input}\n{}: {}{words}; {seconds:.1} s on {backend}", name(&files.output), size(bytes));
-        Ok(Report { json, text, ..Report::default() })
+        Ok(CommandResult { json, text, ..CommandResult::default() })
     }
 }
 
-/// Numbers for each of a volume's axes, as a cube's: a section's first is `first`.
+/// Extends the entries `given` for a volume's axes to a cube's three. A section's first axis gets `first`.
 pub fn per_axis<T: Clone>(given: &[T], first: T, volume: &Volume, flag: &str) -> Result<[T; 3]> {
     match given {
         [x, y, t] => Ok([x.clone(), y.clone(), t.clone()]),

@@ -1,17 +1,17 @@
 //! The commands that describe: `info` and `devices`.
 
 use super::context::Context;
-use super::terminal::{Report, dims, number, size};
+use super::terminal::{CommandResult, dims, number, size};
 use super::wording::in_flags;
 use crate::volume::{Content, Panels, Positions};
 use crate::{Adapter, Error, Info, Result, Runtime, Statistics, Volume};
-use serde_json::json;
+use serde_json::{Value, json};
 
 /// The most samples that `info` reads unasked: about a second's work.
-const QUICK: f64 = (1 << 26) as f64;
+const MAX_UNASKED_SAMPLES: f64 = (1 << 26) as f64;
 
 fn statistics(context: &Context<'_>, volume: &Volume, always: bool) -> Result<Option<Statistics>> {
-    if !always && volume.shape().iter().map(|&len| len as f64).product::<f64>() > QUICK {
+    if !always && volume.shape().iter().map(|&len| len as f64).product::<f64>() > MAX_UNASKED_SAMPLES {
         return Ok(None);
     }
     match volume.statistics() {
@@ -23,7 +23,7 @@ fn statistics(context: &Context<'_>, volume: &Volume, always: bool) -> Result<Op
     }
 }
 
-/// The traces, and those of them that are not plain data.
+/// Describes the traces, and those of them that are not plain data.
 fn traces(info: &Info, samples: usize, statistics: Option<Statistics>) -> String {
     let mut words = format!("{} of {samples} samples", info.traces);
     let Some(all) = statistics else { return words };
@@ -37,24 +37,51 @@ fn traces(info: &Info, samples: usize, statistics: Option<Statistics>) -> String
     words
 }
 
-/// The metres between the traces of the first gather or cube, along each axis that has a distance.
+/// Returns the metres between the traces of the first gather or cube, along each axis that has a distance.
 fn spacing(volume: &Volume, content: &Content) -> Option<[Option<f64>; 2]> {
     let panel = Panels::new(content, &volume.dims, volume.is_prestack().ok()?).iter().next()?;
     let spacing = Positions::of(volume, &volume.runtime).ok()?.spacing(&panel).ok()?;
     Some(spacing.map(|step| step.is_finite().then_some(step))).filter(|steps| *steps != [None; 2])
 }
 
-pub fn info(context: &Context<'_>, volume: &Volume, always_read: bool) -> Result<Report> {
+/// What `info` has found out about a volume.
+struct Description<'a> {
+    volume: &'a Volume,
+    info: Info,
+    content: Content,
+    statistics: Option<Statistics>,
+    spacing: Option<[Option<f64>; 2]>,
+    bits_per_sample: f64,
+    /// The unit of the last axis.
+    unit: &'static str,
+    /// The earliest and the latest start of a trace.
+    delays: [f32; 2],
+}
+
+pub fn info(context: &Context<'_>, volume: &Volume, always_read: bool) -> Result<CommandResult> {
     let info = volume.info()?;
-    let nt = volume.shape()[2];
     let statistics = statistics(context, volume, always_read)?;
     let content = Content::of(volume, &context.runtime)?;
     let spacing = statistics.and_then(|_| spacing(volume, &content));
     context.warn(volume.typed_warnings());
-    let samples = info.traces as f64 * nt as f64;
-    let bits = 8.0 * info.bytes as f64 / samples;
+    let bits_per_sample = 8.0 * info.bytes as f64 / (info.traces as f64 * volume.shape()[2] as f64);
     let unit = if info.depth { "m" } else { "ms" };
     let delays = [content.usual.delay, content.usual.delay + content.latest() as f32];
+    let description =
+        Description { volume, info, content, statistics, spacing, bits_per_sample, unit, delays };
+    Ok(CommandResult {
+        json: as_json(&description),
+        text: as_text(&description),
+        is_answer: true,
+        ..CommandResult::default()
+    })
+}
+
+fn as_text(description: &Description<'_>) -> String {
+    let Description { volume, ref info, ref content, statistics, spacing, bits_per_sample, unit, delays } =
+        *description;
+    let nt = volume.shape()[2];
+    let samples = info.traces as f64 * nt as f64;
     let extent = |interval: f64| {
         let last = |delay: f32| (f64::from(delay) + (nt - 1) as f64 * interval / 1000.0) as f32;
         let starts = if content.spread > 0.0 {
@@ -64,7 +91,7 @@ pub fn info(context: &Context<'_>, volume: &Volume, always_read: bool) -> Result
         };
         format!("{} to {} {unit}{starts}", delays[0], last(delays[1]))
     };
-    let share = |count: u64| {
+    let percentage = |count: u64| {
         (count > 0).then(|| format!("{:.1}% of the samples ({count})", 100.0 * count as f64 / samples))
     };
     let distances = |steps: [Option<f64>; 2]| {
@@ -72,7 +99,7 @@ pub fn info(context: &Context<'_>, volume: &Volume, always_read: bool) -> Result
     };
     let lines = [
         ("kind", Some(info.kind.clone())),
-        ("size", Some(format!("{}, {bits:.3} bits a sample", size(info.bytes)))),
+        ("size", Some(format!("{}, {bits_per_sample:.3} bits a sample", size(info.bytes)))),
         ("shape", Some(dims(&volume.dims()))),
         ("traces", Some(traces(&info, nt, statistics))),
         (
@@ -96,28 +123,33 @@ pub fn info(context: &Context<'_>, volume: &Volume, always_read: bool) -> Result
                 format!("{} to {}, RMS {}", number(all.min.into()), number(all.max.into()), number(all.rms))
             }),
         ),
-        ("muted", statistics.and_then(|all| share(all.muted_samples))),
-        ("nulls", statistics.and_then(|all| share(all.null_samples))),
+        ("muted", statistics.and_then(|all| percentage(all.muted_samples))),
+        ("nulls", statistics.and_then(|all| percentage(all.null_samples))),
     ];
-    let mut text: String =
+    let table: String =
         lines.into_iter().filter_map(|(name, value)| Some(format!("{name:11}{}\n", value?))).collect();
-    text += &format!("\n{}", info.text.join("\n"));
-    let json = json!({
-        "kind": info.kind, "bytes": info.bytes, "bits_per_sample": bits, "shape": volume.dims(), "traces": info.traces,
-        "samples": nt, "sample_format": info.samples.map(|samples| samples.0.to_string()),
-        "byte_order": info.samples.map(|samples| samples.1.to_string()), "interval_us": info.interval,
-        "interval": info.interval.map(|interval| interval / 1000.0), "unit": unit, "depth": info.depth, "delays": delays,
-        "geometry": info.geometry, "spacing_m": spacing, "segments": info.segments, "chunk_edges": volume.is_compressed().then(|| volume.chunk_edges()),
-        "text_header": info.text,
+    format!("{table}\n{}", info.text.join("\n"))
+}
+
+fn as_json(description: &Description<'_>) -> Value {
+    let Description { volume, ref info, ref content, statistics, spacing, bits_per_sample, unit, delays } =
+        *description;
+    json!({
+        "kind": info.kind, "bytes": info.bytes, "bits_per_sample": bits_per_sample, "shape": volume.dims(),
+        "traces": info.traces, "samples": volume.shape()[2],
+        "sample_format": info.samples.map(|(format, _)| format.to_string()),
+        "byte_order": info.samples.map(|(_, order)| order.to_string()), "interval_us": info.interval,
+        "interval": info.interval.map(|interval| interval / 1000.0), "unit": unit, "depth": info.depth,
+        "delays": delays, "geometry": info.geometry, "spacing_m": spacing, "segments": info.segments,
+        "chunk_edges": volume.is_compressed().then(|| volume.chunk_edges()), "text_header": info.text,
         "dead_traces": statistics.map(|all| all.dead_traces), "auxiliary_traces": statistics.map(|all| all.auxiliary_traces),
         "components": content.components.len(), "muted_samples": statistics.map(|all| all.muted_samples),
         "null_samples": statistics.map(|all| all.null_samples), "min": statistics.map(|all| all.min),
         "max": statistics.map(|all| all.max), "rms": statistics.map(|all| all.rms),
-    });
-    Ok(Report { json, text, is_answer: true, ..Report::default() })
+    })
 }
 
-pub fn devices(runtime: &Runtime) -> Result<Report> {
+pub fn devices(runtime: &Runtime) -> Result<CommandResult> {
     let chosen = runtime.chosen_adapter()?;
     let all = Adapter::all();
     let is_chosen = |adapter: &Adapter| (adapter.backend, &adapter.name) == (chosen.backend, &chosen.name);
@@ -126,11 +158,16 @@ pub fn devices(runtime: &Runtime) -> Result<Report> {
         let chosen = if is_chosen(adapter) { " (chosen)" } else { "" };
         format!("{:8}{number}  {}{software}{chosen}\n", adapter.backend, adapter.name)
     };
-    let entry = |(number, adapter): (usize, &Adapter)| json!({"number": number,"backend": adapter.backend.to_string(), "adapter": adapter.name, "software": adapter.software, "chosen": is_chosen(adapter)});
-    Ok(Report {
+    let entry = |(number, adapter): (usize, &Adapter)| {
+        json!({
+            "number": number, "backend": adapter.backend.to_string(), "adapter": adapter.name,
+            "software": adapter.software, "chosen": is_chosen(adapter),
+        })
+    };
+    Ok(CommandResult {
         json: all.iter().enumerate().map(entry).collect(),
         text: all.iter().enumerate().map(line).collect(),
         is_answer: true,
-        ..Report::default()
+        ..CommandResult::default()
     })
 }

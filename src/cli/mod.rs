@@ -22,12 +22,15 @@ use clap::Parser;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
-/// If the `words` are wrong, or ask for help, this prints that and exits.
+/// The shell's exit code for a program that Ctrl-C has ended: 128 plus the number of SIGINT.
+const EXIT_INTERRUPTED: u8 = 130;
+
+/// Parses the arguments. If they are wrong, or ask for help, this prints that and exits.
 fn parse(words: &[OsString]) -> args::Arguments {
     args::Arguments::try_parse_from(words).unwrap_or_else(|error| {
         // The message quotes the arguments, so it is made again from ones that are safe to show.
         let words: Vec<String> = words.iter().map(|word| word.to_string_lossy().into()).collect();
-        if !words.iter().any(|word| word.contains(terminal::is_obeyed)) {
+        if !words.iter().any(|word| word.contains(terminal::is_terminal_control)) {
             error.exit();
         }
         let again = args::Arguments::try_parse_from(words.iter().map(|word| terminal::printable(word))).err();
@@ -55,7 +58,7 @@ pub fn run(words: &[OsString]) -> u8 {
         },
         Err(Error::Cancelled) => {
             terminal.fail("interrupted; nothing was written");
-            130
+            EXIT_INTERRUPTED
         }
         Err(error) => {
             terminal.fail(&error.worded(wording::in_flags));

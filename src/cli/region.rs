@@ -1,8 +1,8 @@
 //! The block of a volume that flags choose, by sample or by line and time.
 
-use super::args::Part;
+use super::args::RegionFlags;
 use super::context::per_axis;
-use super::units::{Interval, Measure, sample_step};
+use super::units::{QuantityRange, UnitKind, sample_step};
 use crate::array::Region;
 use crate::error::require;
 use crate::formats::Source;
@@ -11,11 +11,11 @@ use crate::volume::Content;
 use crate::{Error, Result, Volume};
 use std::ops::Range;
 
-/// A time this near to a sample, in samples, is that sample's.
-const ROUNDING: f64 = 1e-4;
+/// A time within this fraction of a sample counts as that sample's time.
+const TIME_TOLERANCE: f64 = 1e-4;
 
-/// The places of `values` that lie in `wanted`. They run one way, so the places are consecutive.
-fn places(values: &[i64], wanted: Interval, name: &str) -> Result<Range<usize>> {
+/// Returns the indices of the `values` that lie in `wanted`. The values are monotonic, so those are consecutive.
+fn indices_within(values: &[i64], wanted: QuantityRange, name: &str) -> Result<Range<usize>> {
     let [a, b] = wanted.ends;
     let holds = |value: &i64| (a.min(b)..=a.max(b)).contains(&(*value as f64));
     let ends = values.iter().position(holds).zip(values.iter().rposition(holds));
@@ -27,7 +27,7 @@ fn places(values: &[i64], wanted: Interval, name: &str) -> Result<Range<usize>> 
 
 fn choose_lines(
     volume: &Volume,
-    [inlines, crosslines]: [Option<Interval>; 2],
+    [inlines, crosslines]: [Option<QuantityRange>; 2],
     region: &mut Region,
 ) -> Result<()> {
     let keys = volume.headers()?.map_or(&[][..], |headers| &headers.geometry.keys);
@@ -41,7 +41,7 @@ fn choose_lines(
             .ok_or_else(no_numbers)?;
         // In prestack data each inline has a line of the grid for each of its gathers.
         let lines = volume.shape()[0] / first.values.len();
-        let own = places(&first.values, wanted, first.name())?;
+        let own = indices_within(&first.values, wanted, first.name())?;
         region[0] = lines * own.start..lines * own.end;
     }
     if let Some(wanted) = crosslines {
@@ -49,14 +49,14 @@ fn choose_lines(
             .last()
             .filter(|key| keys.len() < 3 || key.meaning == Meaning::Crossline)
             .ok_or_else(no_numbers)?;
-        region[1] = places(&last.values, wanted, last.name())?;
+        region[1] = indices_within(&last.values, wanted, last.name())?;
     }
     Ok(())
 }
 
-fn choose_times(volume: &Volume, wanted: Interval) -> Result<Range<usize>> {
-    let own = if volume.is_depth()? { Measure::Length } else { Measure::Time };
-    let step = sample_step(volume, if wanted.measure == Measure::Bare { own } else { wanted.measure })?;
+fn choose_times(volume: &Volume, wanted: QuantityRange) -> Result<Range<usize>> {
+    let own = if volume.is_depth()? { UnitKind::Length } else { UnitKind::Time };
+    let step = sample_step(volume, if wanted.kind == UnitKind::Bare { own } else { wanted.kind })?;
     let content = Content::of(volume, &volume.runtime)?;
     require(
         content.spread == 0.0,
@@ -65,14 +65,14 @@ fn choose_times(volume: &Volume, wanted: Interval) -> Result<Range<usize>> {
     let start = f64::from(content.usual.delay);
     let nt = volume.shape()[2] as f64;
     let [low, high] = wanted.ends.map(|time| (time - start) / step);
-    let samples =
-        (low - ROUNDING).ceil().max(0.0) as usize..((high + ROUNDING).floor() + 1.0).min(nt) as usize;
+    let samples = (low - TIME_TOLERANCE).ceil().max(0.0) as usize
+        ..((high + TIME_TOLERANCE).floor() + 1.0).min(nt) as usize;
     let message =
         format!("no sample lies in that range; the file has {start} to {}", start + (nt - 1.0) * step);
     require(!samples.is_empty(), &message).map(|()| samples)
 }
 
-impl Part {
+impl RegionFlags {
     pub fn of(&self, volume: &Volume) -> Result<Region> {
         let shape = volume.shape();
         let ends = self

@@ -10,18 +10,20 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-/// Steps of the progress bar: enough for a smooth estimate of the time left.
+/// The progress bar has this many steps: enough for a smooth estimate of the time left.
 const TICKS: f64 = 10_000.0;
+/// After Ctrl-C a job has this long to stop by itself.
+const CLEANUP_TIME: Duration = Duration::from_secs(20);
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
 /// What a command has to say at its end.
 #[derive(Default)]
-pub struct Report {
+pub struct CommandResult {
     pub json: Value,
     pub text: String,
-    /// The text is what was asked for, not a summary, so `--quiet` keeps it.
+    /// Whether the text is what was asked for, and not a summary. If so, `--quiet` keeps it.
     pub is_answer: bool,
-    /// It tells of a check that failed, and so must the exit code.
+    /// Whether a check has failed, which the exit code must show.
     pub has_failed: bool,
     pub warnings: Vec<String>,
 }
@@ -32,25 +34,29 @@ pub struct Terminal {
     quiet: bool,
 }
 
-/// Whether a terminal would obey a character, not show it: a control, or a turn of the writing's direction.
-pub fn is_obeyed(c: char) -> bool {
+/// Returns whether a terminal would act on a character and not show it: a control, or a change of writing direction.
+pub fn is_terminal_control(c: char) -> bool {
     c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// One line that is safe to show. File names, arguments and headers can hold escape sequences.
+/// Returns `text` as one line that is safe to show. File names, arguments and headers can hold escape sequences.
 pub fn printable(text: &str) -> String {
-    text.chars().map(|c| if is_obeyed(c) { char::REPLACEMENT_CHARACTER } else { c }).collect()
+    text.chars().map(|c| if is_terminal_control(c) { char::REPLACEMENT_CHARACTER } else { c }).collect()
 }
 
 pub fn name(path: &Path) -> String {
     printable(&path.to_string_lossy())
 }
 
-/// JSON with those characters escaped too, which the standard leaves as they are.
+/// Formats JSON with every terminal control escaped. The standard leaves some of them as they are.
 fn escaped(json: &Value) -> String {
     let mut text = String::new();
     for c in format!("{json:#}").chars() {
-        if is_obeyed(c) && c != '\n' { text += &format!("\\u{:04x}", u32::from(c)) } else { text.push(c) }
+        if is_terminal_control(c) && c != '\n' {
+            text += &format!("\\u{:04x}", u32::from(c))
+        } else {
+            text.push(c)
+        }
     }
     text
 }
@@ -63,18 +69,19 @@ impl Terminal {
             ProgressStyle::with_template("{wide_bar} {percent:>3}%  {eta} left")
                 .unwrap_or_else(|_| ProgressStyle::default_bar()),
         );
-        let own = bar.clone();
+        let handler_bar = bar.clone();
         // A job stops at its next report and cleans up. One that does not report in time is ended.
-        let _without_it_a_signal_just_kills = ctrlc::set_handler(move || {
+        // If the handler cannot be set, Ctrl-C ends the process at once.
+        let _ignored = ctrlc::set_handler(move || {
             INTERRUPTED.store(true, Relaxed);
-            std::thread::sleep(Duration::from_secs(20));
-            own.finish_and_clear();
-            std::process::exit(130);
+            std::thread::sleep(CLEANUP_TIME);
+            handler_bar.finish_and_clear();
+            std::process::exit(super::EXIT_INTERRUPTED.into());
         });
         Self { bar, json: common.json, quiet: common.quiet }
     }
 
-    /// The resources that the flags ask for, reporting to the bar.
+    /// Returns the resources that the flags ask for, with progress going to the bar.
     pub fn runtime(&self, common: &Common) -> Runtime {
         let bar = self.bar.clone();
         let mut runtime = Runtime::new().backend(common.backend);
@@ -87,7 +94,7 @@ impl Terminal {
         })
     }
 
-    // There is nowhere to report that standard error failed.
+    /// Prints a warning. A failure to print is ignored, since there is nowhere to report it.
     pub fn warn(&self, warning: &str) {
         self.bar.suspend(|| writeln!(std::io::stderr(), "warning: {}", printable(warning)).ok());
     }
@@ -98,7 +105,7 @@ impl Terminal {
     }
 
     /// Prints the result. A reader that has gone away, as `head` does, is no failure.
-    pub fn finish(&self, report: &Report) -> std::io::Result<()> {
+    pub fn finish(&self, report: &CommandResult) -> std::io::Result<()> {
         self.bar.finish_and_clear();
         let text = if self.json {
             let mut json = report.json.clone();
@@ -127,7 +134,7 @@ pub fn dims(dims: &[usize]) -> String {
     dims.iter().map(usize::to_string).collect::<Vec<_>>().join(" x ")
 }
 
-/// About four significant digits.
+/// Formats `value` with about four significant digits.
 pub fn number(value: f64) -> String {
     match value.abs() {
         0.0 => "0".into(),

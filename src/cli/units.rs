@@ -3,9 +3,9 @@
 use crate::error::require;
 use crate::{Error, Mute, Volume};
 
-/// What a unit measures. Each is held in one unit: milliseconds, metres, hertz or metres a second.
+/// What a unit measures. Values are held in milliseconds, metres, hertz or metres a second.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Measure {
+pub enum UnitKind {
     Bare,
     Time,
     Length,
@@ -13,9 +13,10 @@ pub enum Measure {
     Velocity,
 }
 
-use Measure::*;
+use UnitKind::*;
 
-const UNITS: [(&str, Measure, f64); 16] = [
+/// Each unit's name, its kind, and the factor that converts it to the unit that values are held in.
+const UNITS: [(&str, UnitKind, f64); 16] = [
     ("", Bare, 1.0),
     ("deg", Bare, 1.0),
     ("us", Time, 1e-3),
@@ -37,80 +38,92 @@ const UNITS: [(&str, Measure, f64); 16] = [
 #[derive(Clone, Copy)]
 pub struct Quantity {
     pub value: f64,
-    pub measure: Measure,
+    pub kind: UnitKind,
 }
 
-/// From one value to another, both included. An end that is left out is infinite.
+/// A range that includes both its ends. An end that is left out is infinite.
 #[derive(Clone, Copy)]
-pub struct Interval {
+pub struct QuantityRange {
     pub ends: [f64; 2],
-    pub measure: Measure,
+    pub kind: UnitKind,
 }
 
-/// The number that `text` starts with, if any, and the unit after it, if that is bare or one of `measures`.
-fn split(text: &str, measures: &[Measure]) -> Option<(Option<f64>, Measure, f64)> {
+/// A number and a unit as they were written.
+#[derive(Clone, Copy)]
+struct ParsedValue {
+    number: Option<f64>,
+    kind: UnitKind,
+    factor: f64,
+}
+
+/// Parses a number, which may be missing, and the unit after it, which must be bare or of one of the `kinds`.
+fn split(text: &str, kinds: &[UnitKind]) -> Option<ParsedValue> {
     let text = text.trim().to_lowercase();
     let text = text.trim_end_matches("/trace");
-    UNITS.iter().filter(|unit| unit.1 == Bare || measures.contains(&unit.1)).find_map(
-        |&(name, measure, factor)| match text.strip_suffix(name)?.trim() {
-            "" => Some((None, measure, factor)),
-            number => Some((Some(number.parse().ok()?), measure, factor)),
-        },
-    )
+    let mut allowed = UNITS.iter().filter(|(_, kind, _)| *kind == Bare || kinds.contains(kind));
+    allowed.find_map(|&(name, kind, factor)| match text.strip_suffix(name)?.trim() {
+        "" => Some(ParsedValue { number: None, kind, factor }),
+        number => Some(ParsedValue { number: Some(number.parse().ok()?), kind, factor }),
+    })
 }
 
-fn quantity(text: &str, measures: &[Measure], help: &str) -> Result<Quantity, String> {
-    match split(text, measures) {
-        Some((Some(number), measure, factor)) => Ok(Quantity { value: number * factor, measure }),
+fn quantity(text: &str, kinds: &[UnitKind], help: &str) -> Result<Quantity, String> {
+    match split(text, kinds) {
+        Some(ParsedValue { number: Some(number), kind, factor }) => {
+            Ok(Quantity { value: number * factor, kind })
+        }
         _ => Err(help.into()),
     }
 }
 
-/// `LOW:HIGH` or one value. A unit on either end holds for both.
-fn interval(text: &str, measures: &[Measure]) -> Option<Interval> {
+/// Parses `LOW:HIGH` or one value. A unit on either end holds for both.
+fn interval(text: &str, kinds: &[UnitKind]) -> Option<QuantityRange> {
     let (low, high) = text.split_once(':').unwrap_or((text, text));
-    let [low, high] = [split(low, measures)?, split(high, measures)?];
-    let [low_unit, high_unit] =
-        [[low, high], [high, low]].map(|[own, other]| if own.1 == Bare { other } else { own });
-    let ends =
-        [low.0.unwrap_or(f64::NEG_INFINITY) * low_unit.2, high.0.unwrap_or(f64::INFINITY) * high_unit.2];
-    (low_unit.1 == high_unit.1 && !ends[0].is_nan() && !ends[1].is_nan())
-        .then_some(Interval { ends, measure: low_unit.1 })
+    let low = split(low, kinds)?;
+    let high = split(high, kinds)?;
+    let low_unit = if low.kind == Bare { high } else { low };
+    let high_unit = if high.kind == Bare { low } else { high };
+    let ends = [
+        low.number.unwrap_or(f64::NEG_INFINITY) * low_unit.factor,
+        high.number.unwrap_or(f64::INFINITY) * high_unit.factor,
+    ];
+    (low_unit.kind == high_unit.kind && !ends[0].is_nan() && !ends[1].is_nan())
+        .then_some(QuantityRange { ends, kind: low_unit.kind })
 }
 
 pub fn dip(text: &str) -> Result<Quantity, String> {
     quantity(text, &[Time, Length], "give a dip in samples a trace, as in 1.5, or with a unit, as in 4ms")
 }
 
-/// In metres a second.
+/// Parses a velocity into metres a second.
 pub fn velocity(text: &str) -> Result<f64, String> {
     quantity(text, &[Velocity], "give a velocity, as in 1200m/s or 4000ft/s").map(|velocity| velocity.value)
 }
 
-/// In microseconds, or millimetres of depth.
+/// Parses a sample interval into microseconds, or millimetres of depth.
 pub fn sample_interval(text: &str) -> Result<Quantity, String> {
     let given = quantity(text, &[Time, Length], "give microseconds, as in 2000, or a unit, as in 2ms or 5m")?;
-    Ok(Quantity { value: given.value * if given.measure == Bare { 1.0 } else { 1e3 }, ..given })
+    Ok(Quantity { value: given.value * if given.kind == Bare { 1.0 } else { 1e3 }, ..given })
 }
 
-/// In metres, along the first two axes.
+/// Parses the distances along the first two axes into metres.
 pub fn trace_spacing(text: &str) -> Result<[f64; 2], String> {
     let both = interval(&text.replace(',', ":"), &[Length]).map(|both| both.ends);
     both.ok_or("give a distance, as in 25m, or one for each of the first two axes, as in 25,12.5m".into())
 }
 
-pub fn lines(text: &str) -> Result<Interval, String> {
+pub fn lines(text: &str) -> Result<QuantityRange, String> {
     interval(text, &[]).ok_or("give the first and the last line, as in 100:120, or one".into())
 }
 
-pub fn times(text: &str) -> Result<Interval, String> {
+pub fn times(text: &str) -> Result<QuantityRange, String> {
     interval(text, &[Time, Length])
         .ok_or("give the first and the last time or depth, as in 800:1200ms or 500:900m".into())
 }
 
-/// The distance between a volume's samples in the unit of `measure`, which is a time or a length.
-pub fn sample_step(volume: &Volume, measure: Measure) -> crate::Result<f64> {
-    if measure == Time {
+/// Returns the distance between a volume's samples in milliseconds or metres, as `kind` is a time or a length.
+pub fn sample_step(volume: &Volume, kind: UnitKind) -> crate::Result<f64> {
+    if kind == Time {
         return Ok(1e3 * volume.seconds("a time")?);
     }
     require(
@@ -125,58 +138,58 @@ pub fn sample_step(volume: &Volume, measure: Measure) -> crate::Result<f64> {
 }
 
 impl Quantity {
-    /// A time or a depth in samples. A bare number is in samples already.
+    /// Converts a time or a depth to samples. A bare number is in samples already.
     pub fn in_samples(self, volume: &Volume) -> crate::Result<f64> {
-        Ok(if self.measure == Bare { self.value } else { self.value / sample_step(volume, self.measure)? })
+        Ok(if self.kind == Bare { self.value } else { self.value / sample_step(volume, self.kind)? })
     }
 }
 
 /// A mute as it was written.
 #[derive(Clone, Copy, Default)]
-pub struct Ranges {
-    frequency: Option<Interval>,
-    dip: Option<Interval>,
-    azimuth: Option<Interval>,
-    velocity: Option<Interval>,
+pub struct MuteRanges {
+    frequency: Option<QuantityRange>,
+    dip: Option<QuantityRange>,
+    azimuth: Option<QuantityRange>,
+    velocity: Option<QuantityRange>,
 }
 
-pub fn mute(text: &str) -> Result<Ranges, String> {
+pub fn mute(text: &str) -> Result<MuteRanges, String> {
     let help = "give frequency, velocity, dip or azimuth as NAME=LOW:HIGH, as in frequency=0:15Hz,velocity=0:800m/s; a bare frequency is in cycles a sample, at most 0.5";
-    let mut ranges = Ranges::default();
+    let mut ranges = MuteRanges::default();
     for term in text.split(',') {
         let (name, range) = term.split_once('=').filter(|(_, range)| range.contains(':')).ok_or(help)?;
-        let (slot, measures): (_, &[Measure]) = match name.trim() {
+        let (slot, kinds): (_, &[UnitKind]) = match name.trim() {
             "frequency" => (&mut ranges.frequency, &[Frequency]),
             "dip" => (&mut ranges.dip, &[Time, Length]),
             "azimuth" => (&mut ranges.azimuth, &[]),
             "velocity" => (&mut ranges.velocity, &[Velocity]),
             _ => return Err(help.into()),
         };
-        *slot = Some(interval(range, measures).ok_or(help)?);
+        *slot = Some(interval(range, kinds).ok_or(help)?);
     }
     // Hertz without their unit would mute everything.
-    let is_hertz = |Interval { ends: [low, high], measure }| {
-        measure == Bare && (low > 0.5 || high > 1.0 && high.is_finite())
+    let is_hertz = |QuantityRange { ends: [low, high], kind }| {
+        kind == Bare && (low > 0.5 || high > 1.0 && high.is_finite())
     };
     if ranges.frequency.is_some_and(is_hertz) { Err(help.into()) } else { Ok(ranges) }
 }
 
-impl Ranges {
+impl MuteRanges {
     pub fn of(self, volume: &Volume) -> crate::Result<Mute> {
         let mut mute = Mute::new();
-        if let Some(Interval { ends: [low, high], measure }) = self.frequency {
-            let seconds = if measure == Bare { 1.0 } else { volume.seconds("a frequency in hertz")? };
+        if let Some(QuantityRange { ends: [low, high], kind }) = self.frequency {
+            let seconds = if kind == Bare { 1.0 } else { volume.seconds("a frequency in hertz")? };
             mute = mute.frequency(low * seconds..=high * seconds);
         }
-        if let Some(Interval { ends, measure }) = self.dip {
-            let step = (measure != Bare).then(|| sample_step(volume, measure)).transpose()?;
+        if let Some(QuantityRange { ends, kind }) = self.dip {
+            let step = (kind != Bare).then(|| sample_step(volume, kind)).transpose()?;
             let [low, high] = ends.map(|dip| step.map_or(dip, |step| (dip / step).atan().to_degrees()));
             mute = mute.dip(low..=high);
         }
-        if let Some(Interval { ends: [low, high], .. }) = self.azimuth {
+        if let Some(QuantityRange { ends: [low, high], .. }) = self.azimuth {
             mute = mute.azimuth(low..=high);
         }
-        if let Some(Interval { ends: [low, high], .. }) = self.velocity {
+        if let Some(QuantityRange { ends: [low, high], .. }) = self.velocity {
             mute = mute.velocity(low..=high);
         }
         Ok(mute)

@@ -3,27 +3,27 @@
 use crate::SampleFormat;
 
 #[derive(Clone)]
-pub struct Numbers(pub Vec<usize>);
+pub struct NumberList(pub Vec<usize>);
 
 /// The start and the end along each axis, where they are given.
 #[derive(Clone)]
-pub struct Region(pub Vec<[Option<usize>; 2]>);
+pub struct RegionBounds(pub Vec<[Option<usize>; 2]>);
 
 pub fn factors(text: &str) -> Result<[usize; 2], String> {
     match (text.trim().parse(), numbers(text)) {
         (Ok(both), _) => Ok([both; 2]),
-        (_, Ok(Numbers(each))) if each.len() == 2 => Ok([each[0], each[1]]),
+        (_, Ok(NumberList(each))) if each.len() == 2 => Ok([each[0], each[1]]),
         _ => Err("expected one whole number, or one for each of the first two axes, as in 1,2".into()),
     }
 }
 
-pub fn numbers(text: &str) -> Result<Numbers, String> {
+pub fn numbers(text: &str) -> Result<NumberList, String> {
     let numbers =
         text.split([',', 'x', 'X', '×']).map(|number| number.trim().parse()).collect::<Result<Vec<_>, _>>();
     numbers
         .ok()
         .filter(|numbers| (2..=8).contains(&numbers.len()))
-        .map(Numbers)
+        .map(NumberList)
         .ok_or("give 2 or more whole numbers with commas between".into())
 }
 
@@ -35,7 +35,7 @@ pub fn spacing(text: &str) -> Result<[f64; 4], String> {
         .ok_or("give 4 numbers with commas between".into())
 }
 
-pub fn region(text: &str) -> Result<Region, String> {
+pub fn region(text: &str) -> Result<RegionBounds, String> {
     let end =
         |text: &str| if text.trim().is_empty() { Some(None) } else { text.trim().parse().ok().map(Some) };
     let axis = |text: &str| match text.split_once(':') {
@@ -45,10 +45,11 @@ pub fn region(text: &str) -> Result<Region, String> {
     text.split(',')
         .map(axis)
         .collect::<Option<_>>()
-        .map(Region)
+        .map(RegionBounds)
         .ok_or("give START:END, INDEX or : for each axis, as in 0:64,:,100:200".into())
 }
 
+/// Parses a number of bytes, as in `512M`. Every prefix is a power of 1024.
 pub fn size(text: &str) -> Result<u64, String> {
     let text = text.trim().to_ascii_uppercase();
     let (number, unit) = text.split_at(text.find(|c: char| c.is_ascii_alphabetic()).unwrap_or(text.len()));
@@ -69,7 +70,10 @@ pub fn size(text: &str) -> Result<u64, String> {
 
 /// Where a line number starts in the trace header, and how it is stored if that is given.
 #[derive(Clone, Copy)]
-pub struct LineByte(pub usize, pub Option<SampleFormat>);
+pub struct LineByte {
+    pub byte: usize,
+    pub format: Option<SampleFormat>,
+}
 
 pub fn line_byte(text: &str) -> Result<LineByte, String> {
     let help = "give a byte from 1, and perhaps a type: 189, 189:i16, 189:i32, 189:ieee or 189:ibm";
@@ -82,7 +86,7 @@ pub fn line_byte(text: &str) -> Result<LineByte, String> {
         "f4" | "float" => Ok(SampleFormat::F32),
         _ => kind.parse().map_err(|_| help),
     };
-    Ok(LineByte(byte.trim().parse().map_err(|_| help)?, kind.map(format).transpose()?))
+    Ok(LineByte { byte: byte.trim().parse().map_err(|_| help)?, format: kind.map(format).transpose()? })
 }
 
 pub fn percentile(text: &str) -> Result<f64, String> {

@@ -287,13 +287,13 @@ impl Volume {
             }
             headers = Some(own);
         }
-        let index = |cell: [usize; 2]| {
+        let index_of = |cell: [usize; 2]| {
             let [x, y] = finer.place(cell);
             layout.as_ref().map_or(Some((x * ny + y) as u64), |layout| {
                 Some(layout.scratch_indices[[x, y]]).filter(|&index| index != ABSENT).map(u64::from)
             })
         };
-        self.copy_samples(&file, index, folder, runtime)?;
+        self.copy_samples(&file, index_of, folder, runtime)?;
 
         let kind = headers
             .as_ref()
@@ -316,17 +316,17 @@ impl Volume {
         })
     }
 
-    /// Copies each trace to the `index` of its cell in `file`: byte for byte, where both have headers.
+    /// Copies each trace to the index in `file` that `index_of` gives its cell: byte for byte, where both have headers.
     fn copy_samples(
         &self,
         file: &TraceFile,
-        index: impl Fn([usize; 2]) -> Option<u64>,
+        index_of: impl Fn([usize; 2]) -> Option<u64>,
         folder: &Path,
         runtime: &Runtime,
     ) -> Result<()> {
         if let Store::Traces { file: own, headers: Some(headers), .. } = &self.store {
             for (cell, trace) in headers.geometry.trace_cells().zip(0..) {
-                let Some(index) = cell.and_then(&index) else { continue };
+                let Some(index) = cell.and_then(&index_of) else { continue };
                 let (from, samples) = own.samples_of(trace);
                 file.disk.write(
                     file.samples_of(index).0,
@@ -342,7 +342,7 @@ impl Volume {
             runtime.monitor.report(0.0)?;
             let cells = block[0].clone().flat_map(|x| block[1].clone().map(move |y| [x, y]));
             for (cell, samples) in cells.zip(flat(&source.read(&block)?).chunks(nt)) {
-                if let Some(index) = index(cell) {
+                if let Some(index) = index_of(cell) {
                     file.write_trace(index, samples)?;
                 }
             }

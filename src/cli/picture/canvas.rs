@@ -15,15 +15,15 @@ pub struct Canvas {
 }
 
 /// Collects the pixels of a text.
-struct Dots(Vec<Point>);
+struct TextPixels(Vec<Point>);
 
-impl OriginDimensions for Dots {
+impl OriginDimensions for TextPixels {
     fn size(&self) -> Size {
         Size::new(1 << 14, 1 << 14)
     }
 }
 
-impl DrawTarget for Dots {
+impl DrawTarget for TextPixels {
     type Color = BinaryColor;
     type Error = std::convert::Infallible;
 
@@ -60,11 +60,12 @@ impl Canvas {
         }
     }
 
+    /// Fills a rectangle with ink.
     pub fn mark(&mut self, corner: [usize; 2], size: [usize; 2]) {
         self.paint(corner, size, |_, _| INK);
     }
 
-    /// A faint line of a graph's grid.
+    /// Draws a faint line of a graph's grid.
     pub fn rule(&mut self, corner: [usize; 2], size: [usize; 2]) {
         self.paint(corner, size, |_, _| [225; 3]);
     }
@@ -80,13 +81,14 @@ impl Canvas {
     ) {
         const DASH: usize = 6;
         // A line that leaves the panel by far is drawn more coarsely.
-        const MOST_STEPS: f64 = 1e5;
+        const MAX_STEPS: f64 = 1e5;
         let mut drawn = 0;
         for pair in points.windows(2).filter(|pair| pair.as_flattened().iter().all(|x| x.is_finite())) {
-            let steps =
-                (pair[1][0] - pair[0][0]).hypot(pair[1][1] - pair[0][1]).ceil().clamp(1.0, MOST_STEPS);
+            let from = pair[0];
+            let to = pair[1];
+            let steps = (to[0] - from[0]).hypot(to[1] - from[1]).ceil().clamp(1.0, MAX_STEPS);
             for step in 0..=steps as usize {
-                let at = [0, 1].map(|c| pair[0][c] + (pair[1][c] - pair[0][c]) * step as f64 / steps);
+                let at = [0, 1].map(|c| from[c] + (to[c] - from[c]) * step as f64 / steps);
                 drawn += 1;
                 if (0..2).all(|c| (0.0..size[c] as f64 - 1.0).contains(&at[c]))
                     && !(dashed && drawn / DASH % 2 == 1)
@@ -97,7 +99,7 @@ impl Canvas {
         }
     }
 
-    /// A framed rectangle.
+    /// Draws a framed rectangle, whose pixels `colour` gives.
     pub fn fill(&mut self, corner: [usize; 2], size: [usize; 2], colour: impl Fn(usize, usize) -> Colour) {
         self.mark(corner.map(|at| at - 1), size.map(|side| side + 2));
         self.paint(corner, size, colour);
@@ -112,16 +114,16 @@ impl Canvas {
         upright: bool,
     ) {
         let style = TextStyleBuilder::new().alignment(alignment).baseline(Baseline::Middle).build();
-        let mut dots = Dots(Vec::new());
+        let mut text_pixels = TextPixels(Vec::new());
         let Ok(_) = Text::with_text_style(
             &text.replace('\n', " "),
             Point::zero(),
             MonoTextStyle::new(font, BinaryColor::On),
             style,
         )
-        .draw(&mut dots);
-        for dot in dots.0 {
-            let (across, down) = if upright { (dot.y, -dot.x) } else { (dot.x, dot.y) };
+        .draw(&mut text_pixels);
+        for pixel in text_pixels.0 {
+            let (across, down) = if upright { (pixel.y, -pixel.x) } else { (pixel.x, pixel.y) };
             self.set(x.wrapping_add_signed(across as isize), y.wrapping_add_signed(down as isize), INK);
         }
     }
@@ -134,6 +136,7 @@ impl Canvas {
         self.write(text, &FONT_7X13, alignment, at, false);
     }
 
+    /// Writes text that runs from bottom to top.
     pub fn upright_text(&mut self, text: &str, at: [usize; 2]) {
         self.write(text, &FONT_7X13, Alignment::Center, at, true);
     }

@@ -6,18 +6,20 @@ use canvas::{Canvas, Colour};
 use embedded_graphics::text::Alignment::{Center, Left, Right};
 use ndarray::{Array2, ArrayView3};
 
-/// Pixels around a panel, for its labels.
+/// The margins around a panel in pixels, for its labels.
 const LEFT: usize = 84;
 const ABOVE: usize = 34;
 const BELOW: usize = 42;
-const BAR: usize = 120;
+/// The width of the colour bar with its labels, and the height of the heading, in pixels.
+const COLOUR_BAR: usize = 120;
+const HEADING: usize = 30;
 
 /// An axis's name, and its values at the first and the last sample.
 #[derive(Clone)]
 pub struct Scale {
     pub name: String,
     pub ends: [f64; 2],
-    /// Its value at every sample, if those are not evenly spaced.
+    /// The axis's value at every sample, if those are not evenly spaced. Otherwise it is empty.
     pub uneven: Vec<f64>,
 }
 
@@ -30,10 +32,11 @@ impl Scale {
         Self { name: name.into(), ends, uneven: Vec::new() }
     }
 
-    /// An axis with these values, of which there is at least one.
+    /// Returns an axis with these values, of which there is at least one.
     pub fn of(name: &str, values: Vec<f64>) -> Self {
         let ends = [values[0], values[values.len() - 1]];
         let step = (ends[1] - ends[0]) / (values.len() - 1).max(1) as f64;
+        // Values that stray from a straight line by up to 0.3 of a step are drawn as even.
         let is_even = values
             .iter()
             .zip(0..)
@@ -41,25 +44,26 @@ impl Scale {
         Self { name: name.into(), ends, uneven: if is_even { Vec::new() } else { values } }
     }
 
-    /// The value at this share of the way from the first sample to the last.
-    pub fn at(&self, share: f64) -> f64 {
-        let nearest = (share * self.uneven.len().saturating_sub(1) as f64).round() as usize;
-        self.uneven.get(nearest).copied().unwrap_or(self.ends[0] + share * (self.ends[1] - self.ends[0]))
+    /// Returns the value at this fraction of the way from the first sample to the last.
+    pub fn at(&self, fraction: f64) -> f64 {
+        let nearest = (fraction * self.uneven.len().saturating_sub(1) as f64).round() as usize;
+        self.uneven.get(nearest).copied().unwrap_or(self.ends[0] + fraction * (self.ends[1] - self.ends[0]))
     }
 
-    /// At most about `most` values to show, each with its share of the way.
-    fn ticks(&self, most: usize) -> Vec<(f64, f64)> {
+    /// Returns at most about `max_count` ticks, each as its fraction of the way and its value.
+    fn ticks(&self, max_count: usize) -> Vec<(f64, f64)> {
         if self.uneven.is_empty() {
-            return ticks(self.ends, most);
+            return ticks(self.ends, max_count);
         }
         let last = self.uneven.len() - 1;
         (0..=last)
-            .step_by(last.div_ceil(most).max(1))
+            .step_by(last.div_ceil(max_count).max(1))
             .map(|n| (n as f64 / last as f64, self.uneven[n]))
             .collect()
     }
 }
 
+/// One image or graph of a figure, with its axes.
 pub struct Panel {
     pub title: String,
     /// The first axis runs across, and the second down. NaN is drawn as no data.
@@ -73,7 +77,7 @@ impl Panel {
         Self { title, values, scales, curves: Vec::new() }
     }
 
-    /// One curve on a blank ground.
+    /// Returns a panel that shows one curve on a blank ground.
     pub fn graph(title: String, scales: [Scale; 2], points: Vec<[f64; 2]>) -> Self {
         Self {
             title,
@@ -104,13 +108,14 @@ pub enum Colours {
     Labels,
 }
 
+/// Panels side by side, which share one colour bar.
 pub struct Row {
     pub panels: Vec<Panel>,
     pub colours: Colours,
 }
 
-/// The slices of a cube of `shape` through `at` that are worth drawing. `read` gives the plane at
-/// an index of an axis.
+/// Returns the slices of a cube of `shape` through `at` that are worth drawing. `read` gives the plane at an index of
+/// an axis.
 pub fn slices<E>(
     name: &str,
     shape: [usize; 3],
@@ -137,7 +142,7 @@ pub fn slices<E>(
     axes.into_iter().map(panel).collect()
 }
 
-/// [`slices`] of a cube in memory, whose axes are counted in samples.
+/// Returns the [`slices`] of a cube in memory, whose axes are counted in samples.
 pub fn cube_slices(name: &str, cube: ArrayView3<'_, f32>, axes: [&str; 3], at: [usize; 3]) -> Vec<Panel> {
     let scales = std::array::from_fn(|c| Scale::index(axes[c], cube.shape()[c]));
     let read = |axis: usize, index: usize| {
@@ -147,10 +152,10 @@ pub fn cube_slices(name: &str, cube: ArrayView3<'_, f32>, axes: [&str; 3], at: [
     panels
 }
 
-/// The `percent` percentile of `measure` over the samples that are neither zero nor NaN.
+/// Returns the `percent` percentile of `measure` over the samples that are neither zero nor NaN.
 pub fn percentile(panels: &[Panel], percent: f64, measure: fn(f32) -> f32) -> Option<f32> {
-    // A sample of this many is enough.
-    const MOST: usize = 1 << 18;
+    // The percentile is estimated from about this many samples.
+    const MAX_SAMPLES: usize = 1 << 18;
     let live = || {
         panels
             .iter()
@@ -161,12 +166,12 @@ pub fn percentile(panels: &[Panel], percent: f64, measure: fn(f32) -> f32) -> Op
     if percent >= 100.0 {
         return live().reduce(f32::max);
     }
-    let mut values: Vec<f32> = live().step_by((live().count() / MOST) | 1).collect();
+    let mut values: Vec<f32> = live().step_by((live().count() / MAX_SAMPLES) | 1).collect();
     let rank = (values.len() as f64 * percent / 100.0) as usize;
     (rank < values.len()).then(|| *values.select_nth_unstable_by(rank, f32::total_cmp).1)
 }
 
-/// The magnitude that a hundredth of the samples that are not zero exceed.
+/// Returns the 99th percentile of the magnitudes that are not zero.
 pub fn clip(panels: &[Panel]) -> f32 {
     percentile(panels, 99.0, f32::abs).unwrap_or(1.0)
 }
@@ -182,18 +187,18 @@ fn label(value: f64) -> String {
     }
 }
 
-/// Round values between `ends`, each with its share of the way from the first.
-fn ticks([first, last]: [f64; 2], most: usize) -> Vec<(f64, f64)> {
+/// Returns round values from `first` to `last`, each after its fraction of the way.
+fn ticks([first, last]: [f64; 2], max_count: usize) -> Vec<(f64, f64)> {
     let low = first.min(last);
     let high = first.max(last);
     if low == high {
         return vec![(0.5, low)];
     }
-    let power = 10f64.powf(((high - low) / most as f64).log10().floor());
+    let power = 10f64.powf(((high - low) / max_count as f64).log10().floor());
     let step = [1.0, 2.0, 5.0, 10.0]
         .map(|factor| factor * power)
         .into_iter()
-        .find(|step| (high - low) / step <= most as f64)
+        .find(|step| (high - low) / step <= max_count as f64)
         .unwrap_or(high - low);
     let step = if first.fract() == 0.0 && last.fract() == 0.0 && low >= 0.0 { step.max(1.0) } else { step };
     ((low / step).ceil() as i64..=(high / step).floor() as i64)
@@ -215,9 +220,10 @@ impl Colours {
             [250.0, 235.0, 50.0],
         ];
         const NO_DATA: Colour = [222; 3];
-        let (stops, share) = match self {
+        let (stops, fraction) = match self {
             _ if value.is_nan() => return NO_DATA,
             Self::Labels => {
+                // A multiplicative hash gives neighbouring labels unlike colours, none of them near black.
                 return [0, 8, 16].map(|shift| {
                     70 + (((value as u32 + 1).wrapping_mul(0x9e37_79b9) >> (shift + 7)) % 180) as u8
                 });
@@ -225,14 +231,14 @@ impl Colours {
             Self::Seismic(clip) | Self::Density(clip) => (SIGNED, 0.5 + 0.5 * value / clip),
             Self::Range(low, high) => (RISING, (value - low) / (high - low).max(f32::MIN_POSITIVE)),
         };
-        let place = 4.0 * share.clamp(0.0, 1.0);
+        let place = 4.0 * fraction.clamp(0.0, 1.0);
         let stop = (place as usize).min(3);
         [0, 1, 2]
             .map(|c| (stops[stop][c] + (place - stop as f32) * (stops[stop + 1][c] - stops[stop][c])) as u8)
     }
 }
 
-/// The value of a panel at a place between its samples.
+/// Interpolates the value of a panel between its samples.
 fn value_at(values: &Array2<f32>, colours: Colours, [x, y]: [f32; 2]) -> f32 {
     // Where traces are fewer than this, each should show as itself.
     const FEW_TRACES: usize = 130;
@@ -266,10 +272,11 @@ fn draw_panel(
             colours.of(value_at(&panel.values, colours, [place(x, across, width), place(y, down, height)]))
         }
     });
-    let pixel =
-        |share: f64, len: usize, pixels: usize| (share * (len - 1) as f64 + 0.5) / len as f64 * pixels as f64;
-    for (share, value) in panel.scales[0].ticks(width / 64) {
-        let x = left + pixel(share, across, width) as usize;
+    let pixel = |fraction: f64, len: usize, pixels: usize| {
+        (fraction * (len - 1) as f64 + 0.5) / len as f64 * pixels as f64
+    };
+    for (fraction, value) in panel.scales[0].ticks(width / 64) {
+        let x = left + pixel(fraction, across, width) as usize;
         if panel.values.is_empty() {
             canvas.rule([x, top], [1, height]);
         }
@@ -277,8 +284,8 @@ fn draw_panel(
         canvas.text(&label(value), [x, top + height + 13], Center);
     }
     let mut widest = 0;
-    for (share, value) in panel.scales[1].ticks(height / 48) {
-        let y = top + pixel(share, down, height) as usize;
+    for (fraction, value) in panel.scales[1].ticks(height / 48) {
+        let y = top + pixel(fraction, down, height) as usize;
         if panel.values.is_empty() {
             canvas.rule([left, y], [width, 1]);
         }
@@ -287,12 +294,12 @@ fn draw_panel(
         canvas.text(&label(value), [left - 8, y], Right);
     }
     for Curve { points, colour, dashed } in &panel.curves {
-        let share = |point: &[f64; 2], c: usize| {
+        let fraction = |point: &[f64; 2], c: usize| {
             (point[c] - panel.scales[c].ends[0]) / (panel.scales[c].ends[1] - panel.scales[c].ends[0])
         };
         let pixels: Vec<[f64; 2]> = points
             .iter()
-            .map(|point| [pixel(share(point, 0), across, width), pixel(share(point, 1), down, height)])
+            .map(|point| [pixel(fraction(point, 0), across, width), pixel(fraction(point, 1), down, height)])
             .collect();
         canvas.line([left, top], [width, height], &pixels, *colour, *dashed);
     }
@@ -301,46 +308,52 @@ fn draw_panel(
     canvas.upright_text(&panel.scales[1].name, [left - 22 - 7 * widest.min(7), top + height / 2]);
 }
 
-/// The PNG of a figure.
+/// Draws the colour bar of a row, if its colours stand for values.
+fn draw_colour_bar(
+    canvas: &mut Canvas,
+    Row { panels, colours }: &Row,
+    [left, top]: [usize; 2],
+    height: usize,
+) {
+    let [high, low] = match *colours {
+        _ if panels.iter().all(|panel| panel.values.is_empty()) => return,
+        Colours::Seismic(clip) => [clip, -clip],
+        Colours::Density(max) => [max, 0.0],
+        Colours::Range(low, high) => [high, low],
+        Colours::Labels => return,
+    };
+    // The ends are halved first, so that their difference cannot overflow.
+    canvas.fill([left, top], [16, height], |_, y| {
+        colours.of(high + (low / 2.0 - high / 2.0) * (2.0 * y as f32 / height as f32))
+    });
+    for (fraction, value) in ticks([high.into(), low.into()], 6) {
+        let y = top + (fraction * height as f64) as usize;
+        canvas.mark([left + 16, y], [5, 1]);
+        canvas.text(&label(value), [left + 25, y], Left);
+    }
+}
+
+/// Returns a figure as PNG.
 pub fn draw(title: &str, rows: &[Row]) -> Vec<u8> {
     let columns = rows.iter().map(|row| row.panels.len()).max().unwrap_or(1);
-    let [width, height] = if columns > 1 {
-        [340, if rows.len() > 2 { 260 } else { 340 }]
-    } else {
-        [
-            900,
-            if rows.len() > 2 {
-                280
-            } else if rows.len() > 1 {
-                320
-            } else {
-                600
-            },
-        ]
+    // A panel has fewer pixels the more panels there are.
+    let [width, height] = match (columns, rows.len()) {
+        (2.., 3..) => [340, 260],
+        (2.., _) => [340, 340],
+        (_, 3..) => [900, 280],
+        (_, 2) => [900, 320],
+        _ => [900, 600],
     };
-    let mut canvas = Canvas::new(columns * (LEFT + width) + BAR, 30 + rows.len() * (ABOVE + height + BELOW));
+    let row_height = ABOVE + height + BELOW;
+    let mut canvas = Canvas::new(columns * (LEFT + width) + COLOUR_BAR, HEADING + rows.len() * row_height);
     canvas.heading(title);
-    for (n, Row { panels, colours }) in rows.iter().enumerate() {
-        let top = 30 + ABOVE + n * (ABOVE + height + BELOW);
-        let left = columns * (LEFT + width) + 22;
-        for (column, panel) in panels.iter().enumerate() {
-            draw_panel(&mut canvas, panel, *colours, [LEFT + column * (LEFT + width), top], [width, height]);
+    for (n, row) in rows.iter().enumerate() {
+        let top = HEADING + ABOVE + n * row_height;
+        for (column, panel) in row.panels.iter().enumerate() {
+            let left = LEFT + column * (LEFT + width);
+            draw_panel(&mut canvas, panel, row.colours, [left, top], [width, height]);
         }
-        let [high, low] = match *colours {
-            _ if panels.iter().all(|panel| panel.values.is_empty()) => continue,
-            Colours::Seismic(clip) => [clip, -clip],
-            Colours::Density(most) => [most, 0.0],
-            Colours::Range(low, high) => [high, low],
-            Colours::Labels => continue,
-        };
-        canvas.fill([left, top], [16, height], |_, y| {
-            colours.of(high + (low / 2.0 - high / 2.0) * (2.0 * y as f32 / height as f32))
-        });
-        for (share, value) in ticks([high.into(), low.into()], 6) {
-            let y = top + (share * height as f64) as usize;
-            canvas.mark([left + 16, y], [5, 1]);
-            canvas.text(&label(value), [left + 25, y], Left);
-        }
+        draw_colour_bar(&mut canvas, row, [columns * (LEFT + width) + 22, top], height);
     }
     canvas.png()
 }

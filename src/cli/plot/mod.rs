@@ -10,7 +10,7 @@ use super::args::{Subject, View};
 use super::context::{Context, per_axis};
 use super::picture::draw;
 use super::terminal::dims;
-use super::values::Numbers;
+use super::values::NumberList;
 use crate::error::require;
 use crate::{DipFilter, Error, Output, Plan, Result, Volume};
 use std::path::{Path, PathBuf};
@@ -26,7 +26,7 @@ pub struct PlotSettings<'a> {
     pub keep: f64,
 }
 
-/// The output for a picture of `inputs`.
+/// Returns the output for a picture of `inputs`.
 pub fn target(context: &Context<'_>, path: &Path, inputs: &[&Volume]) -> Result<Output> {
     let output = context.output(path);
     output.check(inputs)?;
@@ -38,7 +38,8 @@ fn name(path: &Path) -> String {
     path.file_name().unwrap_or_default().to_string_lossy().into()
 }
 
-fn place(volume: &Volume, at: Option<&Numbers>) -> Result<[usize; 3]> {
+/// Returns the sample that `--at` names, or else the middle one.
+fn chosen_sample(volume: &Volume, at: Option<&NumberList>) -> Result<[usize; 3]> {
     let shape = volume.shape();
     let at = at.map_or(Ok(shape.map(|len| len / 2)), |at| per_axis(&at.0, 0, volume, "--at"))?;
     let outside = || {
@@ -50,16 +51,17 @@ fn place(volume: &Volume, at: Option<&Numbers>) -> Result<[usize; 3]> {
     if (0..3).all(|c| at[c] < shape[c]) { Ok(at) } else { Err(outside()) }
 }
 
-/// Two volumes on one colour scale, their difference on its own, and the SNR against time.
+/// Draws two volumes on one colour scale, their difference on its own, and the SNR against time.
 pub fn comparison(volumes: [&Volume; 2], paths: [&PathBuf; 2], view: &View, words: &str) -> Result<Vec<u8>> {
-    let rows = sections::compared(volumes, place(volumes[0], view.at.as_ref())?, view)?;
+    let rows = sections::compared(volumes, chosen_sample(volumes[0], view.at.as_ref())?, view)?;
     Ok(draw(&format!("A: {}, B: {}; {words}", name(paths[0]), name(paths[1])), &rows))
 }
 
+/// Draws what `--show` asks for, and returns it as PNG.
 pub fn subject(volume: &Volume, path: &Path, settings: &PlotSettings<'_>) -> Result<Vec<u8>> {
     let message = "a filter is drawn on the f-k spectrum alone; pass --show fk";
     require(settings.filter.is_none() || matches!(settings.show, Subject::Fk), message)?;
-    let at = place(volume, settings.view.at.as_ref())?;
+    let at = chosen_sample(volume, settings.view.at.as_ref())?;
     let plan = || Plan::builder(volume.shape()).runtime(volume.runtime.clone()).build();
     let title = name(path) + gain::words(settings.view.gain);
     let (title, rows) = match settings.show {

@@ -8,30 +8,30 @@ use crate::{BoxInfo, Complex32, Error, Plan, Result, Volume};
 use ndarray::{Array2, Axis};
 use std::array::from_fn;
 
-/// The box whose window is largest at wave vector `k`.
+/// Returns the box whose window is largest at wave vector `k`. It finds the shell, the ring, and then the sector.
 fn box_at(boxes: &[BoxInfo], k: [f64; 3]) -> usize {
     let radius = k.iter().map(|k| k * k).sum::<f64>().sqrt();
-    let scale = boxes.iter().rfind(|b| b.band().start <= radius).map_or(0, BoxInfo::scale);
+    let scale = boxes.iter().rfind(|info| info.band().start <= radius).map_or(0, BoxInfo::scale);
     let shell = || {
         boxes
             .iter()
             .enumerate()
-            .skip(boxes.partition_point(|b| b.scale() < scale))
-            .take_while(|(_, b)| b.scale() == scale)
+            .skip(boxes.partition_point(|info| info.scale() < scale))
+            .take_while(|(_, info)| info.scale() == scale)
     };
-    let along = |b: &BoxInfo| (0..3).map(|c| b.direction()[c] * k[c]).sum::<f64>().abs();
+    let along = |info: &BoxInfo| (0..3).map(|c| info.direction()[c] * k[c]).sum::<f64>().abs();
     let dip = shell().next().map_or(0.0, |(_, cap)| (along(cap) / radius).min(1.0).acos().to_degrees());
-    let ring = shell().map(|(_, b)| b.dip()).min_by(|a, b| (a - dip).abs().total_cmp(&(b - dip).abs()));
+    let ring = shell().map(|(_, info)| info.dip()).min_by(|a, b| (a - dip).abs().total_cmp(&(b - dip).abs()));
     shell()
-        .filter(|(_, b)| Some(b.dip()) == ring)
-        .map(|(n, b)| (along(b), n))
-        .max_by(|a, b| a.0.total_cmp(&b.0))
-        .map_or(0, |best| best.1)
+        .filter(|(_, info)| Some(info.dip()) == ring)
+        .map(|(n, info)| (along(info), n))
+        .max_by(|(a, _), (b, _)| a.total_cmp(b))
+        .map_or(0, |(_, n)| n)
 }
 
-/// Planes through the spectrum, with `value` of the box at each point.
+/// Returns planes through the spectrum, with `value` of the box at each point.
 fn spectrum_slices(plan: &Plan, value: impl Fn(usize) -> f32) -> Vec<Panel> {
-    // One more than a panel's pixels, and odd, so that zero is a point.
+    // This is one more than a panel's pixels, and odd, so that zero is a point.
     const POINTS: usize = 341;
     let shape = plan.shape().map(|len| if len > 1 { POINTS } else { 1 });
     let scales = ["k1", "k2", "frequency"].map(|name| Scale::even(name, [-0.5, 0.5]));
@@ -49,6 +49,7 @@ fn spectrum_slices(plan: &Plan, value: impl Fn(usize) -> f32) -> Vec<Panel> {
     slices("", shape, &scales, [POINTS / 2, POINTS / 2, 7 * POINTS / 10], plane).unwrap_or_default()
 }
 
+/// Shows where the largest coefficients lie, in space and in the spectrum. `keep` is their number for each sample.
 pub fn coefficients(plan: &Plan, volume: &Volume, keep: f64) -> Result<Vec<Row>> {
     if !(keep > 0.0 && keep <= 1.0) {
         return Err(Error::InvalidArgument("--keep must be above 0 and at most 1".into()));
@@ -60,8 +61,8 @@ pub fn coefficients(plan: &Plan, volume: &Volume, keep: f64) -> Result<Vec<Row>>
     coefficients.keep_largest((keep * cube.len() as f64).ceil() as usize);
     let bins = shape.map(|len| len.min(32));
     let mut counts = ndarray::Array3::<f32>::zeros(bins);
-    let mut shares = Vec::new();
-    for (n, b) in plan.boxes().iter().enumerate() {
+    let mut percentages = Vec::new();
+    for (n, info) in plan.boxes().iter().enumerate() {
         let kept: Vec<_> = coefficients
             .view(n)
             .iter()
@@ -71,42 +72,43 @@ pub fn coefficients(plan: &Plan, volume: &Volume, keep: f64) -> Result<Vec<Row>>
             .collect();
         let inside =
             |position: &[f64; 3]| (0..3).all(|c| (-0.5..shape[c] as f64 - 0.5).contains(&position[c]));
-        for position in kept.iter().map(|&at| b.position(at.into())).filter(inside) {
+        for position in kept.iter().map(|&at| info.position(at.into())).filter(inside) {
             counts[from_fn::<_, 3, _>(|c| {
                 (((position[c] + 0.5) * bins[c] as f64 / shape[c] as f64) as usize).min(bins[c] - 1)
             })] += 1.0;
         }
-        shares.push(100.0 * kept.len() as f32 / b.range().len() as f32);
+        percentages.push(100.0 * kept.len() as f32 / info.range().len() as f32);
     }
-    let mut places = slices("", bins, &from_fn(|c| Scale::index(AXES[c], shape[c])), [0; 3], |axis, _| {
-        Ok::<_, Error>(counts.sum_axis(Axis(axis)))
-    })?;
-    for panel in places.iter_mut() {
+    let mut positions =
+        slices("", bins, &from_fn(|c| Scale::index(AXES[c], shape[c])), [0; 3], |axis, _| {
+            Ok::<_, Error>(counts.sum_axis(Axis(axis)))
+        })?;
+    for panel in positions.iter_mut() {
         panel.title = "their number along the line of sight".into();
     }
-    let mut boxes = spectrum_slices(plan, |n| shares[n]);
+    let mut boxes = spectrum_slices(plan, |n| percentages[n]);
     boxes.iter_mut().for_each(|panel| panel.title = format!("percent of each box  {}", panel.title));
-    Ok([places, boxes].map(|panels| Row { colours: Colours::Density(clip(&panels)), panels }).into())
+    Ok([positions, boxes].map(|panels| Row { colours: Colours::Density(clip(&panels)), panels }).into())
 }
 
 pub fn tiling(plan: &Plan) -> Row {
     Row { panels: spectrum_slices(plan, |n| n as f32), colours: Colours::Labels }
 }
 
-/// The title and the slices through `at` of a packet of box `index`, or of a dipping box of middle scale.
+/// Returns the title and the slices through `at` of a packet of box `index`, or of a dipping box of middle scale.
 pub fn packet(plan: &Plan, index: Option<usize>, at: [usize; 3]) -> Result<(String, Row)> {
-    const USUAL: [f64; 3] = [0.07, 0.06, 0.12];
+    const DEFAULT_WAVE_VECTOR: [f64; 3] = [0.07, 0.06, 0.12];
     let n = index.unwrap_or_else(|| {
-        box_at(plan.boxes(), from_fn(|c| if plan.shape()[c] > 1 { USUAL[c] } else { 0.0 }))
+        box_at(plan.boxes(), from_fn(|c| if plan.shape()[c] > 1 { DEFAULT_WAVE_VECTOR[c] } else { 0.0 }))
     });
     let packet = plan.packet(n, [0; 3])?;
-    let b = &plan.boxes()[n];
+    let info = &plan.boxes()[n];
     let title = format!(
         "A packet of box {n}: {:.3} to {:.3} cycles a sample, dip {:.0}, azimuth {:.0}",
-        b.band().start,
-        b.band().end,
-        b.dip(),
-        b.azimuth()
+        info.band().start,
+        info.band().end,
+        info.dip(),
+        info.azimuth()
     );
     let peak = packet.fold(0.0, |peak: f32, sample| peak.max(sample.abs()));
     Ok((title, Row { panels: cube_slices("", packet.view(), AXES, at), colours: Colours::Seismic(peak) }))

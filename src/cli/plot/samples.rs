@@ -10,34 +10,35 @@ use crate::volume::{Content, MARGIN, Panel, Panels, Positions};
 use crate::{Error, Result, Volume};
 use ndarray::{Array2, Axis};
 
-/// What drawing takes besides the planes: the canvas, the PNG, and a block that is being read.
-const DRAWING: u64 = OVERHEAD + (10 << 20);
+/// The memory that drawing takes besides the planes: the canvas, the PNG, and a block that is being read.
+const DRAWING_BYTES: u64 = OVERHEAD + (10 << 20);
 /// The samples in such a block.
-const BLOCK: usize = 1 << 18;
+const BLOCK_LEN: usize = 1 << 18;
 
 /// The panel of a volume that holds a chosen sample.
-pub struct Window<'a> {
+pub struct PanelView<'a> {
     pub volume: &'a Volume,
     pub panel: Panel<'a>,
-    /// That sample, in the panel.
+    /// The chosen sample's indices in the panel.
     pub at: [usize; 3],
 }
 
-/// Runs `read` on the panel around `at`. It gives its search the planes that it has read, and runs
-/// again if those have nulls. The planes take `bytes`.
-pub fn look<T>(
+/// Runs `read` on the panel around `at`, within a budget that allows `bytes` for the planes. `read` passes its planes
+/// to the search for nulls, and runs again if that finds any.
+pub fn read_around<T>(
     volume: &Volume,
     at: [usize; 3],
     gathers: bool,
     bytes: u64,
-    read: impl Fn(&Window<'_>, &mut NullSearch) -> Result<T>,
+    read: impl Fn(&PanelView<'_>, &mut NullSearch) -> Result<T>,
 ) -> Result<T> {
     let mut content = Content::of(volume, &volume.runtime)?;
     let positions = if volume.headers()?.is_some() { Positions::memory(volume.shape()) } else { 0 };
-    volume.runtime.check_budget(DRAWING + bytes + volume.held() + content.held() + positions)?;
+    volume.runtime.check_budget(DRAWING_BYTES + bytes + volume.held() + content.held() + positions)?;
     let result = content.find_nulls(volume.options.null, |content, search| {
-        let nearest =
-            |places: &[usize], to: usize| places.partition_point(|&place| place < to).min(places.len() - 1);
+        let nearest = |indices: &[usize], to: usize| {
+            indices.partition_point(|&index| index < to).min(indices.len() - 1)
+        };
         let distance = |panel: &Panel<'_>| {
             (
                 panel.rows[nearest(&panel.rows, at[0])].abs_diff(at[0]),
@@ -49,7 +50,7 @@ pub fn look<T>(
             Error::Geometry("the file has no seismic trace to draw; check byte 29 of its headers".into())
         })?;
         let at = [nearest(&panel.rows, at[0]), nearest(&panel.columns, at[1]), at[2]];
-        read(&Window { volume, panel, at }, search)
+        read(&PanelView { volume, panel, at }, search)
     })?;
     if !content.nulls.is_empty() {
         Content::warn_of_nulls(volume, &content.nulls, volume.options.null);
@@ -67,24 +68,24 @@ pub fn search_plane(search: &mut NullSearch, plane: &Array2<f32>) {
     }
 }
 
-impl Window<'_> {
-    /// The plane of `source` that is `region` of the panel, which is one sample thick along `axis`.
-    /// It has every so many samples, to at most `most` along each side.
+impl PanelView<'_> {
+    /// Reads the plane of `source` that is `region` of the panel, which is one sample thick along `axis`. The plane is
+    /// decimated to at most `max_side` samples along each side.
     pub fn plane(
         &self,
         source: &dyn Source,
         region: &Region,
         axis: usize,
-        most: usize,
+        max_side: usize,
     ) -> Result<Array2<f32>> {
         let lens = sides(region);
-        let steps = lens.map(|len| len.div_ceil(most));
+        let steps = lens.map(|len| len.div_ceil(max_side));
         let mut plane = ndarray::Array3::zeros([0, 1, 2].map(|c| lens[c].div_ceil(steps[c])));
         // Each read of a .wpk file decodes whole segments, so it is read in as few as fit.
         let block_len = if self.volume.is_compressed() {
             self.volume.max_array_len(&self.volume.runtime, 16)?
         } else {
-            BLOCK
+            BLOCK_LEN
         };
         let mut block_sides = slab(lens, block_len / if axis == 2 { 2 * MARGIN } else { 1 });
         let along = usize::from(axis == 0);
@@ -94,7 +95,7 @@ impl Window<'_> {
         }
         for block in blocks(region, block_sides) {
             let kept = |c: usize| {
-                block[c].clone().filter(move |place| (place - region[c].start).is_multiple_of(steps[c]))
+                block[c].clone().filter(move |index| (index - region[c].start).is_multiple_of(steps[c]))
             };
             if (0..3).any(|c| kept(c).next().is_none()) {
                 continue;
@@ -108,13 +109,13 @@ impl Window<'_> {
         Ok(plane.index_axis_move(Axis(axis), 0))
     }
 
-    /// The panel's axes in the headers' terms, or else in samples.
+    /// Returns the panel's axes in the headers' terms, or else in samples.
     pub fn scales(&self) -> Result<[Scale; 3]> {
         let info = self.volume.info()?;
         let shape = self.panel.shape();
-        let lines = |c: usize, places: &[usize]| match &info.axes[c] {
+        let lines = |c: usize, indices: &[usize]| match &info.axes[c] {
             Some((name, values)) => {
-                Scale::of(name, places.iter().map(|&place| values[place] as f64).collect())
+                Scale::of(name, indices.iter().map(|&index| values[index] as f64).collect())
             }
             None => {
                 let name = if c == 1 && shape[0] == 1 {
@@ -124,7 +125,7 @@ impl Window<'_> {
                 } else {
                     AXES[c]
                 };
-                Scale::of(name, places.iter().map(|&place| place as f64).collect())
+                Scale::of(name, indices.iter().map(|&index| index as f64).collect())
             }
         };
         let last = match info.interval {
@@ -138,7 +139,7 @@ impl Window<'_> {
         Ok([lines(0, &self.panel.rows), lines(1, &self.panel.columns), last])
     }
 
-    /// The offsets along the gather, if it is one and they differ.
+    /// Returns the offsets along the gather, if it is one and they differ.
     pub fn offsets(&self) -> Result<Option<Scale>> {
         if self.volume.headers()?.is_none() || !self.volume.is_prestack()? && self.volume.shape()[0] > 1 {
             return Ok(None);
@@ -152,7 +153,7 @@ impl Window<'_> {
         }
         // An absent trace lies on the line through the two nearest that are there.
         for n in 0..offsets.len() {
-            let next = known.partition_point(|&place| place < n).clamp(1, known.len() - 1);
+            let next = known.partition_point(|&index| index < n).clamp(1, known.len() - 1);
             let [a, b] = [known[next - 1], known[next]];
             offsets[n] = offsets[a] + (offsets[b] - offsets[a]) * (n as f64 - a as f64) / (b - a) as f64;
         }

@@ -1,7 +1,7 @@
 //! Slices through the samples of one volume, or of two and their difference.
 
 use super::gain::levels;
-use super::samples::{Window, look, search_plane};
+use super::samples::{PanelView, read_around, search_plane};
 use crate::array::nulls::NullSearch;
 use crate::array::whole;
 use crate::cli::args::{Gain, View};
@@ -13,29 +13,34 @@ use ndarray::{Array2, Zip};
 
 /// The most samples along a side of a section that is drawn alone, and of a cube's three slices.
 /// That is up to twice as many as they have pixels.
-const ALONE: usize = 1200;
-const OF_THREE: usize = 680;
-/// The windows of time in which the SNR is measured.
-const WINDOWS: usize = 40;
+const MAX_SECTION_SIDE: usize = 1200;
+const MAX_SLICE_SIDE: usize = 680;
+/// The SNR is measured in this many time windows.
+const SNR_WINDOWS: usize = 40;
 
-fn most_samples(shape: [usize; 3]) -> usize {
-    if shape.contains(&1) { ALONE } else { OF_THREE }
+fn max_side(shape: [usize; 3]) -> usize {
+    if shape.contains(&1) { MAX_SECTION_SIDE } else { MAX_SLICE_SIDE }
 }
 
-/// The bytes of one set of slices.
+/// Returns the bytes of one set of slices.
 fn memory(shape: [usize; 3]) -> u64 {
-    let [x, y, t] = shape.map(|len| len.min(most_samples(shape)) as u64);
+    let [x, y, t] = shape.map(|len| len.min(max_side(shape)) as u64);
     4 * (x * y + y * t + x * t)
 }
 
-fn read(window: &Window<'_>, source: &dyn Source, name: &str, search: &mut NullSearch) -> Result<Vec<Panel>> {
-    let shape = window.panel.shape();
-    let mut panels = slices(name, shape, &window.scales()?, window.at, |axis, index| {
+fn read(
+    panel_view: &PanelView<'_>,
+    source: &dyn Source,
+    name: &str,
+    search: &mut NullSearch,
+) -> Result<Vec<Panel>> {
+    let shape = panel_view.panel.shape();
+    let mut panels = slices(name, shape, &panel_view.scales()?, panel_view.at, |axis, index| {
         let mut region = whole(shape);
         region[axis] = index..index + 1;
-        window.plane(source, &region, axis, most_samples(shape))
+        panel_view.plane(source, &region, axis, max_side(shape))
     })?;
-    if let Some(offsets) = window.offsets()?.filter(|_| shape[1] > 1 && shape[2] > 1) {
+    if let Some(offsets) = panel_view.offsets()?.filter(|_| shape[1] > 1 && shape[2] > 1) {
         panels[0].scales[0] = offsets;
     }
     for panel in &panels {
@@ -44,8 +49,8 @@ fn read(window: &Window<'_>, source: &dyn Source, name: &str, search: &mut NullS
     Ok(panels)
 }
 
-/// Of three slices the last is level, and has no traces.
-fn is_upright(n: usize) -> bool {
+/// Returns whether slice `n` shows traces. Of three slices, the last is a time slice.
+fn is_vertical(n: usize) -> bool {
     n < 2
 }
 
@@ -53,7 +58,7 @@ fn is_upright(n: usize) -> bool {
 fn apply_gain(sets: &mut [&mut Vec<Panel>], gain: Gain) {
     for n in 0..if gain == Gain::None { 0 } else { sets[0].len() } {
         let values = &sets[0][n].values;
-        let levels = if is_upright(n) {
+        let levels = if is_vertical(n) {
             levels(values, gain)
         } else {
             let all = values.flatten().insert_axis(ndarray::Axis(0)).to_owned();
@@ -65,7 +70,7 @@ fn apply_gain(sets: &mut [&mut Vec<Panel>], gain: Gain) {
     }
 }
 
-/// Data that lies on one side of zero, such as a velocity, gets a scale over its own range.
+/// Chooses the colour scale. Data that lies on one side of zero, such as a velocity, gets one over its own range.
 fn colours(panels: &[Panel], view: &View) -> Colours {
     let values = || panels.iter().flat_map(|panel| &panel.values);
     let one_sided = !values().any(|&value| value < 0.0) || !values().any(|&value| value > 0.0);
@@ -83,20 +88,20 @@ fn signed(panels: &[Panel], view: &View) -> Colours {
 
 pub fn of(volume: &Volume, at: [usize; 3], view: &View) -> Result<Row> {
     let bytes = memory(volume.shape()) * if view.gain == Gain::None { 1 } else { 2 };
-    let mut panels = look(volume, at, false, bytes, |window, search| {
+    let mut panels = read_around(volume, at, false, bytes, |panel_view, search| {
         // Traces that have to be sorted or aligned are read a line at a time.
-        let source = if window.panel.is_block {
+        let source = if panel_view.panel.is_block {
             volume.unstaged()
         } else {
             volume.staged(&std::env::temp_dir(), &volume.runtime)?
         };
-        read(window, &source, "", search)
+        read(panel_view, &source, "", search)
     })?;
     apply_gain(&mut [&mut panels], view.gain);
     Ok(Row { colours: colours(&panels, view), panels })
 }
 
-/// The SNR of an upright slice in windows of time.
+/// Returns a graph of the SNR of a vertical slice, in time windows.
 fn snr_against_time(reference: &Panel, difference: &Panel) -> Panel {
     let nt = reference.values.ncols();
     let energy = |panel: &Panel, times: std::ops::Range<usize>| {
@@ -105,11 +110,11 @@ fn snr_against_time(reference: &Panel, difference: &Panel) -> Panel {
     };
     let time = reference.scales[1].clone();
     let point = |times: std::ops::Range<usize>| {
-        let share = (times.start + times.end - 1) as f64 / (2 * nt - 2).max(1) as f64;
+        let fraction = (times.start + times.end - 1) as f64 / (2 * nt - 2).max(1) as f64;
         let snr = 10.0 * (energy(reference, times.clone()) / energy(difference, times)).log10();
-        [snr, time.ends[0] + share * (time.ends[1] - time.ends[0])]
+        [snr, time.ends[0] + fraction * (time.ends[1] - time.ends[0])]
     };
-    let points: Vec<[f64; 2]> = crate::array::pieces(nt, nt.div_ceil(WINDOWS)).map(point).collect();
+    let points: Vec<[f64; 2]> = crate::array::pieces(nt, nt.div_ceil(SNR_WINDOWS)).map(point).collect();
     let finite = || points.iter().map(|point| point[0]).filter(|snr| snr.is_finite());
     // Silence beside a little error has any SNR below zero, so the axis stops soon after it.
     let ends = [finite().fold(0.0, f64::min).max(-10.0).floor(), (finite().fold(9.0, f64::max) + 1.0).ceil()];
@@ -119,13 +124,13 @@ fn snr_against_time(reference: &Panel, difference: &Panel) -> Panel {
 }
 
 pub fn compared([a, b]: [&Volume; 2], at: [usize; 3], view: &View) -> Result<Vec<Row>> {
-    let [mut first, mut second] = look(a, at, false, 4 * memory(a.shape()), |window, search| {
-        let staged = !window.panel.is_block;
+    let [mut first, mut second] = read_around(a, at, false, 4 * memory(a.shape()), |panel_view, search| {
+        let staged = !panel_view.panel.is_block;
         let source = if staged { a.staged(&std::env::temp_dir(), &a.runtime)? } else { a.unstaged() };
-        let first = read(window, &source, "A", search)?;
+        let first = read(panel_view, &source, "A", search)?;
         Ok([
             first,
-            read(window, &Matched::new(a, b, staged)?, "B", &mut NullSearch::new(crate::Null::None)?)?,
+            read(panel_view, &Matched::new(a, b, staged)?, "B", &mut NullSearch::new(crate::Null::None)?)?,
         ])
     })?;
     let minus = |(a, b): (&Panel, &Panel)| {
@@ -137,16 +142,16 @@ pub fn compared([a, b]: [&Volume; 2], at: [usize; 3], view: &View) -> Result<Vec
         Panel::new(a.title.replacen('A', "A - B", 1), values, a.scales.clone())
     };
     let mut difference: Vec<Panel> = first.iter().zip(&second).map(minus).collect();
-    let upright =
-        first.iter().zip(&difference).enumerate().filter(|(n, _)| is_upright(*n) && a.shape()[2] > 1);
-    let graphs: Vec<Panel> = upright.map(|(_, (a, difference))| snr_against_time(a, difference)).collect();
+    let vertical =
+        first.iter().zip(&difference).enumerate().filter(|(n, _)| is_vertical(*n) && a.shape()[2] > 1);
+    let graphs: Vec<Panel> = vertical.map(|(_, (a, difference))| snr_against_time(a, difference)).collect();
     apply_gain(&mut [&mut first, &mut second, &mut difference], view.gain);
     let shared = colours(&first, view);
     let own = signed(&difference, view);
     let rows = [(first, shared), (second, shared), (difference, own), (graphs, own)];
     Ok(rows
         .into_iter()
-        .filter(|row| !row.0.is_empty())
+        .filter(|(panels, _)| !panels.is_empty())
         .map(|(panels, colours)| Row { panels, colours })
         .collect())
 }

@@ -1,4 +1,4 @@
-//! Running a call without the GIL, while Python still hears Ctrl-C and is told the progress.
+//! Runs a call without the GIL, while Python still handles Ctrl-C and receives the progress.
 
 use crate::errors::{exception, runtime_error};
 use crate::wording::in_keywords;
@@ -10,33 +10,33 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 use wavepackets::Warning;
 
-/// Between two looks at the signals: too short for a person to notice, and too long to slow other threads.
-const PAUSE: Duration = Duration::from_millis(50);
+/// The time between two checks for signals: too short for a person to notice, and too long to slow other threads.
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 const FORKED: &str = "wavepackets was used before this process was forked, and its threads do not survive that; \
     use multiprocessing.get_context(\"spawn\")";
 
-/// What a call and the thread that waits for it share.
+/// The progress, the cancellation and the warnings of a call, which it shares with the thread that waits for it.
 #[derive(Clone, Default)]
-pub struct Watch(Arc<State>);
+pub struct CallMonitor(Arc<SharedState>);
 
 #[derive(Default)]
-struct State {
-    /// The bits of the share that is done. They are ordered as the shares are.
+struct SharedState {
+    /// The bits of the fraction that is done. Positive floats are ordered as their bits are.
     done: AtomicU64,
     is_cancelled: AtomicBool,
     warnings: Mutex<Vec<String>>,
 }
 
-/// A forked child would wait for ever on the threads of its parent.
+/// Fails in a forked child, which would wait for ever on the threads of its parent.
 fn check_process() -> PyResult<()> {
     static FIRST_USER: OnceLock<u32> = OnceLock::new();
     let own = std::process::id();
     if *FIRST_USER.get_or_init(|| own) == own { Ok(()) } else { Err(runtime_error(FORKED)) }
 }
 
-impl Watch {
-    /// For [`wavepackets::Runtime::progress`].
+impl CallMonitor {
+    /// Returns a callback for [`wavepackets::Runtime::progress`].
     pub fn callback(&self) -> impl Fn(f64) -> ControlFlow<()> + Send + Sync + 'static {
         let state = self.0.clone();
         move |done| {
@@ -59,13 +59,14 @@ impl Watch {
         std::mem::take(&mut self.0.warnings.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
-    fn look(&self, py: Python<'_>, progress: Option<&Bound<'_, PyAny>>) -> PyResult<()> {
+    /// Lets Python handle its signals, and passes the progress on.
+    fn poll(&self, py: Python<'_>, progress: Option<&Bound<'_, PyAny>>) -> PyResult<()> {
         py.check_signals()?;
         let done = f64::from_bits(self.0.done.load(Relaxed));
         progress.map(|progress| progress.call1((done,))).transpose().map(drop)
     }
 
-    /// Runs `call` on another thread, since only this one can hear signals, and then gives its warnings.
+    /// Runs `call` on another thread, since only this one can handle signals, and then issues its warnings.
     pub fn run<T: Send>(
         &self,
         py: Python<'_>,
@@ -73,8 +74,9 @@ impl Watch {
         call: impl FnOnce() -> wavepackets::Result<T> + Send,
     ) -> PyResult<T> {
         check_process()?;
-        self.look(py, progress)?;
+        self.poll(py, progress)?;
         let result = std::thread::scope(|scope| {
+            // Nothing is ever sent. The channel closes when the worker ends, even by a panic.
             let (alive, mut ended) = channel::<()>();
             let worker = std::thread::Builder::new().spawn_scoped(scope, move || {
                 let _dropped_at_the_end = alive;
@@ -83,11 +85,11 @@ impl Watch {
             let mut interruption = Ok(());
             loop {
                 let waited;
-                (waited, ended) = py.detach(move || (ended.recv_timeout(PAUSE), ended));
+                (waited, ended) = py.detach(move || (ended.recv_timeout(POLL_INTERVAL), ended));
                 if waited != Err(RecvTimeoutError::Timeout) {
                     break;
                 }
-                interruption = interruption.and_then(|()| self.look(py, progress));
+                interruption = interruption.and_then(|()| self.poll(py, progress));
                 self.0.is_cancelled.store(interruption.is_err(), Relaxed);
             }
             let result = worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
