@@ -50,7 +50,7 @@ pub fn exact_format(volume: &Volume) -> Result<Option<SampleFormat>> {
 /// Returns the time or depth of every trace's first sample, unless they differ.
 pub fn common_delay(volume: &Volume) -> Result<Option<f64>> {
     let content = Content::of(volume, &volume.runtime)?;
-    Ok((content.spread == 0.0).then_some(content.usual.delay.into()))
+    Ok((content.delay_spread == 0.0).then_some(content.reference.delay.into()))
 }
 
 /// Runs [`Volume::read_region`] in blocks, between which `runtime` can cancel it.

@@ -1,7 +1,7 @@
 // This is step 3 of weighing. For each time it looks at the signal's power in a sample of the traces:
 //     levels = (the median, the 0.9 quantile).
 
-#include cells
+#include gates
 #include quantile
 
 @group(0) @binding(1) var<storage, read> sums: array<vec4f>;
@@ -13,7 +13,7 @@ fn count_below(limits: vec2u) -> vec2u {
     var counts = vec2u(0u);
     for (var n = 0u; n < params.shape.x * params.shape.y / params.sampling_step; n++) {
         let trace = n * params.sampling_step + n * ${SCATTER}u % params.sampling_step;
-        counts += vec2u(vec2u(bitcast<u32>(powers(sums[trace * params.cells_per_trace + time]).y)) < limits);
+        counts += vec2u(vec2u(bitcast<u32>(powers(sums[trace * params.gates_per_trace + time]).y)) < limits);
     }
     return counts;
 }

@@ -1,8 +1,8 @@
-// This is step 5 of weighing. It finds how many times the usual noise each trace has, from its cells' ratios r:
+// This is step 5 of weighing. It finds how many times the usual noise each trace has, from its gates' ratios r:
 //     ratio = max(mean of min(r, bad_trace · median of r), 1).
-// The result goes to the last component of the limits of the trace's first cell.
+// The result goes to the last component of the limits of the trace's first gate.
 
-#include cells
+#include gates
 #include quantile
 
 @group(0) @binding(1) var<storage, read_write> limits: array<vec4f>;
@@ -11,7 +11,7 @@ var<private> first: u32;
 
 fn count_below(bounds: vec2u) -> vec2u {
     var counts = vec2u(0u);
-    for (var n = 0u; n < params.cells_per_trace; n += params.sampling_step) {
+    for (var n = 0u; n < params.gates_per_trace; n += params.sampling_step) {
         counts += vec2u(vec2u(bitcast<u32>(limits[first + n].z)) < bounds);
     }
     return counts;
@@ -22,12 +22,12 @@ fn main(@builtin(global_invocation_id) id: vec3u) {
     if flat_index(id) >= params.task_count {
         return;
     }
-    first = flat_index(id) * params.cells_per_trace;
+    first = flat_index(id) * params.gates_per_trace;
     let known = count_known();
     var sum = 0.0;
     if known > 0u {
         let max_ratio = params.bad_trace * quantile(known, 0.5);
-        for (var n = 0u; n < params.cells_per_trace; n += params.sampling_step) {
+        for (var n = 0u; n < params.gates_per_trace; n += params.sampling_step) {
             sum += clamp(limits[first + n].z, 0.0, max_ratio);
         }
     }

@@ -1,8 +1,8 @@
-// This is step 6 of weighing. It scales each residual down by how much it, its cell and its trace stand out:
-//     weighed = limited(residual) min(allowed / the cell's energy, 1)² min(noisy_trace / ratio, 1).
+// This is step 6 of weighing. It scales each residual down by how much it, its gate and its trace stand out:
+//     weighed = limited(residual) min(allowed / the gate's energy, 1)² min(noisy_trace / ratio, 1).
 // Marked samples get zero.
 
-#include cells
+#include gates
 
 @group(0) @binding(1) var<storage, read> data: array<u32>;
 @group(0) @binding(2) var<storage, read> signal: array<f32>;
@@ -21,15 +21,15 @@ fn main(@builtin(global_invocation_id) id: vec3u) {
         return;
     }
     let sample = params.first_sample + n;
-    let first = sample / params.shape.z * params.cells_per_trace;
-    let cell = first + min(sample % params.shape.z / ${CELL}u, params.cells_per_trace - 1u);
-    let usual = limits[cell];
+    let first = sample / params.shape.z * params.gates_per_trace;
+    let gate = first + min(sample % params.shape.z / ${GATE}u, params.gates_per_trace - 1u);
+    let usual = limits[gate];
     let ratio = limits[first].w;
-    let span = span_of(cell);
-    let allowed = params.noisy_cell * ratio * usual.y * f32(span.y - span.x);
+    let span = span_of(gate);
+    let allowed = params.noisy_gate * ratio * usual.y * f32(span.y - span.x);
     var gain = min(params.noisy_trace / ratio, 1.0);
-    if usual.y >= 0.0 && sums[cell].w > allowed {
-        let fraction = allowed / sums[cell].w;
+    if usual.y >= 0.0 && sums[gate].w > allowed {
+        let fraction = allowed / sums[gate].w;
         gain *= fraction * fraction;
     }
     weighed[n] = gain * limited(bitcast<f32>(data[n]) - signal[n], usual.x, ratio);

@@ -1,6 +1,6 @@
 //! Cheap estimates of marked samples, so that a transform meets no sharp edge where the data ends.
 
-use super::live::{has_marks, settle_all, unmark};
+use super::live::{has_marks, unmark, zero_all_quiet_marks};
 use super::samples::{flat, flat_mut};
 use super::statistics::smoothstep;
 use crate::parallel::InParallel;
@@ -61,7 +61,7 @@ fn bridge(live: &[bool], max_gap: usize, mut visit: impl FnMut(Blend)) {
 /// Replaces the marks of `cube`, which is in C order, from the live samples around them.
 pub(crate) fn fill_marks(cube: &mut Array3<f32>) {
     let nt = cube.dim().2;
-    if !settle_all(flat_mut(cube), nt) {
+    if !zero_all_quiet_marks(flat_mut(cube), nt) {
         return;
     }
     // Events continue from trace to trace, so each round fills across the traces before it fills along time.

@@ -12,7 +12,7 @@ use ndarray::{Array3, ArrayView3};
 use std::ops::Range;
 
 /// This many zeros in a row within a trace are a mute. Shorter runs occur by accident in weak 8-bit data.
-pub(crate) const LEAST_MUTE: usize = 16;
+pub(crate) const MIN_MUTE_LEN: usize = 16;
 /// A trace has faded out where it is below this fraction of its peak.
 pub(crate) const FADED: f32 = 1e-4;
 /// A trace that falls below this fraction of its peak is modelled, and has underflowed. No recorder has such a range.
@@ -102,7 +102,7 @@ pub(crate) fn live_span(trace: &[f32]) -> Range<usize> {
 /// Returns true for every trace with a mute, and quickly rules out most others, even integer ones full of lone zeros.
 fn may_be_muted(trace: &[f32]) -> bool {
     // Every run that is long enough covers two of these places in a row.
-    const STEP: usize = LEAST_MUTE / 2;
+    const STEP: usize = MIN_MUTE_LEN / 2;
     let is_zero = |t: usize| trace[t] == 0.0;
     is_zero(0)
         || is_zero(trace.len() - 1)
@@ -123,7 +123,7 @@ pub(crate) fn mark(trace: &mut [f32], nulls: &[f32]) {
     let mut from = 0;
     while let Some(zeros) = next_run(trace, from, |sample| sample == 0.0) {
         from = zeros.end;
-        if zeros.len() >= LEAST_MUTE || zeros.start == span.start || zeros.end == span.end {
+        if zeros.len() >= MIN_MUTE_LEN || zeros.start == span.start || zeros.end == span.end {
             trace[zeros].fill(f32::NAN);
         }
     }
@@ -160,7 +160,7 @@ pub(crate) fn zero_quiet_marks(trace: &mut [f32]) -> bool {
 }
 
 /// Applies [`zero_quiet_marks`] to each trace of `nt` samples. Returns whether any marks are left.
-pub(crate) fn settle_all(samples: &mut [f32], nt: usize) -> bool {
+pub(crate) fn zero_all_quiet_marks(samples: &mut [f32], nt: usize) -> bool {
     samples.chunks_mut(nt).in_parallel().at_least(PIECE / nt + 1).map(zero_quiet_marks).contains(&true)
 }
 
@@ -211,7 +211,7 @@ pub(crate) fn put_back<'a>(input: impl IntoIterator<Item = &'a f32>, result: &mu
 #[test]
 fn ends_long_runs_and_nulls_are_marked() {
     let mut trace =
-        [&[0.0, 0.0, 1.0, 0.0, 0.0, 2.0][..], &[0.0; LEAST_MUTE], &[3.0, -9.0, 4.0, 0.0, -9.0]].concat();
+        [&[0.0, 0.0, 1.0, 0.0, 0.0, 2.0][..], &[0.0; MIN_MUTE_LEN], &[3.0, -9.0, 4.0, 0.0, -9.0]].concat();
     mark(&mut trace, &[-9.0]);
     let live: Vec<usize> = (0..trace.len()).filter(|&t| !trace[t].is_nan()).collect();
     assert_eq!(live, [2, 3, 4, 5, 22, 24]);

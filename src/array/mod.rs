@@ -18,7 +18,7 @@ pub use comparison::Comparison;
 pub use nulls::Null;
 pub(crate) use ranges::*;
 pub(crate) use samples::*;
-pub(crate) use solve::solved;
+pub(crate) use solve::solve_normal_equations;
 
 /// Returns uniform noise from -1 to 1, the same on every call.
 #[cfg(test)]

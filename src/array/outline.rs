@@ -8,12 +8,12 @@ const THIN_MARGIN: u32 = 6;
 
 /// The range of samples, `start..end`, that lies between a trace's top mute and its tail mute.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Mutes {
+pub(crate) struct LiveRange {
     pub start: u32,
     pub end: u32,
 }
 
-impl Mutes {
+impl LiveRange {
     /// Widens the range to hold the live samples of a marked piece of the trace, which starts at sample `first`.
     pub fn add(&mut self, first: usize, piece: &[f32]) {
         let span = live_span(piece);
@@ -40,10 +40,10 @@ impl Mutes {
 
 /// Gives mutes to every trace that is not live. They are interpolated linearly between the nearest live traces along a
 /// line of the grid, or copied from the nearest if only one side has any. The axis with the narrower gap is used.
-pub(crate) fn spread_mutes(mutes: &mut Array2<Mutes>) {
+pub(crate) fn spread_mutes(mutes: &mut Array2<LiveRange>) {
     // The second round reaches the cells that share no line with a live one.
     for _ in 0..2 {
-        let known = mutes.map(Mutes::is_live);
+        let known = mutes.map(LiveRange::is_live);
         let mut widths = Array2::from_elem(mutes.dim(), u32::MAX);
         for axis in [Axis(0), Axis(1)] {
             let lines = Zip::from(mutes.lanes_mut(axis)).and(known.lanes(axis)).and(widths.lanes_mut(axis));
@@ -62,7 +62,7 @@ pub(crate) fn spread_mutes(mutes: &mut Array2<Mutes>) {
                         widths[n] = width;
                         let start = mix(line[before].start, line[after].start).floor() as u32;
                         let end = mix(line[before].end, line[after].end).ceil() as u32;
-                        line[n] = Mutes { start, end };
+                        line[n] = LiveRange { start, end };
                     }
                 }
             });

@@ -1,4 +1,4 @@
-//! The power of a cube in short time windows of each trace, here called cells, and its statistics over nearby traces.
+//! The power of a cube in short time windows of each trace, here called gates, and its statistics over nearby traces.
 
 use super::samples::{flat, flat_mut};
 use super::statistics::{median, quantile};
@@ -6,8 +6,8 @@ use crate::parallel::InParallel;
 use ndarray::Array3;
 use std::ops::Range;
 
-/// The number of samples in a cell: enough to estimate its power to a third, and fewer than a noise burst has.
-pub(crate) const CELL: usize = 16;
+/// The number of samples in a gate: enough to estimate its power to a third, and fewer than a noise burst has.
+pub(crate) const GATE: usize = 16;
 /// A cube of fewer lines than this is taken as a section.
 pub(crate) const THIN: usize = 3;
 /// The number of traces on each side that [`usual`] and [`nearby`] look at: first in a cube, then in a section.
@@ -17,13 +17,13 @@ pub(crate) const NEARBY_REACH: [usize; 2] = [1, 2];
 const MAX_SAMPLED: usize = 1024;
 /// A prime that moves each sampled trace within its run, so that they do not all lie on one line.
 pub(crate) const SCATTER: usize = 7919;
-/// Keeps ratios of silent cells finite.
+/// Keeps ratios of silent gates finite.
 const TINY: f32 = 1e-30;
 
-/// Yields the samples of each cell of a trace of `nt` samples. The last cell runs to the end of the trace.
+/// Yields the samples of each gate of a trace of `nt` samples. The last gate runs to the end of the trace.
 pub(crate) fn spans(nt: usize) -> impl ExactSizeIterator<Item = Range<usize>> + Clone {
-    let count = ((nt + CELL / 2) / CELL).max(1);
-    (0..count).map(move |n| n * CELL..if n + 1 == count { nt } else { (n + 1) * CELL })
+    let count = ((nt + GATE / 2) / GATE).max(1);
+    (0..count).map(move |n| n * GATE..if n + 1 == count { nt } else { (n + 1) * GATE })
 }
 
 /// Returns the step at which `len` values are subsampled for a quantile.
@@ -31,41 +31,41 @@ pub(crate) fn sampling_step(len: usize) -> usize {
     len.div_ceil(MAX_SAMPLED)
 }
 
-/// Returns one value for each cell of a cube. `reduce` gets the cell's trace and its range of samples.
-fn reduce_cells(
+/// Returns one value for each gate of a cube. `reduce` gets the gate's trace and its range of samples.
+fn reduce_gates(
     [nx, ny, nt]: [usize; 3],
     cube: &[f32],
     reduce: impl Fn(&[f32], Range<usize>) -> f32 + Sync,
 ) -> Array3<f32> {
     let spans: Vec<Range<usize>> = spans(nt).collect();
-    let mut cells = Array3::zeros([nx, ny, spans.len()]);
-    flat_mut(&mut cells).chunks_mut(spans.len()).zip(cube.chunks(nt)).in_parallel().for_each(
-        |(cells, trace)| {
-            for (cell, span) in cells.iter_mut().zip(&spans) {
-                *cell = reduce(trace, span.clone());
+    let mut gates = Array3::zeros([nx, ny, spans.len()]);
+    flat_mut(&mut gates).chunks_mut(spans.len()).zip(cube.chunks(nt)).in_parallel().for_each(
+        |(gates, trace)| {
+            for (gate, span) in gates.iter_mut().zip(&spans) {
+                *gate = reduce(trace, span.clone());
             }
         },
     );
-    cells
+    gates
 }
 
-/// Returns the mean square of the live samples in each cell of a marked cube, or NaN (unknown) if it has none.
+/// Returns the mean square of the live samples in each gate of a marked cube, or NaN (unknown) if it has none.
 pub(crate) fn power(shape: [usize; 3], cube: &[f32]) -> Array3<f32> {
-    reduce_cells(shape, cube, |trace, span| {
+    reduce_gates(shape, cube, |trace, span| {
         let live = trace[span].iter().filter(|sample| !sample.is_nan());
         live.clone().map(|sample| sample * sample).sum::<f32>() / live.count() as f32
     })
 }
 
-/// Returns the largest `value` in each cell. `value` gets a trace and the index of a sample in it.
+/// Returns the largest `value` in each gate. `value` gets a trace and the index of a sample in it.
 pub(crate) fn peaks(cube: &Array3<f32>, value: impl Fn(&[f32], usize) -> f32 + Sync) -> Array3<f32> {
-    reduce_cells(cube.dim().into(), flat(cube), |trace, span| {
+    reduce_gates(cube.dim().into(), flat(cube), |trace, span| {
         span.map(|t| value(trace, t)).fold(f32::NAN, f32::max)
     })
 }
 
-/// Calls `edit(trace number, cell number, samples)` on each cell of a cube whose traces have `nt` samples.
-pub(crate) fn each_cell(cube: &mut [f32], nt: usize, edit: impl Fn(usize, usize, &mut [f32]) + Sync) {
+/// Calls `edit(trace number, gate number, samples)` on each gate of a cube whose traces have `nt` samples.
+pub(crate) fn each_gate(cube: &mut [f32], nt: usize, edit: impl Fn(usize, usize, &mut [f32]) + Sync) {
     cube.chunks_mut(nt).enumerate().in_parallel().for_each(|(n, trace)| {
         for (k, span) in spans(nt).enumerate() {
             edit(n, n * spans(nt).len() + k, &mut trace[span]);
@@ -73,33 +73,33 @@ pub(crate) fn each_cell(cube: &mut [f32], nt: usize, edit: impl Fn(usize, usize,
     });
 }
 
-/// Returns for each trace the statistic `pick` of its known ratios `cells / usual`, or 0 if none is known.
+/// Returns for each trace the statistic `pick` of its known ratios `gates / usual`, or 0 if none is known.
 pub(crate) fn by_trace(
-    cells: &Array3<f32>,
+    gates: &Array3<f32>,
     usual: &Array3<f32>,
     pick: impl Fn(&mut [f32]) -> f32 + Sync,
 ) -> Vec<f32> {
-    let len = cells.dim().2;
-    let of_trace = |(cells, usual): (&[f32], &[f32])| {
-        let sampled = cells.iter().zip(usual).step_by(sampling_step(len));
+    let len = gates.dim().2;
+    let of_trace = |(gates, usual): (&[f32], &[f32])| {
+        let sampled = gates.iter().zip(usual).step_by(sampling_step(len));
         let mut ratios: Vec<f32> = sampled.map(|(a, b)| a / b).filter(|ratio| !ratio.is_nan()).collect();
         if ratios.is_empty() { 0.0 } else { pick(&mut ratios) }
     };
-    flat(cells).chunks(len).zip(flat(usual).chunks(len)).in_parallel().map(of_trace)
+    flat(gates).chunks(len).zip(flat(usual).chunks(len)).in_parallel().map(of_trace)
 }
 
-/// Returns for each cell the statistic `pick` of the known cells at the same time in the neighbouring traces, or NaN if
+/// Returns for each gate the statistic `pick` of the known gates at the same time in the neighbouring traces, or NaN if
 /// there are none. The neighbours reach `reach[0]` traces each way in a cube, and `reach[1]` in a section.
 fn over_neighbours(
-    cells: &Array3<f32>,
+    gates: &Array3<f32>,
     reach: [usize; 2],
     pick: impl Fn(&mut [f32]) -> f32 + Sync,
 ) -> Array3<f32> {
-    let (nx, ny, len) = cells.dim();
+    let (nx, ny, len) = gates.dim();
     let reach = reach[usize::from(nx.min(ny) < THIN)];
     let near = |at: usize, count: usize| at.saturating_sub(reach)..(at + reach + 1).min(count);
-    let values = flat(cells);
-    let mut picked = cells.clone();
+    let values = flat(gates);
+    let mut picked = gates.clone();
     let fill = |(traces, known): &mut (Vec<usize>, Vec<f32>), (n, picked): (usize, &mut [f32])| {
         traces.clear();
         traces.extend(
@@ -117,10 +117,10 @@ fn over_neighbours(
     picked
 }
 
-/// Replaces each cell by `mix([before, own, after])`. A neighbour that is unknown or absent takes the cell's own value.
-fn mix_along_time(cells: &mut Array3<f32>, mix: impl Fn([f32; 3]) -> f32) {
-    let len = cells.dim().2;
-    for trace in flat_mut(cells).chunks_mut(len) {
+/// Replaces each gate by `mix([before, own, after])`. A neighbour that is unknown or absent takes the gate's own value.
+fn mix_along_time(gates: &mut Array3<f32>, mix: impl Fn([f32; 3]) -> f32) {
+    let len = gates.dim().2;
+    for trace in flat_mut(gates).chunks_mut(len) {
         let mut before = f32::NAN;
         for t in 0..len {
             let own = trace[t];
@@ -135,32 +135,32 @@ fn largest([a, b, c]: [f32; 3]) -> f32 {
     a.max(b).max(c)
 }
 
-/// Returns the median over each cell's neighbours, smoothed in time. A few bad traces side by side do not move it.
-pub(crate) fn usual(cells: &Array3<f32>) -> Array3<f32> {
-    let mut usual = over_neighbours(cells, USUAL_REACH, median);
+/// Returns the median over each gate's neighbours, smoothed in time. A few bad traces side by side do not move it.
+pub(crate) fn usual(gates: &Array3<f32>) -> Array3<f32> {
+    let mut usual = over_neighbours(gates, USUAL_REACH, median);
     mix_along_time(&mut usual, |[before, own, after]| 0.5 * own + 0.25 * (before + after));
     usual
 }
 
-/// Returns the two-thirds quantile over each cell's nearest neighbours, or that of a cell earlier or later if it is
+/// Returns the two-thirds quantile over each gate's nearest neighbours, or that of a gate earlier or later if it is
 /// higher. An event raises it, even a steep one, and a single bad neighbour does not.
-pub(crate) fn nearby(cells: &Array3<f32>) -> Array3<f32> {
+pub(crate) fn nearby(gates: &Array3<f32>) -> Array3<f32> {
     let high = |known: &mut [f32]| {
         *known.select_nth_unstable_by((2 * (known.len() - 1)).div_ceil(3), f32::total_cmp).1
     };
-    let mut nearby = over_neighbours(cells, NEARBY_REACH, high);
+    let mut nearby = over_neighbours(gates, NEARBY_REACH, high);
     mix_along_time(&mut nearby, largest);
     nearby
 }
 
-/// Returns for each time a quantile of the known cells of all traces, or that of a cell earlier or later if higher.
-pub(crate) fn in_time(cells: &Array3<f32>, fraction: f32) -> Array3<f32> {
-    let (nx, ny, len) = cells.dim();
+/// Returns for each time a quantile of the known gates of all traces, or that of a gate earlier or later if higher.
+pub(crate) fn in_time(gates: &Array3<f32>, fraction: f32) -> Array3<f32> {
+    let (nx, ny, len) = gates.dim();
     let step = sampling_step(nx * ny);
     let of_time = |t: usize| {
         let traces = (0..nx * ny / step).map(|n| n * step + n * SCATTER % step);
         let mut known: Vec<f32> =
-            traces.map(|n| flat(cells)[n * len + t]).filter(|value| !value.is_nan()).collect();
+            traces.map(|n| flat(gates)[n * len + t]).filter(|value| !value.is_nan()).collect();
         if known.is_empty() { TINY } else { quantile(&mut known, fraction) + TINY }
     };
     let values: Vec<f32> = (0..len).in_parallel().map(of_time);
@@ -169,9 +169,9 @@ pub(crate) fn in_time(cells: &Array3<f32>, fraction: f32) -> Array3<f32> {
     line
 }
 
-/// Multiplies `nearby` by `max(1, nearby / (2 · median))`, with the median of all `cells` at that time. Good traces
+/// Multiplies `nearby` by `max(1, nearby / (2 · median))`, with the median of all `gates` at that time. Good traces
 /// differ most where they are strong: near a source, and at first breaks.
-pub(crate) fn allowing_for_loudness(mut nearby: Array3<f32>, cells: &Array3<f32>) -> Array3<f32> {
-    nearby.zip_mut_with(&in_time(cells, 0.5), |own, usual| *own *= (*own / (2.0 * usual)).max(1.0));
+pub(crate) fn raised_where_strong(mut nearby: Array3<f32>, gates: &Array3<f32>) -> Array3<f32> {
+    nearby.zip_mut_with(&in_time(gates, 0.5), |own, usual| *own *= (*own / (2.0 * usual)).max(1.0));
     nearby
 }

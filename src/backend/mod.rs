@@ -45,7 +45,7 @@ pub(crate) trait Engine: Sized + Sync {
     /// Frees whatever is kept from one call to the next.
     fn release(&self) {}
     /// Allocates all that the transform will need. On a GPU, doing so in the midst of a job would stall the queue.
-    fn stand_by(&self) -> Result<()> {
+    fn preallocate(&self) -> Result<()> {
         Ok(())
     }
 
@@ -89,7 +89,7 @@ pub(crate) trait Engine: Sized + Sync {
     /// Returns the inner product of the first `len` numbers of two arrays. It waits for the device.
     fn dot(&self, len: usize, x: &Self::Array, y: &Self::Array) -> Result<f64>;
     /// Adds each box of `batch` to its histogram of power. `tally` has [`BINS`] `u32` counts for every box. If
-    /// there are `probes`, which are [`PROBES`] `u32` numbers for [`probe_place`], only the coefficients there
+    /// there are `probes`, which are [`PROBES`] `u32` numbers for [`probe_position`], only the coefficients there
     /// count.
     fn tally(
         &self,
@@ -133,7 +133,7 @@ pub(crate) trait Engine: Sized + Sync {
 
     /// Returns the residual `data - signal`, with erratic noise attenuated by the rule of [`weights`]. It is zero
     /// where `data` is marked.
-    fn weighed_rest(
+    fn weighted_residual(
         &self,
         shape: [usize; 3],
         data: &Self::Array,

@@ -37,6 +37,6 @@ pub(crate) fn power_at(bin: f64) -> f32 {
 }
 
 /// Returns the position of probe `number`, as fractions of the cube's sides.
-pub(crate) fn probe_place(number: u32) -> [f32; 3] {
+pub(crate) fn probe_position(number: u32) -> [f32; 3] {
     PROBE_STEPS.map(|step| (number.wrapping_mul(step) >> 8) as f32 / (1 << 24) as f32)
 }

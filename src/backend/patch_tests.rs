@@ -121,7 +121,8 @@ fn floors_match_direct_sums() {
     for engine in engines(shape) {
         let floors = with_engine!(engine, engine => engine.patch_floors(&patches, &engine.upload(cube.as_slice().unwrap())?));
         for (number, found) in floors.unwrap().iter().enumerate() {
-            let power = smoothed(&coefficients(&patches, &cube, corner(&patches, number)), FLOOR_SIDE);
+            let power =
+                smoothed(&coefficients(&patches, &cube, corner(&patches, number)), FLOOR_NEIGHBOUR_WEIGHT);
             for (f, power) in power.axis_iter(ndarray::Axis(2)).enumerate() {
                 let mean = |exponent: i32| power.powi(exponent).mean().unwrap();
                 let expected = [mean(-1) / mean(-2), 1.0 / mean(-1), mean(1)].map(|value| value as f32);

@@ -144,7 +144,7 @@ pub(crate) fn coarse_start(start: isize, side: usize, stride: usize) -> isize {
 }
 
 /// Power is smoothed with this weight for each neighbour before its floor is found.
-pub(crate) const FLOOR_SIDE: f32 = 0.25;
+pub(crate) const FLOOR_NEIGHBOUR_WEIGHT: f32 = 0.25;
 /// Power below this fraction of the mean at its frequency is rounding error.
 pub(crate) const ROUNDING: f32 = 1e-7;
 /// Keeps a division by the power of silence finite.

@@ -7,7 +7,7 @@ use ndarray::{Array3, s};
 
 #[test]
 fn only_erratic_noise_is_attenuated() {
-    // The last two have more traces, and more cells, than a quantile looks at.
+    // The last two have more traces, and more gates, than a quantile looks at.
     for shape in [[7, 12, 75], [1, 40, 130], [2, 30, 64], [30, 1, 70], [36, 40, 64], [1, 12, 17_000]] {
         let [nx, ny, nt] = shape;
         let signal = Array3::from_shape_fn(shape, |(x, y, t)| (0.5 * t as f32 + 0.1 * (x + y) as f32).sin());
@@ -20,7 +20,7 @@ fn only_erratic_noise_is_attenuated() {
         data.slice_mut(s![..nx.div_ceil(3), ..ny.div_ceil(3), ..21]).fill(f32::NAN);
         let [on_cpu, on_gpu] = engines(shape).map(|engine| {
             let found = with_engine!(engine, engine => {
-                let residual = engine.weighed_rest(shape, &engine.upload(flat(&data))?, &engine.upload(flat(&signal))?)?;
+                let residual = engine.weighted_residual(shape, &engine.upload(flat(&data))?, &engine.upload(flat(&signal))?)?;
                 engine.read_cube(&residual)
             });
             Array3::from_shape_vec(shape, found.unwrap()).unwrap()

@@ -82,7 +82,7 @@ fn check(adapter: &Adapter, expected: &[Vec<f32>], runtime: &Runtime) -> Result<
     for ((name, allowed, run), expected) in TRIALS.into_iter().zip(expected) {
         runtime.monitor.report(entries.len() as f64 / TRIALS.len() as f64)?;
         let start = Instant::now();
-        let result = run(runtime.for_segments().adapter(adapter));
+        let result = run(runtime.without_progress().adapter(adapter));
         let seconds = start.elapsed().as_secs_f64();
         let difference = result.as_ref().ok().map(|found| {
             let comparison = Comparison::of(expected, found);
@@ -118,7 +118,7 @@ pub fn run(context: &Context<'_>) -> Result<CommandResult> {
     if gpus.is_empty() {
         text += "There is no GPU to check.\n";
     }
-    let on_cpu = |(.., run): Trial| run(context.runtime.for_segments().backend(Backend::Cpu));
+    let on_cpu = |(.., run): Trial| run(context.runtime.without_progress().backend(Backend::Cpu));
     let expected = TRIALS.into_iter().map(on_cpu).collect::<Result<Vec<_>>>()?;
     let mut results = Vec::new();
     for adapter in &gpus {

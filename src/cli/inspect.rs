@@ -66,7 +66,7 @@ pub fn info(context: &Context<'_>, volume: &Volume, always_read: bool) -> Result
     context.warn(volume.typed_warnings());
     let bits_per_sample = 8.0 * info.bytes as f64 / (info.traces as f64 * volume.shape()[2] as f64);
     let unit = if info.depth { "m" } else { "ms" };
-    let delays = [content.usual.delay, content.usual.delay + content.latest() as f32];
+    let delays = [content.reference.delay, content.reference.delay + content.latest() as f32];
     let description =
         Description { volume, info, content, statistics, spacing, bits_per_sample, unit, delays };
     Ok(CommandResult {
@@ -84,7 +84,7 @@ fn as_text(description: &Description<'_>) -> String {
     let samples = info.traces as f64 * nt as f64;
     let extent = |interval: f64| {
         let last = |delay: f32| (f64::from(delay) + (nt - 1) as f64 * interval / 1000.0) as f32;
-        let starts = if content.spread > 0.0 {
+        let starts = if content.delay_spread > 0.0 {
             format!("; traces start from {} to {} {unit}", delays[0], delays[1])
         } else {
             String::new()

@@ -59,10 +59,10 @@ fn choose_times(volume: &Volume, wanted: QuantityRange) -> Result<Range<usize>> 
     let step = sample_step(volume, if wanted.kind == UnitKind::Bare { own } else { wanted.kind })?;
     let content = Content::of(volume, &volume.runtime)?;
     require(
-        content.spread == 0.0,
+        content.delay_spread == 0.0,
         "the traces start at different times, so no samples have those times in all; choose them with --region",
     )?;
-    let start = f64::from(content.usual.delay);
+    let start = f64::from(content.reference.delay);
     let nt = volume.shape()[2] as f64;
     let [low, high] = wanted.ends.map(|time| (time - start) / step);
     let samples = (low - TIME_TOLERANCE).ceil().max(0.0) as usize

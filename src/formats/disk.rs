@@ -49,7 +49,7 @@ impl Disk {
 
     /// Creates a file of `len` zeros with no name, which the system removes however the program ends.
     pub fn scratch(folder: &Path, len: u64) -> Result<Arc<Self>> {
-        check_room(folder, len)?;
+        check_disk_space(folder, len)?;
         let disk =
             Self::new(Backing::File(tempfile::tempfile_in(folder).map_err(io_error(folder))?), folder, len);
         disk.resize(len)?;
@@ -132,7 +132,7 @@ pub(crate) fn folder_of(path: &Path) -> &Path {
 }
 
 /// Fails if `folder` has fewer than `needed` bytes of free disk space.
-pub(crate) fn check_room(folder: &Path, needed: u64) -> Result<()> {
+pub(crate) fn check_disk_space(folder: &Path, needed: u64) -> Result<()> {
     match fs4::available_space(folder) {
         Ok(available) if available < needed => {
             Err(Error::DiskFull { folder: folder.into(), needed, available })
@@ -167,7 +167,7 @@ fn follow_links(path: &Path) -> Result<PathBuf> {
 }
 
 /// An output file that is being written. Unless it is committed, nothing of it remains.
-pub(crate) struct Pending {
+pub(crate) struct PendingFile {
     pub disk: Arc<Disk>,
     /// The file's temporary name, or `None` if the system lets it have none until it is committed.
     name: Option<TempPath>,
@@ -180,13 +180,13 @@ fn hidden_names() -> tempfile::Builder<'static, 'static> {
     builder
 }
 
-impl Pending {
+impl PendingFile {
     /// Starts a file that will take about `disk_space` bytes.
     pub fn new(path: &Path, overwrite: bool, disk_space: u64) -> Result<Self> {
         check_target(path, overwrite)?;
         let path = &follow_links(path)?;
         let folder = folder_of(path);
-        check_room(folder, disk_space)?;
+        check_disk_space(folder, disk_space)?;
         let (file, name) = match unnamed::create(folder) {
             Some(file) => (file, None),
             None => {
@@ -228,7 +228,7 @@ fn persist(name: TempPath, path: &Path, overwrite: bool) -> Result<()> {
     })
 }
 
-/// Moves the finished file `from` to `path`, as [`Pending`] would have written it there.
+/// Moves the finished file `from` to `path`, as [`PendingFile`] would have written it there.
 pub(crate) fn rename(from: &Path, path: &Path, overwrite: bool) -> Result<()> {
     check_target(path, overwrite)?;
     let path = &follow_links(path)?;

@@ -1,7 +1,7 @@
 //! The grid that a file's traces lie on.
 
 use super::header::Number;
-use super::runs::{Run, Runs};
+use super::runs::{Run, TraceRuns};
 use super::sample::SampleFormat;
 use std::fmt;
 use std::sync::Arc;
@@ -65,7 +65,7 @@ pub(crate) struct Geometry {
     /// the traces are one line.
     pub keys: Vec<Key>,
     /// The cell of each trace, or [`OFF_GRID`].
-    pub cells: Arc<Runs<2>>,
+    pub cells: Arc<TraceRuns<2>>,
 }
 
 impl Geometry {
@@ -73,7 +73,7 @@ impl Geometry {
     pub fn sequence(traces: u64) -> Self {
         Self {
             keys: Vec::new(),
-            cells: Arc::new(Runs(vec![Run { trace: 0, count: traces, first: [0; 2], step: [0, 1] }])),
+            cells: Arc::new(TraceRuns(vec![Run { trace: 0, count: traces, first: [0; 2], step: [0, 1] }])),
         }
     }
 
@@ -85,7 +85,7 @@ impl Geometry {
             |x: u64| Run { trace: x * ny as u64, count: ny as u64, first: [x as i64, 0], step: [0, 1] };
         Self {
             keys: vec![key(Inline, nx), key(Crossline, ny)],
-            cells: Arc::new(Runs((0..nx as u64).map(line).collect())),
+            cells: Arc::new(TraceRuns((0..nx as u64).map(line).collect())),
         }
     }
 

@@ -22,7 +22,7 @@ use crate::{Error, Remedy, Result};
 use geometry::Geometry;
 use label::Dialect;
 use ndarray::{Array, Array3, ArrayView3, Dimension};
-use traces::Records;
+use traces::RecordLayout;
 
 /// Each trace's headers, in file order.
 pub(crate) type TraceHeaders<'a> = Box<dyn Iterator<Item = Result<Vec<u8>>> + 'a>;
@@ -31,7 +31,7 @@ pub(crate) type TraceHeaders<'a> = Box<dyn Iterator<Item = Result<Vec<u8>>> + 'a
 pub(crate) type OffGridTraces<'a, T = f32> = Box<dyn Iterator<Item = Result<Vec<T>>> + 'a>;
 
 /// Flattens `chunks`, each of which was read at once, into single items.
-pub(crate) fn one_by_one<'a, T: 'a>(
+pub(crate) fn flatten_chunks<'a, T: 'a>(
     chunks: impl Iterator<Item = Result<Vec<T>>> + 'a,
 ) -> Box<dyn Iterator<Item = Result<T>> + 'a> {
     Box::new(chunks.flat_map(|chunk| match chunk {
@@ -57,7 +57,7 @@ pub(crate) struct Headers {
     pub prefix: Vec<u8>,
     /// The bytes after the last trace.
     pub trailer: Vec<u8>,
-    pub records: Records,
+    pub records: RecordLayout,
     pub geometry: Geometry,
     /// Whether each trace has as many samples as its own header says. They are read padded with zeros.
     pub uneven: bool,
@@ -133,12 +133,12 @@ impl Source for ArrayView3<'_, f32> {
 }
 
 /// A cube in memory, with the shape that its user gave it.
-pub(crate) struct Shaped<'a, 'b> {
+pub(crate) struct ShapedCube<'a, 'b> {
     pub cube: ArrayView3<'a, f32>,
     pub dims: &'b [usize],
 }
 
-impl Source for Shaped<'_, '_> {
+impl Source for ShapedCube<'_, '_> {
     fn shape(&self) -> [usize; 3] {
         self.cube.dim().into()
     }

@@ -1,9 +1,9 @@
 //! NumPy's .npy files, and raw samples.
 
 use super::disk::Disk;
-use super::runs::{Run, Runs};
+use super::runs::{Run, TraceRuns};
 use super::sample::{ByteOrder, SampleFormat};
-use super::traces::{Records, TraceFile};
+use super::traces::{RecordLayout, TraceFile};
 use crate::array::cells;
 use crate::{Error, Result};
 use std::sync::Arc;
@@ -13,10 +13,10 @@ const MAX_HEADER_LEN: usize = 10_000;
 /// The most bytes before the samples.
 pub(super) const MAX_PREFIX_LEN: usize = 12 + MAX_HEADER_LEN;
 /// The most samples in a file.
-pub(crate) const MOST_SAMPLES: u64 = 1 << 48;
+pub(crate) const MAX_SAMPLES: u64 = 1 << 48;
 
 /// The most axes of an array. Those before the last three count a series of cubes.
-pub(crate) const MOST_AXES: usize = 8;
+pub(crate) const MAX_AXES: usize = 8;
 
 /// An array in a file.
 pub(crate) struct ArrayFile {
@@ -32,19 +32,19 @@ pub(crate) struct ArrayFile {
 pub(crate) fn cube_shape(dims: &[usize]) -> Result<[usize; 3]> {
     let shape = match *dims {
         [traces, samples] => [1, traces, samples],
-        [ref lines @ .., ny, nt] if dims.len() <= MOST_AXES => {
+        [ref lines @ .., ny, nt] if dims.len() <= MAX_AXES => {
             [lines.iter().fold(1, |nx, &len| len.saturating_mul(nx)), ny, nt]
         }
         _ => {
             return Err(Error::Unsupported(format!(
-                "an array of shape {dims:?} is neither a section nor a cube; give it 2 to {MOST_AXES} axes, time last"
+                "an array of shape {dims:?} is neither a section nor a cube; give it 2 to {MAX_AXES} axes, time last"
             )));
         }
     };
     if let Some(axis) = dims.iter().position(|&len| len == 0) {
         return Err(Error::EmptyAxis { axis });
     }
-    if cells(shape) > MOST_SAMPLES || shape.iter().any(|&len| u32::try_from(len).is_err()) {
+    if cells(shape) > MAX_SAMPLES || shape.iter().any(|&len| u32::try_from(len).is_err()) {
         return Err(Error::TooLarge(format!(
             "shape {dims:?} is past the limit of 2³² samples an axis and 2⁴⁸ a file; check the file, or split it"
         )));
@@ -149,7 +149,7 @@ impl ArrayFile {
         if self.fortran {
             shape.reverse();
         }
-        let records = Records { format, order: self.order, header: 0, samples: shape[2] };
+        let records = RecordLayout { format, order: self.order, header: 0, samples: shape[2] };
         if found == needed {
             return Ok(TraceFile::dense(disk, self.start, records, shape));
         }
@@ -166,7 +166,7 @@ impl ArrayFile {
             let trace = x * shape[1] as u64;
             Run { trace, count: (whole - trace).min(shape[1] as u64), first: [x as i64, 0], step: [0, 1] }
         };
-        let cells = Some(Arc::new(Runs((0..shape[0] as u64).map(line).collect())));
+        let cells = Some(Arc::new(TraceRuns((0..shape[0] as u64).map(line).collect())));
         let mut file = TraceFile::dense(disk, self.start, records, shape);
         file.cells = cells;
         Ok(file)

@@ -4,7 +4,7 @@ use super::Source;
 use super::geometry::{Geometry, Key, Meaning, OFF_GRID};
 use super::header::Number;
 use super::label::{Dialect, HeaderVariation, Role};
-use super::runs::Runs;
+use super::runs::TraceRuns;
 use super::traces::TraceFile;
 use crate::runtime::Monitor;
 use crate::{Error, Result};
@@ -30,7 +30,7 @@ const SEISMIC: usize = 3;
 /// The values that the keys of one trial have in a file.
 struct KeyValues {
     /// The numbers of each trace.
-    traces: Runs<4>,
+    traces: TraceRuns<4>,
     /// The values of each key, apart from those of traces whose keys are all zero.
     seen: Vec<BTreeSet<i64>>,
     any_seismic: bool,
@@ -94,7 +94,7 @@ impl Placer<'_> {
         let total = self.file.traces();
         let by_component = keys[0].0 == Meaning::Component;
         let mut numbers = KeyValues {
-            traces: Runs::default(),
+            traces: TraceRuns::default(),
             seen: vec![BTreeSet::new(); keys.len()],
             any_seismic: false,
         };
@@ -158,7 +158,7 @@ impl Placer<'_> {
 }
 
 /// Returns each trace's cell, unless too many seismic traces have none.
-fn assign(geometry: &Geometry, numbers: &Runs<4>, any_seismic: bool) -> Option<Runs<2>> {
+fn assign(geometry: &Geometry, numbers: &TraceRuns<4>, any_seismic: bool) -> Option<TraceRuns<2>> {
     let [nx, ny] = geometry.grid();
     let indices: Vec<HashMap<i64, usize>> =
         geometry.keys.iter().map(|key| key.values.iter().copied().zip(0..).collect()).collect();
@@ -179,7 +179,7 @@ fn assign(geometry: &Geometry, numbers: &Runs<4>, any_seismic: bool) -> Option<R
         }
     }
     let mut taken = vec![0u8; claimed.len()];
-    let mut runs = Runs::default();
+    let mut runs = TraceRuns::default();
     let mut seismic = 0;
     let mut off_grid = 0;
     for own in numbers.iter() {

@@ -46,9 +46,9 @@ impl<const N: usize> Run<N> {
 
 /// The runs of all the traces of a file, in file order and without gaps.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Runs<const N: usize>(pub Vec<Run<N>>);
+pub(crate) struct TraceRuns<const N: usize>(pub Vec<Run<N>>);
 
-impl<const N: usize> Runs<N> {
+impl<const N: usize> TraceRuns<N> {
     pub fn traces(&self) -> u64 {
         self.0.last().map_or(0, |run| run.trace + run.count)
     }

@@ -4,13 +4,13 @@
 use super::disk::Disk;
 use super::header::*;
 use super::sample::{ByteOrder, SampleFormat};
-use super::traces::Records;
+use super::traces::RecordLayout;
 use crate::{Error, Remedy, Result, Warning};
 
 /// The most bytes of headers before the traces, and of trailers after them.
-pub(crate) const MOST_TEXT: u64 = 1 << 25;
+pub(crate) const MAX_TEXT_LEN: u64 = 1 << 25;
 /// The most bytes in one trace with its headers.
-pub(crate) const LONGEST_RECORD: u64 = 1 << 28;
+pub(crate) const MAX_RECORD_LEN: u64 = 1 << 28;
 
 /// The caller's settings, which replace what the file says.
 #[derive(Clone, Copy, Debug, Default)]
@@ -28,7 +28,7 @@ pub(crate) struct Framing {
     pub start: u64,
     /// The byte after the last trace, where the padding or the trailers start.
     pub end: u64,
-    pub records: Records,
+    pub records: RecordLayout,
     /// The number of zero bytes between the last trace and the end of the file.
     pub padding: u64,
     /// Whether the traces seem to differ in length.
@@ -68,7 +68,7 @@ impl Framing {
             if samples == 0 {
                 return Ok(None);
             }
-            at += Records { samples, ..self.records }.len() as u64;
+            at += RecordLayout { samples, ..self.records }.len() as u64;
             offsets.push(at);
         }
         let differ = offsets.windows(3).any(|three| three[2] - three[1] != three[1] - three[0]);
@@ -81,13 +81,13 @@ impl Framing {
         let len = self.records.len() as u64;
         // Where headers may be blank, a trace of zeros cannot be told from padding.
         if self.end != disk.len
-            || len > LONGEST_RECORD
+            || len > MAX_RECORD_LEN
             || disk.bytes(self.start + SAMPLES.byte as u64 - 1, 2)? == [0; 2]
         {
             return Ok(self);
         }
         let mut used = self.end;
-        while used > self.start && self.end - used < MOST_TEXT {
+        while used > self.start && self.end - used < MAX_TEXT_LEN {
             let from = used.saturating_sub(SCAN_BYTES).max(self.start);
             let last = disk.bytes(from, (used - from) as usize)?.iter().rposition(|&byte| byte != 0);
             used = from + last.map_or(0, |last| last as u64 + 1);
@@ -141,7 +141,8 @@ fn candidate_framings(
         0 if minor == 0 => modern(EXTRA_HEADERS[1]),
         count => count,
     } as u16;
-    let records = Records { format, order, header: TRACE_HEADER_LEN * (1 + usize::from(extra)), samples: 0 };
+    let records =
+        RecordLayout { format, order, header: TRACE_HEADER_LEN * (1 + usize::from(extra)), samples: 0 };
 
     let after_texts = |count: u64| FILE_HEADER_LEN as u64 + count * TEXT_LEN as u64;
     let mut starts = vec![match (modern(FIRST_TRACE) as u64, EXTENDED_TEXTS.get(header, order)) {
@@ -161,7 +162,7 @@ fn candidate_framings(
     for &start in starts.iter().filter(|&&start| start.saturating_add(records.header as u64) <= end) {
         let own = SAMPLES.unsigned(&disk.bytes(start, TRACE_HEADER_LEN)?, order);
         for samples in [u64::from(modern(LONG_SAMPLES) as u32), FILE_SAMPLES.unsigned(header, order), own] {
-            let records = Records { samples: samples as usize, ..records };
+            let records = RecordLayout { samples: samples as usize, ..records };
             // Trailers of unknown number start after the stated number of traces.
             let stated = start.saturating_add(count.saturating_mul(records.len() as u64));
             let end = if modern(TRAILERS) < 0 && count > 0 { end.min(stated) } else { end };
@@ -243,7 +244,7 @@ pub(crate) fn frame_su(disk: &Disk, overrides: Overrides) -> Result<Framing> {
             end: disk.len,
             padding: 0,
             uneven: false,
-            records: Records { format, order, header: TRACE_HEADER_LEN, samples },
+            records: RecordLayout { format, order, header: TRACE_HEADER_LEN, samples },
         }
     };
     choose(disk, orders.into_iter().map(candidate), overrides)
@@ -282,8 +283,9 @@ fn choose(disk: &Disk, candidates: impl Iterator<Item = Framing>, overrides: Ove
     };
     let traces = framing.traces();
     let left_over = framing.left_over();
-    let Records { samples, format, .. } = framing.records;
-    if framing.records.len() as u64 > LONGEST_RECORD || framing.start.max(disk.len - framing.end) > MOST_TEXT
+    let RecordLayout { samples, format, .. } = framing.records;
+    if framing.records.len() as u64 > MAX_RECORD_LEN
+        || framing.start.max(disk.len - framing.end) > MAX_TEXT_LEN
     {
         return Err(Error::TooLarge(format!(
             "{name} is past the limit of 256 MiB a trace and 32 MiB of text headers; check its binary header"
@@ -332,7 +334,7 @@ fn byte_order(header: &[u8], disk: &Disk) -> Result<ByteOrder> {
 
 /// Counts the extended text headers, when the binary header leaves their number to the EndText stanza.
 fn texts_up_to_end_stanza(disk: &Disk) -> Result<Option<u64>> {
-    for count in 0..(disk.len.min(MOST_TEXT) - FILE_HEADER_LEN as u64) / TEXT_LEN as u64 {
+    for count in 0..(disk.len.min(MAX_TEXT_LEN) - FILE_HEADER_LEN as u64) / TEXT_LEN as u64 {
         let text = read_text(&disk.bytes(FILE_HEADER_LEN as u64 + count * TEXT_LEN as u64, TEXT_LEN)?);
         if text.replace(' ', "").to_ascii_lowercase().contains("((seg:endtext))") {
             return Ok(Some(count + 1));

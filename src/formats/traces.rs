@@ -1,9 +1,9 @@
 //! A file of records, each a header and a trace, read and written a region at a time.
 
 use super::disk::Disk;
-use super::runs::{Run, Runs};
+use super::runs::{Run, TraceRuns};
 use super::sample::{ByteOrder, SampleFormat};
-use super::{Source, TraceHeaders, one_by_one, words_of};
+use super::{Source, TraceHeaders, flatten_chunks, words_of};
 use crate::Result;
 use crate::array::{Region, cells, pieces, sides};
 use crate::array::{flat, flat_mut};
@@ -22,7 +22,7 @@ const RUNS_PER_GROUP: usize = 256;
 
 /// The layout of one trace.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Records {
+pub(crate) struct RecordLayout {
     pub format: SampleFormat,
     pub order: ByteOrder,
     /// The bytes of headers before the samples.
@@ -30,7 +30,7 @@ pub(crate) struct Records {
     pub samples: usize,
 }
 
-impl Records {
+impl RecordLayout {
     /// Returns the layout of little-endian `f32` samples with no headers.
     pub fn plain(samples: usize) -> Self {
         Self { format: SampleFormat::F32, order: ByteOrder::Little, header: 0, samples }
@@ -47,10 +47,10 @@ pub(crate) struct TraceFile {
     pub disk: Arc<Disk>,
     /// Where the first record starts.
     pub start: u64,
-    pub records: Records,
+    pub records: RecordLayout,
     pub grid: [usize; 2],
     /// The cell of each trace; `None` if they fill the grid in C order.
-    pub cells: Option<Arc<Runs<2>>>,
+    pub cells: Option<Arc<TraceRuns<2>>>,
     /// Where each record starts and the last ends, if the traces differ in length. `records` then has the longest.
     pub offsets: Option<Arc<Vec<u64>>>,
     /// For each group of [`RUNS_PER_GROUP`] runs, the lines of the grid that it touches.
@@ -70,7 +70,7 @@ struct RowRun {
 
 impl TraceFile {
     /// Opens traces of one length that fill a grid in C order.
-    pub fn dense(disk: Arc<Disk>, start: u64, records: Records, [nx, ny, _]: [usize; 3]) -> Self {
+    pub fn dense(disk: Arc<Disk>, start: u64, records: RecordLayout, [nx, ny, _]: [usize; 3]) -> Self {
         Self {
             disk,
             start,
@@ -89,7 +89,7 @@ impl TraceFile {
         Ok(Self::dense(
             Disk::scratch(folder, cells(shape).saturating_mul(4))?,
             0,
-            Records::plain(shape[2]),
+            RecordLayout::plain(shape[2]),
             shape,
         ))
     }
@@ -125,7 +125,7 @@ impl TraceFile {
 
     /// Reads the trace with this index in the file. A short one is padded with zeros.
     pub fn read_trace(&self, trace: u64) -> Result<Vec<f32>> {
-        let Records { format, order, samples, .. } = self.records;
+        let RecordLayout { format, order, samples, .. } = self.records;
         let (start, len) = self.samples_of(trace);
         let mut values = vec![0.0; samples];
         format.decode(order, &self.disk.bytes(start, len * format.size())?, &mut values);
@@ -134,7 +134,7 @@ impl TraceFile {
 
     /// Reads one trace as [`Source::read_words`] would.
     pub fn read_trace_words(&self, trace: u64) -> Result<Vec<u64>> {
-        let Records { format, order, samples, .. } = self.records;
+        let RecordLayout { format, order, samples, .. } = self.records;
         if !format.is_wide() {
             return Ok(self.read_trace(trace)?.into_iter().map(|sample| sample.to_bits().into()).collect());
         }
@@ -147,7 +147,7 @@ impl TraceFile {
 
     /// Stores `words`, which have the file's own format.
     pub fn write_trace_words(&self, trace: u64, words: &[u64]) -> Result<()> {
-        let Records { format, order, .. } = self.records;
+        let RecordLayout { format, order, .. } = self.records;
         let (start, len) = self.samples_of(trace);
         let mut bytes = vec![0; len * format.size()];
         format.store(order, words, &mut bytes);
@@ -162,7 +162,7 @@ impl TraceFile {
     }
 
     fn encode(&self, samples: &[f32], bytes: &mut [u8]) {
-        let Records { format, order, .. } = self.records;
+        let RecordLayout { format, order, .. } = self.records;
         if let Some((low, high)) = format.limits() {
             let clipped = samples.iter().filter(|&&sample| sample < low - 0.5 || sample > high + 0.5).count();
             self.clipped.fetch_add(clipped as u64, Relaxed);
@@ -171,7 +171,11 @@ impl TraceFile {
     }
 
     /// Returns the runs of `cells` that may touch the lines `xs`.
-    fn runs_near<'a>(&'a self, cells: &'a Runs<2>, xs: &'a Range<usize>) -> impl Iterator<Item = &'a Run<2>> {
+    fn runs_near<'a>(
+        &'a self,
+        cells: &'a TraceRuns<2>,
+        xs: &'a Range<usize>,
+    ) -> impl Iterator<Item = &'a Run<2>> {
         let touched = |group: &[Run<2>]| {
             let ends = || group.iter().flat_map(|run| [run.first[0], run.at(run.count - 1)[0]]);
             ends().min().unwrap_or(0)..ends().max().unwrap_or(0) + 1
@@ -249,7 +253,7 @@ impl TraceFile {
 
     /// Stores the `words` of `region`, which are in C order and have the file's own format.
     pub fn write_words(&self, region: &Region, words: &Array3<u64>) -> Result<()> {
-        let Records { format, order, .. } = self.records;
+        let RecordLayout { format, order, .. } = self.records;
         self.write_with(region, words.as_slice().unwrap_or_default(), |words, bytes| {
             format.store(order, words, bytes)
         })
@@ -295,7 +299,7 @@ impl Source for TraceFile {
     }
 
     fn read(&self, region: &Region) -> Result<Array3<f32>> {
-        let Records { format, order, .. } = self.records;
+        let RecordLayout { format, order, .. } = self.records;
         let mut cube = Array3::zeros(sides(region));
         self.read_with(region, flat_mut(&mut cube), |bytes, samples| {
             format.decode(order, bytes, samples);
@@ -311,7 +315,7 @@ impl Source for TraceFile {
     }
 
     fn read_words(&self, region: &Region) -> Result<Array3<u64>> {
-        let Records { format, order, .. } = self.records;
+        let RecordLayout { format, order, .. } = self.records;
         if !format.is_wide() {
             return Ok(words_of(&self.read(region)?));
         }
@@ -331,7 +335,7 @@ impl Source for TraceFile {
         let header = self.records.header;
         let per_transfer = if self.has_equal_lengths() && len < 2 * PAGE { CHUNK / len } else { 1 };
         let mut buffer = vec![0; (per_transfer - 1) * len + header];
-        one_by_one(pieces(self.traces() as usize, per_transfer).map(move |piece| {
+        flatten_chunks(pieces(self.traces() as usize, per_transfer).map(move |piece| {
             let bytes = &mut buffer[..(piece.len() - 1) * len + header];
             self.disk.read(self.position(piece.start as u64), bytes)?;
             Ok(bytes.chunks(len).map(|record| record[..header].to_vec()).collect())

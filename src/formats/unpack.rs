@@ -1,6 +1,6 @@
 //! Inputs that cannot be read at a position: pipes, and gzip and .npz files. Each is copied to scratch space.
 
-use super::disk::{Disk, check_room, io_error};
+use super::disk::{Disk, check_disk_space, io_error};
 use crate::runtime::Monitor;
 use crate::{Error, Result};
 use std::io::{self, Read, Seek};
@@ -28,7 +28,7 @@ fn spool(mut reader: impl Read, name: &Path, monitor: &Monitor) -> Result<Arc<Di
             return Ok(scratch.as_copy_of(name, len));
         }
         monitor.report(0.0)?;
-        check_room(&folder, buffer.len() as u64)?;
+        check_disk_space(&folder, buffer.len() as u64)?;
         scratch.write(len, &buffer)?;
         len += buffer.len() as u64;
     }
@@ -96,7 +96,7 @@ fn only_array(reader: impl Read + Seek, path: &Path, monitor: &Monitor) -> Resul
         )));
     };
     let entry = archive.by_index(number).map_err(damaged)?;
-    check_room(&std::env::temp_dir(), entry.size())?;
+    check_disk_space(&std::env::temp_dir(), entry.size())?;
     spool(entry, path, monitor)
 }
 

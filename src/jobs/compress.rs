@@ -1,7 +1,7 @@
 //! Compression of files.
 
 use crate::formats::Source;
-use crate::formats::disk::{Disk, Pending};
+use crate::formats::disk::{Disk, PendingFile};
 use crate::{
     CompressionJob, Compressor, Output, Remedy, Report, Result, Target, TimeWindow, Volume, Warning,
 };
@@ -15,10 +15,10 @@ impl Compressor {
         output.kind(&[volume], true)?;
         let pass = self.first_pass(volume)?;
         let samples = volume.info()?.traces as f64 * volume.shape()[2] as f64;
-        // Only a size target tells the room in advance; no segment is much larger than its samples.
-        let room =
+        // Only a size target tells the disk space in advance; no segment is much larger than its samples.
+        let disk_space =
             if let Target::Bits(bits) = self.target { (bits.min(32.0) * samples / 8.0) as u64 } else { 0 };
-        let pending = output.pending(room)?;
+        let pending = output.pending(disk_space)?;
         let source = volume.staged(output.folder(), &self.runtime)?;
         let (job, kept) = pass.run(volume, &source)?;
         let report = job.run(&source, kept, &pending.disk)?;
@@ -86,7 +86,7 @@ impl CompressionJob {
         self.commit(volume, pending, written.report).map(Some)
     }
 
-    fn commit(&self, volume: &Volume, pending: Pending, report: Report) -> Result<Report> {
+    fn commit(&self, volume: &Volume, pending: PendingFile, report: Report) -> Result<Report> {
         volume.warn_of(weak_window(self.setup.settings.target, self.setup.settings.balance, &report));
         pending.commit().map(|()| report)
     }

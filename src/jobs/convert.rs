@@ -35,7 +35,7 @@ impl Volume {
         // Words are twice as large as samples.
         let arrays = if self.word_format().is_wide() { 6 } else { 3 };
         let blocks = self.unstaged().blocks(&region, &self.runtime, arrays)?;
-        let sink = output.for_copy_of(self)?.like(
+        let sink = output.for_copy_of(self)?.start_like(
             self,
             &region,
             false,
@@ -54,7 +54,7 @@ impl Volume {
                 sink.file.write(&relative(block, &region), &cube)
             })?;
         }
-        sink.carry_over(self, |_| false)?;
+        sink.copy_unchanged_traces(self, |_| false)?;
         self.commit_unclipped(sink)
     }
 
@@ -75,8 +75,12 @@ impl Volume {
             return Err(Error::WrongShape { expected: template.dims(), found: self.dims() });
         }
         let content = Content::of(template, &self.runtime)?;
-        let sink =
-            output.like(template, &whole(shape), false, &self.runtime.monitor.part(0.0, HEADER_PROGRESS))?;
+        let sink = output.start_like(
+            template,
+            &whole(shape),
+            false,
+            &self.runtime.monitor.part(0.0, HEADER_PROGRESS),
+        )?;
         self.copy(self, &whole(self.shape()), &sink, |block, mut cube| {
             if in_file_order {
                 return sink.file.in_file_order(self.shape()).write(block, &cube);
@@ -88,7 +92,7 @@ impl Volume {
             sink.file.write(block, &cube)
         })?;
         if !in_file_order {
-            sink.carry_over(template, |_| false)?;
+            sink.copy_unchanged_traces(template, |_| false)?;
         }
         self.commit_unclipped(sink)
     }
@@ -124,7 +128,7 @@ impl Volume {
         )?;
         let snr = 10.0 * (energy / error).log10();
         if snr < MIN_ROUNDING_SNR {
-            self.advise(
+            self.warn_with_remedies(
                 format!("rounding to {format} leaves an SNR of {snr:.1} dB; scale the samples up, or"),
                 &[Remedy::OutputIeee],
             );
@@ -148,7 +152,7 @@ impl Volume {
         if content.weights_differ {
             self.warn("the trace weights (byte 169) differ, and are not applied: the array holds the samples as they are stored".into());
         }
-        if content.spread > 0.0 {
+        if content.delay_spread > 0.0 {
             self.warn(format!(
                 "the delays (byte 109) differ by up to {} ms, and the array's traces are not aligned",
                 content.latest() as f32
@@ -214,7 +218,7 @@ impl Volume {
             &|region, cube| sink.file.write(region, cube),
             &monitor.part(HEADER_PROGRESS, 1.0),
         )?;
-        sink.carry_over(self, |_| false)?;
+        sink.copy_unchanged_traces(self, |_| false)?;
         self.commit_unclipped(sink).map(|()| passes + usize::from(source.is_copy()))
     }
 }

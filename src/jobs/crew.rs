@@ -1,11 +1,11 @@
 //! Who works on the segments of a job on panels, and what they need to know besides the samples.
 
-use crate::array::outline::Mutes;
+use crate::array::outline::LiveRange;
 use crate::array::{cells, flat};
 use crate::codec::bytes::{Reader, Writer};
 use crate::error::require;
 use crate::formats::label::Role;
-use crate::sparse::{Removed, Steps};
+use crate::sparse::{Removed, SampleSpacing};
 use crate::streaming::Segments;
 use crate::streaming::trend::Trend;
 use crate::volume::{Census, Content, Panel};
@@ -28,10 +28,10 @@ pub(super) struct Brief {
     pub segments: Segments,
     pub trend: Option<Trend>,
     /// For a mute by velocity.
-    pub steps: Option<Steps>,
+    pub steps: Option<SampleSpacing>,
     /// The traces that interpolation fills, and the mutes that they take. Both are empty for denoising.
     pub wanted: Array2<bool>,
-    pub mutes: Array2<Mutes>,
+    pub mutes: Array2<LiveRange>,
 }
 
 /// All that a worker needs of the passes over the whole volume.
@@ -152,7 +152,7 @@ impl Brief {
         for (wanted, mutes) in wanted.iter_mut().zip(&mut mutes) {
             let [is_wanted, start, end] = reader.numbers(ANY)?;
             *wanted = is_wanted == 1;
-            *mutes = Mutes { start: start as u32, end: end as u32 };
+            *mutes = LiveRange { start: start as u32, end: end as u32 };
         }
         Ok(Self { panel, segments, trend, steps, wanted, mutes })
     }

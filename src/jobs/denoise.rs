@@ -58,14 +58,14 @@ impl Denoiser {
     ) -> Result<(Content, Outline)> {
         let shape @ [nx, ny, _] = volume.shape();
         require(
-            !removed.is_some_and(|removed| removed.is(output)),
+            !removed.is_some_and(|removed| removed.is_same_file(output)),
             "the result and the removed part need different files",
         )?;
         self.check()?;
         let content = Content::of(volume, &self.runtime)?;
         let has_velocity = self.mutes.iter().any(Mute::has_velocity);
-        let held = volume.held()
-            + content.held()
+        let held = volume.memory_bytes()
+            + content.memory_bytes()
             + cells([nx, ny, 2])
             + u64::from(has_velocity) * Positions::memory(shape);
         check_all(Panels::new(&content, &volume.dims, volume.options.gathers), |shape| {
@@ -128,7 +128,7 @@ impl Denoiser {
         let monitor = &runtime.monitor;
         let (mut content, outline) = self.outline(volume, output, removed)?;
         let start = |output: &Output, signed: bool| {
-            output.like(volume, &whole(volume.shape()), signed, &monitor.part(0.0, 0.0))
+            output.start_like(volume, &whole(volume.shape()), signed, &monitor.part(0.0, 0.0))
         };
         let sink = start(output, false)?;
         let removed = removed.map(|removed| start(removed, true)).transpose()?;
@@ -177,7 +177,7 @@ impl Denoiser {
             &change,
             [most_reason(volume)?, ("the data shows no random noise, or the strength is 0", &[])],
         )?;
-        sink.carry_over(volume, |cell| !census.live[cell])?;
+        sink.copy_unchanged_traces(volume, |cell| !census.live[cell])?;
         if let Some(removed) = removed {
             removed.commit(volume)?;
         }

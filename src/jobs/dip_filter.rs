@@ -5,7 +5,7 @@ use crate::array::live::copy_marks;
 use crate::array::{Comparison, Region, cells, flat, flat_mut, whole};
 use crate::error::require;
 use crate::runtime::OVERHEAD;
-use crate::streaming::dips::{DipPlan, Fan};
+use crate::streaming::dips::{DipFan, DipPlan};
 use crate::volume::{Content, Panel, Panels, Positions};
 use crate::{Null, Output, Remedy, Result, Runtime, Volume};
 use ndarray::Array3;
@@ -56,7 +56,7 @@ impl DipFilter {
     }
 
     /// Checks the settings, and returns what gives the filter of each panel of `volume`.
-    pub(crate) fn fans(&self, volume: &Volume) -> Result<impl Fn(&Panel<'_>) -> Result<Fan> + use<>> {
+    pub(crate) fn fans(&self, volume: &Volume) -> Result<impl Fn(&Panel<'_>) -> Result<DipFan> + use<>> {
         let (Limit::Dip(limit) | Limit::Velocity(limit)) = self.limit;
         require(
             limit > 0.0 && limit.is_finite(),
@@ -72,9 +72,9 @@ impl DipFilter {
         let taper = self.taper;
         Ok(move |panel: &Panel<'_>| match &units {
             Some((seconds, positions)) => {
-                Ok(Fan { dips: positions.spacing(panel)?.map(|metres| metres / limit / seconds), taper })
+                Ok(DipFan { dips: positions.spacing(panel)?.map(|metres| metres / limit / seconds), taper })
             }
-            None => Ok(Fan { dips: [limit; 2], taper }),
+            None => Ok(DipFan { dips: [limit; 2], taper }),
         })
     }
 
@@ -88,7 +88,7 @@ impl DipFilter {
         let fan_of = self.fans(volume)?;
         let mut content = Content::of(volume, runtime)?;
         let positions = if matches!(self.limit, Limit::Velocity(_)) { Positions::memory(shape) } else { 0 };
-        let held = OVERHEAD + volume.held() + content.held() + positions + cells([nx, ny, 2]);
+        let held = OVERHEAD + volume.memory_bytes() + content.memory_bytes() + positions + cells([nx, ny, 2]);
         let mut steepest = 0.0;
         for panel in Panels::new(&content, &volume.dims, gathers).iter() {
             steepest =
@@ -97,7 +97,7 @@ impl DipFilter {
         let plan = |shape| DipPlan::new(shape, steepest, runtime.budget(), held);
         check_all(Panels::new(&content, &volume.dims, gathers), plan)?;
 
-        let sink = output.like(volume, &whole(shape), false, &monitor.part(0.0, 0.0))?;
+        let sink = output.start_like(volume, &whole(shape), false, &monitor.part(0.0, 0.0))?;
         let source = volume.staged(output.folder(), runtime)?;
         let census = content.census(&source, Null::Auto, runtime, &monitor.part(0.0, READING))?;
         let panels = Panels::new(&content, &volume.dims, gathers);
@@ -126,7 +126,7 @@ impl DipFilter {
             ("no event is steeper than the limit; to see the dips,", &[Remedy::ViewFkSpectrum]),
         ];
         explain(volume, &census, &change, reasons)?;
-        sink.carry_over(volume, |cell| !census.live[cell])?;
+        sink.copy_unchanged_traces(volume, |cell| !census.live[cell])?;
         sink.commit(volume).map(|()| change)
     }
 }

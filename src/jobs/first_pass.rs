@@ -61,7 +61,7 @@ struct Findings {
 
 impl Findings {
     fn new(null: Null) -> Result<Self> {
-        Ok(Self { census: Census::of_nothing(), search: NullSearch::new(null)?, summaries: Vec::new() })
+        Ok(Self { census: Census::empty(), search: NullSearch::new(null)?, summaries: Vec::new() })
     }
 
     fn add(&mut self, other: Self) {
@@ -74,7 +74,7 @@ impl Findings {
 /// Each cell's tag, unless the traces can be coded as they lie.
 fn tags(content: &Content, has_non_seismic: bool) -> Option<(u8, Array2<TraceTag>)> {
     let components = content.components.len();
-    if !has_non_seismic && components == 1 && content.spread.round() == 0.0 && !content.weights_differ {
+    if !has_non_seismic && components == 1 && content.delay_spread.round() == 0.0 && !content.weights_differ {
         return None;
     }
     let [nx, ny, _] = content.shape();
@@ -84,7 +84,7 @@ fn tags(content: &Content, has_non_seismic: bool) -> Option<(u8, Array2<TraceTag
             Ok(class) => TraceTag {
                 class: class as u8,
                 exponent: content.gain(label).log2().round() as i8,
-                shift: content.shift(label.delay, content.usual.delay).round() as u32,
+                shift: content.shift(label.delay, content.reference.delay).round() as u32,
             },
             Err(_) => TraceTag { class: components as u8, ..TraceTag::default() },
         }
@@ -105,7 +105,8 @@ impl Compressor {
             nulls: Vec::new(),
             tags: tags(&content, content.count(Role::is_dead_or_auxiliary) > 0),
         };
-        let mut setup = Setup::new(&compressor, volume, trace_classes, volume.held() + content.held())?;
+        let mut setup =
+            Setup::new(&compressor, volume, trace_classes, volume.memory_bytes() + content.memory_bytes())?;
         // Dead traces are mostly zeros, and need no group then. Auxiliary ones seldom are.
         if content.count(|role| role.is_dead_or_auxiliary() && role != Role::Dead) == 0 {
             setup.trace_classes.tags = tags(&content, false);
@@ -138,8 +139,12 @@ impl FirstPass {
     fn summarise(&self, k: usize, volume: &Volume, cube: &Marked, monitor: &Monitor) -> Result<Findings> {
         let region = self.setup.region(k)?;
         let wanted = if self.is_informed { Null::None } else { self.null };
-        let (census, search) =
-            self.content(volume)?.count_up(&region, &cube.stored, &self.setup.trace_classes.nulls, wanted)?;
+        let (census, search) = self.content(volume)?.census_of_block(
+            &region,
+            &cube.stored,
+            &self.setup.trace_classes.nulls,
+            wanted,
+        )?;
         Ok(Findings {
             census,
             search,
@@ -203,7 +208,7 @@ impl FirstPass {
                 return Ok(None);
             }
         }
-        content.warn_of(volume, &census, &self.setup.trace_classes.nulls, self.null);
+        content.warn_of_census(volume, &census, &self.setup.trace_classes.nulls, self.null);
         if census.live_samples == 0 {
             volume.warn(super::panels::NO_DATA.into());
         } else if !matches!(self.setup.settings.target, Target::MaxError(_))
@@ -213,7 +218,7 @@ impl FirstPass {
             let cause = format!(
                 "{concentration}. The other samples will be far below the file's SNR; edit these out,"
             );
-            volume.advise(cause, &[Remedy::NullValue, Remedy::MaxError]);
+            volume.warn_with_remedies(cause, &[Remedy::NullValue, Remedy::MaxError]);
         }
         CompressionJob::new(self.setup.clone(), &summaries, source, monitor).map(Some)
     }

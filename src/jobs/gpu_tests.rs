@@ -64,7 +64,7 @@ fn a_failing_gpu_is_an_error_by_name_and_a_warning_under_auto() {
     for job in jobs {
         let expected = job(Runtime::new().backend(Backend::Cpu)).unwrap();
         for fault in faults {
-            let error = job(Runtime::named(device(fault))).unwrap_err();
+            let error = job(Runtime::on_gpu(device(fault))).unwrap_err();
             let is_memory = matches!(fault, Fault::Memory(_));
             assert!(
                 if is_memory {
@@ -90,7 +90,7 @@ fn auto_tries_smaller_blocks_before_the_cpu() {
     let roomy = gpu_runtime();
     let expected = round_trip(shape, roomy.clone()).unwrap();
     let cramped = || device(Fault::Memory(roomy.peak_memory() * 5 / 8));
-    assert!(matches!(round_trip(shape, Runtime::named(cramped())), Err(Error::OutOfMemory)));
+    assert!(matches!(round_trip(shape, Runtime::on_gpu(cramped())), Err(Error::OutOfMemory)));
     let runtime = Runtime::auto_on(Some(cramped()));
     assert_near(&round_trip(shape, runtime.clone()).unwrap(), &expected);
     assert!(runtime.warnings().is_empty(), "{:?}", runtime.warnings());
@@ -99,7 +99,7 @@ fn auto_tries_smaller_blocks_before_the_cpu() {
 #[test]
 fn a_gpu_that_fails_loses_the_race_against_the_cpu() {
     // Against a CPU that takes for ever, only the fault can decide.
-    let wins = |fault| finishes_within(&Runtime::named(device(fault)), std::time::Duration::MAX);
+    let wins = |fault| finishes_within(&Runtime::on_gpu(device(fault)), std::time::Duration::MAX);
     assert!(wins(Fault::None));
     assert!(!wins(Fault::LostInSubmit(3)));
 }
@@ -134,8 +134,8 @@ fn later_rounds_make_nothing_and_never_drain_the_queue() {
     for job in jobs {
         let [few, many] = [12, 24].map(|rounds| {
             let gpu = device(Fault::None);
-            job(Runtime::named(gpu.clone()), rounds);
-            [&gpu.faults.made, &gpu.faults.drains].map(|count| count.load(Relaxed))
+            job(Runtime::on_gpu(gpu.clone()), rounds);
+            [&gpu.faults.allocations, &gpu.faults.drains].map(|count| count.load(Relaxed))
         });
         // Uploads of tables wait or not as the timing falls, which a dozen more rounds would swamp.
         assert!(many[0] == few[0] && many[1] < few[1] + 12, "{few:?} and {many:?}");
@@ -144,7 +144,7 @@ fn later_rounds_make_nothing_and_never_drain_the_queue() {
 
 /// The bytes in device memory and the dispatches, of a forward and of an adjoint transform.
 fn counts(shape: [usize; 3], sampling: Sampling) -> [(u64, u64); 2] {
-    let runtime = Runtime::named(device(Fault::Idle));
+    let runtime = Runtime::on_gpu(device(Fault::Idle));
     let plan = Plan::builder(shape).sampling(sampling).runtime(runtime.clone()).build().unwrap();
     let (coefficients, forward) = runtime.profile(|| plan.forward(Array3::zeros(shape).view())).unwrap();
     let (_, adjoint) = runtime.profile(|| plan.adjoint(&coefficients)).unwrap();

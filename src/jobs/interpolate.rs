@@ -3,7 +3,7 @@
 use super::crew::{Brief, Briefing, Crew, Restored};
 use super::panels::{HALO, LastEngine, check_all, trend_of, underlay};
 use crate::array::finer::Finer;
-use crate::array::outline::{Mutes, inside, inside_or_margin, spread_mutes};
+use crate::array::outline::{LiveRange, inside, inside_or_margin, spread_mutes};
 use crate::array::{Region, cells, flat, whole};
 use crate::error::require;
 use crate::formats::Source;
@@ -11,7 +11,7 @@ use crate::formats::label::Role;
 use crate::runtime::Monitor;
 use crate::sparse::{NOTHING_RECORDED, Removed, keep_filled};
 use crate::streaming::{Segments, pipeline};
-use crate::volume::{Census, Completion, Content, Panel, Panels, Staged};
+use crate::volume::{Census, Content, NewTraceHeaders, Panel, Panels, Staged};
 use crate::{Error, Interpolator, Output, Remedy, Result, Volume};
 use ndarray::{Array2, Array3, ArrayView2, s};
 
@@ -66,11 +66,11 @@ impl Gaps {
         let geometry = volume.headers()?.map(|headers| &headers.geometry);
         let outside = self.outside;
         if outside > 0 && (filled == 0 || geometry.is_none()) {
-            volume.advise(format!("{outside} empty traces lie outside the outline of the recorded ones, and are not filled; to fill them,"), &[Remedy::Mask]);
+            volume.warn_with_remedies(format!("{outside} empty traces lie outside the outline of the recorded ones, and are not filled; to fill them,"), &[Remedy::Mask]);
         } else if filled == 0 && geometry.is_some_and(|geometry| geometry.keys.is_empty()) {
-            volume.advise("nothing was filled: no trace is dead or all zero, and the headers have no numbers that would show absent ones;", &[Remedy::LineBytes, Remedy::Mask]);
+            volume.warn_with_remedies("nothing was filled: no trace is dead or all zero, and the headers have no numbers that would show absent ones;", &[Remedy::LineBytes, Remedy::Mask]);
         } else if filled == 0 {
-            volume.advise(
+            volume.warn_with_remedies(
                 "nothing was filled: no seismic trace is absent, dead or all zero; to replace others,",
                 &[Remedy::Mask],
             );
@@ -189,7 +189,7 @@ impl Interpolator {
         let runtime = &self.runtime;
         let [nx, ny, _] = volume.shape();
         let mut content = Content::of(volume, runtime)?;
-        let held = volume.held() + content.held() + cells([nx, ny, TRACE_MEMORY]);
+        let held = volume.memory_bytes() + content.memory_bytes() + cells([nx, ny, TRACE_MEMORY]);
         check_all(Panels::new(&content, &volume.dims, volume.options.gathers), |shape| {
             self.cut(shape, held)
         })?;
@@ -215,9 +215,9 @@ impl Interpolator {
         crew.check(census)?;
         let quiet = monitor.part(0.0, 0.0);
         let sink = match output.headers_of(volume)? {
-            Some(headers) => Completion::new(volume, headers, content, &census.live, &gaps.filled)?
+            Some(headers) => NewTraceHeaders::new(volume, headers, content, &census.live, &gaps.filled)?
                 .start(output, &quiet)?,
-            None => output.like(volume, &whole(volume.shape()), false, &quiet)?,
+            None => output.start_like(volume, &whole(volume.shape()), false, &quiet)?,
         };
         let under = underlay(survey.panels(), source, &sink, &self.runtime)?;
         let mut engines = LastEngine::default();
@@ -237,7 +237,7 @@ impl Interpolator {
         }
         let filled = gaps.filled.iter().flatten().count() as u64;
         gaps.explain(volume, filled)?;
-        sink.carry_over(volume, |cell| gaps.filled[cell].is_none())?;
+        sink.copy_unchanged_traces(volume, |cell| gaps.filled[cell].is_none())?;
         sink.commit(volume).map(|()| filled)
     }
 
@@ -294,9 +294,9 @@ fn mutes_of(
     segments: &Segments,
     read: impl Fn(&Region) -> Result<Array3<f32>> + Send,
     monitor: &Monitor,
-) -> Result<Array2<Mutes>> {
+) -> Result<Array2<LiveRange>> {
     let [nx, ny, _] = segments.shape;
-    let mut mutes = Array2::<Mutes>::default([nx, ny]);
+    let mut mutes = Array2::<LiveRange>::default([nx, ny]);
     let add = |[xs, ys, times]: &Region, cube: Array3<f32>, _: &Monitor| {
         for (mutes, trace) in
             mutes.slice_mut(s![xs.clone(), ys.clone()]).iter_mut().zip(flat(&cube).chunks(times.len()))

@@ -107,10 +107,13 @@ pub(super) fn explain(
     } else if share > MOST {
         let concentration = census.concentration(volume)?;
         let (reason, remedies) = concentration.as_deref().map_or(most, |reason| (reason, &[]));
-        volume.advise(format!("{:.1}% of the energy was removed: {reason}", 100.0 * share), remedies);
+        volume.warn_with_remedies(
+            format!("{:.1}% of the energy was removed: {reason}", 100.0 * share),
+            remedies,
+        );
     } else if share < NOTHING {
         let (reason, remedies) = nothing;
-        volume.advise(format!("next to nothing was removed: {reason}"), remedies);
+        volume.warn_with_remedies(format!("next to nothing was removed: {reason}"), remedies);
     }
     Ok(())
 }

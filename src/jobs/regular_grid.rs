@@ -2,13 +2,13 @@
 
 use crate::formats::header::*;
 use crate::regularize::grid::{Grid, REACH};
-use crate::regularize::positions::Each;
+use crate::regularize::positions::VisitPositions;
 use crate::{ByteOrder, Result, Runtime};
 use ndarray::{Array4, AxisDescription, Slice, Zip};
 use std::array::from_fn;
 
 /// Returns which cells lie within the survey's outline.
-pub(super) fn covered(grid: &Grid, inputs: Each<'_>, runtime: &Runtime) -> Result<Array4<bool>> {
+pub(super) fn covered(grid: &Grid, inputs: VisitPositions<'_>, runtime: &Runtime) -> Result<Array4<bool>> {
     let margins = grid.counts.map(|count| if count > 1 { REACH as usize } else { 0 });
     let padded: [usize; 4] = from_fn(|c| grid.counts[c] + 2 * margins[c]);
     runtime.check_budget(3 * padded.iter().map(|&count| count as u64).product::<u64>())?;

@@ -9,10 +9,10 @@ use crate::error::require;
 use crate::formats::Source;
 use crate::formats::header::*;
 use crate::formats::label::{Dialect, Label, Role};
-use crate::formats::runs::Runs;
+use crate::formats::runs::TraceRuns;
 use crate::regularize::grid::Grid;
-use crate::regularize::positions::{Each, Point};
-use crate::regularize::{Regularizer, Traces};
+use crate::regularize::positions::{Point, VisitPositions};
+use crate::regularize::{Regularizer, TraceIo};
 use crate::runtime::Monitor;
 use crate::volume::{Alignment, Content, FileKind, OutputLayout, Sink};
 use crate::{Output, Remedy, Result, Volume};
@@ -53,8 +53,8 @@ impl<F: Fn(&[u8]) -> bool> TraceSelection<'_, F> {
     }
 
     /// Returns the index in the file of each selected trace.
-    fn indices(&self) -> Result<Runs<1>> {
-        let mut indices = Runs::default();
+    fn indices(&self) -> Result<TraceRuns<1>> {
+        let mut indices = TraceRuns::default();
         for (header, number) in self.file.trace_headers().zip(0..) {
             if (self.test)(&header?) {
                 indices.push([number]);
@@ -78,12 +78,12 @@ impl InputTraces<'_> {
 
     /// Returns the length of the common time axis.
     fn samples(&self) -> usize {
-        self.volume.shape()[2] + self.content.spread.round() as usize
+        self.volume.shape()[2] + self.content.delay_spread.round() as usize
     }
 
     fn alignment(&self, delay: f32, gain: f32) -> Alignment {
         Alignment::new(
-            self.content.shift(delay, self.content.usual.delay).clamp(0.0, self.content.spread),
+            self.content.shift(delay, self.content.reference.delay).clamp(0.0, self.content.delay_spread),
             gain,
         )
     }
@@ -117,7 +117,7 @@ impl InputTraces<'_> {
         {
             KIND.set(header, dialect.order, code.into());
         }
-        WEIGHT.set(header, dialect.order, self.content.usual.weight.into());
+        WEIGHT.set(header, dialect.order, self.content.reference.weight.into());
         dialect.set_delay(header, delay.into())
     }
 
@@ -187,7 +187,7 @@ impl InputTraces<'_> {
     fn start_on(
         &self,
         grid: &Grid,
-        inputs: Each<'_>,
+        inputs: VisitPositions<'_>,
         output: &Output,
         kind: FileKind,
         job: &Regularizer,
@@ -211,7 +211,7 @@ impl InputTraces<'_> {
         }
         let auxiliary = self.content.count(|role| role == Role::Auxiliary);
         if auxiliary > 0 {
-            self.volume.advise(format!("the {auxiliary} auxiliary traces have no place on a midpoint-offset grid, and are left out; for an output that has its own,"), &[Remedy::Template]);
+            self.volume.warn_with_remedies(format!("the {auxiliary} auxiliary traces have no place on a midpoint-offset grid, and are left out; for an output that has its own,"), &[Remedy::Template]);
         }
         let traces = self.content.components.iter().flat_map(|&role| cells().map(move |cell| (role, cell)));
         output.traces(
@@ -223,7 +223,7 @@ impl InputTraces<'_> {
                 for (n, (role, cell)) in traces.enumerate() {
                     let mut header =
                         layout.adapt(&grid_header(grid, cell, scalar, layout.blank(n), order))?.into_owned();
-                    self.set_label(&mut header, layout.dialect(), role, self.content.usual.delay)?;
+                    self.set_label(&mut header, layout.dialect(), role, self.content.reference.delay)?;
                     append(Some([0, n]), &header)?;
                 }
                 Ok(())
@@ -362,12 +362,12 @@ impl Regularizer {
             sink.file.write_trace(number, &sum)
         };
         let [nx, ny, _] = input.volume.shape();
-        let held = input.volume.held()
-            + input.content.held()
+        let held = input.volume.memory_bytes()
+            + input.content.memory_bytes()
             + input_indices.bytes()
             + target_indices.bytes()
             + cells([nx, ny, 2]);
-        let traces = Traces { samples: input.samples(), read: &read, add: &mut add };
+        let traces = TraceIo { samples: input.samples(), read: &read, add: &mut add };
         self.solve(grid, [&inputs.positions(), &targets.positions()], traces, held, monitor)
     }
 }

@@ -256,7 +256,7 @@ fn restore(
             job.restore(brief, &region, &input, engines, &job.runtime.monitor)
         }
         Work::Interpolate(job, _) => {
-            let source = volume.spread(job.finer)?;
+            let source = volume.finer_samples(job.finer)?;
             require(source.shape() == briefing.content.shape(), OTHER_VOLUME)?;
             let known = super::interpolate::known(&panel, brief, &source, &brief.segments.window(&region))?;
             job.restore(brief, &region, known, engines, &job.runtime.monitor)

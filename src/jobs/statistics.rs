@@ -35,7 +35,7 @@ impl Volume {
         let [nx, ny, _] = self.shape();
         let mut content = Content::of(self, &self.runtime)?;
         // The census keeps two flags for each cell.
-        self.runtime.check_budget(content.held() + cells([nx, ny, 2]))?;
+        self.runtime.check_budget(content.memory_bytes() + cells([nx, ny, 2]))?;
         let census = content.census(&self.unstaged(), Null::Auto, &self.runtime, &self.runtime.monitor)?;
         let [min, max] = if census.live_samples > 0 { [census.low, census.high] } else { [0.0; 2] };
 

@@ -2,7 +2,7 @@
 
 use super::grid::Grid;
 use super::problem::{Problem, Solver, TimeTransform, WindowTrace};
-use super::{Traces, cpu, gpu, mutes};
+use super::{TraceIo, cpu, gpu, mutes};
 use crate::array::live::live_span;
 use crate::backend::gpu::session::Session;
 use crate::runtime::Monitor;
@@ -34,7 +34,12 @@ pub(super) struct Batches<'a> {
 }
 
 impl Batches<'_> {
-    pub fn run(&self, batches: &[WindowBatch<'_>], traces: &mut Traces<'_>, monitor: &Monitor) -> Result<()> {
+    pub fn run(
+        &self,
+        batches: &[WindowBatch<'_>],
+        traces: &mut TraceIo<'_>,
+        monitor: &Monitor,
+    ) -> Result<()> {
         let mut next = None;
         for (n, batch) in batches.iter().enumerate() {
             let Prepared { problems, spans } = next.take().unwrap_or_else(|| self.prepare(batch, traces))?;
@@ -65,7 +70,7 @@ impl Batches<'_> {
     }
 
     /// Reads the input traces of a batch, and transforms them to frequency slices.
-    fn prepare(&self, batch: WindowBatch<'_>, traces: &Traces<'_>) -> Result<Prepared> {
+    fn prepare(&self, batch: WindowBatch<'_>, traces: &TraceIo<'_>) -> Result<Prepared> {
         let mut problems = Vec::new();
         let mut spans = Vec::new();
         for [inputs, targets] in batch {

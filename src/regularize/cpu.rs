@@ -6,7 +6,7 @@
 
 use super::Norm;
 use super::grid::Grid;
-use super::problem::{DAMPING, FLOOR, Factors, Problem, SPREAD, Solver, variances};
+use super::problem::{DAMPING, Factors, PRIOR_FLOOR, PRIOR_SMOOTHING, Problem, Solver, variances};
 use crate::parallel::{InParallel, thread_count};
 use crate::runtime::Monitor;
 use crate::runtime::meter::{Meter, OPERATOR, SOLVER, Stage};
@@ -51,11 +51,11 @@ fn model_weights(model: &Array2<Complex32>, expected: &Array2<f32>, waves: [usiz
         for (b, columns) in columns.iter().enumerate() {
             let near: f32 =
                 rows.iter().zip(columns).map(|(&row, &column)| power[[row, b]] + power[[a, column]]).sum();
-            magnitudes[[a, b]] = ((power[[a, b]] + SPREAD * near).sqrt() + 1e-15) * expected[[a, b]];
+            magnitudes[[a, b]] = ((power[[a, b]] + PRIOR_SMOOTHING * near).sqrt() + 1e-15) * expected[[a, b]];
         }
     }
     let sum = magnitudes.iter().map(|&magnitude| f64::from(magnitude)).sum::<f64>() as f32;
-    magnitudes * ((1.0 - FLOOR) / sum) + expected * FLOOR
+    magnitudes * ((1.0 - PRIOR_FLOOR) / sum) + expected * PRIOR_FLOOR
 }
 
 /// Minimises `Σ w |d − G a|² + DAMPING · aᴴ G a` over `a`, and returns `a` and the fit `G a`. `apply` applies `G`.
@@ -93,7 +93,7 @@ pub(super) fn solve(
     solver: Solver,
     monitor: &Monitor,
 ) -> Result<Vec<Array2<Complex32>>> {
-    let expected = grid.expectation();
+    let expected = grid.initial_prior();
     let done = AtomicUsize::new(0);
     let slices = problems.iter().map(|problem| problem.band.len()).sum::<usize>();
     let window = |problem: &Problem| {

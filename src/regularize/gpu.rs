@@ -2,7 +2,7 @@
 
 use super::Norm;
 use super::grid::Grid;
-use super::problem::{DAMPING, FLOOR, Problem, SPREAD, Solver, TILE};
+use super::problem::{DAMPING, PRIOR_FLOOR, PRIOR_SMOOTHING, Problem, Solver, TILE};
 use crate::backend::gpu::records::{SolverParams, SurveyWindow, TraceState, words};
 use crate::backend::gpu::session::{Commands, MAX_OPERATIONS, Session};
 use crate::backend::gpu::{Buffer, Shader};
@@ -48,7 +48,7 @@ pub(super) fn load(session: &Session, grid: &Grid, frequencies: usize, [inputs, 
 
 /// One dispatch over all windows.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Step {
+pub(super) enum SolverStep {
     Adjoint,
     Forward { targets: bool },
     Solver { mode: usize },
@@ -56,7 +56,7 @@ pub(super) enum Step {
 }
 
 /// A batch of windows on the device.
-pub(super) struct Batch<'a> {
+pub(super) struct DeviceBatch<'a> {
     session: &'a Session,
     problems: &'a [Problem],
     columns: [usize; 2],
@@ -79,11 +79,11 @@ fn result_len(problem: &Problem) -> usize {
     problem.band.len() * problem.targets[0].nrows()
 }
 
-impl<'a> Batch<'a> {
+impl<'a> DeviceBatch<'a> {
     pub fn new(session: &'a Session, grid: &Grid, problems: &'a [Problem], norm: Norm) -> Result<Self> {
         let columns @ [midpoint_columns, offset_columns] = grid.columns();
         let row_len = midpoint_columns + offset_columns;
-        let expected = grid.expectation();
+        let expected = grid.initial_prior();
         let mut windows = Vec::new();
         let mut factors = Vec::<Complex32>::new();
         let mut first_result = 0;
@@ -133,7 +133,7 @@ impl<'a> Batch<'a> {
         })
     }
 
-    fn record(&self, commands: &mut Commands<'_>, step: Step, slice: usize) -> Result<()> {
+    fn record(&self, commands: &mut Commands<'_>, step: SolverStep, slice: usize) -> Result<()> {
         let [midpoint_tiles, offset_tiles] = self.columns.map(|columns| columns / TILE);
         let max_rows = |targets: bool| {
             let rows =
@@ -141,25 +141,27 @@ impl<'a> Batch<'a> {
             self.problems.iter().map(rows).max().unwrap_or(0)
         };
         let (shader, buffers, groups) = match step {
-            Step::Adjoint => {
+            SolverStep::Adjoint => {
                 let buffers = vec![&self.factors, &self.values, &self.prior, &self.model];
                 let groups = (midpoint_tiles * offset_tiles).div_ceil(ADJOINT_TILES);
                 (Shader::Nudft { adjoint: true }, buffers, groups)
             }
-            Step::Forward { targets } => {
+            SolverStep::Forward { targets } => {
                 let groups = (max_rows(targets).div_ceil(TILE) * offset_tiles).div_ceil(LANES);
                 (Shader::Nudft { adjoint: false }, vec![&self.factors, &self.model, &self.partial], groups)
             }
-            Step::Solver { mode } => {
+            SolverStep::Solver { mode } => {
                 let buffers = vec![&self.partial, &self.slices, &self.rows, &self.values];
                 (Shader::SparseSolver, buffers, max_rows(mode == RESULT).div_ceil(LANES))
             }
-            Step::ModelWeights => (Shader::ModelWeights, vec![&self.model, &self.expected, &self.prior], 1),
+            SolverStep::ModelWeights => {
+                (Shader::ModelWeights, vec![&self.model, &self.expected, &self.prior], 1)
+            }
         };
         let mode = match step {
-            Step::Forward { targets } => targets.into(),
-            Step::Solver { mode } => mode,
-            Step::Adjoint | Step::ModelWeights => 0,
+            SolverStep::Forward { targets } => targets.into(),
+            SolverStep::Solver { mode } => mode,
+            SolverStep::Adjoint | SolverStep::ModelWeights => 0,
         };
         let params = SolverParams {
             slice: slice as u32,
@@ -167,8 +169,8 @@ impl<'a> Batch<'a> {
             midpoint_tiles: midpoint_tiles as u32,
             offset_tiles: offset_tiles as u32,
             damping: DAMPING,
-            floor: FLOOR,
-            spread: SPREAD,
+            floor: PRIOR_FLOOR,
+            spread: PRIOR_SMOOTHING,
             first_sum: self.first_sum as u32,
             waves: words(self.waves),
         };
@@ -177,7 +179,7 @@ impl<'a> Batch<'a> {
     }
 
     /// Runs `steps` on one frequency slice.
-    pub fn run(&self, steps: &[Step], slice: usize) -> Result<()> {
+    pub fn run(&self, steps: &[SolverStep], slice: usize) -> Result<()> {
         let rows: usize = self
             .problems
             .iter()
@@ -185,7 +187,7 @@ impl<'a> Batch<'a> {
             .map(|problem| problem.data.ncols())
             .sum();
         let operations = 8 * rows * self.columns[0] * self.columns[1];
-        let is_operator = |step: Step| matches!(step, Step::Adjoint | Step::Forward { .. });
+        let is_operator = |step: SolverStep| matches!(step, SolverStep::Adjoint | SolverStep::Forward { .. });
         // A profile times each step, so each then needs a submission of its own.
         let per_submission = if self.session.meter.is_profiling() { 1 } else { MAX_STEPS_PER_SUBMISSION };
         for steps in steps.chunks(per_submission) {
@@ -196,7 +198,7 @@ impl<'a> Batch<'a> {
             };
             self.session.submit(stage, |commands| {
                 steps.iter().try_for_each(|&step| {
-                    commands.spend(if is_operator(step) { operations as u64 } else { 0 })?;
+                    commands.count_operations(if is_operator(step) { operations as u64 } else { 0 })?;
                     self.record(commands, step, slice)
                 })
             })?;
@@ -206,23 +208,23 @@ impl<'a> Batch<'a> {
 }
 
 /// Returns the dispatches that solve one frequency slice.
-fn steps_of(solver: Solver) -> Vec<Step> {
+fn steps_of(solver: Solver) -> Vec<SolverStep> {
     let mut steps = Vec::new();
     for _ in 0..solver.reweightings {
-        steps.push(Step::Solver { mode: START });
+        steps.push(SolverStep::Solver { mode: START });
         for remaining in (0..solver.iterations).rev() {
             steps.extend([
-                Step::Adjoint,
-                Step::Forward { targets: false },
-                Step::Solver { mode: MEASURE },
-                Step::Solver { mode: if remaining == 0 { LAST_STEP } else { STEP } },
+                SolverStep::Adjoint,
+                SolverStep::Forward { targets: false },
+                SolverStep::Solver { mode: MEASURE },
+                SolverStep::Solver { mode: if remaining == 0 { LAST_STEP } else { STEP } },
             ]);
         }
-        steps.extend((solver.data == Norm::L1).then_some(Step::Solver { mode: REWEIGH }));
-        steps.push(Step::Adjoint);
-        steps.extend((solver.model == Norm::L1).then_some(Step::ModelWeights));
+        steps.extend((solver.data == Norm::L1).then_some(SolverStep::Solver { mode: REWEIGH }));
+        steps.push(SolverStep::Adjoint);
+        steps.extend((solver.model == Norm::L1).then_some(SolverStep::ModelWeights));
     }
-    steps.extend([Step::Forward { targets: true }, Step::Solver { mode: RESULT }]);
+    steps.extend([SolverStep::Forward { targets: true }, SolverStep::Solver { mode: RESULT }]);
     steps
 }
 
@@ -237,7 +239,7 @@ pub(super) fn solve(
     let steps = steps_of(solver);
     let operators = [false, true].map(|adjoint| Shader::Nudft { adjoint });
     session.compile(operators.into_iter().chain([Shader::SparseSolver, Shader::ModelWeights]))?;
-    let batch = Batch::new(session, grid, problems, solver.data)?;
+    let batch = DeviceBatch::new(session, grid, problems, solver.data)?;
     let band = crate::array::hull(problems.iter().map(|problem| problem.band.clone()));
     for slice in band.clone() {
         monitor.report((slice - band.start) as f64 / band.len() as f64)?;

@@ -1,6 +1,6 @@
 //! The regular grid that a survey's positions suggest, and the windows on it.
 
-use super::positions::{AxisLattice, Each, Point, direction, rotate, sample};
+use super::positions::{AxisLattice, Point, VisitPositions, direction, rotate, sample};
 use crate::{Error, Result};
 use num_complex::Complex64;
 use std::array::from_fn;
@@ -50,7 +50,7 @@ impl AxisExtent {
 }
 
 /// Returns the extent of `inputs` along each axis of a grid that is turned by `rotation`.
-fn extents(inputs: Each<'_>, rotation: Complex64, resolution: f64) -> Result<[AxisExtent; 4]> {
+fn extents(inputs: VisitPositions<'_>, rotation: Complex64, resolution: f64) -> Result<[AxisExtent; 4]> {
     let mut extents =
         [AxisExtent { low: f64::INFINITY, high: f64::NEG_INFINITY, varies: false, lattice: None }; 4];
     inputs(&mut |point| {
@@ -122,8 +122,8 @@ impl Grid {
     /// Finds the grid of `inputs`, or of `targets` along axes where that is finer. Coordinates are multiples of
     /// `resolution`.
     pub fn find(
-        inputs: Each<'_>,
-        targets: Option<Each<'_>>,
+        inputs: VisitPositions<'_>,
+        targets: Option<VisitPositions<'_>>,
         given_spacing: Option<Point>,
         azimuth: Option<f64>,
         resolution: f64,

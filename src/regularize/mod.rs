@@ -21,7 +21,7 @@ use crate::{Error, Result, Runtime};
 use batches::{Batches, MAX_ROWS};
 use grid::{Grid, WindowPoint};
 use ndarray::{Array2, ArrayView2};
-use positions::{Each, Point};
+use positions::{Point, VisitPositions};
 use problem::{Solver, TimeTransform, WindowTrace};
 use std::collections::BTreeMap;
 
@@ -79,7 +79,7 @@ impl Default for Regularizer {
 }
 
 /// The functions through which a job reads its input traces and adds to its targets, both by number.
-pub(crate) struct Traces<'a> {
+pub(crate) struct TraceIo<'a> {
     pub samples: usize,
     /// Returns an input trace with its marks.
     pub read: &'a dyn Fn(u64) -> Result<Vec<f32>>,
@@ -179,14 +179,19 @@ impl Regularizer {
             result.row_mut(n as usize).scaled_add(1.0, &ndarray::aview1(&contribution));
             Ok(())
         };
-        let traces = Traces { samples: nt, read: &read, add: &mut add };
+        let traces = TraceIo { samples: nt, read: &read, add: &mut add };
         let grid = self.grid(&inputs, Some(&outputs), 0.0)?;
         self.solve(&grid, [&inputs, &outputs], traces, 0, &self.runtime.monitor)?;
         Ok(result)
     }
 
     /// Checks the settings, and finds the grid. Coordinates are multiples of `resolution`.
-    pub(crate) fn grid(&self, inputs: Each<'_>, targets: Option<Each<'_>>, resolution: f64) -> Result<Grid> {
+    pub(crate) fn grid(
+        &self,
+        inputs: VisitPositions<'_>,
+        targets: Option<VisitPositions<'_>>,
+        resolution: f64,
+    ) -> Result<Grid> {
         require((1..=100).contains(&self.solver.reweightings), "the reweightings must be from 1 to 100")?;
         require((1..=1000).contains(&self.solver.iterations), "the iterations must be from 1 to 1000")?;
         require(
@@ -202,8 +207,8 @@ impl Regularizer {
     pub(crate) fn solve(
         &self,
         grid: &Grid,
-        [inputs, targets]: [Each<'_>; 2],
-        mut traces: Traces<'_>,
+        [inputs, targets]: [VisitPositions<'_>; 2],
+        mut traces: TraceIo<'_>,
         held: u64,
         monitor: &Monitor,
     ) -> Result<u64> {
@@ -272,8 +277,8 @@ impl TraceCounts {
 /// Counts the traces of each window that has inputs. Also returns the number of targets in no such window.
 fn count_traces(
     grid: &Grid,
-    inputs: Each<'_>,
-    targets: Each<'_>,
+    inputs: VisitPositions<'_>,
+    targets: VisitPositions<'_>,
 ) -> Result<(BTreeMap<u64, TraceCounts>, u64)> {
     let mut counts = BTreeMap::<u64, TraceCounts>::new();
     inputs(&mut |point| {
@@ -319,7 +324,7 @@ fn list_traces(
     grid: &Grid,
     group: &[u64],
     counts: &BTreeMap<u64, TraceCounts>,
-    positions: Each<'_>,
+    positions: VisitPositions<'_>,
 ) -> Result<Vec<Vec<WindowTrace>>> {
     // The windows that hold a target are averaged, each weighted by its taper times its number of inputs.
     let weight =

@@ -1,7 +1,7 @@
 //! Mutes in a window. The solver works a frequency at a time, and cannot leave single samples out.
 
 use super::problem::WindowTrace;
-use crate::array::live::{has_marks, live_span, put_back, settle_all, unmark};
+use crate::array::live::{has_marks, live_span, put_back, unmark, zero_all_quiet_marks};
 use crate::parallel::InParallel;
 use std::ops::Range;
 
@@ -36,7 +36,7 @@ pub(super) fn live_spans(
 /// Replaces each mark by the sample of the nearest trace that has one, so that a mute that only
 /// some traces have does not look like an event.
 pub(super) fn fill_from_nearest(places: &[[f32; 4]], samples: &mut [f32], nt: usize) {
-    settle_all(samples, nt);
+    zero_all_quiet_marks(samples, nt);
     if !has_marks(samples) {
         return;
     }

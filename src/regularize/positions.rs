@@ -7,7 +7,7 @@ use std::f64::consts::TAU;
 /// A trace's position: midpoint x and y, and offset x and y.
 pub(crate) type Point = [f64; 4];
 /// A function that calls its argument with each position, in the order of the traces.
-pub(crate) type Each<'a> = &'a dyn Fn(&mut dyn FnMut(Point)) -> Result<()>;
+pub(crate) type VisitPositions<'a> = &'a dyn Fn(&mut dyn FnMut(Point)) -> Result<()>;
 
 /// The search for a grid looks at this many positions: enough to tell a lattice from random positions.
 const MAX_SAMPLED: usize = 2048;
@@ -31,7 +31,7 @@ pub(super) fn rotate([x, y, offset_x, offset_y]: Point, rotation: Complex64) -> 
 }
 
 /// Returns up to [`MAX_SAMPLED`] of the points, drawn by reservoir sampling, and the number of all points.
-pub(super) fn sample(each: Each<'_>) -> Result<(Vec<Point>, usize)> {
+pub(super) fn sample(each: VisitPositions<'_>) -> Result<(Vec<Point>, usize)> {
     let mut kept = Vec::new();
     let mut count = 0;
     each(&mut |point| {

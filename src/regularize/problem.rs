@@ -13,9 +13,9 @@ use std::ops::Range;
 /// The weight of the model's norm, where the prior's variance at a trace is 1.
 pub(super) const DAMPING: f32 = 0.1;
 /// The fraction of the prior that stays spread over all plane waves, so that new ones can appear.
-pub(super) const FLOOR: f32 = 0.02;
+pub(super) const PRIOR_FLOOR: f32 = 0.02;
 /// The weight in the prior of each neighbouring wavenumber.
-pub(super) const SPREAD: f32 = 0.4;
+pub(super) const PRIOR_SMOOTHING: f32 = 0.4;
 /// At both ends of the band, slices with less than this fraction of the strongest one's power are left zero.
 const MIN_SLICE_POWER: f32 = 1e-5;
 /// The GPU works on tiles of this many rows and columns.
@@ -97,7 +97,7 @@ impl Grid {
 
     /// Returns the prior of each plane wave before any data: `1 / (1 + 4 |k_midpoint|² + 2 |k_offset|²)`, scaled to sum
     /// to 1. It favours gentle dips over steep ones, which settles ties between aliases.
-    pub fn expectation(&self) -> Array2<f32> {
+    pub fn initial_prior(&self) -> Array2<f32> {
         let mut weights = Array2::zeros(self.columns());
         for (mut row, [k, l]) in weights.rows_mut().into_iter().zip(self.wavenumbers(0)) {
             let weight = |[m, n]: [f64; 2]| 1.0 / (1.0 + 4.0 * (k * k + l * l) + 2.0 * (m * m + n * n));

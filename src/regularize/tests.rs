@@ -1,6 +1,6 @@
 //! The operator of both back ends against direct sums in f64.
 
-use super::gpu::{Batch, Step};
+use super::gpu::{DeviceBatch, SolverStep};
 use super::problem::{Problem, TILE};
 use super::*;
 use crate::Complex32;
@@ -58,15 +58,15 @@ fn operator_and_adjoint_match_direct_sums_and_each_other() {
         );
 
         let session = gpu_runtime().session().unwrap().unwrap();
-        let batch = Batch::new(&session, &grid, &problems, Norm::L2).unwrap();
+        let batch = DeviceBatch::new(&session, &grid, &problems, Norm::L2).unwrap();
         let mut partial = vec![Complex32::ZERO; rows * b / TILE];
         let mut spread = vec![Complex32::ZERO; a * b];
         session.write(&batch.model, model.as_slice().unwrap()).unwrap();
         session.write(&batch.values, values.as_slice().unwrap()).unwrap();
-        batch.run(&[Step::Forward { targets: false }, Step::Adjoint], 0).unwrap();
+        batch.run(&[SolverStep::Forward { targets: false }, SolverStep::Adjoint], 0).unwrap();
         session.read(&batch.partial, &mut partial).unwrap();
         session.read(&batch.model, &mut spread).unwrap();
-        for (sum, prior) in spread.iter_mut().zip(&grid.expectation()) {
+        for (sum, prior) in spread.iter_mut().zip(&grid.initial_prior()) {
             *sum /= prior.max(1e-15);
         }
         let on_gpu = (partial.chunks(b / TILE).map(|sums| widen(sums).sum()).collect(), widen(&spread));

@@ -26,12 +26,12 @@ pub(crate) struct Faults {
     /// The number of waits for the whole queue.
     pub drains: AtomicU64,
     /// The number of buffers, textures and bind groups that were created.
-    pub made: AtomicU64,
+    pub allocations: AtomicU64,
 }
 
 impl Faults {
     pub fn allocate(&self, held: u64) -> Result<()> {
-        self.made.fetch_add(1, Relaxed);
+        self.allocations.fetch_add(1, Relaxed);
         if matches!(self.fault, Fault::Memory(limit) if held > limit) {
             Err(Error::OutOfMemory)
         } else {

@@ -116,7 +116,7 @@ impl Runtime {
     }
 
     #[cfg(test)]
-    pub(crate) fn named(gpu: Arc<Gpu>) -> Self {
+    pub(crate) fn on_gpu(gpu: Arc<Gpu>) -> Self {
         Self { choice: DeviceChoice::Device(gpu), ..Self::new() }
     }
 
@@ -217,7 +217,7 @@ impl Runtime {
     }
 
     /// Returns this runtime without its callback, for the engine of a job that reports its own progress.
-    pub(crate) fn for_segments(&self) -> Self {
+    pub(crate) fn without_progress(&self) -> Self {
         Self { monitor: Monitor::default(), ..self.clone() }
     }
 

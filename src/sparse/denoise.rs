@@ -1,7 +1,7 @@
 //! The denoiser: its settings, and its work on one cube.
 
 use super::leakage::Removed;
-use super::mute::{Mute, Steps};
+use super::mute::{Mute, SampleSpacing};
 use super::padding::{mirror_padded, padded_shape_for};
 use super::random::denoise;
 use super::{SMOOTH_TILING, coarse_engine};
@@ -135,7 +135,12 @@ impl Denoiser {
     }
 
     /// Returns for each box of `engine` whether a mute removes it. The first is the low-pass box.
-    pub(crate) fn muted(&self, engine: &AnyEngine, shape: [usize; 3], steps: Option<Steps>) -> Vec<bool> {
+    pub(crate) fn muted(
+        &self,
+        engine: &AnyEngine,
+        shape: [usize; 3],
+        steps: Option<SampleSpacing>,
+    ) -> Vec<bool> {
         let boxes = BoxInfo::all(shape, &engine.layout().tiling);
         boxes.iter().map(|info| self.mutes.iter().any(|mute| mute.covers(info, steps))).collect()
     }
@@ -161,7 +166,7 @@ impl Denoiser {
         &self,
         engine: &AnyEngine,
         cube: &Array3<f32>,
-        steps: Option<Steps>,
+        steps: Option<SampleSpacing>,
         monitor: &Monitor,
     ) -> Result<(Array3<f32>, Removed)> {
         let shape: [usize; 3] = cube.dim().into();

@@ -1,19 +1,19 @@
 //! A first pass against spikes, bursts and noisy traces, which needs no estimate of the signal. Each is found by
-//! comparing the power in short time windows (cells) with that of the traces around it.
+//! comparing the power in short time windows (gates) with that of the traces around it.
 //!
-//! Cubes here are marked. A cell without live neighbours is compared with NaN, so it is left as it is.
+//! Cubes here are marked. A gate without live neighbours is compared with NaN, so it is left as it is.
 
 use crate::array::power::{
-    allowing_for_loudness, by_trace, each_cell, in_time, nearby, peaks, power, spans, usual,
+    by_trace, each_gate, in_time, nearby, peaks, power, raised_where_strong, spans, usual,
 };
 use crate::array::statistics::quantile;
 use crate::array::{flat, flat_mut};
-use crate::backend::weights::{BAD_TRACE, FAINT, NOISY_CELL};
+use crate::backend::weights::{BAD_TRACE, FAINT, NOISY_GATE};
 use crate::parallel::InParallel;
 use ndarray::Array3;
 
-/// A cell is bad if it has this many times the power of its stronger neighbours.
-const BAD_CELL: f32 = 6.0;
+/// A gate is bad if it has this many times the power of its stronger neighbours.
+const BAD_GATE: f32 = 6.0;
 /// A sample is a spike if it stands out from the two beside it by this many times the largest curvature nearby.
 const BAD_SAMPLE: f32 = 2.0;
 
@@ -24,32 +24,32 @@ fn scale(samples: &mut [f32], gain: f32) {
 /// Attenuates obvious erratic noise, so that it does not spread into a first estimate of the signal.
 pub(super) fn attenuate(cube: &mut Array3<f32>) {
     let shape: [usize; 3] = cube.dim().into();
-    let cells = power(shape, flat(cube));
-    let faint = in_time(&cells, 0.9) * FAINT;
-    attenuate_traces(cube, &cells, &(usual(&cells) + &faint));
+    let gates = power(shape, flat(cube));
+    let faint = in_time(&gates, 0.9) * FAINT;
+    attenuate_traces(cube, &gates, &(usual(&gates) + &faint));
     remove_spikes(cube, &faint);
-    let cells = power(shape, flat(cube));
-    let limits = allowing_for_loudness(nearby(&cells), &cells) + &faint;
-    each_cell(flat_mut(cube), shape[2], |_, cell, samples| {
-        let ratio = flat(&cells)[cell] / flat(&limits)[cell];
-        if ratio > BAD_CELL {
+    let gates = power(shape, flat(cube));
+    let limits = raised_where_strong(nearby(&gates), &gates) + &faint;
+    each_gate(flat_mut(cube), shape[2], |_, gate, samples| {
+        let ratio = flat(&gates)[gate] / flat(&limits)[gate];
+        if ratio > BAD_GATE {
             scale(samples, 1.0 / ratio.sqrt());
         }
     });
 }
 
-/// Scales down the traces that have [`BAD_TRACE`] times the `usual` power in at least 70% of their `cells`.
-fn attenuate_traces(cube: &mut Array3<f32>, cells: &Array3<f32>, usual: &Array3<f32>) {
-    let ratios = by_trace(cells, usual, |ratios| quantile(ratios, 0.3));
+/// Scales down the traces that have [`BAD_TRACE`] times the `usual` power in at least 70% of their `gates`.
+fn attenuate_traces(cube: &mut Array3<f32>, gates: &Array3<f32>, usual: &Array3<f32>) {
+    let ratios = by_trace(gates, usual, |ratios| quantile(ratios, 0.3));
     let nt = cube.dim().2;
-    each_cell(flat_mut(cube), nt, |trace, cell, samples| {
-        let cell_power = flat(cells)[cell];
-        let usual = flat(usual)[cell];
-        if ratios[trace] > BAD_TRACE && cell_power > usual {
-            // A cell far above the trace's own noise holds signal, and keeps it.
+    each_gate(flat_mut(cube), nt, |trace, gate, samples| {
+        let gate_power = flat(gates)[gate];
+        let usual = flat(usual)[gate];
+        if ratios[trace] > BAD_TRACE && gate_power > usual {
+            // A gate far above the trace's own noise holds signal, and keeps it.
             let noise = ratios[trace] * usual;
-            let kept_power = if cell_power > NOISY_CELL * noise { cell_power - noise } else { usual };
-            scale(samples, (kept_power / cell_power).sqrt());
+            let kept_power = if gate_power > NOISY_GATE * noise { gate_power - noise } else { usual };
+            scale(samples, (kept_power / gate_power).sqrt());
         }
     });
 }

@@ -1,7 +1,7 @@
 //! Each box's distribution of power, counted once before a job's rounds.
 
 use crate::Result;
-use crate::backend::{BINS, Engine, PROBES, power_at, probe_place};
+use crate::backend::{BINS, Engine, PROBES, power_at, probe_position};
 use crate::runtime::Monitor;
 use ndarray::Array3;
 
@@ -34,7 +34,7 @@ pub(super) fn live_probes(cube: &Array3<f32>, padded_shape: [usize; 3]) -> Vec<u
     const TRIES_PER_PROBE: usize = 256;
     let is_live = |number: &u32| {
         // The origin of the boxes lies half of each side away from that of the cube.
-        let place = probe_place(*number).map(|fraction| (fraction + 0.5).fract());
+        let place = probe_position(*number).map(|fraction| (fraction + 0.5).fract());
         let index: [usize; 3] = std::array::from_fn(|c| (place[c] * padded_shape[c] as f32) as usize);
         cube.get(index).is_some_and(|sample| !sample.is_nan())
     };

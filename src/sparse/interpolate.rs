@@ -6,7 +6,7 @@ use super::rounds::fill;
 use super::{SMOOTH_TILING, coarse_engine};
 use crate::array::finer::Finer;
 use crate::array::live::{live_peak, marked, put_back, zero_quiet_marks};
-use crate::array::outline::{Mutes, inside_or_margin, spread_mutes};
+use crate::array::outline::{LiveRange, inside_or_margin, spread_mutes};
 use crate::array::{Null, as_cube, as_section, check_shape, flat, flat_mut};
 use crate::backend::{AnyEngine, with_engine};
 use crate::error::require;
@@ -111,11 +111,11 @@ impl Interpolator {
             trace.fill(0.0);
         }
         let (known, _) = marked(input.view(), self.null)?;
-        let mut mutes = Array2::<Mutes>::default(missing.dim());
+        let mut mutes = Array2::<LiveRange>::default(missing.dim());
         for (mutes, trace) in mutes.iter_mut().zip(flat(&known).chunks(nt)) {
             mutes.add(0, trace);
         }
-        require(mutes.iter().any(Mutes::is_live), NOTHING_RECORDED)?;
+        require(mutes.iter().any(LiveRange::is_live), NOTHING_RECORDED)?;
         if missing.iter().any(|&missing| missing) {
             spread_mutes(&mut mutes);
             let mut filled = self.apply(&engine, known, &self.runtime.monitor)?;
@@ -170,7 +170,7 @@ impl Interpolator {
 pub(crate) fn keep_filled(
     cube: &mut Array3<f32>,
     wanted: ArrayView2<'_, bool>,
-    mutes: ArrayView2<'_, Mutes>,
+    mutes: ArrayView2<'_, LiveRange>,
     first: usize,
 ) {
     let nt = cube.dim().2;

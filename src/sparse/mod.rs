@@ -23,7 +23,7 @@ pub use interpolate::Interpolator;
 pub(crate) use interpolate::{NOTHING_RECORDED, keep_filled};
 pub(crate) use leakage::Removed;
 pub use mute::Mute;
-pub(crate) use mute::Steps;
+pub(crate) use mute::SampleSpacing;
 
 use crate::backend::{AnyEngine, Engine};
 use crate::tiling::{Sampling, Settings, Tiling, working_shape};

@@ -5,7 +5,7 @@ use crate::{BoxInfo, Result};
 use std::ops::RangeInclusive;
 
 /// The metres between traces along the first two axes, and the seconds between samples.
-pub(crate) type Steps = [f64; 3];
+pub(crate) type SampleSpacing = [f64; 3];
 
 /// A set of boxes to remove: those whose centres lie in all of its ranges. See [`BoxInfo`] for the
 /// meaning of each.
@@ -74,7 +74,7 @@ impl Mute {
         )
     }
 
-    pub(super) fn covers(&self, info: &BoxInfo, steps: Option<Steps>) -> bool {
+    pub(super) fn covers(&self, info: &BoxInfo, steps: Option<SampleSpacing>) -> bool {
         if let (Some(range), Some([dx, dy, dt])) = (&self.velocity, steps) {
             let [kx, ky, frequency] = info.direction();
             if !range.contains(&(frequency.abs() / dt / (kx / dx).hypot(ky / dy))) {

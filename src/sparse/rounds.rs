@@ -157,7 +157,7 @@ pub(super) fn fill<E: Engine>(
     let [dense, sparse] = schedule.momenta;
     let momentum = dense + f64::from(gapped.sparseness) * (sparse - dense);
     if gapped.is_regular {
-        engine.stand_by()?;
+        engine.preallocate()?;
     }
     for (round, &(frame, threshold)) in steps.iter().enumerate() {
         monitor.report(round as f64 / steps.len() as f64)?;

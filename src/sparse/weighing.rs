@@ -102,7 +102,7 @@ impl Levelled {
         for round in 0..rounds {
             monitor.report(round as f64 / rounds as f64)?;
             let mut removed = self.separate_signal(engine, &mut values)?;
-            let residual = engine.weighed_rest(cube.dim().into(), &data, &values)?;
+            let residual = engine.weighted_residual(cube.dim().into(), &data, &values)?;
             engine.update(Update::Combine(1.0, 1.0), len, &residual, &mut values)?;
             if round > 0 {
                 continue;

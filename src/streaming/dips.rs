@@ -37,14 +37,14 @@ const MIN_BUDGET_RATIO: u64 = 4;
 
 /// The dips that a filter keeps.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Fan {
+pub(crate) struct DipFan {
     /// The steepest dip that passes at full amplitude along each axis, in samples a trace.
     pub dips: [f64; 2],
     /// The gain falls to zero at `1 + taper` times those dips.
     pub taper: f64,
 }
 
-impl Fan {
+impl DipFan {
     /// Returns the frequency below which a wavenumber lies outside the pass band. Frequency is in cycles a sample, and
     /// wavenumber in cycles a trace.
     pub fn edge(&self, [kx, ky]: [f64; 2]) -> f64 {
@@ -122,7 +122,7 @@ impl DipPlan {
     /// Scratch space is in `folder`.
     pub fn run(
         &self,
-        fan: Fan,
+        fan: DipFan,
         folder: &Path,
         read: impl Fn(&Region) -> Result<Array3<f32>> + Sync,
         mut write: impl FnMut(&Region, Array3<f32>, Array3<f32>) -> Result<()> + Send,
@@ -225,7 +225,7 @@ impl DipPlan {
         Ok(())
     }
 
-    fn filter(&self, spectrum: &Disk, fan: Fan, monitor: Monitor) -> Result<()> {
+    fn filter(&self, spectrum: &Disk, fan: DipFan, monitor: Monitor) -> Result<()> {
         let fft = self.fft(monitor)?;
         let frequencies = self.frequencies();
         let wavenumber = |axis: usize, at: usize| {

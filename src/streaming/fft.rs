@@ -77,7 +77,7 @@ impl FileFft {
             return Err(Error::EmptyAxis { axis });
         }
         if shape.iter().fold(vector as u64, |len, &side| len.saturating_mul(side as u64))
-            > crate::formats::npy::MOST_SAMPLES
+            > crate::formats::npy::MAX_SAMPLES
         {
             return Err(Error::TooLarge(format!(
                 "shape {shape:?} is past the limit of 2⁴⁸ elements; split the array"

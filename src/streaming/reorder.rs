@@ -10,7 +10,7 @@ use crate::Result;
 use crate::array::{Region, blocks, cells, part, relative, sides, whole};
 use crate::array::{flat, flat_mut};
 use crate::formats::Source;
-use crate::formats::disk::{Disk, check_room};
+use crate::formats::disk::{Disk, check_disk_space};
 use crate::parallel::InParallel;
 use crate::runtime::Monitor;
 use crate::streaming::pipeline;
@@ -147,7 +147,7 @@ impl Reorder<'_> {
         let axes = self.axes;
         let passes = plan(shape, axes, self.memory, self.block);
         let mut previous = None::<Tiles>;
-        check_room(self.scratch, 4 * cells(shape) * (passes.len() as u64 - 1).min(2))?;
+        check_disk_space(self.scratch, 4 * cells(shape) * (passes.len() as u64 - 1).min(2))?;
         for (number, &MergePass { held, tile }) in passes.iter().enumerate() {
             let scratch = (number + 1 < passes.len())
                 .then(|| Disk::scratch(self.scratch, 4 * cells(shape)))

@@ -7,11 +7,11 @@ use std::array::from_fn;
 
 /// The maximum number of samples in a segment, however much memory there is. A small GPU can take this many, and a
 /// small machine can decode them.
-pub(crate) const MOST_SAMPLES: u64 = 1 << 25;
+pub(crate) const MAX_SEGMENT_SAMPLES: u64 = 1 << 25;
 /// The maximum length of a segment's side.
-pub(crate) const LONGEST: usize = 1 << 18;
+pub(crate) const MAX_SEGMENT_SIDE: usize = 1 << 18;
 /// The maximum number of segments in a volume.
-pub(crate) const MOST_SEGMENTS: u64 = 1 << 24;
+pub(crate) const MAX_SEGMENTS: u64 = 1 << 24;
 /// The bytes that a job keeps for each segment: its goal, its index entry and its part of the trend.
 const BYTES_PER_SEGMENT: u64 = 2048;
 
@@ -42,11 +42,11 @@ impl Segments {
             !max_sides.contains(&0),
             "a segment needs at least one sample along each axis",
         )?;
-        let mut counts = from_fn(|c| shape[c].div_ceil(max_sides[c].min(LONGEST)));
+        let mut counts = from_fn(|c| shape[c].div_ceil(max_sides[c].min(MAX_SEGMENT_SIDE)));
         let mut needed = u64::MAX;
-        while cells(counts) <= MOST_SEGMENTS {
+        while cells(counts) <= MAX_SEGMENTS {
             let segments = Self { shape, counts, halo };
-            if cells(segments.window_sides()) <= MOST_SAMPLES {
+            if cells(segments.window_sides()) <= MAX_SEGMENT_SAMPLES {
                 needed = needed
                     .min(OVERHEAD + bytes_for(segments.window_sides()) + BYTES_PER_SEGMENT * cells(counts));
             }
@@ -63,7 +63,7 @@ impl Segments {
         }
         Err(match needed {
             u64::MAX => Error::TooLarge(format!(
-                "shape {shape:?} would need more than {MOST_SEGMENTS} segments; use larger ones, or split the volume"
+                "shape {shape:?} would need more than {MAX_SEGMENTS} segments; use larger ones, or split the volume"
             )),
             needed => Error::OverBudget { needed, budget },
         })

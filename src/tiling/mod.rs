@@ -45,7 +45,7 @@ pub(crate) fn working_shape(shape: [usize; 3]) -> [usize; 3] {
 pub(crate) struct FourierBox {
     /// The box's index in [`Partition::cells`].
     pub id: usize,
-    pub cell: Wedge,
+    pub wedge: Wedge,
     pub sampling: Sampling,
     pub lattice: Lattice,
 }
@@ -59,13 +59,13 @@ impl FourierBox {
                 Lattice::around(Support::of(&window).block(partition), partition)
             }
         };
-        Self { id, cell: wedge, sampling: settings.sampling, lattice }
+        Self { id, wedge, sampling: settings.sampling, lattice }
     }
 
     /// Returns the box's own axes, as unit vectors along the cube's.
     pub fn axes(&self) -> [[f64; 3]; 3] {
         match self.sampling {
-            Sampling::Rotated => self.cell.axes(),
+            Sampling::Rotated => self.wedge.axes(),
             Sampling::Grid => GRID_AXES.map(|axis| std::array::from_fn(|c| f64::from(c == axis))),
         }
     }
@@ -92,7 +92,7 @@ impl FourierBox {
     /// Returns the centre of the packet of coefficient `index`, in samples of a cube of this working `shape`.
     pub fn position(&self, shape: [usize; 3], index: [usize; 3]) -> [f64; 3] {
         if self.sampling == Sampling::Rotated {
-            return self.lattice.position(&self.cell, shape, index);
+            return self.lattice.position(&self.wedge, shape, index);
         }
         let mut position = [0.0; 3];
         for (a, c) in GRID_AXES.into_iter().enumerate() {
@@ -122,9 +122,9 @@ impl Tiling {
     pub fn new(shape: [usize; 3], settings: &Settings) -> Self {
         let partition = Partition::new(shape, settings);
         let fit = |(id, wedge): (usize, Wedge)| FourierBox::new(&partition, settings, id, wedge);
-        let mut boxes: Vec<FourierBox> = partition.cells().into_iter().enumerate().in_parallel().map(fit);
+        let mut boxes: Vec<FourierBox> = partition.wedges().into_iter().enumerate().in_parallel().map(fit);
         // Neighbours of equal dimensions share their dispatches.
-        boxes.sort_by_key(|b| (b.cell.shell, b.cell.ring, b.dims()));
+        boxes.sort_by_key(|b| (b.wedge.shell, b.wedge.ring, b.dims()));
         Self { partition, boxes }
     }
 

@@ -148,7 +148,7 @@ impl Partition {
     }
 
     /// Returns every wedge, by shell, then ring, then sector.
-    pub fn cells(&self) -> Vec<Wedge> {
+    pub fn wedges(&self) -> Vec<Wedge> {
         let inner_radius =
             |shell: usize| self.shells.get(shell).map_or(f64::INFINITY, |s| f64::from(s.inner));
         let ball = Wedge {

@@ -63,7 +63,7 @@ impl Window {
             start: lattice.start.map(|s| s as f32),
             gain: (2.0 * volume / fourier_box.len() as f64).sqrt() as f32,
             step: from_fn(|a| if flat[a].is_some() { 0.0 } else { 1.0 / lattice.periods[a] as f32 }),
-            ..Self::of_wedge(partition, &fourier_box.cell)
+            ..Self::of_wedge(partition, &fourier_box.wedge)
         }
     }
 
@@ -206,7 +206,7 @@ mod tests {
                 for sign in [1.0, -1.0] {
                     let image = from_fn(|c| sign * frequency[c] + [0.0, 1.0, -1.0][[x, y, t][c]]);
                     let start = from_fn(|a| {
-                        (super::super::dot(b.cell.axes()[a], image) * b.lattice.periods[a] as f64) as f32
+                        (super::super::dot(b.wedge.axes()[a], image) * b.lattice.periods[a] as f64) as f32
                     });
                     let value = b.window_at(&Window { start, ..window }, [0; 3]);
                     sum += f64::from(value).powi(2);

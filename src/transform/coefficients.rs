@@ -41,32 +41,32 @@ impl BoxInfo {
 
     /// Returns 0 for the low-pass box, and one more for each half octave.
     pub fn scale(&self) -> usize {
-        self.geometry.cell.shell
+        self.geometry.wedge.shell
     }
 
     /// Returns the lengths of the wave vectors in the box, in cycles a sample, between the points where it has half
     /// of the energy. The last scale runs to the corners of the Fourier cube.
     pub fn band(&self) -> Range<f64> {
         let corner = 0.5 * (self.shape.iter().filter(|&&n| n > 1).count() as f64).sqrt();
-        self.geometry.cell.inner..self.geometry.cell.outer.min(corner)
+        self.geometry.wedge.inner..self.geometry.wedge.outer.min(corner)
     }
 
     /// Returns the angle of the box's direction from the time axis, in degrees: 0 for flat events. Its tangent is
     /// the events' slope in samples a trace.
     pub fn dip(&self) -> f64 {
-        self.geometry.cell.dip().to_degrees()
+        self.geometry.wedge.dip().to_degrees()
     }
 
     /// Returns the angle of the box's direction from the first axis towards the second, in degrees from 0 to 360.
     /// Events rise towards it. It is 0 if the dip is 0.
     pub fn azimuth(&self) -> f64 {
         let [x, y, _] = self.direction();
-        if self.geometry.cell.ring == 0 { 0.0 } else { (y.atan2(x).to_degrees() + 360.0 + 1e-9) % 360.0 }
+        if self.geometry.wedge.ring == 0 { 0.0 } else { (y.atan2(x).to_degrees() + 360.0 + 1e-9) % 360.0 }
     }
 
     /// Returns the box's direction as a unit vector along the cube's axes.
     pub fn direction(&self) -> [f64; 3] {
-        self.to_cube_axes(self.geometry.cell.axes()[0])
+        self.to_cube_axes(self.geometry.wedge.axes()[0])
     }
 
     /// Returns the number of coefficients along the box's own axes. For a rotated box those are its direction, its

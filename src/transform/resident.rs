@@ -47,7 +47,7 @@ impl Plan {
         drop(samples);
         engine.each_batch(&self.runtime.monitor, |batch| {
             let mut values = engine.zeros(2 * batch.coefficients.len())?;
-            values.chunks[0].give_away();
+            values.chunks[0].detach_from_pool();
             engine.analyse(&spectrum, batch, &mut values)?;
             batches.push((batch.clone(), values));
             Ok(())

@@ -59,12 +59,12 @@ impl Census {
         Self {
             with_nulls: Array2::default(if content.nulls.is_empty() { [0; 2] } else { [nx, ny] }),
             live: Array2::default([nx, ny]),
-            ..Self::of_nothing()
+            ..Self::empty()
         }
     }
 
     /// Returns an empty census of parts, which keeps nothing for each cell.
-    pub fn of_nothing() -> Self {
+    pub fn empty() -> Self {
         Self {
             with_nulls: Array2::default([0; 2]),
             live: Array2::default([0; 2]),
@@ -168,7 +168,7 @@ impl Census {
 
     pub fn from_numbers(numbers: &[f64], [nx, ny, _]: [usize; 3]) -> Self {
         let &[live_trace_equivalents, samples, energy, non_seismic, ref loudest @ ..] = numbers else {
-            return Self::of_nothing();
+            return Self::empty();
         };
         let loud = |&[x, y, energy, peak, sample]: &[f64; 5]| LoudTrace {
             cell: [(x as usize).min(nx - 1), (y as usize).min(ny - 1)],
@@ -183,7 +183,7 @@ impl Census {
             energy,
             non_seismic_has_samples: non_seismic > 0.0,
             loudest,
-            ..Self::of_nothing()
+            ..Self::empty()
         }
     }
 
@@ -247,7 +247,7 @@ impl Content {
             |value: &f32| if value.abs() < 1e9 { value.to_string() } else { format!("{value:e}") };
         let values = nulls.iter().map(format_value).collect::<Vec<_>>().join(" and ");
         match null {
-            Null::Auto if !nulls.is_empty() => volume.advise(
+            Null::Auto if !nulls.is_empty() => volume.warn_with_remedies(
                 format!("samples of {values} are taken as nulls: they enter no estimate, and stay as they are; if they are data,"),
                 &[Remedy::NoNull],
             ),
@@ -280,12 +280,12 @@ impl Content {
             monitor = monitor.part(1.0, 1.0);
             Ok(census)
         })?;
-        self.warn_of(volume, &census, &self.nulls, null);
+        self.warn_of_census(volume, &census, &self.nulls, null);
         Ok(census)
     }
 
     /// Takes the census of `cube`, which is `region` and has these `nulls`, and searches it for `null`, on all threads.
-    pub fn count_up(
+    pub fn census_of_block(
         &self,
         region: &Region,
         cube: &Array3<f32>,
@@ -298,12 +298,12 @@ impl Content {
         let tasks: Vec<_> =
             pieces(region[0].len() * region[1].len(), TASK_SAMPLES.div_ceil(region[2].len())).collect();
         let count = |rows| {
-            let mut part = Census::of_nothing();
+            let mut part = Census::empty();
             let mut part_search = search.clone();
             part.add(self, nulls, &mut part_search, (region, cube), rows);
             (part, part_search)
         };
-        let mut census = Census::of_nothing();
+        let mut census = Census::empty();
         for (part, part_search) in tasks.into_par_iter().map(count).collect::<Vec<_>>() {
             census.merge(part);
             search.merge(&part_search);
@@ -312,7 +312,7 @@ impl Content {
     }
 
     /// Warns of what is odd in the `census` of `volume`, in which a search for `null` has found `nulls`.
-    pub fn warn_of(&self, volume: &Volume, census: &Census, nulls: &[f32], null: Null) {
+    pub fn warn_of_census(&self, volume: &Volume, census: &Census, nulls: &[f32], null: Null) {
         Self::warn_of_nulls(volume, nulls, null);
         let non_seismic = self.count(Role::is_dead_or_auxiliary);
         if census.non_seismic_has_samples

@@ -20,17 +20,17 @@ const MIN_LABEL_BUDGET: u64 = 16 << 20;
 /// What a volume's headers and samples say is data.
 pub(crate) struct Content {
     shape: [usize; 3],
-    /// The label of each cell, unless all have the `usual` one. Dead and absent cells have the delay
+    /// The label of each cell, unless all have the `reference` one. Dead and absent cells have the delay
     /// and the weight of a neighbour.
     labels: Option<Array2<Label>>,
     /// The reference label: plain seismic data, at the earliest delay and the lowest weight.
-    pub usual: Label,
+    pub reference: Label,
     /// The sample interval in the delays' unit, or NaN if it is not known.
     step: f64,
     /// The roles of the seismic traces.
     pub components: Vec<Role>,
     /// How much later than the earliest the last seismic trace starts, in samples.
-    pub spread: f64,
+    pub delay_spread: f64,
     pub weights_differ: bool,
     /// Whether the identification codes leave no seismic trace, and so are not trusted.
     codes_ignored: bool,
@@ -49,10 +49,10 @@ impl Content {
         Self {
             shape,
             labels: None,
-            usual: Label::PLAIN,
+            reference: Label::PLAIN,
             step: 1.0,
             components: vec![Role::PLAIN],
-            spread: 0.0,
+            delay_spread: 0.0,
             weights_differ: false,
             codes_ignored: false,
             nulls: Vec::new(),
@@ -66,7 +66,7 @@ impl Content {
         let Some(headers) = volume.headers()? else { return Ok(content) };
         let dialect = headers.dialect();
         let first = dialect.label(&volume.first_header()?);
-        content.usual = Label { role: Role::PLAIN, ..first };
+        content.reference = Label { role: Role::PLAIN, ..first };
         content.step = volume.interval()?.map_or(f64::NAN, |interval| interval / 1000.0);
         if volume.has_uniform_labels && first.role == Role::PLAIN && headers.geometry.absent_count() == 0 {
             return Ok(content);
@@ -89,7 +89,7 @@ impl Content {
             }
         }
         content.validate(&mut labels, volume);
-        content.labels = labels.iter().any(|&label| label != content.usual).then_some(labels);
+        content.labels = labels.iter().any(|&label| label != content.reference).then_some(labels);
         Ok(content)
     }
 
@@ -110,13 +110,13 @@ impl Content {
         self.components = roles.into_iter().collect();
 
         let [earliest, latest] = range(seismic().map(|label| label.delay.into()));
-        let spread = (latest - earliest) / self.step;
-        let aligned = spread <= MAX_DELAY_SPREAD * self.shape[2] as f64;
+        let delay_spread = (latest - earliest) / self.step;
+        let aligned = delay_spread <= MAX_DELAY_SPREAD * self.shape[2] as f64;
         if latest > earliest && !aligned {
             let starts = format!("the traces start from {earliest} to {latest} ms (byte 109)");
             if self.step.is_nan() {
                 let cause = format!("{starts}, but there is no sample interval, so they are not aligned;");
-                volume.advise(cause, &[Remedy::SampleInterval]);
+                volume.warn_with_remedies(cause, &[Remedy::SampleInterval]);
             } else {
                 volume
                     .warn(format!("{starts}, but that is far more than their length; they are not aligned"));
@@ -127,13 +127,14 @@ impl Content {
         if !weighted {
             volume.warn(format!("the trace weights (byte 169) run from {min_weight} to {max_weight}, which cannot be; they are not applied"));
         }
-        self.spread = if aligned { spread } else { 0.0 };
+        self.delay_spread = if aligned { delay_spread } else { 0.0 };
         self.weights_differ = weighted && max_weight > min_weight;
-        self.usual = Label { role: Role::PLAIN, weight: min_weight as i16, delay: earliest as f32 };
+        self.reference = Label { role: Role::PLAIN, weight: min_weight as i16, delay: earliest as f32 };
 
         // A cell without a seismic trace takes the delay and the weight of the one before it, or of the line's first.
         for mut line in labels.rows_mut() {
-            let mut last = line.iter().copied().find(|label| label.role.is_seismic()).unwrap_or(self.usual);
+            let mut last =
+                line.iter().copied().find(|label| label.role.is_seismic()).unwrap_or(self.reference);
             for label in &mut line {
                 if label.role.is_seismic() {
                     last = *label;
@@ -146,7 +147,7 @@ impl Content {
     /// Returns a label from a header, without the parts that are not trusted in this volume.
     pub fn trusted(&self, label: Label) -> Label {
         let delay = f64::from(label.delay)
-            .clamp(self.usual.delay.into(), f64::from(self.usual.delay) + self.latest());
+            .clamp(self.reference.delay.into(), f64::from(self.reference.delay) + self.latest());
         Label {
             role: if self.codes_ignored && label.role.is_dead_or_auxiliary() {
                 Role::PLAIN
@@ -154,11 +155,12 @@ impl Content {
                 label.role
             },
             weight: if self.weights_differ {
-                label
-                    .weight
-                    .clamp(self.usual.weight, self.usual.weight.saturating_add(MAX_WEIGHT_SPREAD as i16))
+                label.weight.clamp(
+                    self.reference.weight,
+                    self.reference.weight.saturating_add(MAX_WEIGHT_SPREAD as i16),
+                )
             } else {
-                self.usual.weight
+                self.reference.weight
             },
             delay: delay as f32,
         }
@@ -166,7 +168,7 @@ impl Content {
 
     /// Returns how much later than the earliest the last seismic trace starts, in the delays' unit.
     pub fn latest(&self) -> f64 {
-        if self.spread > 0.0 { self.spread * self.step } else { 0.0 }
+        if self.delay_spread > 0.0 { self.delay_spread * self.step } else { 0.0 }
     }
 
     pub fn shape(&self) -> [usize; 3] {
@@ -174,7 +176,7 @@ impl Content {
     }
 
     pub fn label(&self, cell: [usize; 2]) -> Label {
-        self.labels.as_ref().map_or(self.usual, |labels| labels[cell])
+        self.labels.as_ref().map_or(self.reference, |labels| labels[cell])
     }
 
     /// Returns whether every cell holds plain seismic data with one delay and one weight.
@@ -197,11 +199,11 @@ impl Content {
 
     /// Returns the factor 2^(usual weight − weight), which puts a trace's samples on the volume's common scale.
     pub fn gain(&self, label: Label) -> f32 {
-        f32::from(self.usual.weight.saturating_sub(label.weight)).exp2()
+        f32::from(self.reference.weight.saturating_sub(label.weight)).exp2()
     }
 
     /// Returns the bytes of memory that this takes.
-    pub fn held(&self) -> u64 {
+    pub fn memory_bytes(&self) -> u64 {
         self.labels.as_ref().map_or(0, |labels| (labels.len() * size_of::<Label>()) as u64)
     }
 
@@ -237,11 +239,11 @@ fn read_label(reader: &mut Reader<'_>) -> Result<Label> {
 /// Serialisation, for another machine that runs the same release.
 impl Content {
     pub fn write(&self, writer: &mut Writer) {
-        writer.numbers(&self.shape).double(self.step).double(self.spread);
+        writer.numbers(&self.shape).double(self.step).double(self.delay_spread);
         writer.numbers(&[self.weights_differ, self.codes_ignored, self.labels.is_some()].map(usize::from));
         writer.blob(&self.components.iter().map(|role| role.to_byte()).collect::<Vec<_>>());
         writer.blob(bytemuck::cast_slice(&self.nulls));
-        for &label in std::iter::once(&self.usual).chain(self.labels.iter().flatten()) {
+        for &label in std::iter::once(&self.reference).chain(self.labels.iter().flatten()) {
             write_label(writer, label);
         }
     }
@@ -250,15 +252,25 @@ impl Content {
         let shape @ [nx, ny, _] = reader.numbers(1..=u32::MAX as usize)?;
         // It is NaN if there is no sample interval.
         let step = f64::from_le_bytes(reader.array()?);
-        let spread = reader.double()?;
+        let delay_spread = reader.double()?;
         let [weights_differ, codes_ignored, has_labels] = reader.numbers(0..=1)?.map(|flag| flag == 1);
         let components = reader.blob()?.iter().map(|&byte| Role::from_byte(byte)).collect();
         let nulls = bytemuck::pod_collect_to_vec(reader.blob()?);
-        let usual = read_label(reader)?;
-        let mut labels = has_labels.then(|| Array2::from_elem([nx, ny], usual));
+        let reference = read_label(reader)?;
+        let mut labels = has_labels.then(|| Array2::from_elem([nx, ny], reference));
         for label in labels.iter_mut().flatten() {
             *label = read_label(reader)?;
         }
-        Ok(Self { shape, labels, usual, step, components, spread, weights_differ, codes_ignored, nulls })
+        Ok(Self {
+            shape,
+            labels,
+            reference,
+            step,
+            components,
+            delay_spread,
+            weights_differ,
+            codes_ignored,
+            nulls,
+        })
     }
 }

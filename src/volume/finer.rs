@@ -9,8 +9,8 @@ use crate::formats::geometry::{Geometry, Key, Meaning, OFF_GRID};
 use crate::formats::header::*;
 use crate::formats::label::{Dialect, Role};
 use crate::formats::npy::cube_shape;
-use crate::formats::runs::Runs;
-use crate::formats::traces::{Records, TraceFile};
+use crate::formats::runs::TraceRuns;
+use crate::formats::traces::{RecordLayout, TraceFile};
 use crate::formats::{Headers, Source};
 use crate::{Error, Result, Runtime};
 use ndarray::{Array2, Array3, s};
@@ -117,7 +117,7 @@ impl<'a> FinerLayout<'a> {
         let mut scratch_indices = Array2::from_elem([nx, ny], ABSENT);
         let mut output_indices = scratch_indices.clone();
         let mut on_grid_count = 0;
-        let mut runs = Runs::default();
+        let mut runs = TraceRuns::default();
         for cell in (0..nx * ny).map(|n| if c_order { [n / ny, n % ny] } else { [n % nx, n / nx] }) {
             let mut around = finer.around(cell).map(|(old, _)| roles[old]);
             let components = around.clone().filter(|role| role.is_seismic());
@@ -244,7 +244,7 @@ impl Source for FinerSamples<'_> {
 
 impl Volume {
     /// Returns the samples of [`Volume::finer`], without making a copy.
-    pub(crate) fn spread(&self, finer: Finer) -> Result<impl Source> {
+    pub(crate) fn finer_samples(&self, finer: Finer) -> Result<impl Source> {
         Ok(FinerSamples { volume: self, finer, shape: finer.shape(self.shape())? })
     }
 
@@ -252,7 +252,7 @@ impl Volume {
     pub(crate) fn finer_grid(&self, finer: Finer, runtime: &Runtime) -> Result<[usize; 2]> {
         let shape @ [nx, ny, _] = finer.shape(self.shape())?;
         cube_shape(&shape)?;
-        runtime.check_budget(self.held() + cells([nx, ny, TRACE_MEMORY]))?;
+        runtime.check_budget(self.memory_bytes() + cells([nx, ny, TRACE_MEMORY]))?;
         let keys = self.headers()?.map_or(&[][..], |headers| &headers.geometry.keys);
         require(
             finer.0[0] == 1 || !self.options.gathers && self.dims.len() <= 3 && keys.len() <= 2,
@@ -271,7 +271,7 @@ impl Volume {
     ) -> Result<Self> {
         let shape @ [nx, ny, nt] = finer.shape(self.shape())?;
         let layout = self.headers()?.map(|old| FinerLayout::new(self, old, finer, wanted)).transpose()?;
-        let records = layout.as_ref().map_or(Records::plain(nt), |layout| layout.old.records);
+        let records = layout.as_ref().map_or(RecordLayout::plain(nt), |layout| layout.old.records);
         let traces = layout.as_ref().map_or(cells([nx, ny, 1]), |layout| layout.geometry.cells.traces());
         let mut file =
             TraceFile::dense(Disk::scratch(folder, traces * records.len() as u64)?, 0, records, shape);

@@ -153,7 +153,7 @@ impl Volume {
     }
 
     /// Records a warning whose `cause` leads up to its `remedies`.
-    pub(crate) fn advise(&self, cause: impl Into<String>, remedies: &'static [Remedy]) {
+    pub(crate) fn warn_with_remedies(&self, cause: impl Into<String>, remedies: &'static [Remedy]) {
         self.add_warning(Warning::new(cause, remedies));
     }
 
@@ -320,7 +320,7 @@ impl Volume {
     }
 
     /// Returns the bytes of memory that the open volume takes.
-    pub(crate) fn held(&self) -> u64 {
+    pub(crate) fn memory_bytes(&self) -> u64 {
         match &self.store {
             Store::Traces { file, headers: Some(headers), .. } => {
                 let offsets = file.offsets.as_ref().map_or(0, |offsets| 8 * offsets.len());

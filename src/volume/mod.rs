@@ -22,7 +22,7 @@ pub(crate) use census::Census;
 pub(crate) use content::Content;
 pub use input::{Info, Volume};
 pub(crate) use kind::FileKind;
-pub(crate) use new_traces::Completion;
+pub(crate) use new_traces::NewTraceHeaders;
 pub use options::ReadOptions;
 pub use output::Output;
 pub(crate) use output_layout::OutputLayout;

@@ -19,7 +19,7 @@ const TERMS: usize = 4;
 const MAX_MISFIT: f64 = 0.01;
 
 /// Makes the trace headers of a survey whose gaps are filled.
-pub(crate) struct Completion<'a> {
+pub(crate) struct NewTraceHeaders<'a> {
     volume: &'a Volume,
     headers: &'a Headers,
     content: &'a Content,
@@ -31,7 +31,7 @@ pub(crate) struct Completion<'a> {
     fits: Vec<(Field, Array1<f64>)>,
 }
 
-impl<'a> Completion<'a> {
+impl<'a> NewTraceHeaders<'a> {
     /// Learns from the traces that are `live` how the header fields depend on the line numbers.
     pub fn new(
         volume: &'a Volume,
@@ -102,7 +102,7 @@ impl<'a> Completion<'a> {
                 *sum += value * value;
             }
         }
-        let solution = crate::array::solved(system.clone(), MIN_PIVOT);
+        let solution = crate::array::solve_normal_equations(system.clone(), MIN_PIVOT);
         for (n, (field, squares)) in fields.into_iter().zip(squares).enumerate() {
             let mut coefficients = solution.column(TERMS + n).to_owned();
             // For the least-squares solution c of A c = b, |b - A c|² = b·b - c·Aᵀb.
@@ -163,7 +163,8 @@ impl<'a> Completion<'a> {
         if old_label.weight != label.weight && (self.content.weights_differ || old_label.role == Role::Dead) {
             WEIGHT.set(&mut header, order, label.weight.into());
         }
-        if old_label.delay != label.delay && (self.content.spread > 0.0 || old_label.role == Role::Dead) {
+        if old_label.delay != label.delay && (self.content.delay_spread > 0.0 || old_label.role == Role::Dead)
+        {
             dialect.set_delay(&mut header, label.delay.into())?;
         }
         Ok(header)

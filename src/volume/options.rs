@@ -11,7 +11,7 @@ use crate::formats::npy::{ArrayFile, cube_shape};
 use crate::formats::sample::likelier_format;
 use crate::formats::search::{self, GeometryHints, SearchResult};
 use crate::formats::segy::{self, Framing, Overrides};
-use crate::formats::traces::{Records, TraceFile};
+use crate::formats::traces::{RecordLayout, TraceFile};
 use crate::formats::{Headers, Source, unpack};
 use crate::{ByteOrder, Error, Null, Remedy, Result, Runtime, SampleFormat, Warning};
 use std::path::Path;
@@ -320,7 +320,7 @@ fn as_one_line(disk: &Arc<Disk>, framing: &Framing, offsets: Option<Vec<u64>>) -
     if let Some(offsets) = &offsets {
         let longest =
             offsets.windows(2).map(|pair| (pair[1] - pair[0]) as usize).max().unwrap_or(records.header);
-        records = Records { samples: (longest - records.header) / records.format.size(), ..records };
+        records = RecordLayout { samples: (longest - records.header) / records.format.size(), ..records };
         traces = offsets.len() - 1;
     }
     let mut file =

@@ -5,9 +5,9 @@ use super::sink::{Append, TraceOrder};
 use super::{FileKind, OutputLayout, Sink, Volume};
 use crate::array::{Region, cells, sides, whole};
 use crate::error::require;
-use crate::formats::disk::{Pending, check_target, folder_of, rename};
+use crate::formats::disk::{PendingFile, check_target, folder_of, rename};
 use crate::formats::header::*;
-use crate::formats::traces::{Records, TraceFile};
+use crate::formats::traces::{RecordLayout, TraceFile};
 use crate::formats::{Headers, Source, npy};
 use crate::runtime::Monitor;
 use crate::{Error, Remedy, Result, SampleFormat};
@@ -73,7 +73,7 @@ impl Output {
     }
 
     /// Returns whether both outputs name one file, which need not exist yet.
-    pub(crate) fn is(&self, other: &Self) -> bool {
+    pub(crate) fn is_same_file(&self, other: &Self) -> bool {
         same_file(&self.path, &other.path)
             || self.path.file_name() == other.path.file_name() && same_file(self.folder(), other.folder())
     }
@@ -113,8 +113,8 @@ impl Output {
         folder_of(&self.path)
     }
 
-    pub(crate) fn pending(&self, disk_space: u64) -> Result<Pending> {
-        Pending::new(&self.path, self.overwrite, disk_space)
+    pub(crate) fn pending(&self, disk_space: u64) -> Result<PendingFile> {
+        PendingFile::new(&self.path, self.overwrite, disk_space)
     }
 
     /// Returns the last axis of a file made from `volume`, whose headers are `kept` or made anew.
@@ -139,7 +139,7 @@ impl Output {
         count: u64,
     ) -> Result<OutputLayout> {
         if region[2].start > 0 && volume.interval()?.is_none() && self.interval.is_none() {
-            volume.advise(
+            volume.warn_with_remedies(
                 "the input has no sample interval, so the region keeps its old start time;",
                 &[Remedy::SampleInterval],
             );
@@ -163,7 +163,7 @@ impl Output {
     }
 
     /// Starts a file for `region` of `volume`, with its headers. With `signed`, it can hold negative samples.
-    pub(crate) fn like(
+    pub(crate) fn start_like(
         &self,
         volume: &Volume,
         region: &Region,
@@ -238,7 +238,8 @@ impl Output {
         let kind = self.kind(&[volume], false)?;
         let shape @ [nx, ny, nt] = npy::cube_shape(dims)?;
         if !kind.has_headers() {
-            let records = Records { format: self.format.unwrap_or(SampleFormat::F32), ..Records::plain(nt) };
+            let records =
+                RecordLayout { format: self.format.unwrap_or(SampleFormat::F32), ..RecordLayout::plain(nt) };
             let header = if kind == FileKind::Npy { npy::header(dims, records.format)? } else { Vec::new() };
             let len = header.len() as u64 + records.format.size() as u64 * cells(shape);
             let pending = self.pending(len)?;

@@ -7,9 +7,9 @@ use crate::formats::geometry::Meaning;
 use crate::formats::header::*;
 use crate::formats::label::Dialect;
 use crate::formats::segy::{
-    LONGEST_RECORD, new_file_header, restate, restate_count, short_interval, state_interval,
+    MAX_RECORD_LEN, new_file_header, restate, restate_count, short_interval, state_interval,
 };
-use crate::formats::traces::Records;
+use crate::formats::traces::RecordLayout;
 use crate::{ByteOrder, Error, Result, SampleFormat};
 use std::borrow::Cow;
 
@@ -55,7 +55,7 @@ impl HeaderOrigin {
 pub(crate) struct OutputLayout {
     pub prefix: Vec<u8>,
     pub trailer: Vec<u8>,
-    pub records: Records,
+    pub records: RecordLayout,
     /// Whether each trace has as many samples as its own header says.
     pub uneven: bool,
     sample_axis: SampleAxis,
@@ -76,7 +76,7 @@ impl OutputLayout {
             _ => {
                 let prefix =
                     new_file_header(&["WRITTEN BY WAVEPACKETS", contents], samples, sample_axis.interval);
-                (prefix, ByteOrder::Big, (LONGEST_RECORD - TRACE_HEADER_LEN as u64) / 4)
+                (prefix, ByteOrder::Big, (MAX_RECORD_LEN - TRACE_HEADER_LEN as u64) / 4)
             }
         };
         if samples as u64 > max_samples {
@@ -90,7 +90,7 @@ impl OutputLayout {
         Ok(Self {
             prefix,
             trailer: Vec::new(),
-            records: Records { format: SampleFormat::F32, order, header: TRACE_HEADER_LEN, samples },
+            records: RecordLayout { format: SampleFormat::F32, order, header: TRACE_HEADER_LEN, samples },
             uneven: false,
             sample_axis: SampleAxis { is_new: true, ..sample_axis },
             origin: HeaderOrigin { dialect: Dialect { order, su: false }, keys: Vec::new() },
@@ -108,7 +108,7 @@ impl OutputLayout {
         region: &Region,
         traces: u64,
     ) -> Result<Self> {
-        let Records { order, samples, .. } = headers.records;
+        let RecordLayout { order, samples, .. } = headers.records;
         let len = region[2].len();
         let skipped = [region[1].start, region[2].start];
         let recounted = (traces != headers.geometry.cells.traces()).then_some(traces);
@@ -133,7 +133,7 @@ impl OutputLayout {
         Ok(Self {
             prefix,
             trailer: headers.trailer.clone(),
-            records: Records { samples: len, ..headers.records },
+            records: RecordLayout { samples: len, ..headers.records },
             uneven: headers.uneven && len == samples,
             sample_axis,
             origin: HeaderOrigin::of(headers),
@@ -252,7 +252,7 @@ impl OutputLayout {
 
     /// Sets the sample count and the interval in a trace header, where they have to change.
     fn state_sampling(&self, header: &mut [u8]) {
-        let Records { order, samples, .. } = self.records;
+        let RecordLayout { order, samples, .. } = self.records;
         let SampleAxis { interval, depth, is_new } = self.sample_axis;
         if self.states_length {
             SAMPLES.set(header, order, u16::try_from(samples).unwrap_or(0).into());

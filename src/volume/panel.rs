@@ -2,7 +2,7 @@
 
 use super::Content;
 use crate::Result;
-use crate::array::live::{LEAST_MUTE, has_marks, put_back};
+use crate::array::live::{MIN_MUTE_LEN, has_marks, put_back};
 use crate::array::shift::{REACH, delayed};
 use crate::array::{Region, cells, cropped, flat, flat_mut, hull, overlap, pieces, relative, sides};
 use crate::formats::Source;
@@ -13,7 +13,7 @@ use ndarray::{Array2, Array3, s};
 use std::ops::Range;
 
 /// This many samples are read beyond a region's times: enough to tell a mute, and to interpolate.
-pub(crate) const MARGIN: usize = LEAST_MUTE + REACH;
+pub(crate) const MARGIN: usize = MIN_MUTE_LEN + REACH;
 /// The most samples that are read from the volume at once, unless one trace has more.
 const MAX_READ_LEN: usize = 1 << 16;
 /// A short gather keeps this many of the empty cells beyond each end. They soften its edges, and
@@ -131,7 +131,7 @@ impl<'a> Panel<'a> {
             role,
             rows: lines.collect(),
             columns: (0..ny).collect(),
-            delay: content.usual.delay,
+            delay: content.reference.delay,
             samples: nt,
             is_block: true,
         };

@@ -2,11 +2,11 @@
 
 use super::{OutputLayout, Store, Volume};
 use crate::formats::Source;
-use crate::formats::disk::Pending;
+use crate::formats::disk::PendingFile;
 use crate::formats::geometry::OFF_GRID;
 use crate::formats::header::SAMPLES;
-use crate::formats::runs::Runs;
-use crate::formats::traces::{Records, TraceFile};
+use crate::formats::runs::TraceRuns;
+use crate::formats::traces::{RecordLayout, TraceFile};
 use crate::runtime::Monitor;
 use crate::{Remedy, Result};
 use ndarray::Array2;
@@ -31,14 +31,14 @@ pub(super) enum TraceOrder {
 /// An output file that a job fills with samples and then commits.
 pub(crate) struct Sink {
     pub file: TraceFile,
-    pub(super) pending: Pending,
+    pub(super) pending: PendingFile,
     pub(super) order: TraceOrder,
 }
 
 impl Sink {
     /// Starts a SEG-Y or SU file of the `count` traces that `fill` appends. Their samples are zero.
     pub fn of_traces(
-        pending: Pending,
+        pending: PendingFile,
         layout: &OutputLayout,
         [nx, ny]: [usize; 2],
         count: u64,
@@ -51,7 +51,7 @@ impl Sink {
         // The buffer will be written at byte `at`, and the last trace ends at byte `end`.
         let mut at = 0;
         let mut end = start;
-        let mut runs = Runs::default();
+        let mut runs = TraceRuns::default();
         let mut offsets = vec![start];
         fill(&mut |cell, header| {
             // The zeros of a long trace are left to the file system.
@@ -65,7 +65,8 @@ impl Sink {
             buffer.extend_from_slice(header);
             runs.push(cell.map_or(OFF_GRID, |cell| cell.map(|index| index as i64)));
             let own = (SAMPLES.unsigned(header, records.order) as usize).min(records.samples);
-            end += if layout.uneven { Records { samples: own, ..records } } else { records }.len() as u64;
+            end +=
+                if layout.uneven { RecordLayout { samples: own, ..records } } else { records }.len() as u64;
             offsets.extend(layout.uneven.then_some(end));
             Ok(())
         })?;
@@ -106,7 +107,11 @@ impl Sink {
 
     /// Copies the off-grid traces of `volume`. Those, and the cells that are `untouched`, get their exact bytes where
     /// `f32` may have rounded them.
-    pub fn carry_over(&self, volume: &Volume, untouched: impl Fn([usize; 2]) -> bool) -> Result<()> {
+    pub fn copy_unchanged_traces(
+        &self,
+        volume: &Volume,
+        untouched: impl Fn([usize; 2]) -> bool,
+    ) -> Result<()> {
         if matches!(self.order, TraceOrder::None) {
             return Ok(());
         }
@@ -147,7 +152,10 @@ impl Sink {
     /// Gives the file its name. Warnings go to the job's input, `volume`.
     pub fn commit(self, volume: &Volume) -> Result<()> {
         if let Some(clipping) = self.clipping() {
-            volume.advise(format!("{clipping}, and are clipped; to keep them,"), &[Remedy::OutputIeee]);
+            volume.warn_with_remedies(
+                format!("{clipping}, and are clipped; to keep them,"),
+                &[Remedy::OutputIeee],
+            );
         }
         self.pending.commit()
     }

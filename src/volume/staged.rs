@@ -112,7 +112,7 @@ impl Staged<'_> {
 impl Volume {
     /// Returns the number of samples that each of `arrays` may have within the budget.
     pub(crate) fn max_array_len(&self, runtime: &Runtime, arrays: u64) -> Result<usize> {
-        let fixed = OVERHEAD + self.held();
+        let fixed = OVERHEAD + self.memory_bytes();
         runtime.check_budget(fixed + 4 * arrays * 4 * BLOCK as u64)?;
         Ok(((runtime.budget() - fixed) / 4 / arrays).min(MAX_ARRAY_LEN) as usize)
     }

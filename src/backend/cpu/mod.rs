@@ -290,7 +290,12 @@ impl Engine for CpuEngine {
         Ok(sum)
     }
 
-    fn weighed_rest(&self, shape: [usize; 3], data: &HostArray, signal: &HostArray) -> Result<HostArray> {
+    fn weighted_residual(
+        &self,
+        shape: [usize; 3],
+        data: &HostArray,
+        signal: &HostArray,
+    ) -> Result<HostArray> {
         let mut residual = self.array(data.len(), false)?;
         weights::weigh(shape, data, signal, &mut residual);
         Ok(residual)

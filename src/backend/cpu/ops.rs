@@ -58,7 +58,7 @@ impl CpuEngine {
                 return;
             };
             for &probe in probes {
-                let position = probe_place(probe).map(|fraction| fraction - 0.5);
+                let position = probe_position(probe).map(|fraction| fraction - 0.5);
                 // Each box is periodic, so a position's phase along each axis picks a coefficient.
                 let [radial, dip, azimuth]: [usize; 3] = from_fn(|axis| {
                     let turn: f32 = (0..3).map(|c| turns[axis][c] * position[c]).sum();

@@ -81,7 +81,7 @@ fn floors_with<S: Simd>(
         fft.read(simd, (cube, patches.shape, patches.stored), corner, task.columns(patches), own);
         for (n, y) in task.ys.clone().enumerate() {
             fft.forward(simd, own, (patches.start(1, y) - corner[1]) as usize, patch);
-            fft.power(simd, patch, FLOOR_SIDE, power);
+            fft.power(simd, patch, FLOOR_NEIGHBOUR_WEIGHT, power);
             let mean = mean_of(simd, &power[0]) + TINY;
             // The sums are `Σ q` and `Σ q²` of `q = mean / (p + ROUNDING · mean)`, which cannot overflow.
             let mut sums = [f32x16::splat(simd, 0.0); 2];

@@ -1,10 +1,10 @@
 //! Attenuates erratic noise, by the rule of `backend/weights.rs`.
 //!
-//! A cell without neighbours has NaN for its usual power. No comparison with that holds, so it is left as it is.
+//! A gate without neighbours has NaN for its usual power. No comparison with that holds, so it is left as it is.
 
 use crate::array::flat;
 use crate::array::live::{copy_marks, unmark};
-use crate::array::power::{allowing_for_loudness, by_trace, each_cell, in_time, nearby, power, usual};
+use crate::array::power::{by_trace, each_gate, in_time, nearby, power, raised_where_strong, usual};
 use crate::array::statistics::median;
 use crate::backend::weights::*;
 use crate::parallel::InParallel;
@@ -27,15 +27,15 @@ pub(super) fn weigh(shape: [usize; 3], data: &[f32], signal: &[f32], residual: &
     let noise = usual(&residual_power) + in_time(&signal_power, 0.9) * FAINT;
     let nearby_power = nearby(&signal_power);
     let spike_reference = &noise + &nearby_power * ROUGHNESS;
-    let cell_reference = noise + allowing_for_loudness(nearby_power, &signal_power) * ROUGHNESS;
-    let ratios = by_trace(&residual_power, &cell_reference, |ratios| {
+    let gate_reference = noise + raised_where_strong(nearby_power, &signal_power) * ROUGHNESS;
+    let ratios = by_trace(&residual_power, &gate_reference, |ratios| {
         let max_ratio = BAD_TRACE * median(ratios);
         ratios.iter().map(|ratio| ratio.min(max_ratio)).sum::<f32>() / ratios.len() as f32
     });
-    each_cell(residual, nt, |trace, cell, samples| {
+    each_gate(residual, nt, |trace, gate, samples| {
         unmark(samples, 0.0);
         let ratio = ratios[trace].max(1.0);
-        let limit = SPIKE * SPIKE * ratio * flat(&spike_reference)[cell];
+        let limit = SPIKE * SPIKE * ratio * flat(&spike_reference)[gate];
         let mut energy = 0.0;
         for sample in samples.iter_mut() {
             if *sample * *sample > limit {
@@ -43,9 +43,9 @@ pub(super) fn weigh(shape: [usize; 3], data: &[f32], signal: &[f32], residual: &
             }
             energy += *sample * *sample;
         }
-        let allowed = NOISY_CELL * ratio * flat(&cell_reference)[cell] * samples.len() as f32;
-        let cell_gain = if energy > allowed { (allowed / energy).powi(2) } else { 1.0 };
-        let gain = cell_gain * (NOISY_TRACE / ratio).min(1.0);
+        let allowed = NOISY_GATE * ratio * flat(&gate_reference)[gate] * samples.len() as f32;
+        let gate_gain = if energy > allowed { (allowed / energy).powi(2) } else { 1.0 };
+        let gain = gate_gain * (NOISY_TRACE / ratio).min(1.0);
         samples.iter_mut().for_each(|sample| *sample *= gain);
     });
 }

@@ -197,7 +197,7 @@ pub(super) fn record<'a>(
     let passes: Vec<AxisPass<'_>> = axes.iter().flat_map(|axis| axis.passes(inverse)).collect();
     for (n, pass) in passes.iter().enumerate() {
         let buffers = [n, n + 1].map(|done| route.after(done, passes.len()));
-        commands.spend(pass.operations)?;
+        commands.count_operations(pass.operations)?;
         pass.dispatch(commands, buffers, route.offset)?;
     }
     Ok(route.after(passes.len(), passes.len()))

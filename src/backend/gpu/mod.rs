@@ -141,7 +141,7 @@ impl Engine for GpuEngine {
         self.session.release();
     }
 
-    fn stand_by(&self) -> Result<()> {
+    fn preallocate(&self) -> Result<()> {
         for (batch, tables) in self.batches.iter().zip(&self.tables) {
             tables.tiles(&self.session, &self.layout, batch, &self.blocks.slabs)?;
         }
@@ -290,7 +290,7 @@ impl Engine for GpuEngine {
         self.discard_in_patches(patches, rule, cube, guide)
     }
 
-    fn weighed_rest(
+    fn weighted_residual(
         &self,
         shape: [usize; 3],
         data: &DeviceArray,

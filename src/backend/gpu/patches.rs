@@ -99,7 +99,7 @@ impl GpuEngine {
                 let params = PatchFloorsParams {
                     sides: [record.sides[0], record.sides[1]],
                     patch_count: record.patch_count,
-                    neighbour_weight: FLOOR_SIDE,
+                    neighbour_weight: FLOOR_NEIGHBOUR_WEIGHT,
                 };
                 let bindings = [work[0].bind(), found.bind()];
                 commands.dispatch(Shader::PatchFloors, bytes_of(&params), &bindings, rows_of(batch.len()))

@@ -259,12 +259,12 @@ pub(super) struct PatchShrinkParams {
     pub noise: [f32; FREQUENCIES],
 }
 
-/// The parameters of the six shaders that weigh erratic noise down, in `shared/cells.wgsl`.
+/// The parameters of the six shaders that weigh erratic noise down, in `shared/gates.wgsl`.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct WeighingParams {
     pub shape: [u32; 3],
-    pub cells_per_trace: u32,
+    pub gates_per_trace: u32,
     pub first_sample: u32,
     pub sample_count: u32,
     pub first_task: u32,
@@ -272,7 +272,7 @@ pub(super) struct WeighingParams {
     pub spike: f32,
     pub bad_trace: f32,
     pub noisy_trace: f32,
-    pub noisy_cell: f32,
+    pub noisy_gate: f32,
     pub roughness: f32,
     pub faint: f32,
     pub is_limited: u32,

@@ -1,7 +1,7 @@
 //! Every shader, and how each is specialised.
 
 use super::template::expand;
-use crate::array::power::{CELL, NEARBY_REACH, SCATTER, THIN, USUAL_REACH};
+use crate::array::power::{GATE, NEARBY_REACH, SCATTER, THIN, USUAL_REACH};
 use crate::backend::patches::FREQUENCIES;
 use crate::backend::{BINS, FIRST_BIN};
 use crate::fft::{is_fast, prime_factors};
@@ -71,10 +71,10 @@ pub(crate) enum Shader {
     PatchShrink,
     Unframing,
     Overlap,
-    CellSums,
-    CellNeighbours,
+    GateSums,
+    GateNeighbours,
     TimeLevels,
-    CellLimits,
+    GateLimits,
     TraceRatios,
     Weighing,
     Nudft { adjoint: bool },
@@ -108,10 +108,10 @@ impl Shader {
             Self::PatchShrink,
             Self::Unframing,
             Self::Overlap,
-            Self::CellSums,
-            Self::CellNeighbours,
+            Self::GateSums,
+            Self::GateNeighbours,
             Self::TimeLevels,
-            Self::CellLimits,
+            Self::GateLimits,
             Self::TraceRatios,
             Self::Weighing,
             Self::SparseSolver,
@@ -142,9 +142,9 @@ impl Shader {
             vec![one("WX", x), one("WY", y), one("WZ", z), one("DEGREE", z + 1), one("PARTS", z.div_ceil(4))]
         };
         let bins = vec![one("BINS", BINS), one("FIRSTBIN", FIRST_BIN as usize), one("PIECE", PIECE)];
-        let cells = || {
+        let gates = || {
             let reaches = [("USUAL", USUAL_REACH.to_vec()), ("NEARBY", NEARBY_REACH.to_vec())];
-            [one("CELL", CELL), one("THIN", THIN), one("SCATTER", SCATTER)]
+            [one("GATE", GATE), one("THIN", THIN), one("SCATTER", SCATTER)]
                 .into_iter()
                 .chain(reaches)
                 .collect()
@@ -173,12 +173,12 @@ impl Shader {
             Self::PatchFloors => (wgsl!("restore/patch_floors"), vec![]),
             Self::PatchShrink => (wgsl!("restore/patch_shrink"), vec![]),
             Self::Overlap => (wgsl!("restore/overlap"), vec![]),
-            Self::CellSums => (wgsl!("restore/cell_sums"), cells()),
-            Self::CellNeighbours => (wgsl!("restore/cell_neighbours"), cells()),
-            Self::TimeLevels => (wgsl!("restore/time_levels"), cells()),
-            Self::CellLimits => (wgsl!("restore/cell_limits"), cells()),
-            Self::TraceRatios => (wgsl!("restore/trace_ratios"), cells()),
-            Self::Weighing => (wgsl!("restore/weighing"), cells()),
+            Self::GateSums => (wgsl!("restore/gate_sums"), gates()),
+            Self::GateNeighbours => (wgsl!("restore/gate_neighbours"), gates()),
+            Self::TimeLevels => (wgsl!("restore/time_levels"), gates()),
+            Self::GateLimits => (wgsl!("restore/gate_limits"), gates()),
+            Self::TraceRatios => (wgsl!("restore/trace_ratios"), gates()),
+            Self::Weighing => (wgsl!("restore/weighing"), gates()),
             Self::Count => (wgsl!("count"), vec![]),
             Self::ScatteredSmearing { widths } => (wgsl!("transform/scattered_smearing"), kernel(widths)),
             Self::Update => (wgsl!("update"), vec![]),

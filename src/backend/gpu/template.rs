@@ -18,7 +18,7 @@ use std::collections::HashMap;
 const SHARED: [(&str, &str); 17] = [
     ("box", include_str!("../../../shaders/shared/box.wgsl")),
     ("butterfly", include_str!("../../../shaders/shared/butterfly.wgsl")),
-    ("cells", include_str!("../../../shaders/shared/cells.wgsl")),
+    ("gates", include_str!("../../../shaders/shared/gates.wgsl")),
     ("complex", include_str!("../../../shaders/shared/complex.wgsl")),
     ("index", include_str!("../../../shaders/shared/index.wgsl")),
     ("kernel", include_str!("../../../shaders/shared/kernel.wgsl")),

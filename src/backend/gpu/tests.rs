@@ -132,8 +132,8 @@ fn record_layouts() -> HashMap<&'static str, StructLayout<'static>> {
         OverlapParams: patches buffer_start;
         PatchFloorsParams: sides patch_count neighbour_weight;
         PatchShrinkParams: sides patch_count neighbour_weight relative floor softness is_coarse noise;
-        WeighingParams: shape cells_per_trace first_sample sample_count first_task task_count spike bad_trace
-            noisy_trace noisy_cell roughness faint is_limited sampling_step;
+        WeighingParams: shape gates_per_trace first_sample sample_count first_task task_count spike bad_trace
+            noisy_trace noisy_gate roughness faint is_limited sampling_step;
         SolverParams: slice mode midpoint_tiles offset_tiles damping floor spread first_sum waves;
         SurveyWindow: first_row input_count target_count first_slice slice_count first_datum first_result;
         TraceState: solution fit direction image applied weight last_energy;

@@ -34,7 +34,9 @@ pub fn read_around<T>(
 ) -> Result<T> {
     let mut content = Content::of(volume, &volume.runtime)?;
     let positions = if volume.headers()?.is_some() { Positions::memory(volume.shape()) } else { 0 };
-    volume.runtime.check_budget(DRAWING_BYTES + bytes + volume.held() + content.held() + positions)?;
+    volume
+        .runtime
+        .check_budget(DRAWING_BYTES + bytes + volume.memory_bytes() + content.memory_bytes() + positions)?;
     let result = content.find_nulls(volume.options.null, |content, search| {
         let nearest = |indices: &[usize], to: usize| {
             indices.partition_point(|&index| index < to).min(indices.len() - 1)

@@ -7,7 +7,7 @@ use super::segment_cache::SegmentCache;
 use crate::array::{Region, cells, overlap, part, pieces, relative, sides, whole};
 use crate::codec::bytes::validate;
 use crate::formats::disk::Disk;
-use crate::formats::{Headers, OffGridTraces, Source, TraceHeaders, one_by_one};
+use crate::formats::{Headers, OffGridTraces, Source, TraceHeaders, flatten_chunks};
 use crate::runtime::{OVERHEAD, lock};
 use crate::streaming::Segments;
 use crate::streaming::trend::Trend;
@@ -75,7 +75,7 @@ impl Archive {
             index,
             trend,
             headers: OnceLock::new(),
-            runtime: runtime.for_segments(),
+            runtime: runtime.without_progress(),
             cache: Mutex::default(),
             lacks_trend,
             skipped,
@@ -195,7 +195,7 @@ impl Archive {
         let nt = headers.records.samples;
         let parts = pieces(headers.geometry.off_grid_traces().count(), traces_in_part(nt))
             .zip(self.first_off_grid_part(headers)..self.header.source_parts);
-        one_by_one(parts.map(move |(traces, number)| {
+        flatten_chunks(parts.map(move |(traces, number)| {
             let shape = [1, traces.len(), nt];
             self.runtime.check_budget(DECODING_MEMORY * cells(shape))?;
             let part = self.index.part(&self.disk, number, "a part of its traces off the grid")?;
@@ -274,7 +274,7 @@ impl Source for Archive {
             Ok(chunk)
         });
         let absent = validate(parts > 1, "it has no trace headers").err().map(Err);
-        one_by_one(chunks.chain(absent))
+        flatten_chunks(chunks.chain(absent))
     }
 }
 

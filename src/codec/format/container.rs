@@ -4,9 +4,9 @@ use crate::array::cells;
 use crate::codec::VERSION;
 use crate::codec::bytes::{Reader, Writer, damaged, validate};
 use crate::formats::disk::Disk;
-use crate::formats::npy::MOST_AXES;
+use crate::formats::npy::MAX_AXES;
 use crate::formats::sample::SampleFormat;
-use crate::streaming::segments::{LONGEST, MOST_SAMPLES, MOST_SEGMENTS, Segments};
+use crate::streaming::segments::{MAX_SEGMENT_SAMPLES, MAX_SEGMENT_SIDE, MAX_SEGMENTS, Segments};
 use crate::{Error, Result};
 
 /// The first byte is not ASCII, so a transfer that strips the eighth bit shows at once.
@@ -92,7 +92,7 @@ impl Header {
         let rounding = SampleFormat::from_code(code.into()).filter(|format| format.rounds());
         let wide =
             SampleFormat::from_code((code ^ WIDE).into()).filter(|format| version > 1 && format.is_wide());
-        let is_series = version > 1 && (4..=MOST_AXES).contains(&rank.into()) && source_parts == 1;
+        let is_series = version > 1 && (4..=MAX_AXES).contains(&rank.into()) && source_parts == 1;
         let valid = (1..=VERSION).contains(&version)
             && complement == [!low, !high]
             && (rank == 3 || rank == 2 && shape[0] == 1 || is_series)
@@ -103,9 +103,9 @@ impl Header {
         )?;
         let segments = Segments { shape, counts, halo: 0 };
         let sides = segments.sides();
-        if cells(counts) > MOST_SEGMENTS
-            || cells(sides) > MOST_SAMPLES
-            || sides.iter().any(|&side| side > LONGEST)
+        if cells(counts) > MAX_SEGMENTS
+            || cells(sides) > MAX_SEGMENT_SAMPLES
+            || sides.iter().any(|&side| side > MAX_SEGMENT_SIDE)
         {
             return Err(Error::TooLarge(format!(
                 "the .wpk header claims shape {shape:?} in {counts:?} segments, which is past the format's limits; restore the file from a copy"

@@ -97,7 +97,7 @@ impl Group {
         self.members.len()
     }
 
-    pub fn held(&self) -> usize {
+    pub fn memory_bytes(&self) -> usize {
         size_of_val(&self.members[..]) + size_of_val(&self.slots[..]) + 4 * self.shape[0] * self.shape[1]
     }
 

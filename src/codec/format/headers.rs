@@ -4,10 +4,10 @@ use super::container::{Header, traces_in_part};
 use crate::codec::bytes::{Reader, Writer, damaged, validate};
 use crate::formats::geometry::{Geometry, Key, MEANINGS, OFF_GRID};
 use crate::formats::header::{FILE_HEADER_LEN, Number, TRACE_HEADER_LEN};
-use crate::formats::runs::{Run, Runs};
+use crate::formats::runs::{Run, TraceRuns};
 use crate::formats::sample::{ByteOrder, SampleFormat};
-use crate::formats::segy::{LONGEST_RECORD, MOST_TEXT};
-use crate::formats::traces::Records;
+use crate::formats::segy::{MAX_RECORD_LEN, MAX_TEXT_LEN};
+use crate::formats::traces::RecordLayout;
 use crate::formats::{Headers, Source};
 use crate::{Error, Result};
 use std::sync::Arc;
@@ -25,7 +25,7 @@ pub(crate) fn write_parts(source: &dyn Source, push: &mut dyn FnMut(&[u8]) -> Re
     }
     let Some(headers) = source.headers()? else { return Ok(()) };
     push(&write_description(headers))?;
-    let Records { header: len, order, .. } = headers.records;
+    let RecordLayout { header: len, order, .. } = headers.records;
     let mut chunk = Vec::new();
     for header in source.trace_headers() {
         if !chunk.is_empty() && chunk.len() + len > CHUNK_BYTES {
@@ -90,13 +90,13 @@ pub(crate) fn read_description(part: &[u8], header: &Header, budget: u64) -> Res
     let order = if body.number(0..=1)? == 1 { ByteOrder::Little } else { ByteOrder::Big };
     let uneven = header.version > 1 && body.number(0..=1)? == 1;
     let records =
-        Records { format, order, header: TRACE_HEADER_LEN * body.number(1..=1 << 16)?, samples: nt };
+        RecordLayout { format, order, header: TRACE_HEADER_LEN * body.number(1..=1 << 16)?, samples: nt };
     let prefix = body.blob()?.to_vec();
     let trailer = body.blob()?.to_vec();
     let texts_fit = (prefix.is_empty() || prefix.len() >= FILE_HEADER_LEN)
-        && prefix.len().max(trailer.len()) as u64 <= MOST_TEXT;
+        && prefix.len().max(trailer.len()) as u64 <= MAX_TEXT_LEN;
     validate(
-        texts_fit && records.len() as u64 <= LONGEST_RECORD,
+        texts_fit && records.len() as u64 <= MAX_RECORD_LEN,
         "its source's headers have no valid length",
     )?;
 
@@ -131,7 +131,7 @@ fn read_key(body: &mut Reader<'_>, version: u16, header_len: usize) -> Result<Ke
     Ok(Key { meaning, number, values: values.collect::<Result<_>>()? })
 }
 
-fn read_cells(body: &mut Reader<'_>, header: &Header) -> Result<Runs<2>> {
+fn read_cells(body: &mut Reader<'_>, header: &Header) -> Result<TraceRuns<2>> {
     let [nx, ny, nt] = header.segments.shape;
     let is_valid = |cell: [i64; 2]| {
         cell == OFF_GRID && header.version > 1
@@ -140,7 +140,7 @@ fn read_cells(body: &mut Reader<'_>, header: &Header) -> Result<Runs<2>> {
     // A run may cross the grid and end on an off-grid trace, or consist of off-grid traces.
     let max_run = (nx.max(ny) + 1).max(header.source_parts.saturating_mul(traces_in_part(nt)));
     let max_traces = (nx as u64 * ny as u64).saturating_add(max_run as u64);
-    let mut cells = Runs::default();
+    let mut cells = TraceRuns::default();
     let mut first = [0; 2];
     for _ in 0..body.count()? {
         let count = body.number(1..=max_run)? as u64;
@@ -178,7 +178,10 @@ fn write_chunk(headers: &[u8], len: usize, order: ByteOrder) -> Vec<u8> {
 }
 
 /// Decodes the headers of a chunk.
-pub(crate) fn read_chunk(part: &[u8], Records { header: len, order, .. }: Records) -> Result<Vec<Vec<u8>>> {
+pub(crate) fn read_chunk(
+    part: &[u8],
+    RecordLayout { header: len, order, .. }: RecordLayout,
+) -> Result<Vec<Vec<u8>>> {
     let mut reader = Reader(part);
     let count = reader.number(1..=(CHUNK_BYTES / len).max(1))?;
     let body_len = reader.number(2 * len..=(count + 1) * len)?;

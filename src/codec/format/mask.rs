@@ -156,7 +156,7 @@ impl Mask {
         Ok(mask)
     }
 
-    pub fn held(&self) -> usize {
+    pub fn memory_bytes(&self) -> usize {
         2 * size_of_val(&self.mutes[0][..]) + size_of_val(&self.runs[..])
     }
 

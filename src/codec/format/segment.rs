@@ -262,21 +262,21 @@ impl Segment {
     }
 
     /// Returns the bytes of memory that it holds now.
-    pub fn held(&self) -> usize {
+    pub fn memory_bytes(&self) -> usize {
         let body = match &self.body {
             Body::Zeros => 0,
             Body::Samples(cube) => 4 * cube.len(),
-            Body::Exact(exact) => exact.held(),
+            Body::Exact(exact) => exact.memory_bytes(),
             Body::Sum(sum) => {
-                sum.gains.as_ref().map_or(0, Gains::held)
+                sum.gains.as_ref().map_or(0, Gains::memory_bytes)
                     + sum.packets.as_ref().map_or(0, |cube| 4 * cube.len())
-                    + sum.layers.iter().map(Layer::held).sum::<usize>()
+                    + sum.layers.iter().map(Layer::memory_bytes).sum::<usize>()
             }
             Body::Groups(groups) => {
-                groups.iter().map(|(group, _, segment)| group.held() + segment.held()).sum()
+                groups.iter().map(|(group, _, segment)| group.memory_bytes() + segment.memory_bytes()).sum()
             }
         };
-        size_of::<Self>() + self.live.len() + self.mask.as_ref().map_or(0, Mask::held) + body
+        size_of::<Self>() + self.live.len() + self.mask.as_ref().map_or(0, Mask::memory_bytes) + body
     }
 
     /// Returns the samples of `window`, which is counted from the segment's corner.

@@ -25,7 +25,7 @@ impl SegmentCache {
 
     /// Makes `segment` the most recent, and evicts the oldest until all fit in `capacity` bytes.
     pub fn insert(&mut self, number: usize, segment: Arc<Segment>, capacity: u64) {
-        let held = segment.held() as u64;
+        let held = segment.memory_bytes() as u64;
         self.0.retain(|entry| entry.number != number);
         self.0.push_back(Entry { number, segment, held });
         while self.0.len() > MAX_SEGMENTS || self.0.iter().map(|entry| entry.held).sum::<u64>() > capacity {

@@ -149,7 +149,7 @@ impl ExactSamples {
     }
 
     /// Returns the bytes of memory that it holds now.
-    pub fn held(&self) -> usize {
+    pub fn memory_bytes(&self) -> usize {
         let of_tile = |tile: &Tile| tile.bytes.len() + tile.words.get().map_or(0, |words| 8 * words.len());
         8 * self.palette.len() + self.tiles.iter().map(of_tile).sum::<usize>()
     }

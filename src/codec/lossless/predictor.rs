@@ -2,7 +2,7 @@
 
 use super::numbers::Resolution;
 use crate::Result;
-use crate::array::solved;
+use crate::array::solve_normal_equations;
 use crate::codec::bytes::{Reader, Writer};
 use ndarray::{Array1, Array2, Axis, s};
 
@@ -161,8 +161,9 @@ fn least_squares(examples: &Array2<f64>) -> Array1<f64> {
         for (mut run, energy) in weighted.axis_chunks_iter_mut(Axis(0), RUN_LEN).zip(energies) {
             run /= (energy + ENERGY_FLOOR * median).sqrt();
         }
-        weights =
-            solved(weighted.slice(s![.., ..count]).t().dot(&weighted), MIN_PIVOT).column(count).to_owned();
+        weights = solve_normal_equations(weighted.slice(s![.., ..count]).t().dot(&weighted), MIN_PIVOT)
+            .column(count)
+            .to_owned();
     }
     weights
 }

@@ -125,7 +125,7 @@ impl Gains {
         }
     }
 
-    pub fn held(&self) -> usize {
+    pub fn memory_bytes(&self) -> usize {
         4 * (self.nodes.len() + self.traces.len())
     }
 

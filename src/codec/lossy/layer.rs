@@ -109,7 +109,7 @@ impl Layer {
         if version == 1 {
             common_bytes = reader.raw(6)?;
             header.layout =
-                StreamLayout::Runs(reader.number((nx * ny * nt).div_ceil(MAX_RUNS)..=nx * ny * nt)?);
+                StreamLayout::TraceRuns(reader.number((nx * ny * nt).div_ceil(MAX_RUNS)..=nx * ny * nt)?);
         } else {
             let flags = reader.number(0..=QUICK | TILED)?;
             header.kind = if flags & QUICK != 0 { ModelKind::Quick } else { ModelKind::Trained };
@@ -138,8 +138,8 @@ impl Layer {
     }
 
     /// Returns the bytes of memory that it holds now.
-    pub fn held(&self) -> usize {
-        let bytes = |levels: &OnceLock<Levels>| levels.get().map_or(0, Levels::held);
+    pub fn memory_bytes(&self) -> usize {
+        let bytes = |levels: &OnceLock<Levels>| levels.get().map_or(0, Levels::memory_bytes);
         let of_stream = |stream: &Stream| stream.bytes.len() + bytes(&stream.levels) + bytes(&stream.prefix);
         self.streams.iter().map(of_stream).sum()
     }

@@ -3,7 +3,7 @@
 use super::gains::Gains;
 use super::lapped::Lapped;
 use crate::Result;
-use crate::array::live::{LiveSums, live_sums, settle_all, unmark};
+use crate::array::live::{LiveSums, live_sums, unmark, zero_all_quiet_marks};
 use crate::array::{copy_of, flat, flat_mut, magnitude, unit};
 use crate::parallel::InParallel;
 use crate::runtime::Monitor;
@@ -32,7 +32,7 @@ impl Normalised {
     pub fn new(cube: &Array3<f32>, has_dead_traces: bool) -> Self {
         let nt = cube.dim().2;
         let mut values = copy_of(cube);
-        settle_all(flat_mut(&mut values), nt);
+        zero_all_quiet_marks(flat_mut(&mut values), nt);
         let LiveSums { count, sum, energy, peak } = live_sums(flat(&values));
         let marks = values.len() as f64 - count;
         let mut free = Vec::new();

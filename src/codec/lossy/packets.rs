@@ -136,15 +136,15 @@ fn read_tiling(reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<Tiling> {
         shells.push(Shell { inner, sectors });
     }
     let partition = Partition { shape, flat, shells, angular, radial, nyquist };
-    let all_cells = partition.cells();
+    let wedges = partition.wedges();
     let mut boxes = Vec::new();
     let mut points_left = 128 * cells(shape) + (1 << 20);
-    for _ in 0..reader.number(1..=all_cells.len())? {
-        let id = reader.number(0..=all_cells.len() - 1)?;
+    for _ in 0..reader.number(1..=wedges.len())? {
+        let id = reader.number(0..=wedges.len() - 1)?;
         let periods = reader.numbers(1..=1 << 22)?;
         let dims = reader.numbers(1..=1 << 22)?;
         let start = [reader.signed(1 << 23)?, reader.signed(1 << 23)?, reader.signed(1 << 23)?];
-        let valid = |a: usize| match partition.flat_axes(all_cells[id].axes())[a] {
+        let valid = |a: usize| match partition.flat_axes(wedges[id].axes())[a] {
             Some(c) => (periods[a], dims[a], start[a]) == (shape[c], shape[c], -(shape[c] as i64 / 2)),
             None => {
                 is_fast(dims[a])
@@ -158,7 +158,7 @@ fn read_tiling(reader: &mut Reader<'_>, shape: [usize; 3]) -> Result<Tiling> {
         points_left -= cells(dims);
         boxes.push(FourierBox {
             id,
-            cell: all_cells[id].clone(),
+            wedge: wedges[id].clone(),
             sampling: Sampling::Rotated,
             lattice: Lattice { periods, start, dims },
         });

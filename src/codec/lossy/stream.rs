@@ -16,7 +16,7 @@ const MEMORY: usize = 16;
 #[derive(Clone, Copy)]
 pub(crate) enum StreamLayout {
     /// Runs of this many blocks in C order, as in version 1.
-    Runs(usize),
+    TraceRuns(usize),
     /// Tiles of this many blocks along the first two axes, at all times.
     Tiles([usize; 2]),
 }
@@ -40,7 +40,7 @@ impl StreamLayout {
     pub fn streams(self, lapped: &Lapped) -> usize {
         let [nx, ny, nt] = lapped.counts;
         match self {
-            Self::Runs(len) => (nx * ny * nt).div_ceil(len),
+            Self::TraceRuns(len) => (nx * ny * nt).div_ceil(len),
             Self::Tiles([rows, columns]) => nx.div_ceil(rows) * ny.div_ceil(columns),
         }
     }
@@ -49,7 +49,7 @@ impl StreamLayout {
         let [nx, ny, nt] = lapped.counts;
         let nth = |n: usize, len: usize, total: usize| n * len..total.min((n + 1) * len);
         match self {
-            Self::Runs(len) => {
+            Self::TraceRuns(len) => {
                 StreamBlocks { blocks: whole(lapped.counts), numbers: nth(stream, len, nx * ny * nt) }
             }
             Self::Tiles([rows, columns]) => {
@@ -64,7 +64,7 @@ impl StreamLayout {
     pub fn find(self, lapped: &Lapped, [x, y, t]: [usize; 3]) -> (usize, usize) {
         let [_, ny, nt] = lapped.counts;
         match self {
-            Self::Runs(len) => {
+            Self::TraceRuns(len) => {
                 let number = (x * ny + y) * nt + t;
                 (number / len, number % len)
             }
@@ -98,7 +98,7 @@ impl Levels {
         self.ends.len()
     }
 
-    pub fn held(&self) -> usize {
+    pub fn memory_bytes(&self) -> usize {
         4 * (self.ends.len() + self.rows.len() + self.values.len())
     }
 

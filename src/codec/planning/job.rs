@@ -18,7 +18,7 @@ use crate::codec::{Compressor, Report, Target};
 use crate::error::require;
 use crate::formats::disk::Disk;
 use crate::formats::npy::cube_shape;
-use crate::formats::{Shaped, Source};
+use crate::formats::{ShapedCube, Source};
 use crate::runtime::Monitor;
 use crate::streaming::pipeline;
 use crate::{Backend, Error, Result, Runtime};
@@ -408,7 +408,7 @@ impl Compressor {
             let samples = trace.as_slice().unwrap_or_default();
             search.add(samples, extremes(samples));
         }
-        let cube = Shaped { cube, dims };
+        let cube = ShapedCube { cube, dims };
         let setup = Setup::new(self, &cube, TraceClasses { nulls: search.found(), tags: None }, 0)?;
         let monitor = self.runtime.monitor.part(0.0, FIRST_PASS);
         let mut summaries = Vec::new();

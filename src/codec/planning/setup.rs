@@ -74,7 +74,9 @@ impl Compressor {
             } else {
                 CODEC_MEMORY * cells(aligned) + TRIAL_MEMORY * cells(aligned).min(TRIAL_SAMPLES)
             };
-            held + trace_classes.held() + work + max_shift.map_or(0, |_| GROUPED_MEMORY * cells(sides))
+            held + trace_classes.memory_bytes()
+                + work
+                + max_shift.map_or(0, |_| GROUPED_MEMORY * cells(sides))
         };
         let uses_engine = matches!(self.target, Target::Keep(_)) && self.segment.is_none();
         let budget = if uses_engine { self.runtime.engine_budget()? } else { self.runtime.budget() };

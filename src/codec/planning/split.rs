@@ -224,7 +224,7 @@ impl<'a> SplitSegment<'a> {
                     let group_engine = OnceLock::new();
                     let engine = if self.groups.is_empty() { engine } else { &group_engine };
                     if engine.get().is_none() {
-                        let runtime = self.context.runtime.for_segments();
+                        let runtime = self.context.runtime.without_progress();
                         let made = coarse_engine(input.context.packet_shape, &Settings::default(), &runtime)?;
                         engine.get_or_init(|| made);
                     }

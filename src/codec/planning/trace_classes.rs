@@ -45,7 +45,7 @@ impl TraceClasses {
         (!self.is_non_seismic(tag.class.into())).then(|| f64::from(exponent).exp2())
     }
 
-    pub(super) fn held(&self) -> u64 {
+    pub(super) fn memory_bytes(&self) -> u64 {
         self.tags.as_ref().map_or(0, |(_, tags)| (tags.len() * size_of::<TraceTag>()) as u64)
     }
 

@@ -48,7 +48,7 @@ impl Buffer {
     }
 
     /// Keeps the buffer from returning to the pool, because an app may still hold it when it is dropped.
-    pub fn give_away(&mut self) {
+    pub fn detach_from_pool(&mut self) {
         self.returns_to = None;
     }
 }
@@ -163,7 +163,7 @@ impl Pool {
         let ids = bindings.iter().map(|binding| binding.id).collect();
         let counted_make = || {
             #[cfg(test)]
-            self.gpu.faults.made.fetch_add(1, Relaxed);
+            self.gpu.faults.allocations.fetch_add(1, Relaxed);
             make()
         };
         lock(&self.bind_groups).entry((shader, ids)).or_insert_with(counted_make).clone()

@@ -175,7 +175,7 @@ impl Commands<'_> {
     }
 
     /// Counts the `operations` of the next dispatch, and first submits what is recorded if they are too many.
-    pub fn spend(&mut self, operations: u64) -> Result<()> {
+    pub fn count_operations(&mut self, operations: u64) -> Result<()> {
         if self.operations > 0 && self.operations + operations > MAX_OPERATIONS {
             self.flush()?;
         }
@@ -192,7 +192,7 @@ impl Commands<'_> {
     ) -> Result<()> {
         let parts = operations.div_ceil(MAX_OPERATIONS).max(1);
         for part in pieces(tasks.len(), tasks.len().div_ceil(parts as usize).max(1)) {
-            self.spend(operations / parts)?;
+            self.count_operations(operations / parts)?;
             record(self, tasks.start + part.start..tasks.start + part.end)?;
         }
         Ok(())

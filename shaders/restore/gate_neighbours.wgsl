@@ -1,7 +1,7 @@
-// This is step 2 of weighing. For each cell it looks at the cells at the same time in the traces around it:
+// This is step 2 of weighing. For each gate it looks at the gates at the same time in the traces around it:
 //     neighbours = (the median of the residual's power, the 2/3 quantile of the signal's power).
 
-#include cells
+#include gates
 #include quantile
 
 @group(0) @binding(1) var<storage, read> sums: array<vec4f>;
@@ -19,8 +19,8 @@ fn count_below(limits: vec2u) -> vec2u {
 }
 
 // Fills `found` with the powers of the other traces within `reach`. `selector` picks the residual or the signal.
-fn gather(cell: u32, reach: u32, selector: vec2f) {
-    let trace = cell / params.cells_per_trace;
+fn gather(gate: u32, reach: u32, selector: vec2f) {
+    let trace = gate / params.gates_per_trace;
     let centre = vec2u(trace / params.shape.y, trace % params.shape.y);
     let first = centre - min(centre, vec2u(reach));
     let end = min(centre + reach + 1u, params.shape.xy);
@@ -28,7 +28,7 @@ fn gather(cell: u32, reach: u32, selector: vec2f) {
     #for n in 30
     found[${n}] = bitcast<u32>(f32(UNKNOWN));
     if at.x < end.x && any(at != centre) {
-        let other = (at.x * params.shape.y + at.y) * params.cells_per_trace + cell % params.cells_per_trace;
+        let other = (at.x * params.shape.y + at.y) * params.gates_per_trace + gate % params.gates_per_trace;
         found[${n}] = bitcast<u32>(dot(selector, powers(sums[other])));
     }
     at = select(vec2u(at.x, at.y + 1u), vec2u(at.x + 1u, first.y), at.y + 1u == end.y);
@@ -40,18 +40,18 @@ fn main(@builtin(global_invocation_id) id: vec3u) {
     if flat_index(id) >= params.task_count {
         return;
     }
-    let cell = params.first_task + flat_index(id);
+    let gate = params.first_task + flat_index(id);
     let is_section = min(params.shape.x, params.shape.y) < ${THIN}u;
     var result = vec2f(UNKNOWN);
-    gather(cell, select(${USUAL[0]}u, ${USUAL[1]}u, is_section), vec2f(1.0, 0.0));
+    gather(gate, select(${USUAL[0]}u, ${USUAL[1]}u, is_section), vec2f(1.0, 0.0));
     let usual_count = count_known();
     if usual_count > 0u {
         result.x = quantile(usual_count, 0.5) + TINY;
     }
-    gather(cell, select(${NEARBY[0]}u, ${NEARBY[1]}u, is_section), vec2f(0.0, 1.0));
+    gather(gate, select(${NEARBY[0]}u, ${NEARBY[1]}u, is_section), vec2f(0.0, 1.0));
     let nearby_count = count_known();
     if nearby_count > 0u {
         result.y = ranked(vec2u(2u * nearby_count / 3u)).x + TINY;
     }
-    neighbours[cell] = result;
+    neighbours[gate] = result;
 }

@@ -1,13 +1,13 @@
 // Six steps weigh erratic noise down, by the rule of src/backend/weights.rs. They work on the residual, which
-// is the data less an estimate of its signal. A cell is a time window of about CELL samples of one trace, as in
-// src/array/power.rs, and a table of cells lies as [trace][cell].
+// is the data less an estimate of its signal. A gate is a time window of about GATE samples of one trace, as in
+// src/array/power.rs, and a table of gates lies as [trace][gate].
 
 #include index
 
 struct WeighingParams {
     shape: vec3u,
-    cells_per_trace: u32,
-    // These samples of the cube are bound, and these cells or traces are worked on.
+    gates_per_trace: u32,
+    // These samples of the cube are bound, and these gates or traces are worked on.
     first_sample: u32,
     sample_count: u32,
     first_task: u32,
@@ -16,7 +16,7 @@ struct WeighingParams {
     spike: f32,
     bad_trace: f32,
     noisy_trace: f32,
-    noisy_cell: f32,
+    noisy_gate: f32,
     roughness: f32,
     faint: f32,
     is_limited: u32, // 1 if spikes are to be limited
@@ -31,15 +31,15 @@ const UNKNOWN = -1.0;
 const TINY = 1e-30;
 const HUGE = 1e30;
 
-// Returns the first sample of a cell in the cube, and the one after its last.
-fn span_of(cell: u32) -> vec2u {
-    let place = cell % params.cells_per_trace;
-    let trace = cell / params.cells_per_trace * params.shape.z;
-    let end = select(${CELL}u * (place + 1u), params.shape.z, place + 1u == params.cells_per_trace);
-    return vec2u(trace + ${CELL}u * place, trace + end);
+// Returns the first sample of a gate in the cube, and the one after its last.
+fn span_of(gate: u32) -> vec2u {
+    let place = gate % params.gates_per_trace;
+    let trace = gate / params.gates_per_trace * params.shape.z;
+    let end = select(${GATE}u * (place + 1u), params.shape.z, place + 1u == params.gates_per_trace);
+    return vec2u(trace + ${GATE}u * place, trace + end);
 }
 
-// Returns the mean squares of the residual (x) and of the signal (y), from a cell's sums.
+// Returns the mean squares of the residual (x) and of the signal (y), from a gate's sums.
 fn powers(sums: vec4f) -> vec2f {
     return select(vec2f(UNKNOWN), sums.xy / max(sums.z, 1.0), sums.z > 0.0);
 }
@@ -50,7 +50,7 @@ fn is_mark(bits: u32) -> bool {
 }
 
 // Returns a residual r, times (limit / r²)² if r² is above the limit for spikes. `usual` is the usual power
-// in its cell, and `ratio` is its trace's noise ratio.
+// in its gate, and `ratio` is its trace's noise ratio.
 fn limited(residual: f32, usual: f32, ratio: f32) -> f32 {
     let limit = params.spike * params.spike * ratio * usual;
     if usual < 0.0 || residual * residual <= limit {

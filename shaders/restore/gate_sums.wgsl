@@ -1,8 +1,8 @@
-// This is step 1 of weighing. Over the live samples of each cell, sums = (Σ residual², Σ signal², Σ 1, 0).
+// This is step 1 of weighing. Over the live samples of each gate, sums = (Σ residual², Σ signal², Σ 1, 0).
 // It runs again before step 6, and then adds Σ limited(residual)² to the last component.
-// A cell may lie in two buffers of the cube, so each dispatch adds to the sums.
+// A gate may lie in two buffers of the cube, so each dispatch adds to the sums.
 
-#include cells
+#include gates
 
 @group(0) @binding(1) var<storage, read> data: array<u32>;
 @group(0) @binding(2) var<storage, read> signal: array<f32>;
@@ -14,10 +14,10 @@ fn main(@builtin(global_invocation_id) id: vec3u) {
     if flat_index(id) >= params.task_count {
         return;
     }
-    let cell = params.first_task + flat_index(id);
-    let span = clamp(span_of(cell), vec2u(params.first_sample), vec2u(params.first_sample + params.sample_count));
-    let usual = limits[cell].x;
-    let ratio = limits[cell - cell % params.cells_per_trace].w;
+    let gate = params.first_task + flat_index(id);
+    let span = clamp(span_of(gate), vec2u(params.first_sample), vec2u(params.first_sample + params.sample_count));
+    let usual = limits[gate].x;
+    let ratio = limits[gate - gate % params.gates_per_trace].w;
     var sum = vec4f(0.0);
     for (var n = span.x - params.first_sample; n < span.y - params.first_sample; n++) {
         if is_mark(data[n]) {
@@ -31,5 +31,5 @@ fn main(@builtin(global_invocation_id) id: vec3u) {
             sum += vec4f(residual * residual, signal[n] * signal[n], 1.0, 0.0);
         }
     }
-    sums[cell] += sum;
+    sums[gate] += sum;
 }
