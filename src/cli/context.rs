@@ -127,7 +127,19 @@ impl<'a> Context<'a> {
         let volume = self.open(&files.input, &files.reading)?;
         let result = job(&volume, &self.output_of(files, &files.output));
         self.warn(volume.typed_warnings());
-        let (backend, mut json, words) = result?;
+        let (backend, json, words) = result?;
+        self.summary(files, &volume, backend, json, &words)
+    }
+
+    /// Adds what every job on files reports to the job's own `json` and `words`.
+    fn summary(
+        &self,
+        files: &JobFiles,
+        volume: &Volume,
+        backend: Backend,
+        mut json: Value,
+        words: &str,
+    ) -> Result<CommandResult> {
         let bytes = files.output.metadata().map_or(0, |file| file.len());
         let seconds = self.start.elapsed().as_secs_f64();
         // A region of a .wpk file is read without its headers.

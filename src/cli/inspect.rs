@@ -101,7 +101,7 @@ fn as_text(description: &Description<'_>) -> String {
         ("kind", Some(info.kind.clone())),
         ("size", Some(format!("{}, {bits_per_sample:.3} bits a sample", size(info.bytes)))),
         ("shape", Some(dims(&volume.dims()))),
-        ("traces", Some(traces(&info, nt, statistics))),
+        ("traces", Some(traces(info, nt, statistics))),
         (
             if volume.is_compressed() { "source" } else { "samples" },
             info.samples.map(|(format, order)| format!("{format}, {order}-endian")),

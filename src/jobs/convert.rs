@@ -54,7 +54,7 @@ impl Volume {
                 sink.file.write(&relative(block, &region), &cube)
             })?;
         }
-        sink.copy_unchanged_traces(self, |_| false)?;
+        sink.copy_unchanged_traces(self, &|_| false)?;
         self.commit_unclipped(sink)
     }
 
@@ -92,7 +92,7 @@ impl Volume {
             sink.file.write(block, &cube)
         })?;
         if !in_file_order {
-            sink.copy_unchanged_traces(template, |_| false)?;
+            sink.copy_unchanged_traces(template, &|_| false)?;
         }
         self.commit_unclipped(sink)
     }
@@ -218,7 +218,7 @@ impl Volume {
             &|region, cube| sink.file.write(region, cube),
             &monitor.part(HEADER_PROGRESS, 1.0),
         )?;
-        sink.copy_unchanged_traces(self, |_| false)?;
+        sink.copy_unchanged_traces(self, &|_| false)?;
         self.commit_unclipped(sink).map(|()| passes + usize::from(source.is_copy()))
     }
 }

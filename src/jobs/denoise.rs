@@ -177,7 +177,7 @@ impl Denoiser {
             &change,
             [most_reason(volume)?, ("the data shows no random noise, or the strength is 0", &[])],
         )?;
-        sink.copy_unchanged_traces(volume, |cell| !census.live[cell])?;
+        sink.copy_unchanged_traces(volume, &|cell| !census.live[cell])?;
         if let Some(removed) = removed {
             removed.commit(volume)?;
         }

@@ -126,7 +126,7 @@ impl DipFilter {
             ("no event is steeper than the limit; to see the dips,", &[Remedy::ViewFkSpectrum]),
         ];
         explain(volume, &census, &change, reasons)?;
-        sink.copy_unchanged_traces(volume, |cell| !census.live[cell])?;
+        sink.copy_unchanged_traces(volume, &|cell| !census.live[cell])?;
         sink.commit(volume).map(|()| change)
     }
 }

@@ -237,7 +237,7 @@ impl Interpolator {
         }
         let filled = gaps.filled.iter().flatten().count() as u64;
         gaps.explain(volume, filled)?;
-        sink.copy_unchanged_traces(volume, |cell| gaps.filled[cell].is_none())?;
+        sink.copy_unchanged_traces(volume, &|cell| gaps.filled[cell].is_none())?;
         sink.commit(volume).map(|()| filled)
     }
 

@@ -274,7 +274,7 @@ impl Output {
     ) -> Result<Sink> {
         let disk_space =
             count.saturating_mul(layout.records.len() as u64).saturating_add(layout.prefix.len() as u64);
-        Sink::of_traces(self.pending(disk_space)?, layout, grid, count, monitor, fill)
+        Sink::of_traces(self.pending(disk_space)?, layout, grid, count, monitor, Box::new(fill))
     }
 }
 

@@ -43,7 +43,7 @@ impl Sink {
         [nx, ny]: [usize; 2],
         count: u64,
         monitor: &Monitor,
-        fill: impl FnOnce(Append<'_>) -> Result<()>,
+        fill: Box<dyn FnOnce(Append<'_>) -> Result<()> + '_>,
     ) -> Result<Self> {
         let records = layout.records;
         let start = layout.prefix.len() as u64;
@@ -110,7 +110,7 @@ impl Sink {
     pub fn copy_unchanged_traces(
         &self,
         volume: &Volume,
-        untouched: impl Fn([usize; 2]) -> bool,
+        untouched: &dyn Fn([usize; 2]) -> bool,
     ) -> Result<()> {
         if matches!(self.order, TraceOrder::None) {
             return Ok(());
@@ -132,7 +132,7 @@ impl Sink {
             return Ok(());
         }
         for ((cell, destination), trace) in self.destinations(volume)?.zip(0..) {
-            if cell.is_some_and(&untouched) {
+            if cell.is_some_and(untouched) {
                 let (from, samples) = original.samples_of(trace);
                 let bytes = original.disk.bytes(from, samples * ours.format.size())?;
                 self.file.disk.write(self.file.samples_of(destination).0, &bytes)?;
