@@ -10,7 +10,7 @@ pub fn in_keywords(remedy: Remedy) -> String {
         Remedy::FormatAndByteOrder => "pass sample_format= and byte_order=",
         Remedy::Gathers => "pass gathers=True",
         Remedy::LineBytes => "pass inline_byte= and crossline_byte=",
-        Remedy::LowerStrength => "lower strength=",
+        Remedy::LowerStrength => "lower strength= if it holds signal",
         Remedy::Mask => "pass missing=",
         Remedy::MaxError => "use max_error=",
         Remedy::Memory(bytes) => return format!("pass memory={bytes}"),
@@ -29,7 +29,7 @@ pub fn in_keywords(remedy: Remedy) -> String {
         Remedy::Template => "pass template=",
         Remedy::TraceSpacing => "pass trace_spacing=",
         Remedy::ViewRemoved => "look at it with removed=",
-        Remedy::ZeroNonFinite => "have a file's read as zero with zero_nan=True",
+        Remedy::ZeroNonFinite => "pass zero_nan=True",
         // It has no argument of its own, so the library's words serve.
         _ => return remedy.to_string(),
     };

@@ -113,7 +113,7 @@ impl NullSearch {
                 require(
                     value.is_finite(),
                     &crate::Remedy::ZeroNonFinite
-                        .after("a null must be a finite number; for samples that are not,"),
+                        .after("a null must be a finite number; for a file that holds NaN,"),
                 )?;
                 vec![value]
             }

@@ -10,7 +10,7 @@ pub fn in_flags(remedy: Remedy) -> String {
         Remedy::FormatAndByteOrder => "pass --sample-format and --byte-order",
         Remedy::Gathers => "pass --gathers",
         Remedy::LineBytes => "pass --inline-byte and --crossline-byte",
-        Remedy::LowerStrength => "lower --strength",
+        Remedy::LowerStrength => "lower --strength if it holds signal",
         Remedy::Mask => "pass --mask",
         Remedy::MaxError => "use --max-error",
         Remedy::Memory(bytes) => return format!("pass --memory {}M", bytes.div_ceil(1 << 20)),
@@ -30,7 +30,7 @@ pub fn in_flags(remedy: Remedy) -> String {
         Remedy::TraceSpacing => "pass --trace-spacing",
         Remedy::ViewFkSpectrum => "look at plot --show fk",
         Remedy::ViewRemoved => "look at it with --removed",
-        Remedy::ZeroNonFinite => "have them read as zero with --zero-nan",
+        Remedy::ZeroNonFinite => "pass --zero-nan",
     };
     clause.into()
 }

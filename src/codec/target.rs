@@ -43,7 +43,7 @@ impl Target {
             }
             Self::Keep(fraction) => require(
                 fraction > 0.0 && fraction <= 1.0,
-                "the share of coefficients to keep must be above 0 and at most 1",
+                "the fraction of coefficients to keep must be above 0 and at most 1",
             ),
         }
     }

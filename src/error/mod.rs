@@ -28,7 +28,7 @@ pub enum Error {
 
     /// A sample is NaN or infinite.
     #[error(
-        "the sample at {index:?} is {value}; replace samples that are not finite, or {}",
+        "the sample at {index:?} is {value}; replace samples that are not finite, for example by zero; for a file, {}",
         Remedy::ZeroNonFinite
     )]
     #[non_exhaustive]

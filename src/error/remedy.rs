@@ -96,7 +96,7 @@ impl fmt::Display for Remedy {
             Self::FormatAndByteOrder => "give the sample format and the byte order",
             Self::Gathers => "have each gather worked on alone",
             Self::LineBytes => "name the header bytes of the inline and crossline numbers",
-            Self::LowerStrength => "lower the strength",
+            Self::LowerStrength => "lower the strength if that holds signal",
             Self::Mask => "give a mask of the traces to fill",
             Self::MaxError => "compress to a largest error",
             Self::Memory(_) => "raise the budget",
@@ -117,7 +117,7 @@ impl fmt::Display for Remedy {
             Self::TraceSpacing => "give the trace spacing",
             Self::ViewFkSpectrum => "look at the f-k spectrum",
             Self::ViewRemoved => "look at what was removed",
-            Self::ZeroNonFinite => "open the file with them read as zero",
+            Self::ZeroNonFinite => "have such samples read as zero",
         })
     }
 }

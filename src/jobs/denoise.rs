@@ -257,7 +257,7 @@ fn most_reason(volume: &Volume) -> Result<Reason> {
             )
         }
         _ => (
-            "that much does not continue from trace to trace, or lies in a mute; in case it holds signal,",
+            "that much does not continue from trace to trace, or lies in a mute;",
             &[Remedy::ViewRemoved, Remedy::LowerStrength],
         ),
     })

@@ -211,7 +211,7 @@ impl InputTraces<'_> {
         }
         let auxiliary = self.content.count(|role| role == Role::Auxiliary);
         if auxiliary > 0 {
-            self.volume.warn_with_remedies(format!("the {auxiliary} auxiliary traces have no place on a midpoint-offset grid, and are left out; for an output that has its own,"), &[Remedy::Template]);
+            self.volume.warn_with_remedies(format!("the {auxiliary} auxiliary traces have no place on a midpoint-offset grid, and are left out; for an output with auxiliary traces,"), &[Remedy::Template]);
         }
         let traces = self.content.components.iter().flat_map(|&role| cells().map(move |cell| (role, cell)));
         output.traces(
@@ -251,7 +251,7 @@ impl Regularizer {
         )?;
         require(
             !volume.options.gathers,
-            &Remedy::NoGathers.after("5D interpolation draws on all gathers together; use interpolate, or"),
+            &Remedy::NoGathers.after("5D interpolation draws on all gathers together, unlike interpolate;"),
         )?;
         let dialect = dialect_of(volume, "input")?;
         // This fails at once for a .wpk file, whose traces cannot be read one by one.

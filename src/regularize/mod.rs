@@ -25,7 +25,7 @@ use positions::{Point, VisitPositions};
 use problem::{Solver, TimeTransform, WindowTrace};
 use std::collections::BTreeMap;
 
-/// A larger batch would be no quicker on a CPU, and would crowd a small GPU.
+/// A larger batch would be no quicker on a CPU, and might not fit a small GPU.
 const MAX_CPU_BATCH_BYTES: u64 = 1 << 28;
 const MAX_GPU_BATCH_BYTES: u64 = 1 << 30;
 /// The limit on the lists of traces of a group of windows, beyond those of its largest window.

@@ -11,7 +11,7 @@ use std::str::FromStr;
 #[non_exhaustive]
 pub enum Backend {
     /// A hardware GPU if there is one, else the CPU. Software adapters are passed over, since the
-    /// CPU back end is much faster than they are, and so is an integrated GPU that loses a short race
+    /// CPU back end is much faster than they are, and so is an integrated GPU that is slower in a short trial
     /// against it. If the GPU fails, the work is finished on the CPU: see [`Runtime::warnings`](crate::Runtime::warnings).
     #[default]
     Auto,

@@ -89,7 +89,10 @@ impl Plan {
     /// # Ok::<(), wavepackets::Error>(())
     /// ```
     pub fn boxes_holding(&self, cube: ArrayView3<'_, f32>, fraction: f64) -> Result<Vec<usize>> {
-        require(fraction > 0.0 && fraction <= 1.0, "the share of the energy must be above 0 and at most 1")?;
+        require(
+            fraction > 0.0 && fraction <= 1.0,
+            "the fraction of the energy must be above 0 and at most 1",
+        )?;
         let energies = self.energies(cube)?;
         let density = |n: usize| energies[n] / self.boxes[n].range().len() as f64;
         let mut order: Vec<usize> = (0..energies.len()).collect();

@@ -6,11 +6,11 @@ use crate::array::nulls::{NullSearch, extremes};
 use crate::array::{Null, Region, flat, is_live, pieces, whole};
 use crate::formats::Source;
 use crate::formats::label::Role;
+use crate::parallel::InParallel;
 use crate::runtime::Monitor;
 use crate::streaming::pipeline;
 use crate::{Remedy, Result, Runtime};
 use ndarray::{Array2, Array3};
-use rayon::prelude::*;
 use std::ops::Range;
 
 /// This many of the traces with the most energy are remembered.
@@ -37,7 +37,7 @@ pub(crate) struct Census {
     pub live: Array2<bool>,
     /// For each cell, whether it has a null. It is empty if the volume has none.
     with_nulls: Array2<bool>,
-    /// The number of traces that have a live sample. A trace that is cut in time counts by the fraction of it that has.
+    /// The number of traces that have a live sample. Where traces are cut in time, each live piece counts by its length.
     live_trace_equivalents: f64,
     pub live_samples: u64,
     pub null_samples: u64,
@@ -292,7 +292,7 @@ impl Content {
         nulls: &[f32],
         null: Null,
     ) -> Result<(Census, NullSearch)> {
-        // A task is long enough that few of its traces are among its loudest.
+        // A task is long enough that its list of the loudest traces seldom changes.
         const TASK_SAMPLES: usize = 1 << 20;
         let mut search = NullSearch::new(null)?;
         let tasks: Vec<_> =
@@ -304,7 +304,7 @@ impl Content {
             (part, part_search)
         };
         let mut census = Census::empty();
-        for (part, part_search) in tasks.into_par_iter().map(count).collect::<Vec<_>>() {
+        for (part, part_search) in tasks.into_iter().in_parallel().map(count) {
             census.merge(part);
             search.merge(&part_search);
         }

@@ -152,7 +152,7 @@ impl ReadOptions {
             _ if segy::frame_su(disk, self.overrides).is_ok_and(is_su) => Ok(FileKind::Su),
             _ if raw_len.is_some() => Ok(FileKind::Raw),
             _ => Err(Error::Unsupported(Remedy::Shape.after(&format!(
-                "cannot tell what {} holds; name it .sgy, .su, .npy or .wpk or, for raw samples,",
+                "cannot tell what {} holds; name it .sgy, .su, .npy or .wpk; if it is raw samples,",
                 disk.path.display()
             )))),
         }

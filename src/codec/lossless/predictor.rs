@@ -67,7 +67,7 @@ impl LinearPredictor {
         Self { size, terms: terms(size, edge_class), weights: if size == 0 { vec![1.0] } else { weights } }
     }
 
-    /// Fits the largest predictor that pays to the traces of one edge class in a tile of `shape`.
+    /// Fits the largest predictor that saves bytes to the traces of one edge class in a tile of `shape`.
     pub fn fit(
         edge_class: [usize; 2],
         shape @ [nx, ny, nt]: [usize; 3],

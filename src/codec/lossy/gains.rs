@@ -66,7 +66,7 @@ impl Gains {
             let spacing = SPACING.map(|spacing| spacing << doublings);
             let nodes = fit_nodes(shape, spacing, &powers, &ratios);
             let mut gains = Self { spacing, nodes, traces: Array3::zeros([1, shape[0], shape[1]]) };
-            // Coarser nodes do not pay unless the factors grow fewer too.
+            // Coarser nodes save nothing unless the factors grow fewer too.
             gains.fit_traces(shape, &powers, TRACE_GAIN_RATIO.powi(1 << doublings));
             let bytes = gains.write();
             (bytes.len() <= max_bytes).then_some((gains, bytes))
