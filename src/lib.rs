@@ -34,8 +34,8 @@
 //! # Threads
 //!
 //! Work on the CPU runs in the current [rayon] pool, which by default has a thread for each core. Jobs that work segment
-//! by segment also start a thread that reads and one that writes. Those wait for the global pool, so do not start such jobs
-//! from all of its threads at once. A [`Plan`] is immutable, and threads can share it. Every call blocks until its work is done.
+//! by segment also start a thread that reads and one that writes, unless they are called from within a pool. Any call may be
+//! made from any pool, and where the system gives no threads it runs on the caller's alone. A [`Plan`] is immutable, and threads can share it. Every call blocks until its work is done.
 //!
 //! # Errors and panics
 //!

@@ -4,7 +4,8 @@
 //! of the pool's threads takes batches of items from an ordinary iterator until none are left.
 
 use rayon::prelude::*;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::error::Error;
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 
 /// A batch has this fraction of a thread's part of the items that are left. Batches thus shrink towards the
 /// end, and the threads finish together.
@@ -19,7 +20,16 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 /// Returns the number of threads that a loop runs on: those of the current rayon pool.
 pub(crate) fn thread_count() -> usize {
-    rayon::current_num_threads()
+    // Rayon panics if it has to start its global pool and the system gives no threads. Asked like this, it fails with
+    // a cause, and without one if the pool is running already.
+    static HAS_GLOBAL_POOL: LazyLock<bool> = LazyLock::new(|| {
+        !rayon::ThreadPoolBuilder::new().build_global().is_err_and(|error| error.source().is_some())
+    });
+    if is_pool_thread() || *HAS_GLOBAL_POOL { rayon::current_num_threads() } else { 1 }
+}
+
+pub(crate) fn is_pool_thread() -> bool {
+    rayon::current_thread_index().is_some()
 }
 
 /// Starts a loop over all cores from any iterator of known length.
@@ -120,10 +130,10 @@ fn distribute<T>(
     next: &mut (dyn FnMut() -> Option<T> + Send),
     worker: Worker<'_, T>,
 ) {
-    if count < 2 * size.min {
+    let threads = thread_count().min(count / size.min);
+    if threads < 2 {
         return worker(next);
     }
-    let threads = thread_count().min(count / size.min);
     let queue = Mutex::new((count, next));
     on_threads(threads, &|| {
         // The batch is reversed, so that popping gives its items in order.

@@ -113,7 +113,11 @@ impl Runtime {
         // Auto has the same first choice throughout a process.
         static IS_FAST: OnceLock<bool> = OnceLock::new();
         let adapter = self.first_choice()?;
-        let is_fast = || *IS_FAST.get_or_init(|| is_faster_than_cpu(&adapter));
+        // The race uses the pool, whose threads must not be left waiting for its outcome. Several may run it at first.
+        let is_fast = || {
+            let outcome = IS_FAST.get().copied().unwrap_or_else(|| is_faster_than_cpu(&adapter));
+            *IS_FAST.get_or_init(|| outcome)
+        };
         Ok(if self.is_auto() && adapter.is_integrated() && !is_fast() { Adapter::cpu() } else { adapter })
     }
 

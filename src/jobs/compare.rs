@@ -5,7 +5,7 @@ use crate::array::{Comparison, Region, flat, flat_mut, hull, whole};
 use crate::formats::Source;
 use crate::formats::geometry::{Geometry, Key};
 use crate::runtime::Monitor;
-use crate::streaming::pipeline;
+use crate::runtime::pipeline;
 use crate::volume::{Content, Staged};
 use crate::{Error, Result, Volume};
 use ndarray::{Array3, Axis};

@@ -6,7 +6,7 @@ use crate::error::require;
 use crate::formats::Source;
 use crate::formats::label::Role;
 use crate::runtime::Monitor;
-use crate::streaming::pipeline;
+use crate::runtime::pipeline;
 use crate::streaming::reorder::{BLOCK, Reorder};
 use crate::volume::{Content, Sink};
 use crate::{Error, Output, Remedy, Result, Volume};

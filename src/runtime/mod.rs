@@ -8,6 +8,7 @@ pub(crate) mod meter;
 mod monitor;
 mod pipeline;
 mod resources;
+mod stages;
 
 pub(crate) use crate::parallel::lock;
 pub use adapter::{Adapter, Backend};
@@ -16,6 +17,7 @@ pub use meter::Stage;
 pub(crate) use monitor::Monitor;
 pub(crate) use pipeline::Pipeline;
 pub use resources::Runtime;
+pub(crate) use stages::{Results, pipeline};
 
 /// The bytes that every job on files needs beside its arrays, for buffers, stacks and tables.
 pub(crate) const OVERHEAD: u64 = 4 << 20;

@@ -1,7 +1,6 @@
 //! The f-k filter of one regular cube, through its spectrum on disk.
 
 use super::fft::FileFft;
-use super::pipeline;
 use crate::array::gaps::{Gap, fill_marks, for_gaps};
 use crate::array::live::live_span;
 use crate::array::predict::{KNOWN, continued};
@@ -10,6 +9,7 @@ use crate::fft::{TraceFft, fast_len};
 use crate::formats::disk::Disk;
 use crate::parallel::{InParallel, thread_count};
 use crate::runtime::Monitor;
+use crate::runtime::pipeline;
 use crate::{Complex32, Error, Result};
 use ndarray::{Array2, Array3, s};
 use std::f64::consts::PI;

@@ -7,7 +7,7 @@ use crate::array::{Region, blocks, slab, whole};
 use crate::formats::disk::Disk;
 use crate::parallel::InParallel;
 use crate::runtime::Monitor;
-use crate::streaming::pipeline;
+use crate::runtime::pipeline;
 use crate::{Complex32, Error, Result, Runtime};
 use ndarray::{ArrayView2, ArrayViewMut2, ArrayViewMut3, Axis};
 use rustfft::{FftDirection, FftPlanner};

@@ -2,11 +2,9 @@
 
 pub(crate) mod dips;
 mod fft;
-mod pipeline;
 pub(crate) mod reorder;
 pub(crate) mod segments;
 pub(crate) mod trend;
 
 pub use fft::FileFft;
-pub(crate) use pipeline::pipeline;
 pub(crate) use segments::Segments;

@@ -13,7 +13,7 @@ use crate::formats::Source;
 use crate::formats::disk::{Disk, check_disk_space};
 use crate::parallel::InParallel;
 use crate::runtime::Monitor;
-use crate::streaming::pipeline;
+use crate::runtime::pipeline;
 use ndarray::{Array3, Axis};
 use std::array::from_fn;
 use std::path::Path;

@@ -8,7 +8,7 @@ use crate::formats::Source;
 use crate::formats::label::Role;
 use crate::parallel::InParallel;
 use crate::runtime::Monitor;
-use crate::streaming::pipeline;
+use crate::runtime::pipeline;
 use crate::{Remedy, Result, Runtime};
 use ndarray::{Array2, Array3};
 use std::ops::Range;

@@ -20,7 +20,7 @@ use crate::formats::disk::Disk;
 use crate::formats::npy::cube_shape;
 use crate::formats::{ShapedCube, Source};
 use crate::runtime::Monitor;
-use crate::streaming::pipeline;
+use crate::runtime::pipeline;
 use crate::{Backend, Error, Result, Runtime};
 use ndarray::{Array3, ArrayView3};
 use std::fmt;
