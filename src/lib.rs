@@ -74,6 +74,7 @@ mod tiling;
 mod transform;
 mod usfft;
 mod volume;
+mod wire;
 
 pub use array::{Comparison, Null};
 pub use codec::{CompressionJob, Compressor, Effort, Report, Target, TimeWindow, decode};

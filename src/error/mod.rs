@@ -4,7 +4,7 @@ mod remedy;
 
 pub use remedy::{Remedy, Warning};
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 /// The result of any fallible call in this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -167,6 +167,11 @@ impl Error {
         let cause = message.strip_suffix(&remedy.to_string()).unwrap_or(&message);
         format!("{cause}{}", word(remedy))
     }
+}
+
+/// Returns what turns the system's error on `path` into ours.
+pub(crate) fn io_error(path: &Path) -> impl Fn(std::io::Error) -> Error {
+    move |source| Error::Io { path: path.into(), source }
 }
 
 /// Fails with [`Error::InvalidArgument`] unless `holds`.

@@ -1,12 +1,15 @@
 //! The resources of a job: the device, the memory budget and the progress callback.
 
 mod adapter;
+pub(crate) mod cluster;
 mod device;
 #[cfg(test)]
 pub(crate) mod faults;
 pub(crate) mod meter;
 mod monitor;
+pub(crate) mod passes;
 mod pipeline;
+mod recording;
 mod resources;
 mod stages;
 
@@ -16,6 +19,8 @@ pub(crate) use device::{Gpu, device_error};
 pub use meter::Stage;
 pub(crate) use monitor::Monitor;
 pub(crate) use pipeline::Pipeline;
+pub use recording::Recording;
+pub(crate) use resources::Executor;
 pub use resources::Runtime;
 pub(crate) use stages::{Results, pipeline};
 

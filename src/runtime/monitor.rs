@@ -30,6 +30,11 @@ impl Monitor {
         self.part(index as f64 / count as f64, (index + 1) as f64 / count as f64)
     }
 
+    /// Returns the fractions of the whole job at which this step starts and ends.
+    pub fn range(&self) -> [f64; 2] {
+        [self.start, self.start + self.span]
+    }
+
     /// Reports that `fraction` of this step is done. Fails if the caller cancels.
     pub fn report(&self, fraction: f64) -> Result<()> {
         match &self.callback {

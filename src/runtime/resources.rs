@@ -1,9 +1,11 @@
 //! Where jobs run: the back end, the memory budget and the progress callback.
 
 use super::adapter::{APIS, Adapter, Backend};
+use super::cluster::Cluster;
 use super::device::{Gpu, adapters, rank};
 use super::meter::{Meter, Stage};
 use super::monitor::Monitor;
+use super::recording::Recording;
 use crate::{Error, Result};
 use std::ops::ControlFlow;
 use std::sync::atomic::Ordering::Relaxed;
@@ -18,6 +20,14 @@ enum DeviceChoice {
     /// It acts as [`Backend::Auto`] on a machine with this device, or with one that cannot be opened.
     #[cfg(test)]
     Simulated(Option<Arc<Gpu>>),
+}
+
+/// Who runs a job's passes.
+#[derive(Clone, Debug)]
+pub(crate) enum Executor {
+    Local,
+    Cluster(Arc<Cluster>),
+    Recorded(Arc<Recording>),
 }
 
 /// The resources that a job may use. Every job takes one, and the default suits most.
@@ -39,6 +49,7 @@ pub struct Runtime {
     pub(crate) memory: Option<u64>,
     pub(crate) monitor: Monitor,
     pub(crate) meter: Arc<Meter>,
+    pub(crate) executor: Executor,
     /// Why the GPU was given up, if it was.
     failure: Arc<OnceLock<String>>,
 }
@@ -57,6 +68,7 @@ impl Runtime {
             memory: None,
             monitor: Monitor::default(),
             meter: Arc::default(),
+            executor: Executor::Local,
             failure: Arc::default(),
         }
     }
@@ -219,6 +231,12 @@ impl Runtime {
     /// Returns this runtime without its callback, for the engine of a job that reports its own progress.
     pub(crate) fn without_progress(&self) -> Self {
         Self { monitor: Monitor::default(), ..self.clone() }
+    }
+
+    /// Returns this runtime for the passes that follow those of a recording.
+    pub(crate) fn without_recording(&self) -> Self {
+        let is_recorded = matches!(self.executor, Executor::Recorded(_));
+        if is_recorded { Self { executor: Executor::Local, ..self.clone() } } else { self.clone() }
     }
 
     /// Returns this runtime with new counters.
