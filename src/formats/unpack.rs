@@ -1,9 +1,10 @@
 //! Inputs that cannot be read at a position: pipes, and gzip and .npz files. Each is copied to scratch space.
 
-use super::disk::{Disk, check_disk_space, io_error};
+use super::disk::{Disk, check_disk_space, scratch_file};
+use crate::error::io_error;
 use crate::runtime::Monitor;
 use crate::{Error, Result};
-use std::io::{self, Read, Seek};
+use std::io::{self, Read, Seek, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ const CHUNK: usize = 1 << 18;
 /// Copies all of `reader` to a file with no name, which errors call `name`.
 fn spool(mut reader: impl Read, name: &Path, monitor: &Monitor) -> Result<Arc<Disk>> {
     let folder = std::env::temp_dir();
-    let scratch = Disk::scratch(&folder, 0)?;
+    let mut scratch = scratch_file(&folder, 0)?;
     let mut buffer = Vec::with_capacity(CHUNK);
     let mut len = 0;
     loop {
@@ -25,11 +26,11 @@ fn spool(mut reader: impl Read, name: &Path, monitor: &Monitor) -> Result<Arc<Di
             _ => io_error(name)(error),
         })?;
         if buffer.is_empty() {
-            return Ok(scratch.as_copy_of(name, len));
+            return Ok(Disk::of_file(scratch, name, len));
         }
         monitor.report(0.0)?;
         check_disk_space(&folder, buffer.len() as u64)?;
-        scratch.write(len, &buffer)?;
+        scratch.write_all(&buffer).map_err(io_error(&folder))?;
         len += buffer.len() as u64;
     }
 }
@@ -53,6 +54,12 @@ pub(crate) fn unpacked(disk: Arc<Disk>, monitor: &Monitor) -> Result<(Arc<Disk>,
     // Raw samples may start with any bytes, so only a file with no extension or with .gz is tested for gzip.
     let may_be_packed = extension.as_ref().is_none_or(|extension| extension == "gz");
     let start = if may_be_packed { disk.bytes(0, disk.len.min(4) as usize)? } else { Vec::new() };
+    if start.starts_with(b"\x1f\x8b\x08")
+        || start == b"PK\x03\x04"
+        || extension.as_deref() == Some("npz".as_ref())
+    {
+        disk.allow_reading_ahead();
+    }
     let reader = io::BufReader::with_capacity(CHUNK, DiskReader { disk: &disk, at: 0 });
     if start.starts_with(b"\x1f\x8b\x08") {
         return Ok((

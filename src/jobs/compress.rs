@@ -1,7 +1,8 @@
 //! Compression of files.
 
 use crate::formats::Source;
-use crate::formats::disk::{Disk, PendingFile};
+use crate::formats::disk::Disk;
+use crate::formats::pending::PendingFile;
 use crate::{
     CompressionJob, Compressor, Output, Remedy, Report, Result, Target, TimeWindow, Volume, Warning,
 };

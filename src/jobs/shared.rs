@@ -11,9 +11,9 @@ use super::panels::LastEngine;
 use crate::array::{Region, flat, sides, whole};
 use crate::codec::bytes::{Reader, Writer};
 use crate::codec::planning::worker_result;
+use crate::error::io_error;
 use crate::error::require;
 use crate::formats::Source;
-use crate::formats::disk::io_error;
 use crate::volume::{Panels, Store};
 use crate::{
     CompressionJob, Compressor, Denoiser, Denoising, Error, FirstPass, Interpolator, Output, Report, Result,

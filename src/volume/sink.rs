@@ -2,9 +2,9 @@
 
 use super::{OutputLayout, Store, Volume};
 use crate::formats::Source;
-use crate::formats::disk::PendingFile;
 use crate::formats::geometry::OFF_GRID;
 use crate::formats::header::SAMPLES;
+use crate::formats::pending::PendingFile;
 use crate::formats::runs::TraceRuns;
 use crate::formats::traces::{RecordLayout, TraceFile};
 use crate::runtime::Monitor;
