@@ -3,6 +3,7 @@
 use super::header::Number;
 use super::runs::{Run, TraceRuns};
 use super::sample::SampleFormat;
+use crate::wire::{wire_as, wire_struct};
 use std::fmt;
 use std::sync::Arc;
 
@@ -68,6 +69,22 @@ pub(crate) struct Geometry {
     pub cells: Arc<TraceRuns<2>>,
 }
 
+wire_as!(Meaning, usize, |&meaning| meaning as usize, |number| Some(MEANINGS.get(number)?.0));
+wire_as!(SampleFormat, u8, |format| format.code(), |code| SampleFormat::from_code(code.into()));
+wire_struct!(Number { byte, format });
+wire_struct!(Key { meaning, number, values });
+wire_struct!(Geometry { keys, cells });
+
+/// Returns the numbers that stand for `cell` in [`Geometry::cells`].
+pub(crate) fn cell_numbers(cell: Option<[usize; 2]>) -> [i64; 2] {
+    cell.map_or(OFF_GRID, |cell| cell.map(|index| index as i64))
+}
+
+/// Reverses [`cell_numbers`].
+pub(crate) fn cell_of(numbers: [i64; 2]) -> Option<[usize; 2]> {
+    (numbers != OFF_GRID).then_some(numbers.map(|index| index as usize))
+}
+
 impl Geometry {
     /// Returns the geometry of one line of `traces` that have no keys.
     pub fn sequence(traces: u64) -> Self {
@@ -81,11 +98,9 @@ impl Geometry {
     pub fn in_order([nx, ny]: [usize; 2]) -> Self {
         let key =
             |meaning: Meaning, len: usize| Key { meaning, number: None, values: (1..=len as i64).collect() };
-        let line =
-            |x: u64| Run { trace: x * ny as u64, count: ny as u64, first: [x as i64, 0], step: [0, 1] };
         Self {
             keys: vec![key(Inline, nx), key(Crossline, ny)],
-            cells: Arc::new(TraceRuns((0..nx as u64).map(line).collect())),
+            cells: Arc::new(TraceRuns::in_order([nx, ny])),
         }
     }
 
@@ -101,7 +116,7 @@ impl Geometry {
 
     /// Returns each trace's cell, in file order. An off-grid trace has none.
     pub fn trace_cells(&self) -> impl Iterator<Item = Option<[usize; 2]>> {
-        self.cells.iter().map(|cell| (cell != OFF_GRID).then_some(cell.map(|index| index as usize)))
+        self.cells.iter().map(cell_of)
     }
 
     /// Returns the indices in the file of the off-grid traces.

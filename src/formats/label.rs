@@ -1,7 +1,9 @@
 //! What a trace's header says of its samples: what they are, when they start, and their weight.
 
 use super::header::{DELAY, Field, INTERVAL, KIND, SAMPLES, SU_D1, SU_F1, TIME_SCALAR, WEIGHT};
+use super::runs::TraceRuns;
 use super::sample::ByteOrder;
+use crate::wire::wire_struct;
 use crate::{Error, Result};
 
 /// What a trace is, by its identification code.
@@ -170,21 +172,46 @@ fn time_field(n: usize) -> Field {
     Field::new(95 + 2 * n, 2)
 }
 
-/// What differs from header to header in a file. In most files nothing does, and jobs then need not read the headers.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+/// What may differ from header to header in a file, and every job needs. In most files it takes a few bytes.
+#[derive(Clone, Debug, Default)]
 pub(crate) struct HeaderVariation {
-    /// The label and the sample count of the first trace.
-    first: Option<(Label, u64)>,
-    pub labels_differ: bool,
-    pub lengths_differ: bool,
+    /// Each trace's label, packed into one number.
+    labels: TraceRuns<1>,
+    /// Each trace's own count of its samples.
+    pub lengths: TraceRuns<1>,
 }
+wire_struct!(HeaderVariation { labels, lengths });
 
 impl HeaderVariation {
+    /// Adds the next trace.
     pub fn add(&mut self, header: &[u8], dialect: Dialect) {
-        let label = dialect.label(header);
-        let length = SAMPLES.unsigned(header, dialect.order);
-        let (first_label, first_length) = *self.first.get_or_insert((label, length));
-        self.labels_differ |= label != first_label;
-        self.lengths_differ |= length != first_length;
+        let Label { role, weight, delay } = dialect.label(header);
+        let packed =
+            i64::from(role.to_byte()) << 48 | i64::from(weight as u16) << 32 | i64::from(delay.to_bits());
+        self.labels.push([packed]);
+        self.lengths.push([SAMPLES.unsigned(header, dialect.order) as i64]);
+    }
+
+    /// Adds the traces that follow.
+    pub fn append(&mut self, other: &Self) {
+        self.labels.extend(other.labels.iter());
+        self.lengths.extend(other.lengths.iter());
+    }
+
+    /// Returns each trace's label, in file order.
+    pub fn labels(&self) -> impl Iterator<Item = Label> {
+        self.labels.iter().map(|[packed]| Label {
+            role: Role::from_byte((packed >> 48) as u8),
+            weight: (packed >> 32) as i16,
+            delay: f32::from_bits(packed as u32),
+        })
+    }
+
+    pub fn labels_differ(&self) -> bool {
+        !self.labels.is_constant()
+    }
+
+    pub fn memory_bytes(&self) -> u64 {
+        self.labels.bytes() + self.lengths.bytes()
     }
 }

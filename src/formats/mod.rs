@@ -3,6 +3,7 @@
 pub(crate) mod disk;
 pub(crate) mod geometry;
 pub(crate) mod header;
+pub(crate) mod header_pass;
 pub(crate) mod label;
 pub(crate) mod npy;
 pub(crate) mod output_file;
@@ -25,6 +26,7 @@ use crate::{Error, Remedy, Result};
 use geometry::Geometry;
 use label::Dialect;
 use ndarray::{Array, Array3, ArrayView3, Dimension};
+use std::ops::Range;
 use traces::RecordLayout;
 
 /// Each trace's headers, in file order.
@@ -67,6 +69,10 @@ pub(crate) struct Headers {
 }
 
 impl Headers {
+    pub fn memory_bytes(&self) -> u64 {
+        self.geometry.cells.bytes() + (self.prefix.len() + self.trailer.len()) as u64
+    }
+
     pub fn dialect(&self) -> Dialect {
         Dialect { order: self.records.order, su: self.prefix.is_empty() }
     }
@@ -89,7 +95,7 @@ pub(crate) trait Source: Sync {
         self.shape().to_vec()
     }
 
-    /// Reads the samples of each trace that has no cell, in file order.
+    /// Reads the samples of traces that have no cell. They have these `places` among all such, in file order.
     fn off_grid_traces(&self) -> OffGridTraces<'_> {
         Box::new(std::iter::empty())
     }
@@ -104,7 +110,7 @@ pub(crate) trait Source: Sync {
         Ok(words_of(&self.read(region)?))
     }
 
-    /// Reads the off-grid traces as words, in file order.
+    /// Reads the off-grid traces as words.
     fn off_grid_words(&self) -> OffGridTraces<'_, u64> {
         Box::new(std::iter::empty())
     }
@@ -118,8 +124,21 @@ pub(crate) trait Source: Sync {
         Ok(None)
     }
 
-    fn trace_headers(&self) -> TraceHeaders<'_> {
+    /// Reads the headers of the traces that have these indices in the file.
+    fn trace_headers_of(&self, _traces: Range<u64>) -> TraceHeaders<'_> {
         Box::new(std::iter::empty())
+    }
+
+    fn trace_headers(&self) -> TraceHeaders<'_> {
+        match self.headers() {
+            Ok(Some(headers)) => self.trace_headers_of(0..headers.geometry.cells.traces()),
+            other => Box::new(other.err().map(Err).into_iter()),
+        }
+    }
+
+    /// Returns the bytes of a trace's samples, if they are stored in the format and the byte order of `records`.
+    fn stored_samples(&self, _trace: u64, _records: RecordLayout) -> Result<Option<Vec<u8>>> {
+        Ok(None)
     }
 }
 

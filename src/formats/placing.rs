@@ -1,13 +1,14 @@
 //! Puts a file's traces on the grid that given header fields make, if they make one.
 
-use super::Source;
 use super::geometry::{Geometry, Key, Meaning, OFF_GRID};
 use super::header::Number;
-use super::label::{Dialect, HeaderVariation, Role};
+use super::header_pass::header_pass;
+use super::label::{Dialect, HeaderVariation};
 use super::runs::TraceRuns;
 use super::traces::TraceFile;
-use crate::runtime::Monitor;
-use crate::{Error, Result};
+use super::{Source, TraceHeaders};
+use crate::runtime::Results;
+use crate::{Error, Result, Runtime};
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
@@ -22,8 +23,10 @@ const EARLY_REPEATS: u64 = 64;
 const SET_ENTRY_BYTES: u64 = 48;
 /// The search may use this many bytes, however small the budget is.
 const MIN_BUDGET: u64 = 1 << 20;
-/// The job can be cancelled once in this many headers.
-const HEADERS_PER_REPORT: u64 = 4096;
+/// Keys are first tried on this many traces, which rules most wrong ones out without a pass over the file.
+const PROBE_TRACES: u64 = 256;
+/// Stands for a field that holds no whole number. No key is this large.
+const NO_NUMBER: i64 = 1 << 40;
 /// A trace's numbers are up to three keys and then, at this index, 1 if the trace is seismic or 0 if it is not.
 const SEISMIC: usize = 3;
 
@@ -34,14 +37,17 @@ struct KeyValues {
     /// The values of each key, apart from those of traces whose keys are all zero.
     seen: Vec<BTreeSet<i64>>,
     any_seismic: bool,
+    variation: HeaderVariation,
 }
+
+/// The values of a trial's keys in some consecutive traces, and what else differs among those.
+type KeyRuns = (TraceRuns<3>, HeaderVariation);
 
 /// Tries keys on one file.
 pub(super) struct Placer<'a> {
     pub file: &'a TraceFile,
     pub dialect: Dialect,
-    pub budget: u64,
-    pub monitor: &'a Monitor,
+    pub runtime: &'a Runtime,
     /// What differs between the headers. It is known once a trial has read them all.
     pub variation: Option<HeaderVariation>,
 }
@@ -54,9 +60,120 @@ impl Placer<'_> {
     /// Returns the geometry, if `keys` give nearly every seismic trace its own cell of a grid that has at most
     /// `sparsity` cells a trace.
     pub fn place(&mut self, keys: &[Candidate], sparsity: u64) -> Result<Option<Geometry>> {
-        let Some(KeyValues { traces: numbers, mut seen, any_seismic }) = self.read(keys, sparsity)? else {
+        let Self { file, runtime, .. } = *self;
+        let probe = || self.key_runs(keys, file.trace_headers_of(0..file.traces().min(PROBE_TRACES)));
+        if !runtime.once(|| Ok(self.key_values(keys, sparsity, &mut [probe()].into_iter())?.is_some()))? {
             return Ok(None);
+        }
+        let summarise = |_, headers: TraceHeaders<'_>| self.key_runs(keys, headers);
+        let found = header_pass(file, file.traces(), runtime, summarise, |parts| {
+            let values = self.key_values(keys, sparsity, parts)?;
+            Ok(values
+                .map(|mut values| (std::mem::take(&mut values.variation), values.geometry(keys, sparsity))))
+        })?;
+        let Some((variation, geometry)) = found else { return Ok(None) };
+        self.variation = Some(variation);
+        Ok(geometry)
+    }
+
+    fn key_runs(&self, keys: &[Candidate], headers: TraceHeaders<'_>) -> Result<KeyRuns> {
+        let (mut runs, mut variation) = KeyRuns::default();
+        for header in headers {
+            let header = header?;
+            variation.add(&header, self.dialect);
+            let value =
+                |c: usize| Some(keys.get(c)?.1?.get(&header, self.dialect.order).unwrap_or(NO_NUMBER));
+            runs.push([0, 1, 2].map(|c| value(c).unwrap_or(0)));
+        }
+        Ok((runs, variation))
+    }
+
+    /// Joins the keys of all `parts` of the file, unless it becomes plain on the way that they make no grid.
+    fn key_values(
+        &self,
+        keys: &[Candidate],
+        sparsity: u64,
+        parts: Results<'_, KeyRuns>,
+    ) -> Result<Option<KeyValues>> {
+        let total = self.file.traces();
+        let by_component = keys[0].0 == Meaning::Component;
+        let mut numbers = KeyValues {
+            traces: TraceRuns::default(),
+            seen: vec![BTreeSet::new(); keys.len()],
+            any_seismic: false,
+            variation: HeaderVariation::default(),
         };
+        let mut last = [i64::MIN; 4];
+        let mut seismic = 0;
+        let mut repeats = 0;
+        for part in parts {
+            let (runs, variation) = part?;
+            numbers.variation.append(&variation);
+            for (values, label) in runs.iter().zip(variation.labels()) {
+                let is_seismic = label.role.is_seismic();
+                let mut own = [0, 0, 0, is_seismic.into()];
+                for (c, (_, number)) in keys.iter().enumerate() {
+                    own[c] = match number {
+                        Some(_) if values[c] == NO_NUMBER => return Ok(None),
+                        Some(_) => values[c],
+                        None if own[..c] == last[..c] => last[c] + 1,
+                        None => 1,
+                    };
+                }
+                numbers.traces.push(own);
+                if own[..SEISMIC] != [0; 3] && (is_seismic || !by_component) {
+                    for (c, seen) in numbers.seen.iter_mut().enumerate() {
+                        // A value that the previous trace has inserted need not be looked up again.
+                        if own[c] != last[c]
+                            || seen.is_empty()
+                            || own[SEISMIC] != last[SEISMIC]
+                            || last[..SEISMIC] == [0; 3]
+                        {
+                            seen.insert(own[c]);
+                        }
+                    }
+                }
+                seismic += u64::from(is_seismic);
+                repeats += u64::from(is_seismic && own == last);
+                last = own;
+
+                let cells = product(numbers.seen.iter().map(BTreeSet::len));
+                if repeats.max(seismic.saturating_sub(cells)) > EARLY_REPEATS + seismic / 2
+                    || cells > sparsity * total
+                {
+                    return Ok(None);
+                }
+            }
+            self.check_budget(&numbers)?;
+        }
+        numbers.any_seismic = seismic > 0;
+        Ok(Some(numbers))
+    }
+
+    /// Fails if the `numbers` of the traces so far pass the budget, with an estimate of what all would take.
+    fn check_budget(&self, numbers: &KeyValues) -> Result<()> {
+        let budget = self.runtime.budget();
+        let cells = product(numbers.seen.iter().map(BTreeSet::len));
+        let done = numbers.traces.traces();
+        let entries: u64 = numbers.seen.iter().map(|seen| seen.len() as u64).sum();
+        let needed = 2
+            * (numbers.traces.bytes()
+                + numbers.variation.memory_bytes()
+                + SET_ENTRY_BYTES * entries
+                + cells / 8);
+        if needed > budget.max(MIN_BUDGET) {
+            return Err(Error::OverBudget {
+                needed: needed.saturating_mul(self.file.traces().div_ceil(done)),
+                budget,
+            });
+        }
+        Ok(())
+    }
+}
+
+impl KeyValues {
+    fn geometry(self, keys: &[Candidate], sparsity: u64) -> Option<Geometry> {
+        let Self { traces: numbers, mut seen, any_seismic, .. } = self;
         // Numbers that are all zero belong to a grid that counts from zero, and are blank in any other.
         if numbers.iter().any(|own| own[..SEISMIC] == [0; 3]) && seen.iter().all(reaches_zero) {
             for values in &mut seen {
@@ -64,7 +181,7 @@ impl Placer<'_> {
             }
         }
         if seen.iter().any(BTreeSet::is_empty) {
-            return Ok(None);
+            return None;
         }
         let key = |(c, (&(meaning, number), seen)): (usize, (&Candidate, BTreeSet<i64>))| {
             let rising: i64 =
@@ -82,78 +199,10 @@ impl Placer<'_> {
         let traces = numbers.traces();
         // A crooked line through a survey visits a new line number with nearly every trace.
         if cells > sparsity * traces || cells > 2 * traces && (nx + ny) as u64 > traces {
-            return Ok(None);
+            return None;
         }
-        let Some(runs) = assign(&geometry, &numbers, any_seismic) else { return Ok(None) };
-        geometry.cells = Arc::new(runs);
-        Ok(Some(geometry))
-    }
-
-    /// Reads the keys of every trace, unless it becomes plain on the way that they make no grid.
-    fn read(&mut self, keys: &[Candidate], sparsity: u64) -> Result<Option<KeyValues>> {
-        let total = self.file.traces();
-        let by_component = keys[0].0 == Meaning::Component;
-        let mut numbers = KeyValues {
-            traces: TraceRuns::default(),
-            seen: vec![BTreeSet::new(); keys.len()],
-            any_seismic: false,
-        };
-        let mut variation = HeaderVariation::default();
-        let mut last = [i64::MIN; 4];
-        let mut seismic = 0;
-        let mut repeats = 0;
-        for header in self.file.trace_headers() {
-            let header = header?;
-            variation.add(&header, self.dialect);
-            let is_seismic = Role::of(&header, self.dialect.order).is_seismic();
-            let mut own = [0, 0, 0, is_seismic.into()];
-            for (c, (_, number)) in keys.iter().enumerate() {
-                own[c] = match number.map(|number| number.get(&header, self.dialect.order)) {
-                    Some(Some(value)) => value,
-                    Some(None) => return Ok(None),
-                    None if own[..c] == last[..c] => last[c] + 1,
-                    None => 1,
-                };
-            }
-            numbers.traces.push(own);
-            if own[..SEISMIC] != [0; 3] && (is_seismic || !by_component) {
-                for (c, seen) in numbers.seen.iter_mut().enumerate() {
-                    // A value that the previous trace has inserted need not be looked up again.
-                    if own[c] != last[c]
-                        || seen.is_empty()
-                        || own[SEISMIC] != last[SEISMIC]
-                        || last[..SEISMIC] == [0; 3]
-                    {
-                        seen.insert(own[c]);
-                    }
-                }
-            }
-            seismic += u64::from(is_seismic);
-            repeats += u64::from(is_seismic && own == last);
-            last = own;
-
-            let cells = product(numbers.seen.iter().map(BTreeSet::len));
-            if repeats.max(seismic.saturating_sub(cells)) > EARLY_REPEATS + seismic / 2
-                || cells > sparsity * total
-            {
-                return Ok(None);
-            }
-            let done = numbers.traces.traces();
-            let entries: u64 = numbers.seen.iter().map(|seen| seen.len() as u64).sum();
-            let needed = 2 * (numbers.traces.bytes() + SET_ENTRY_BYTES * entries + cells / 8);
-            if needed > self.budget.max(MIN_BUDGET) {
-                return Err(Error::OverBudget {
-                    needed: needed.saturating_mul(total.div_ceil(done)),
-                    budget: self.budget,
-                });
-            }
-            if done.is_multiple_of(HEADERS_PER_REPORT) {
-                self.monitor.report(0.0)?;
-            }
-        }
-        self.variation = Some(variation);
-        numbers.any_seismic = seismic > 0;
-        Ok(Some(numbers))
+        geometry.cells = Arc::new(assign(&geometry, &numbers, any_seismic)?);
+        Some(geometry)
     }
 }
 

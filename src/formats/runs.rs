@@ -1,5 +1,7 @@
 //! One or more numbers for every trace of a file, stored as arithmetic progressions. A sorted file needs few.
 
+use crate::Result;
+use crate::wire::Wire;
 use std::array::from_fn;
 use std::ops::Range;
 
@@ -53,8 +55,24 @@ impl<const N: usize> TraceRuns<N> {
         self.0.last().map_or(0, |run| run.trace + run.count)
     }
 
+    /// Returns the bytes that the runs take. Their vector may have grown to twice that.
     pub fn bytes(&self) -> u64 {
-        (self.0.capacity() * size_of::<Run<N>>()) as u64
+        (self.0.len() * size_of::<Run<N>>()) as u64
+    }
+
+    pub fn is_constant(&self) -> bool {
+        matches!(self.0[..], [] | [Run { count: 1, .. }]) || self.0.len() == 1 && self.0[0].step == [0; N]
+    }
+
+    /// Returns the parts of the runs that hold the traces with these indices.
+    pub fn of_traces(&self, traces: Range<u64>) -> impl Iterator<Item = Run<N>> {
+        let first = self.0.partition_point(|run| run.trace + run.count <= traces.start);
+        self.0[first..].iter().map_while(move |run| {
+            let trace = run.trace.max(traces.start);
+            let count =
+                (run.trace + run.count).min(traces.end).checked_sub(trace).filter(|&count| count > 0)?;
+            Some(Run { trace, count, first: run.at(trace - run.trace), step: run.step })
+        })
     }
 
     /// Adds the next trace.
@@ -79,5 +97,53 @@ impl<const N: usize> TraceRuns<N> {
     /// Returns each trace's numbers, in file order.
     pub fn iter(&self) -> impl Iterator<Item = [i64; N]> {
         self.0.iter().flat_map(|run| (0..run.count).map(|n| run.at(n)))
+    }
+}
+
+impl TraceRuns<1> {
+    /// Returns the numbers from 0 on, for so many `traces`.
+    pub fn counting(traces: u64) -> Self {
+        Self(vec![Run { trace: 0, count: traces, first: [0], step: [1] }])
+    }
+}
+
+impl TraceRuns<2> {
+    /// Returns the cells of traces that fill a grid in C order.
+    pub fn in_order([nx, ny]: [usize; 2]) -> Self {
+        let line =
+            |x: u64| Run { trace: x * ny as u64, count: ny as u64, first: [x as i64, 0], step: [0, 1] };
+        Self((0..nx as u64).map(line).collect())
+    }
+}
+
+impl<const N: usize> Extend<[i64; N]> for TraceRuns<N> {
+    fn extend<I: IntoIterator<Item = [i64; N]>>(&mut self, traces: I) {
+        traces.into_iter().for_each(|numbers| self.push(numbers));
+    }
+}
+
+impl<const N: usize> FromIterator<[i64; N]> for TraceRuns<N> {
+    fn from_iter<I: IntoIterator<Item = [i64; N]>>(traces: I) -> Self {
+        let mut runs = Self::default();
+        runs.extend(traces);
+        runs
+    }
+}
+
+impl<const N: usize> Wire for TraceRuns<N> {
+    fn put(&self, bytes: &mut Vec<u8>) {
+        self.0.len().put(bytes);
+        for run in &self.0 {
+            (run.count, [run.first, run.step]).put(bytes);
+        }
+    }
+
+    fn take(bytes: &mut &[u8]) -> Result<Self> {
+        let mut runs = Self::default();
+        for _ in 0..usize::take(bytes)? {
+            let (count, [first, step]) = Wire::take(bytes)?;
+            runs.0.push(Run { trace: runs.traces(), count, first, step });
+        }
+        Ok(runs)
     }
 }

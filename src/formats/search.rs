@@ -1,17 +1,16 @@
 //! Finds a file's geometry: from the usual header fields, then from any, and last from the order of its traces.
 
-use super::Source;
 use super::geometry::Geometry;
 use super::geometry::Meaning::{self, *};
 use super::header::{KIND, LINES, Number, OFFSET, SU_LINES};
+use super::header_pass::variation_of;
 use super::label::{Dialect, HeaderVariation};
 use super::placing::{Candidate, Placer};
 use super::sample::SampleFormat;
 use super::scan::{self, LINE_NUMBER_LIMIT};
 use super::traces::TraceFile;
 use crate::error::require;
-use crate::runtime::Monitor;
-use crate::{Error, Remedy, Result, Warning};
+use crate::{Error, Remedy, Result, Runtime, Warning};
 
 /// Keys and their bytes. Byte 0 counts the traces of a gather in file order.
 type KeyBytes = &'static [(Meaning, usize)];
@@ -70,15 +69,14 @@ pub(crate) struct SearchResult {
     pub warning: Option<Warning>,
 }
 
-/// Finds the geometry of `file`, within `budget` bytes of memory.
+/// Finds the geometry of `file`.
 pub(crate) fn find(
     file: &TraceFile,
     dialect: Dialect,
     hints: GeometryHints,
-    budget: u64,
-    monitor: &Monitor,
+    runtime: &Runtime,
 ) -> Result<SearchResult> {
-    let mut placer = Placer { file, dialect, budget, monitor, variation: None };
+    let mut placer = Placer { file, dialect, runtime, variation: None };
     let (mut geometry, mut warning) = match hints.bytes {
         Some(bytes) => (from_given_bytes(&mut placer, bytes, hints.formats)?, None),
         None => detect(&mut placer)?,
@@ -93,12 +91,8 @@ pub(crate) fn find(
             geometry = if nx == 1 { Geometry::sequence(file.traces()) } else { Geometry::in_order(grid) };
         }
     }
-    let mut variation = placer.variation.unwrap_or_default();
-    if placer.variation.is_none() {
-        for header in file.trace_headers() {
-            variation.add(&header?, dialect);
-        }
-    }
+    let variation =
+        placer.variation.map_or_else(|| variation_of(file, file.traces(), dialect, runtime), Ok)?;
     Ok(SearchResult { geometry, variation, warning })
 }
 
@@ -218,7 +212,7 @@ fn detect(placer: &mut Placer<'_>) -> Result<(Geometry, Option<Warning>)> {
         }
     }
 
-    for keys in scan::pairs(placer.file, SPARSITY)? {
+    for keys in placer.runtime.once(|| scan::pairs(placer.file, SPARSITY))? {
         // The receivers of one shot may lie on a grid too, and it stays a shot.
         let mut fields = keys.iter().filter_map(|&(_, field)| field);
         if line.is_some() && fields.any(|field| POSITION_BYTES.contains(&field.byte)) {

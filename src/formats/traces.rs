@@ -15,8 +15,9 @@ use std::sync::{Arc, OnceLock};
 
 /// The bytes in one transfer, unless a trace is longer.
 const CHUNK: usize = 1 << 18;
-/// Skipping fewer bytes than this saves nothing.
-const PAGE: usize = 4096;
+/// A transfer runs on from one trace to the next across a gap of this many bytes, which a header is, or of up to a
+/// quarter of what it needs of each trace. So no pass over a file reads much more than it needs.
+const MAX_GAP: usize = 256;
 /// Runs are skipped in groups of this many, so that reading one gather of many does not look at them all.
 const RUNS_PER_GROUP: usize = 256;
 
@@ -43,6 +44,7 @@ impl RecordLayout {
 }
 
 /// The traces of a file, on a grid.
+#[derive(Clone)]
 pub(crate) struct TraceFile {
     pub disk: Arc<Disk>,
     /// Where the first record starts.
@@ -57,7 +59,11 @@ pub(crate) struct TraceFile {
     lines: OnceLock<Vec<Range<i64>>>,
     /// The number of samples written that lay beyond the format's range.
     pub clipped: Arc<AtomicU64>,
-    has_rounded: AtomicBool,
+    has_rounded: Arc<AtomicBool>,
+    /// The traces that are read and written by regions. The others are taken as absent.
+    own: Range<u64>,
+    /// Clipping is counted from this byte on.
+    counted_from: u64,
 }
 
 /// Consecutive traces of the file, and where they lie in a region. The region's traces are its rows, in C order.
@@ -80,7 +86,9 @@ impl TraceFile {
             offsets: None,
             lines: OnceLock::new(),
             clipped: Arc::default(),
-            has_rounded: false.into(),
+            has_rounded: Arc::default(),
+            own: 0..u64::MAX,
+            counted_from: 0,
         }
     }
 
@@ -102,8 +110,36 @@ impl TraceFile {
         line
     }
 
-    fn has_equal_lengths(&self) -> bool {
-        self.offsets.is_none()
+    /// Returns the traces that have a byte in `range`.
+    pub fn traces_in(&self, range: &Range<u64>) -> Range<u64> {
+        let starts_before = |at: u64| match &self.offsets {
+            Some(offsets) => offsets.partition_point(|&offset| offset < at) as u64,
+            None => at.saturating_sub(self.start).div_ceil(self.records.len() as u64),
+        };
+        let end = starts_before(range.end).min(self.traces());
+        let has_none = range.is_empty() || range.start >= self.position(self.traces());
+        if has_none { end..end } else { starts_before(range.start + 1).saturating_sub(1).min(end)..end }
+    }
+
+    /// Returns the same file on `disk`, with only the traces that have a byte in `range`. It counts the clipping of
+    /// those that start there, so that ranges side by side count each trace once.
+    pub fn part(&self, disk: Arc<Disk>, range: &Range<u64>) -> Self {
+        let own = self.traces_in(range);
+        let first_counted = own.start + u64::from(self.position(own.start) < range.start && !own.is_empty());
+        Self {
+            disk,
+            counted_from: self.position(first_counted),
+            own,
+            clipped: Arc::default(),
+            ..self.clone()
+        }
+    }
+
+    /// Returns how many traces go in one transfer, if `needed` bytes of each are.
+    fn traces_per_transfer(&self, needed: usize) -> usize {
+        let len = self.records.len();
+        let is_dense = self.offsets.is_none() && len - needed <= MAX_GAP.max(needed / 4);
+        if is_dense { (CHUNK / len).max(1) } else { 1 }
     }
 
     pub fn traces(&self) -> u64 {
@@ -157,13 +193,14 @@ impl TraceFile {
     pub fn write_trace(&self, trace: u64, samples: &[f32]) -> Result<()> {
         let (start, len) = self.samples_of(trace);
         let mut bytes = vec![0; len * self.records.format.size()];
-        self.encode(&samples[..len], &mut bytes);
+        self.encode(start, &samples[..len], &mut bytes);
         self.disk.write(start, &bytes)
     }
 
-    fn encode(&self, samples: &[f32], bytes: &mut [u8]) {
+    /// Turns `samples` into the `bytes` that belong at `at`.
+    fn encode(&self, at: u64, samples: &[f32], bytes: &mut [u8]) {
         let RecordLayout { format, order, .. } = self.records;
-        if let Some((low, high)) = format.limits() {
+        if let Some((low, high)) = format.limits().filter(|_| at >= self.counted_from) {
             let clipped = samples.iter().filter(|&&sample| sample < low - 0.5 || sample > high + 0.5).count();
             self.clipped.fetch_add(clipped as u64, Relaxed);
         }
@@ -224,14 +261,13 @@ impl TraceFile {
         let len = self.records.len();
         let size = self.records.format.size();
         let times = &region[2];
-        let per_transfer = if self.has_equal_lengths() && len - times.len() * size < PAGE {
-            (CHUNK / len).max(1)
-        } else {
-            1
-        };
+        let per_transfer = self.traces_per_transfer(times.len() * size);
         let mut buffer = vec![0; (per_transfer - 1) * len + times.len() * size];
         for run in self.row_runs(region) {
-            for piece in pieces(run.count, per_transfer) {
+            let [first, end] = [self.own.start, self.own.end]
+                .map(|at| at.saturating_sub(run.trace).min(run.count as u64) as usize);
+            for piece in pieces(end - first, per_transfer).map(|piece| first + piece.start..first + piece.end)
+            {
                 let (start, stored) = self.samples_of(run.trace + piece.start as u64);
                 let at = start + (times.start * size) as u64;
                 let used = times.end.min(stored).saturating_sub(times.start);
@@ -248,18 +284,23 @@ impl TraceFile {
 
     /// Stores the samples of `region`. Those of absent traces are dropped.
     pub fn write(&self, region: &Region, cube: &Array3<f32>) -> Result<()> {
-        self.write_with(region, flat(cube), |samples, bytes| self.encode(samples, bytes))
+        self.write_with(region, flat(cube), |at, samples, bytes| self.encode(at, samples, bytes))
     }
 
     /// Stores the `words` of `region`, which are in C order and have the file's own format.
     pub fn write_words(&self, region: &Region, words: &Array3<u64>) -> Result<()> {
         let RecordLayout { format, order, .. } = self.records;
-        self.write_with(region, words.as_slice().unwrap_or_default(), |words, bytes| {
+        self.write_with(region, words.as_slice().unwrap_or_default(), |_, words, bytes| {
             format.store(order, words, bytes)
         })
     }
 
-    fn write_with<T>(&self, region: &Region, samples: &[T], encode: impl Fn(&[T], &mut [u8])) -> Result<()> {
+    fn write_with<T>(
+        &self,
+        region: &Region,
+        samples: &[T],
+        encode: impl Fn(u64, &[T], &mut [u8]),
+    ) -> Result<()> {
         let format = self.records.format;
         let nt = region[2].len();
         let len = self.records.len();
@@ -269,8 +310,8 @@ impl TraceFile {
             if used < len && bytes.len() > used {
                 self.disk.read(at, bytes)?;
             }
-            for (bytes, row) in bytes.chunks_mut(len).zip(rows) {
-                encode(&samples[row..][..nt], bytes);
+            for ((bytes, row), at) in bytes.chunks_mut(len).zip(rows).zip((at..).step_by(len)) {
+                encode(at, &samples[row..][..nt], bytes);
             }
             self.disk.write(at, bytes)
         })
@@ -330,14 +371,25 @@ impl Source for TraceFile {
         self.has_rounded.load(Relaxed)
     }
 
+    fn stored_samples(&self, trace: u64, records: RecordLayout) -> Result<Option<Vec<u8>>> {
+        let (start, samples) = self.samples_of(trace);
+        let is_alike = (self.records.format, self.records.order) == (records.format, records.order);
+        is_alike.then(|| self.disk.bytes(start, samples * records.format.size())).transpose()
+    }
+
     fn trace_headers(&self) -> TraceHeaders<'_> {
+        self.trace_headers_of(0..self.traces())
+    }
+
+    fn trace_headers_of(&self, traces: Range<u64>) -> TraceHeaders<'_> {
         let len = self.records.len();
         let header = self.records.header;
-        let per_transfer = if self.has_equal_lengths() && len < 2 * PAGE { CHUNK / len } else { 1 };
+        let count = (traces.end - traces.start) as usize;
+        let per_transfer = self.traces_per_transfer(header).min(count.max(1));
         let mut buffer = vec![0; (per_transfer - 1) * len + header];
-        flatten_chunks(pieces(self.traces() as usize, per_transfer).map(move |piece| {
+        flatten_chunks(pieces(count, per_transfer).map(move |piece| {
             let bytes = &mut buffer[..(piece.len() - 1) * len + header];
-            self.disk.read(self.position(piece.start as u64), bytes)?;
+            self.disk.read(self.position(traces.start + piece.start as u64), bytes)?;
             Ok(bytes.chunks(len).map(|record| record[..header].to_vec()).collect())
         }))
     }

@@ -245,15 +245,13 @@ impl ReadOptions {
         let dialect = Dialect { order: framing.records.order, su: kind == FileKind::Su };
         let grid = self.shape.as_deref().map(cube_shape).transpose()?.map(|[nx, ny, _]| [nx, ny]);
         let hints = GeometryHints { grid, ..self.hints };
-        let find = |file: &TraceFile| {
-            search::find(file, dialect, hints, self.runtime.budget(), &self.runtime.monitor)
-        };
+        let find = |file: &TraceFile| search::find(file, dialect, hints, &self.runtime);
         let mut file =
             as_one_line(&disk, &framing, if framing.uneven { framing.uneven_offsets(&disk)? } else { None })?;
         let mut found = find(&file);
         // Traces of different lengths may happen to fill the file as equal ones would. Only the search notices that.
         if file.offsets.is_none()
-            && found.as_ref().map_or(true, |found| found.variation.lengths_differ)
+            && found.as_ref().map_or(true, |found| !found.variation.lengths.is_constant())
             && let Some(offsets) = framing.uneven_offsets(&disk)?
         {
             file = as_one_line(&disk, &framing, Some(offsets))?;
@@ -278,7 +276,7 @@ impl ReadOptions {
         cube_shape(&file.shape())?;
         let trailer =
             disk.bytes(framing.end + framing.padding, (disk.len - framing.end - framing.padding) as usize)?;
-        Ok((file, Headers { prefix, trailer, records, geometry, uneven }, !variation.labels_differ))
+        Ok((file, Headers { prefix, trailer, records, geometry, uneven }, !variation.labels_differ()))
     }
 }
 
