@@ -129,6 +129,35 @@ pub(crate) fn mark(trace: &mut [f32], nulls: &[f32]) {
     }
 }
 
+/// Marks what [`mark`] does, but for the `nulls` themselves.
+pub(crate) fn mark_around_nulls(trace: &mut [f32], nulls: &[f32]) {
+    let stored = if nulls.is_empty() { Vec::new() } else { trace.to_vec() };
+    mark(trace, nulls);
+    copy_nulls(&stored, trace, nulls);
+}
+
+/// Applies `change` to the live samples of a marked `piece`. Its `nulls` keep their places and their values.
+pub(crate) fn changed_around_nulls(
+    piece: &[f32],
+    nulls: &[f32],
+    change: impl Fn(&[f32]) -> Vec<f32>,
+) -> Vec<f32> {
+    if nulls.is_empty() {
+        return change(piece);
+    }
+    let live: Vec<f32> =
+        piece.iter().map(|&sample| if nulls.contains(&sample) { f32::NAN } else { sample }).collect();
+    let mut changed = change(&live);
+    copy_nulls(piece, &mut changed, nulls);
+    changed
+}
+
+fn copy_nulls(from: &[f32], to: &mut [f32], nulls: &[f32]) {
+    for (to, from) in to.iter_mut().zip(from).filter(|(_, from)| nulls.contains(from)) {
+        *to = *from;
+    }
+}
+
 /// Applies [`mark`] to each trace of `nt` samples.
 pub(crate) fn mark_all(samples: &mut [f32], nt: usize, nulls: &[f32]) {
     samples.chunks_mut(nt).in_parallel().at_least(PIECE / nt + 1).for_each(|trace| mark(trace, nulls));

@@ -4,6 +4,7 @@ mod comparison;
 pub(crate) mod finer;
 pub(crate) mod gaps;
 pub(crate) mod live;
+pub(crate) mod neighbours;
 pub(crate) mod nulls;
 pub(crate) mod outline;
 pub(crate) mod power;

@@ -21,6 +21,11 @@ pub(crate) fn overlap(a: &Range<usize>, b: &Range<usize>) -> Range<usize> {
     start..a.end.min(b.end).max(start)
 }
 
+/// Returns the intersection of two regions, which may be empty.
+pub(crate) fn common(a: &Region, b: &Region) -> Region {
+    from_fn(|c| overlap(&a[c], &b[c]))
+}
+
 /// Returns whether two regions intersect.
 pub(crate) fn meet(a: &[Range<usize>; 3], b: &[Range<usize>; 3]) -> bool {
     (0..3).all(|c| !overlap(&a[c], &b[c]).is_empty())
@@ -45,6 +50,11 @@ pub(crate) fn cells(shape: [usize; 3]) -> u64 {
 /// Returns `inner` with its indices counted from the first corner of `outer`.
 pub(crate) fn relative(inner: &Region, outer: &Region) -> Region {
     from_fn(|c| inner[c].start - outer[c].start..inner[c].end - outer[c].start)
+}
+
+/// Reverses [`relative`].
+pub(crate) fn absolute(inner: &Region, outer: &Region) -> Region {
+    from_fn(|c| inner[c].start + outer[c].start..inner[c].end + outer[c].start)
 }
 
 /// Slices an array or a view down to `region`.

@@ -5,8 +5,9 @@ use super::padding::padded_shape_for;
 use super::rounds::fill;
 use super::{SMOOTH_TILING, coarse_engine};
 use crate::array::finer::Finer;
-use crate::array::live::{live_peak, marked, put_back, zero_quiet_marks};
-use crate::array::outline::{LiveRange, inside_or_margin, spread_mutes};
+use crate::array::live::{live_peak, mark_around_nulls, marked, put_back, zero_quiet_marks};
+use crate::array::neighbours::{LiveRange, NullPlaces, live_ranges, spread_mutes};
+use crate::array::outline::inside_or_margin;
 use crate::array::{Null, as_cube, as_section, check_shape, flat, flat_mut};
 use crate::backend::{AnyEngine, with_engine};
 use crate::error::require;
@@ -110,16 +111,15 @@ impl Interpolator {
         for (mut trace, _) in input.rows_mut().into_iter().zip(missing).filter(|(_, missing)| **missing) {
             trace.fill(0.0);
         }
-        let (known, _) = marked(input.view(), self.null)?;
-        let mut mutes = Array2::<LiveRange>::default(missing.dim());
-        for (mutes, trace) in mutes.iter_mut().zip(flat(&known).chunks(nt)) {
-            mutes.add(0, trace);
-        }
-        require(mutes.iter().any(LiveRange::is_live), NOTHING_RECORDED)?;
+        let (mut known, nulls) = marked(input.view(), self.null)?;
+        require(flat(&known).iter().any(|sample| !sample.is_nan()), NOTHING_RECORDED)?;
         if missing.iter().any(|&missing| missing) {
-            spread_mutes(&mut mutes);
-            let mut filled = self.apply(&engine, known, &self.runtime.monitor)?;
-            keep_filled(&mut filled, missing, mutes.view(), 0);
+            if !nulls.is_empty() {
+                known.assign(&input);
+                flat_mut(&mut known).chunks_mut(nt).for_each(|trace| mark_around_nulls(trace, &nulls));
+            }
+            let wanted = Wanted { traces: missing, nulls: &nulls, ranges: None, first: 0, level: 0.0 };
+            let mut filled = self.fill(&engine, known, wanted, &self.runtime.monitor)?;
             put_back(&input, flat_mut(&mut filled));
             input = filled;
         }
@@ -147,7 +147,42 @@ impl Interpolator {
         coarse_engine(padded_shape, &SMOOTH_TILING, &self.runtime)
     }
 
-    /// Replaces every mark of `cube`, which is in C order, by an estimate.
+    /// Fills the `wanted` traces of `cube`, which is marked but for its nulls, and marks all the others.
+    pub(crate) fn fill(
+        &self,
+        engine: &AnyEngine,
+        mut cube: Array3<f32>,
+        wanted: Wanted<'_>,
+        monitor: &Monitor,
+    ) -> Result<Array3<f32>> {
+        let Wanted { traces, nulls, ranges, first, level } = wanted;
+        let nt = cube.dim().2;
+        let ranges = ranges.map_or_else(
+            || {
+                let mut own = live_ranges(&cube, 0, nt, nulls);
+                spread_mutes(&mut own);
+                own
+            },
+            |ranges| ranges.to_owned(),
+        );
+        let null_places = NullPlaces::take(&mut cube, nulls);
+        if live_peak(flat(&cube)) == 0.0 {
+            cube.fill(level);
+        } else {
+            cube = self.apply(engine, cube, monitor)?;
+        }
+        for (trace, range) in flat_mut(&mut cube).chunks_mut(nt).zip(&ranges) {
+            range.apply(first, trace);
+        }
+        null_places.put(&mut cube);
+        for (trace, _) in flat_mut(&mut cube).chunks_mut(nt).zip(traces).filter(|(_, is_wanted)| !**is_wanted)
+        {
+            trace.fill(f32::NAN);
+        }
+        Ok(cube)
+    }
+
+    /// Replaces every mark of `cube`, which is in C order and has a live sample, by an estimate.
     pub(crate) fn apply(
         &self,
         engine: &AnyEngine,
@@ -166,11 +201,24 @@ impl Interpolator {
     }
 }
 
+/// The traces of a cube that are to be filled.
+pub(crate) struct Wanted<'a> {
+    pub traces: ArrayView2<'a, bool>,
+    pub nulls: &'a [f32],
+    /// The live range of each trace, if the cube is a window of a larger one, and the sample at which it starts there.
+    pub ranges: Option<ArrayView2<'a, LiveRange>>,
+    pub first: usize,
+    /// The value that they get if the cube has no live sample.
+    pub level: f32,
+}
+
+pub(crate) const NOTHING_RECORDED: &str = "every trace is missing or all zero, so there is nothing to interpolate from; check the input and the mask";
+
 /// Applies `mutes` to the `wanted` traces of `cube`, and marks all the others. The cube starts at sample `first`.
 pub(crate) fn keep_filled(
     cube: &mut Array3<f32>,
     wanted: ArrayView2<'_, bool>,
-    mutes: ArrayView2<'_, LiveRange>,
+    mutes: ArrayView2<'_, crate::array::outline::LiveRange>,
     first: usize,
 ) {
     let nt = cube.dim().2;
@@ -178,5 +226,3 @@ pub(crate) fn keep_filled(
         if wanted { mutes.apply(first, trace) } else { trace.fill(f32::NAN) }
     }
 }
-
-pub(crate) const NOTHING_RECORDED: &str = "every trace is missing or all zero, so there is nothing to interpolate from; check the input and the mask";
