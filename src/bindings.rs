@@ -3,14 +3,17 @@
 //! It is public only for the crate in `python/`, and may change in any release.
 #![allow(missing_docs, reason = "no part of the API")]
 
-pub use crate::jobs::{Outcome, SharedJob, Step, Work, figures};
+pub use crate::jobs::{SharedJob, Step, Work, figures};
+pub use crate::runtime::Recording;
 
 use crate::array::{Region, cells, relative, sides};
 use crate::formats::Source;
+use crate::runtime::Executor;
 use crate::volume::Content;
 use crate::{Complex32, Compressor, Output, Plan, Result, Runtime, SampleFormat, Volume, Warning};
 use ndarray::{Array3, ArrayView3, s};
 use std::path::Path;
+use std::sync::Arc;
 
 /// Runs [`Plan::inverse_within`] on coefficients in the caller's memory.
 pub fn inverse(plan: &Plan, values: &[Complex32], tolerance: f64) -> Result<Array3<f32>> {
@@ -35,6 +38,12 @@ pub fn encode(
 /// Runs [`Compressor::encode_file`] into memory.
 pub fn encode_volume(job: &Compressor, volume: &Volume) -> Result<Vec<u8>> {
     job.encode_in_memory(volume)
+}
+
+/// Returns `runtime` for opening a volume: the passes that `recording` holds are spared, and any others are added to it.
+pub fn recorded(mut runtime: Runtime, recording: Arc<Recording>) -> Runtime {
+    runtime.executor = Executor::Recorded(recording);
+    runtime
 }
 
 /// Gives the finished file `from` the name of `output`, on the same file system.

@@ -1,14 +1,14 @@
 //! The jobs from file to file.
 
+use crate::input::Input;
 use crate::settings::Settings;
-use crate::volume::{Input, region_of};
-use pyo3::exceptions::PyValueError;
+use crate::volume::region_of;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use std::path::PathBuf;
 use wavepackets::bindings;
 use wavepackets::bindings::figures::{self, Figure, Figures};
-use wavepackets::{DipFilter, Result, Volume};
+use wavepackets::{Result, Volume};
 
 /// A [`Figure`] as Python gets it.
 #[derive(IntoPyObject)]
@@ -63,7 +63,7 @@ pub fn run_file(
     let output = settings.output(target)?;
     let removed = settings.get("removed")?.map(|path| settings.output(path)).transpose()?;
     on_volumes(&settings, source, None, |volume, _| {
-        Ok(summary(work.run(volume, &output, removed.as_ref())?.figures()))
+        Ok(summary(work.run(volume, &output, removed.as_ref())?))
     })
 }
 
@@ -87,21 +87,6 @@ pub fn convert(source: Input, target: PathBuf, settings: Bound<'_, PyDict>) -> P
             (.., Some(region)) => volume.extract(region, &output),
             _ => volume.convert(&output),
         }
-    })
-}
-
-#[pyfunction]
-pub fn filter_dips(source: Input, target: PathBuf, settings: Bound<'_, PyDict>) -> PyResult<Summary> {
-    let settings = Settings::new(settings)?;
-    let filter = match (settings.get("max_dip")?, settings.get("min_velocity")?) {
-        (Some(dip), None) => DipFilter::new(dip),
-        (None, Some(velocity)) => DipFilter::min_velocity(velocity),
-        _ => return Err(PyValueError::new_err("give exactly one of max_dip and min_velocity")),
-    };
-    let filter = settings.apply(filter, "taper", DipFilter::taper)?.runtime(settings.runtime.clone());
-    let output = settings.output(target)?;
-    on_volumes(&settings, source, None, |volume, _| {
-        Ok(summary(figures::of_filtering(&filter.run_file(volume, &output)?)))
     })
 }
 

@@ -6,6 +6,7 @@
 mod arrays;
 mod errors;
 mod files;
+mod input;
 mod monitor;
 mod plan;
 mod settings;
@@ -37,7 +38,7 @@ mod _native {
     #[pymodule_export]
     use crate::arrays::{compress, denoise, interpolate, regularize};
     #[pymodule_export]
-    use crate::files::{compare, compress_to_bytes, convert, filter_dips, regularize_file, run_file};
+    use crate::files::{compare, compress_to_bytes, convert, regularize_file, run_file};
     #[pymodule_export]
     use crate::plan::{Plan, keep_largest};
     #[pymodule_export]

@@ -11,8 +11,8 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use wavepackets::bindings::Work;
 use wavepackets::{
-    Adapter, Backend, Compressor, Denoiser, Error, Interpolator, Mute, Norm, Null, Output, ReadOptions,
-    Regularizer, Runtime, Target,
+    Adapter, Backend, Compressor, Denoiser, DipFilter, Error, Interpolator, Mute, Norm, Null, Output,
+    ReadOptions, Regularizer, Runtime, Target,
 };
 
 /// Where SEG-Y revision 1 keeps the line numbers.
@@ -176,6 +176,15 @@ impl<'py> Settings<'py> {
         self.apply(job, "factor", Interpolator::factor)
     }
 
+    fn dip_filter(&self) -> PyResult<DipFilter> {
+        let filter = match (self.get("max_dip")?, self.get("min_velocity")?) {
+            (Some(dip), None) => DipFilter::new(dip),
+            (None, Some(velocity)) => DipFilter::min_velocity(velocity),
+            _ => return Err(PyValueError::new_err("give exactly one of max_dip and min_velocity")),
+        };
+        self.apply(filter.runtime(self.runtime.clone()), "taper", DipFilter::taper)
+    }
+
     pub fn missing(&self) -> PyResult<Option<numpy::ndarray::Array2<bool>>> {
         Ok(self.get::<PyReadonlyArray2<'_, bool>>("missing")?.map(|missing| missing.as_array().to_owned()))
     }
@@ -209,6 +218,7 @@ impl<'py> Settings<'py> {
             "compress" => self.compressor().map(Work::Compress),
             "decompress" => Ok(Work::Decompress),
             "denoise" => self.denoiser().map(Work::Denoise),
+            "fk" => self.dip_filter().map(Work::FilterDips),
             "interpolate" => Ok(Work::Interpolate(self.interpolator()?, self.missing()?)),
             _ => Err(PyValueError::new_err(format!("there is no job called {name:?}"))),
         }

@@ -1,26 +1,23 @@
 //! One worker's part in a job that a cluster shares.
 
-use crate::errors::{exception, runtime_error};
+use crate::errors::exception;
 use crate::files::{Summary, summary};
 use crate::monitor::CallMonitor;
 use crate::settings::Settings;
-use crate::volume::ReportedWarnings;
 use crate::wording::in_keywords;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
+use wavepackets::Output;
 use wavepackets::bindings::{self, Step};
-use wavepackets::{Output, Runtime};
 
+/// A worker runs one task at a time, on all its threads, so that it holds one plan.
 #[pyclass(frozen, module = "wavepackets._native")]
-pub struct SharedJob {
-    /// A worker runs one segment at a time, on all its threads, so that it holds one plan.
-    job: Mutex<bindings::SharedJob>,
-    threads: rayon::ThreadPool,
-    runtime: Runtime,
-    reported: ReportedWarnings,
-}
+pub struct SharedJob(Mutex<bindings::SharedJob>);
+
+/// The number of a pass, that of its tasks, and the progress at its start and its end.
+type Pass = (usize, usize, [f64; 2]);
 
 impl SharedJob {
     /// Runs `call` on the job. Its warnings are returned, so that the client can issue them.
@@ -30,10 +27,9 @@ impl SharedJob {
         call: impl FnOnce(&mut bindings::SharedJob) -> wavepackets::Result<T> + Send,
     ) -> PyResult<(T, Vec<String>)> {
         CallMonitor::default().run(py, None, || {
-            let job = &mut *self.job.lock().unwrap_or_else(PoisonError::into_inner);
-            let value = self.threads.install(|| call(job))?;
-            let warnings = self.reported.unreported(job.volume(), &self.runtime);
-            Ok((value, warnings.iter().map(|warning| warning.worded(in_keywords)).collect()))
+            let job = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+            let value = call(job)?;
+            Ok((value, job.warnings().iter().map(|warning| warning.worded(in_keywords)).collect()))
         })
     }
 }
@@ -44,43 +40,38 @@ impl SharedJob {
     fn new(
         name: &str,
         source: PathBuf,
+        targets_and_drafts: Vec<[PathBuf; 2]>,
         folder: PathBuf,
         threads: usize,
         settings: Bound<'_, PyDict>,
     ) -> PyResult<Self> {
-        let settings = Settings::new(settings)?;
-        let work = settings.work(name)?;
-        let options = settings.read_options()?;
-        let volume = settings.run(|| options.open(source))?;
-        Ok(Self {
-            job: bindings::SharedJob::new(work, volume, folder).into(),
-            threads: rayon::ThreadPoolBuilder::new().num_threads(threads).build().map_err(runtime_error)?,
-            runtime: settings.runtime,
-            reported: ReportedWarnings::default(),
-        })
+        let mut settings = Settings::new(settings)?;
+        let outputs = targets_and_drafts.iter().map(|[target, _]| settings.output(target.clone()));
+        let outputs = outputs.collect::<PyResult<_>>()?;
+        let job = bindings::SharedJob::new(settings.runtime, folder, targets_and_drafts);
+        settings.runtime = job.runtime().clone();
+        job.start(settings.work(name)?, settings.read_options()?, source, outputs, threads)
+            .map_err(exception)?;
+        Ok(Self(job.into()))
     }
 
-    /// Returns the segments of `round`, or 0 and the summary if the job is done, and the warnings.
-    fn step(
+    /// Goes on from the `finished` pass. Returns the next, or else the summary, and the warnings.
+    fn advance(
         &self,
-        round: usize,
-        targets: Vec<PathBuf>,
-        settings: Bound<'_, PyDict>,
-    ) -> PyResult<(usize, Option<Summary>, Vec<String>)> {
-        let py = settings.py();
-        let settings = Settings::new(settings)?;
-        let outputs =
-            targets.into_iter().map(|path| settings.output(path)).collect::<PyResult<Vec<Output>>>()?;
-        let output = outputs.first().ok_or_else(|| runtime_error("a job needs a target"))?;
-        Ok(match self.run(py, |job| job.step(round, output, outputs.get(1)))? {
-            (Step::Segments(count), warnings) => (count, None, warnings),
-            (Step::Done(outcome), warnings) => (0, Some(summary(outcome.figures())), warnings),
+        py: Python<'_>,
+        finished: Option<usize>,
+    ) -> PyResult<(Option<Pass>, Summary, Vec<String>)> {
+        Ok(match self.run(py, |job| job.advance(finished))? {
+            (Step::Pass(pass), warnings) => {
+                (Some((pass.number, pass.tasks, pass.progress)), Vec::new(), warnings)
+            }
+            (Step::Done(figures), warnings) => (None, summary(figures), warnings),
         })
     }
 
     /// Returns the warnings.
-    fn run_segment(&self, py: Python<'_>, round: usize, k: usize) -> PyResult<Vec<String>> {
-        Ok(self.run(py, |job| job.run_segment(round, k))?.1)
+    fn run_task(&self, py: Python<'_>, pass: usize, task: usize) -> PyResult<Vec<String>> {
+        Ok(self.run(py, |job| job.run_task(pass, task))?.1)
     }
 }
 

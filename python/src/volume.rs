@@ -1,43 +1,16 @@
 //! Files of any kind, opened to be read a block at a time.
 
 use crate::errors::exception;
+use crate::input::Input;
 use crate::monitor::CallMonitor;
 use crate::settings::Settings;
-use numpy::{IntoPyArray, PyReadonlyArray1};
+use numpy::IntoPyArray;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use std::ops::Range;
-use std::path::PathBuf;
-use std::sync::{Mutex, PoisonError};
-use wavepackets::{ReadOptions, Runtime, Warning, bindings};
-
-/// A file on disk, or one in memory with its name.
-pub enum Input {
-    Path(PathBuf),
-    Bytes(String, Vec<u8>),
-}
-
-impl<'py> FromPyObject<'_, 'py> for Input {
-    type Error = PyErr;
-
-    /// Takes a path, or a name and the pieces that make the file.
-    fn extract(given: Borrowed<'_, 'py, PyAny>) -> PyResult<Self> {
-        let Ok((name, pieces)) = given.extract::<(String, Vec<PyReadonlyArray1<'py, u8>>)>() else {
-            return given.extract().map(Self::Path);
-        };
-        let pieces = pieces.iter().map(|piece| piece.as_slice()).collect::<Result<Vec<_>, _>>()?;
-        Ok(Self::Bytes(name, pieces.concat()))
-    }
-}
-
-impl Input {
-    pub fn open(self, options: &ReadOptions) -> wavepackets::Result<wavepackets::Volume> {
-        match self {
-            Self::Path(path) => options.open(path),
-            Self::Bytes(name, bytes) => options.open_bytes(name, bytes),
-        }
-    }
-}
+use std::sync::{Arc, Mutex, PoisonError};
+use wavepackets::bindings::{self, Recording};
+use wavepackets::{Runtime, Warning};
 
 pub fn region_of(ends: [[usize; 2]; 3]) -> [Range<usize>; 3] {
     ends.map(|[start, end]| start..end)
@@ -45,11 +18,11 @@ pub fn region_of(ends: [[usize; 2]; 3]) -> [Range<usize>; 3] {
 
 /// The warnings of a volume that have been passed on.
 #[derive(Default)]
-pub struct ReportedWarnings(Mutex<Vec<Warning>>);
+struct ReportedWarnings(Mutex<Vec<Warning>>);
 
 impl ReportedWarnings {
     /// Returns the warnings of `volume` and `runtime` that have not been passed on, and counts them as passed on.
-    pub fn unreported(&self, volume: &wavepackets::Volume, runtime: &Runtime) -> Vec<Warning> {
+    fn unreported(&self, volume: &wavepackets::Volume, runtime: &Runtime) -> Vec<Warning> {
         let mut warnings = volume.typed_warnings();
         warnings.extend(runtime.warnings().into_iter().map(Warning::from));
         let mut reported = self.0.lock().unwrap_or_else(PoisonError::into_inner);
@@ -64,6 +37,7 @@ pub struct Volume {
     volume: wavepackets::Volume,
     runtime: Runtime,
     reported: ReportedWarnings,
+    recording: Arc<Recording>,
 }
 
 impl Volume {
@@ -84,10 +58,14 @@ impl Volume {
 
 #[pymethods]
 impl Volume {
+    /// With the `recording` of another volume of the same file and settings, the headers are not read again.
     #[new]
-    fn new(source: Input, settings: Bound<'_, PyDict>) -> PyResult<Self> {
+    fn new(source: Input, settings: Bound<'_, PyDict>, recording: Option<&[u8]>) -> PyResult<Self> {
         let settings = Settings::new(settings)?;
-        let options = settings.read_options()?;
+        let recording = recording.map(Recording::from_bytes).transpose().map_err(exception)?;
+        let recording = Arc::new(recording.unwrap_or_default());
+        let options =
+            settings.read_options()?.runtime(bindings::recorded(settings.runtime.clone(), recording.clone()));
         let monitor = &settings.monitor;
         let runtime = &settings.runtime;
         let reported = ReportedWarnings::default();
@@ -96,7 +74,11 @@ impl Volume {
             monitor.warn(reported.unreported(&volume, runtime));
             Ok(volume)
         })?;
-        Ok(Self { volume, runtime: settings.runtime, reported })
+        Ok(Self { volume, runtime: settings.runtime, reported, recording })
+    }
+
+    fn recording(&self) -> Vec<u8> {
+        self.recording.to_bytes()
     }
 
     fn dims(&self) -> Vec<usize> {
@@ -115,8 +97,10 @@ impl Volume {
         self.volume.bytes_read()
     }
 
-    fn exact_format(&self) -> PyResult<Option<String>> {
-        Ok(bindings::exact_format(&self.volume).map_err(exception)?.map(|format| format.to_string()))
+    fn exact_format(&self, py: Python<'_>) -> PyResult<Option<String>> {
+        // It may read, and a thread that is reading a file object needs the GIL.
+        let format = py.detach(|| bindings::exact_format(&self.volume)).map_err(exception)?;
+        Ok(format.map(|format| format.to_string()))
     }
 
     fn info<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {

@@ -171,11 +171,11 @@ def fk(
     """
     settings = file_options(source, options) | {"max_dip": max_dip, "min_velocity": min_velocity, "taper": taper}
     if target is not None:
-        return summary(_native.filter_dips(file_of(source), target, settings))
+        return summary(_native.run_file("fk", file_of(source), target, settings))
     refuse_file(source)
     with tempfile.TemporaryDirectory() as folder:
         result = os.path.join(folder, "result.npy")
-        _native.filter_dips(file_of(source), result, settings)
+        _native.run_file("fk", file_of(source), result, settings)
         return cast(Samples, np.load(result))
 
 

@@ -6,11 +6,12 @@ from typing import cast
 
 from numpy.typing import ArrayLike
 
-from ._arrays import InMemory, Samples, as_npy, samples
+from ._arrays import Samples, as_npy, samples
 from ._options import FileOptions, Path, Resources, Summary, checked
+from ._streams import Bytes, File, Readable, as_file
 from ._volume import Volume
 
-Source = ArrayLike | Path | Volume
+Source = ArrayLike | Path | Volume | Bytes | Readable
 
 AXIS_OPTIONS = {"inline_byte", "crossline_byte", "sample_interval", "depth"}
 
@@ -23,17 +24,20 @@ def array_of(source: Source) -> Samples:
 
 def refuse_file(source: Source) -> None:
     # As an array it would lose what its headers say of dead traces and delays.
-    if isinstance(source, str | os.PathLike | Volume):
+    if isinstance(source, str | os.PathLike | Volume | Readable):
         raise TypeError("a job on a file writes a file; give a target, or pass wavepackets.open(path)[...]")
 
 
-def file_of(source: Source) -> Path | InMemory:
+def file_of(source: Source) -> File:
     if isinstance(source, Volume):
         return source._source
-    return source if isinstance(source, str | os.PathLike) else as_npy(source)
+    # A memoryview that has axes of its own is an array.
+    is_array = isinstance(source, memoryview) and source.ndim > 1
+    file = None if is_array else as_file(source)
+    return as_npy(cast(ArrayLike, source)) if file is None else file
 
 
-def second_file(source: Source, settings: Mapping[str, object]) -> Path | InMemory:
+def second_file(source: Source, settings: Mapping[str, object]) -> File:
     """A template, or the file to compare with. Of the job's `settings` it takes only those of its axes."""
     own = source._options if isinstance(source, Volume) else {}
     for name in own.keys() - Resources.__annotations__.keys():

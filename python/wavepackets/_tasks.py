@@ -10,6 +10,9 @@ from distributed import get_worker
 
 from . import _native
 
+# The number of a pass, that of its tasks, and the progress at its start and its end.
+Pass = tuple[int, int, list[float]]
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
@@ -32,7 +35,7 @@ class Job:
         ]
 
     def drafts(self) -> list[str]:
-        """Where each target is written. The extension tells its kind."""
+        """Where each target is written."""
         pairs = zip(self.folders(), self.targets, strict=True)
         return [os.path.join(folder, "draft-" + os.path.basename(target)) for folder, target in pairs]
 
@@ -51,24 +54,30 @@ def _part(job: Job) -> _native.SharedJob:
                 raise FileNotFoundError(f"a worker cannot see {job.folders()[0]}; put the target on shared storage")
             settings = job.settings | ({"adapter": job.adapters[worker.name]} if worker.name in job.adapters else {})
             threads = worker.state.nthreads
+            drafts = list(zip(job.targets, job.drafts(), strict=True))
             _parts[job.token, worker.address] = _native.SharedJob(
-                job.name, job.source, job.folders()[0], threads, settings
+                job.name, job.source, drafts, job.folders()[0], threads, settings
             )
         return _parts[job.token, worker.address]
 
 
-def step(job: Job, round: int) -> tuple[int, list[tuple[str, object]] | None, list[str]]:
-    """Returns the segments of `round`, the summary if there are none, and the warnings."""
-    if round > 0:
-        return _part(job).step(round, job.drafts(), job.settings | {"overwrite": True})
-    for folder in job.folders():
-        if not os.path.isdir(folder):
-            os.mkdir(folder)
-    return _part(job).step(round, job.targets, job.settings)
+def memory_limit() -> int:
+    """The bytes that this worker may use, or 0 if it has no limit."""
+    return int(get_worker().memory_manager.memory_limit or 0)
 
 
-def segment(job: Job, round: int, number: int) -> list[str]:
-    return _part(job).run_segment(round, number)
+def step(job: Job, finished: int | None) -> tuple[Pass | None, list[tuple[str, object]], list[str]]:
+    """Merges the `finished` pass. Returns the next, or else the summary, and the warnings."""
+    if finished is None:
+        for folder in job.folders():
+            if not os.path.isdir(folder):
+                os.mkdir(folder)
+    return _part(job).advance(finished)
+
+
+def segment(job: Job, number: int, task: int) -> list[str]:
+    """Runs one task of a pass. Returns the warnings."""
+    return _part(job).run_task(number, task)
 
 
 def publish(job: Job) -> None:

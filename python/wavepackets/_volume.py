@@ -4,6 +4,7 @@ import itertools
 import math
 import operator
 import os
+import uuid
 from functools import cached_property
 from types import EllipsisType
 from typing import Any, SupportsIndex, Unpack
@@ -12,9 +13,11 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from . import _native
-from ._arrays import InMemory
 from ._options import Path, Progress, ReadOptions, checked
+from ._streams import Bytes, File, Readable, Stream, as_file, stamp_of
 
+# What the headers of a file have shown, with the release that read them and the file's stamp at the time.
+Scan = tuple[tuple[object, ...], bytes]
 Index = SupportsIndex | slice | EllipsisType
 
 # A chunk of a file that has none of its own: 64 MiB, near to what Dask itself chooses.
@@ -30,17 +33,26 @@ class Volume:
     it can be pickled. A job that is given one reads its file with the same options.
     """
 
-    def __init__(self, source: Path | InMemory, options: dict[str, object]) -> None:
-        self._volume = _native.Volume(source, options)
-        self._source = source if isinstance(source, tuple) else os.path.abspath(source)
+    def __init__(self, source: File, options: dict[str, object], scan: Scan | None = None) -> None:
+        stamp = stamp_of(source)
+        self._stamp = (_native.VERSION, stamp)
+        is_known = scan is not None and stamp is not None and scan[0] == self._stamp
+        self._volume = _native.Volume(source, options, scan[1] if scan and is_known else None)
+        self._source = source if isinstance(source, tuple | Stream) else os.path.abspath(source)
         self._options = {name: value for name, value in options.items() if name != "progress"}
+        self._token = (self._source, stamp, repr(self._options)) if stamp else uuid.uuid4().hex
         self.shape = tuple(self._volume.dims())
 
-    def __reduce__(self) -> tuple[type["Volume"], tuple[Path | InMemory, dict[str, object]]]:
-        return Volume, (self._source, self._options)
+    def __reduce__(self) -> tuple[type["Volume"], tuple[File, dict[str, object], Scan]]:
+        return Volume, (self._source, self._options, (self._stamp, self._volume.recording()))
+
+    def __dask_tokenize__(self) -> object:
+        # Dask would go by the path, and take a file that has been written again for the old one.
+        return "wavepackets.Volume", self._token
 
     def __repr__(self) -> str:
-        name = self._source[0] if isinstance(self._source, tuple) else self._source
+        source = self._source
+        name = source[0] if isinstance(source, tuple) else source.name if isinstance(source, Stream) else source
         return f"<wavepackets.Volume: {name!r}, shape {self.shape}>"
 
     def __len__(self) -> int:
@@ -177,11 +189,17 @@ def _places(key: tuple[Index, ...], shape: tuple[int, ...]) -> list[int | range]
     return places
 
 
-def open(path: Path, **options: Unpack[ReadOptions]) -> Volume:
+def open(path: Path | Bytes | Readable, **options: Unpack[ReadOptions]) -> Volume:
     """Opens a SEG-Y, SU, .npy, raw or .wpk file. It reads the headers, and no samples yet.
 
     >>> inline = wavepackets.open("survey.wpk")[100, :, :]
 
+    In place of a path it takes the file's bytes, or a binary file object that can seek, such as one of fsspec's. That
+    must stay open while the volume is used.
+
     The options say what cannot be detected, such as `shape` for raw samples or `inline_byte` and `crossline_byte`.
     """
-    return Volume(os.fspath(path), checked(options, ReadOptions))
+    file = as_file(path)
+    if file is None:
+        raise TypeError(f"expected a path, bytes or an open binary file but got {type(path).__name__}")
+    return Volume(file, checked(options, ReadOptions))

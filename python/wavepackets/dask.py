@@ -1,9 +1,9 @@
 """Jobs on files, shared among the workers of a Dask cluster.
 
 Each function takes the arguments of its namesake in `wavepackets`, and gives the result that one machine gives with
-the same `memory`. It runs a task for each segment, and returns when the target is written. All workers must see the
-files under the same paths. Samples go from worker to worker through a hidden folder beside the target, and never
-through the client.
+the same `memory`. It cuts every pass over the survey into tasks, and returns when the target is written. All workers
+must see the files under the same paths. Samples go from worker to worker through a hidden folder beside the target,
+and never through the client.
 
 These arguments differ:
     client: A `distributed.Client`. By default it is the current one.
@@ -12,13 +12,15 @@ These arguments differ:
 """
 
 import contextlib
+import itertools
 import os
 import uuid
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
-from distributed import Client, Future, as_completed, get_client
+from distributed import Client, Future, get_client, wait
 from numpy.typing import ArrayLike
 
 from . import _tasks
@@ -29,12 +31,17 @@ from ._restoring import Mute, filling
 from ._sources import file_of, file_options, summary
 from ._volume import Volume
 
-__all__ = ["compress", "decompress", "denoise", "interpolate"]
+__all__ = ["compress", "decompress", "denoise", "fk", "interpolate"]
 
 Adapters = Mapping[object, int | str] | None
 
 # For workers that state no limit: enough for the largest segment of any job.
 USUAL_MEMORY = 4 << 30
+# While a pass has more tasks left than this for each worker, each gets a second one. That hides the way to the client
+# and back, and shows an adaptive cluster that there is work for more.
+LONG_QUEUE = 4
+# The seconds after which the client looks for new workers, if no task has ended.
+LOOK_INTERVAL = 1.0
 
 
 def compress(
@@ -45,7 +52,7 @@ def compress(
     adapters: Adapters = None,
     **options: Unpack[Aim],
 ) -> Summary:
-    """`wavepackets.compress` on a cluster. The workers share the first pass too."""
+    """`wavepackets.compress` on a cluster."""
     aim, others = split_aim(dict(options))
     return _run("compress", source, [target], file_options(source, others) | aim, client, adapters)
 
@@ -76,6 +83,21 @@ def denoise(
     """`wavepackets.denoise` on a cluster."""
     settings = file_options(source, options) | {"strength": strength, "mutes": list(mutes)}
     return _run("denoise", source, [target] if removed is None else [target, removed], settings, client, adapters)
+
+
+def fk(
+    source: Path | Volume,
+    target: Path,
+    *,
+    client: Client | None = None,
+    max_dip: float | None = None,
+    min_velocity: float | None = None,
+    taper: float = 0.25,
+    **options: Unpack[FileOptions],
+) -> Summary:
+    """`wavepackets.fk` on a cluster. Each gather is filtered by one worker, and so is a whole stacked cube."""
+    settings = file_options(source, options) | {"max_dip": max_dip, "min_velocity": min_velocity, "taper": taper}
+    return _run("fk", source, [target], settings, client, None)
 
 
 def interpolate(
@@ -119,66 +141,93 @@ def _run(
 
 
 def _memory_of(client: Client) -> int:
-    client.wait_for_workers(1)
+    # An adaptive cluster starts no worker until it has a task.
+    first = client.submit(_tasks.memory_limit, pure=False).result()
     limits = client.run(lambda dask_worker: dask_worker.memory_manager.memory_limit, on_error="ignore")
-    return int(min((limit // 2 for limit in limits.values() if limit), default=USUAL_MEMORY))
+    return int(min((limit // 2 for limit in [first, *limits.values()] if limit), default=USUAL_MEMORY))
 
 
 class _Run:
-    """The client's side of a job: it submits the tasks of each round, and waits for them."""
+    """The client's side of a job: it hands out the tasks of each pass, and waits for them."""
 
     def __init__(self, client: Client, job: _tasks.Job, progress: Progress | None) -> None:
         self.client = client
         self.job = job
         self.progress = progress
+        self.done = 0.0
         # Sent once, as its mask may be large. As the result of a task, it outlives any worker.
         self.sent = client.submit(replace, job, key=f"wavepackets-job-{job.token}")
-        self.pending: list[Future[Any]] = []
+        # The tasks that have been handed out, each with the address of the worker that it is meant for.
+        self.pending: dict[Future[Any], str | None] = {}
         self.warnings: dict[str, None] = {}
+        self.worker_names: set[object] = set()
 
-    def _submit(self, task: Any, *numbers: int) -> "Future[Any]":
-        key = (f"wavepackets-{self.job.name}-{task.__name__}-{self.job.token}", *numbers)
-        self.pending.append(self.client.submit(task, self.sent, *numbers, key=key))
-        return self.pending[-1]
+    def _submit(self, task: Any, key: tuple[int, ...], *arguments: object, worker: str | None = None) -> "Future[Any]":
+        name = f"wavepackets-{self.job.name}-{task.__name__}-{self.job.token}"
+        place = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        future: Future[Any] = self.client.submit(task, self.sent, *arguments, key=(name, *key), **place)
+        self.pending[future] = worker
+        return future
 
-    def _release(self) -> None:
+    def _result(self, future: "Future[Any]") -> Any:
+        result = future.result()
         # A result that is still wanted would be made again if its worker were lost.
-        for future in self.pending:
-            future.release()
-        self.pending = []
+        del self.pending[future]
+        future.release()
+        return result
 
-    def _report(self, round: int, share: float) -> None:
+    def _report(self, done: float) -> None:
+        self.done = max(self.done, min(done, 1.0))
         if self.progress is not None:
-            # Compression reads in its first round, which is quick, and seldom needs more than two.
-            ends = [0.0, 0.1, 0.95] if self.job.name == "compress" else [0.0, 0.95]
-            start = ends[min(round, len(ends) - 1)]
-            self.progress(start + share * (ends[min(round + 1, len(ends) - 1)] - start))
+            self.progress(self.done)
+
+    def _free_workers(self, left: int) -> list[str | None]:
+        """A worker for each task that may be handed out now, of so many that are `left`."""
+        workers: list[str | None] = list(self.client.nthreads()) or [None]
+        # Dask would give a worker a task for each thread, and ours use all its threads.
+        depth = 2 if left > LONG_QUEUE * len(workers) else 1
+        loads = Counter(self.pending.values())
+        return [worker for load in range(depth) for worker in workers if loads[worker] <= load][:left]
+
+    def _run_pass(self, round: int, shared: _tasks.Pass) -> None:
+        number, count, (start, end) = shared
+        handed_out = 0
+        while handed_out < count or self.pending:
+            for worker in self._free_workers(count - handed_out):
+                self._submit(_tasks.segment, (round, handed_out), number, handed_out, worker=worker)
+                handed_out += 1
+            with contextlib.suppress(TimeoutError):
+                wait(list(self.pending), LOOK_INTERVAL, "FIRST_COMPLETED")
+            for future in [future for future in self.pending if future.done()]:
+                self.warnings |= dict.fromkeys(self._result(future))
+            self._report(start + (end - start) * (handed_out - len(self.pending)) / count)
+
+    def _note_workers(self) -> None:
+        if self.job.adapters:
+            self.worker_names.update(self.client.run(lambda dask_worker: dask_worker.name, on_error="ignore").values())
 
     def to_end(self) -> Summary:
-        round = 0
-        while True:
-            count, figures, warnings = self._submit(_tasks.step, round).result()
+        finished = None
+        for round in itertools.count():
+            next_pass, figures, warnings = self._result(self._submit(_tasks.step, (round,), finished))
             self.warnings |= dict.fromkeys(warnings)
-            self._release()
-            if figures is not None:
+            self._note_workers()
+            if next_pass is None:
                 break
-            futures = [self._submit(_tasks.segment, round, number) for number in range(count)]
-            for done, future in enumerate(as_completed(futures), 1):
-                self.warnings |= dict.fromkeys(future.result())
-                future.release()
-                self._report(round, done / count)
-            self._release()
-            round += 1
+            self._run_pass(round, next_pass)
+            finished = next_pass[0]
+        for name in self.job.adapters.keys() - self.worker_names:
+            known = ", ".join(sorted(map(repr, self.worker_names)))
+            self.warnings[f"adapters names the worker {name!r}, which took no part; the workers are {known}"] = None
         # A warning that is turned into an error must leave no output either.
         warn(self.warnings)
-        self._submit(_tasks.publish).result()
-        if self.progress is not None:
-            self.progress(1.0)
+        self._result(self._submit(_tasks.publish, ()))
+        self._report(1.0)
         return summary(figures)
 
     def clear_up(self) -> None:
-        self._release()
-        self.sent.release()
+        for future in [*self.pending, self.sent]:
+            future.release()
         # If the cluster is gone, the error that told of it matters more.
         with contextlib.suppress(Exception):
             self.client.run(_tasks.forget, self.job, on_error="ignore")

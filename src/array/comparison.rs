@@ -2,6 +2,7 @@
 
 use super::samples::PIECE;
 use crate::parallel::InParallel;
+use crate::wire::wire_struct;
 use fearless_simd::{Level, dispatch, f64x8, prelude::*};
 
 /// How far samples are from a reference.
@@ -18,6 +19,7 @@ pub struct Comparison {
     /// compression it also tells of any other change of bytes that the figures do not show, such as −0 to 0.
     pub others_changed: bool,
 }
+wire_struct!(Comparison { energy, error, max_error, others_changed });
 
 impl Comparison {
     /// Returns the signal-to-noise ratio in dB, which is infinite if there is no difference.

@@ -1,6 +1,7 @@
 //! Recognises the values that stand for "no data".
 
 use crate::error::require;
+use crate::wire::{wire_as, wire_struct};
 use crate::{Error, Result};
 use fearless_simd::{Level, dispatch};
 use std::str::FromStr;
@@ -17,6 +18,13 @@ pub enum Null {
     /// This value.
     Value(f32),
 }
+
+wire_as!(
+    Null,
+    (bool, Option<f32>),
+    |&null| (null == Null::Auto, if let Null::Value(value) = null { Some(value) } else { None }),
+    |(is_auto, value)| Some(if is_auto { Null::Auto } else { value.map_or(Null::None, Null::Value) })
+);
 
 impl FromStr for Null {
     type Err = Error;
@@ -91,6 +99,7 @@ struct NullCandidate {
     /// How many of the `count` samples lie in runs of [`MIN_RUN`] or more.
     in_runs: u64,
 }
+wire_struct!(NullCandidate { value, count, in_runs });
 
 /// A search for nulls, which is given one trace at a time.
 #[derive(Clone)]
@@ -103,6 +112,7 @@ pub(crate) struct NullSearch {
     low: f32,
     high: f32,
 }
+wire_struct!(NullSearch { null, wanted, candidates, low, high });
 
 impl NullSearch {
     pub fn new(null: Null) -> Result<Self> {
@@ -176,28 +186,6 @@ impl NullSearch {
                 self.high = self.high.max(candidate.value);
             }
         }
-    }
-
-    /// Serialises the search for another machine, where [`NullSearch::from_numbers`] reads it.
-    pub fn to_numbers(&self) -> Vec<f64> {
-        let candidates =
-            self.candidates.iter().flat_map(|own| [own.value.into(), own.count as f64, own.in_runs as f64]);
-        [self.low.into(), self.high.into()].into_iter().chain(candidates).collect()
-    }
-
-    pub fn from_numbers(numbers: &[f64], null: Null) -> Result<Self> {
-        let mut search = Self::new(null)?;
-        if let &[low, high, ref candidates @ ..] = numbers {
-            [search.low, search.high] = [low as f32, high as f32];
-            for &[value, count, in_runs] in candidates.as_chunks().0 {
-                search.count(NullCandidate {
-                    value: value as f32,
-                    count: count as u64,
-                    in_runs: in_runs as u64,
-                });
-            }
-        }
-        Ok(search)
     }
 
     /// Returns the nulls among the traces that were added.

@@ -1,74 +1,9 @@
-//! Tells a survey's gaps from the area outside it, and gives each gap its neighbours' mute.
+//! Tells a survey's gaps from the area outside it.
 
-use super::live::live_span;
-use ndarray::{Array2, ArrayView2, Axis, Zip};
+use ndarray::{Array2, ArrayView2, Axis};
 
 /// An empty margin up to this many traces deep is a gap. An array has no headers to say that it was never recorded.
 const THIN_MARGIN: u32 = 6;
-
-/// The range of samples, `start..end`, that lies between a trace's top mute and its tail mute.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct LiveRange {
-    pub start: u32,
-    pub end: u32,
-}
-
-impl LiveRange {
-    /// Widens the range to hold the live samples of a marked piece of the trace, which starts at sample `first`.
-    pub fn add(&mut self, first: usize, piece: &[f32]) {
-        let span = live_span(piece);
-        if span.is_empty() {
-            return;
-        }
-        let start = (first + span.start) as u32;
-        self.start = if self.is_live() { self.start.min(start) } else { start };
-        self.end = self.end.max((first + span.end) as u32);
-    }
-
-    pub fn is_live(&self) -> bool {
-        self.start < self.end
-    }
-
-    /// Zeroes the muted samples of a piece of the trace, which starts at sample `first`.
-    pub fn apply(&self, first: usize, piece: &mut [f32]) {
-        let [start, end] =
-            [self.start, self.end].map(|at| (at as usize).saturating_sub(first).min(piece.len()));
-        piece[..start].fill(0.0);
-        piece[end..].fill(0.0);
-    }
-}
-
-/// Gives mutes to every trace that is not live. They are interpolated linearly between the nearest live traces along a
-/// line of the grid, or copied from the nearest if only one side has any. The axis with the narrower gap is used.
-pub(crate) fn spread_mutes(mutes: &mut Array2<LiveRange>) {
-    // The second round reaches the cells that share no line with a live one.
-    for _ in 0..2 {
-        let known = mutes.map(LiveRange::is_live);
-        let mut widths = Array2::from_elem(mutes.dim(), u32::MAX);
-        for axis in [Axis(0), Axis(1)] {
-            let lines = Zip::from(mutes.lanes_mut(axis)).and(known.lanes(axis)).and(widths.lanes_mut(axis));
-            lines.for_each(|mut line, known, mut widths| {
-                let places: Vec<usize> = (0..line.len()).filter(|&n| known[n]).collect();
-                for n in (0..line.len()).filter(|&n| !known[n] && !places.is_empty()) {
-                    let next = places.partition_point(|&place| place < n);
-                    let before = places[next.saturating_sub(1)];
-                    let after = places[next.min(places.len() - 1)];
-                    // A neighbour on one side only ranks like a gap four times as wide as the distance to it.
-                    let width =
-                        if before == after { 4 * n.abs_diff(after) as u32 } else { (after - before) as u32 };
-                    let fraction = if before == after { 0.0 } else { (n - before) as f64 / f64::from(width) };
-                    let mix = |a: u32, b: u32| f64::from(a) + fraction * (f64::from(b) - f64::from(a));
-                    if width < widths[n] {
-                        widths[n] = width;
-                        let start = mix(line[before].start, line[after].start).floor() as u32;
-                        let end = mix(line[before].end, line[after].end).ceil() as u32;
-                        line[n] = LiveRange { start, end };
-                    }
-                }
-            });
-        }
-    }
-}
 
 /// Returns [`inside`] for an array without headers, where thin empty margins count as inside too.
 pub(crate) fn inside_or_margin(live: ArrayView2<'_, bool>) -> Array2<bool> {

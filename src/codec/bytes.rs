@@ -51,15 +51,6 @@ impl Writer {
         self.raw(&value.to_le_bytes())
     }
 
-    /// Writes the number of `values`, and then each of them.
-    pub fn doubles(&mut self, values: &[f64]) -> &mut Self {
-        self.number(values.len());
-        for &value in values {
-            self.double(value);
-        }
-        self
-    }
-
     pub fn raw(&mut self, bytes: &[u8]) -> &mut Self {
         self.0.extend_from_slice(bytes);
         self
@@ -150,10 +141,6 @@ impl<'a> Reader<'a> {
 
     pub fn double(&mut self) -> Result<f64> {
         Some(f64::from_le_bytes(self.array()?)).filter(|value| value.is_finite()).ok_or_else(out_of_range)
-    }
-
-    pub fn doubles(&mut self) -> Result<Vec<f64>> {
-        (0..self.count()?).map(|_| self.double()).collect()
     }
 
     pub fn blob(&mut self) -> Result<&'a [u8]> {

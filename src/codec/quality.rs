@@ -1,9 +1,8 @@
 //! Measures the error of decoded samples, overall and in each time window.
 
-use super::bytes::{Reader, Writer};
-use crate::Result;
 use crate::array::{Comparison, flat, overlap};
 use crate::parallel::InParallel;
+use crate::wire::wire_struct;
 use ndarray::Array3;
 use std::ops::Range;
 
@@ -45,6 +44,7 @@ pub(super) struct Quality {
     pub all: Comparison,
     windows: [Comparison; MAX_WINDOWS],
 }
+wire_struct!(Quality { all, windows });
 
 impl Quality {
     /// Compares `decoded` with the marked `reference`. Samples that alignment has moved past the last window count in
@@ -91,25 +91,5 @@ impl Quality {
             snr: sums.snr(),
         });
         named.min_by(|a, b| a.snr.total_cmp(&b.snr))
-    }
-
-    pub fn write(&self, writer: &mut Writer) {
-        for sums in [&self.all].into_iter().chain(&self.windows) {
-            writer
-                .double(sums.energy)
-                .double(sums.error)
-                .double(sums.max_error)
-                .number(sums.others_changed.into());
-        }
-    }
-
-    pub fn read(reader: &mut Reader<'_>) -> Result<Self> {
-        let mut quality = Self::default();
-        for sums in [&mut quality.all].into_iter().chain(&mut quality.windows) {
-            [sums.energy, sums.error, sums.max_error] =
-                [reader.double()?, reader.double()?, reader.double()?];
-            sums.others_changed = reader.number(0..=1)? == 1;
-        }
-        Ok(quality)
     }
 }

@@ -96,7 +96,7 @@ pub(crate) trait Source: Sync {
     }
 
     /// Reads the samples of traces that have no cell. They have these `places` among all such, in file order.
-    fn off_grid_traces(&self) -> OffGridTraces<'_> {
+    fn off_grid_traces(&self, _places: Range<usize>) -> OffGridTraces<'_> {
         Box::new(std::iter::empty())
     }
 
@@ -111,7 +111,7 @@ pub(crate) trait Source: Sync {
     }
 
     /// Reads the off-grid traces as words.
-    fn off_grid_words(&self) -> OffGridTraces<'_, u64> {
+    fn off_grid_words(&self, _places: Range<usize>) -> OffGridTraces<'_, u64> {
         Box::new(std::iter::empty())
     }
 

@@ -11,8 +11,8 @@ use crate::{Error, Result, Volume};
 use ndarray::{Array3, Axis};
 
 /// A second volume, read in the order of the first one's lines.
-pub(crate) struct Matched<'a> {
-    source: Staged<'a>,
+pub(crate) struct Matched {
+    source: Staged,
     /// The second volume's index for each of the first one's, along both axes, unless they are the same.
     indices: Option<[Vec<usize>; 2]>,
 }
@@ -40,11 +40,11 @@ fn matching_indices(ours: &Geometry, theirs: &Geometry) -> Option<[Vec<usize>; 2
     Some([rows, columns])
 }
 
-impl<'a> Matched<'a> {
+impl Matched {
     /// Matches the traces of `other` with those of `volume`: by their numbers, or else by their indices, with a
     /// warning. `other` is staged if its order differs, or if the caller asks for that because it makes many small
     /// reads.
-    pub fn new(volume: &Volume, other: &'a Volume, staged: bool) -> Result<Self> {
+    pub fn new(volume: &Volume, other: &Volume, staged: bool) -> Result<Self> {
         if volume.shape() != other.shape() {
             return Err(Error::WrongShape { expected: volume.dims(), found: other.dims() });
         }
@@ -81,7 +81,7 @@ impl<'a> Matched<'a> {
     }
 }
 
-impl Source for Matched<'_> {
+impl Source for Matched {
     fn shape(&self) -> [usize; 3] {
         self.source.shape()
     }
@@ -166,12 +166,7 @@ impl Volume {
         Ok(total)
     }
 
-    fn warn_of_times(
-        &self,
-        other: &Self,
-        [ours, theirs]: [&Content; 2],
-        matched: &Matched<'_>,
-    ) -> Result<()> {
+    fn warn_of_times(&self, other: &Self, [ours, theirs]: [&Content; 2], matched: &Matched) -> Result<()> {
         if let (Some(a), Some(b)) = (self.interval()?, other.interval()?)
             && a != b
         {
@@ -200,7 +195,7 @@ impl Volume {
 /// Compares blocks of two volumes on the samples that are data in both.
 struct BlockComparer<'a> {
     contents: [&'a Content; 2],
-    matched: &'a Matched<'a>,
+    matched: &'a Matched,
     weighted: bool,
 }
 

@@ -1,8 +1,9 @@
 //! Compression of files.
 
+use crate::codec::planning::job::Written;
 use crate::formats::Source;
 use crate::formats::disk::Disk;
-use crate::formats::pending::PendingFile;
+use crate::formats::output_file::OutputFile;
 use crate::{
     CompressionJob, Compressor, Output, Remedy, Report, Result, Target, TimeWindow, Volume, Warning,
 };
@@ -19,19 +20,19 @@ impl Compressor {
         // Only a size target tells the disk space in advance; no segment is much larger than its samples.
         let disk_space =
             if let Target::Bits(bits) = self.target { (bits.min(32.0) * samples / 8.0) as u64 } else { 0 };
-        let pending = output.pending(disk_space)?;
-        let source = volume.staged(output.folder(), &self.runtime)?;
+        let file = output.start(disk_space, &self.runtime)?;
+        let source = volume.staged_within(pass.reading_bytes, output.folder(), &self.runtime)?;
         let (job, kept) = pass.run(volume, &source)?;
-        let report = job.run(&source, kept, &pending.disk)?;
+        let report = job.run(&source, kept, &file)?;
         volume.warn_of(self.weak_window(&report));
-        pending.commit().map(|()| report)
+        file.commit().map(|()| report)
     }
 
     /// The bytes that [`Compressor::encode_file`] would write.
     pub(crate) fn encode_in_memory(&self, volume: &Volume) -> Result<Vec<u8>> {
         let (job, kept) = self.first_pass(volume)?.run(volume, volume)?;
         let disk = Disk::memory("the encoded bytes".as_ref(), Vec::new());
-        let report = job.run(volume, kept, &disk)?;
+        let report = job.run(volume, kept, &OutputFile::Memory(disk.clone()))?;
         volume.warn_of(self.weak_window(&report));
         Ok(disk.take())
     }
@@ -63,9 +64,9 @@ impl CompressionJob {
         output: &Output,
     ) -> Result<Report> {
         output.kind(&[volume], true)?;
-        let pending = output.pending(0)?;
-        let written = self.assemble_on(volume, segments, &pending.disk)?;
-        self.commit(volume, pending, written.report)
+        let file = output.start(0, &self.setup.runtime)?;
+        let written = self.assemble_on(volume, segments, &file)?;
+        self.commit(volume, file, &written)
     }
 
     /// [`CompressionJob::assemble`], to the very file that one machine writes.
@@ -79,17 +80,18 @@ impl CompressionJob {
         output: &Output,
     ) -> Result<Option<Report>> {
         output.kind(&[volume], true)?;
-        let pending = output.pending(0)?;
-        let written = self.assemble_on(volume, segments, &pending.disk)?;
+        let file = output.start(0, &self.setup.runtime)?;
+        let written = self.assemble_on(volume, segments, &file)?;
         if self.revise(&written) {
             return Ok(None);
         }
-        self.commit(volume, pending, written.report).map(Some)
+        self.commit(volume, file, &written).map(Some)
     }
 
-    fn commit(&self, volume: &Volume, pending: PendingFile, report: Report) -> Result<Report> {
+    fn commit(&self, volume: &Volume, file: OutputFile, written: &Written) -> Result<Report> {
+        let report = self.complete(volume, written, &file)?;
         volume.warn_of(weak_window(self.setup.settings.target, self.setup.settings.balance, &report));
-        pending.commit().map(|()| report)
+        file.commit().map(|()| report)
     }
 }
 

@@ -1,20 +1,18 @@
 //! Copying volumes: to another kind of file, under other headers, or with their axes in another order.
 
 use crate::array::live::live_energy;
-use crate::array::{Region, flat, is_live, relative, whole};
+use crate::array::{Comparison, Region, absolute, flat, is_live, relative, sides, whole};
 use crate::error::require;
 use crate::formats::Source;
 use crate::formats::label::Role;
 use crate::runtime::Monitor;
 use crate::runtime::pipeline;
 use crate::streaming::reorder::{BLOCK, Reorder};
-use crate::volume::{Content, Sink};
+use crate::volume::{BLOCK_LINES, Content, PartSizes, Sink, SinkPart, write_sinks};
 use crate::{Error, Output, Remedy, Result, Volume};
 use ndarray::Array3;
 use std::ops::Range;
 
-/// The fraction of the work that writing the headers takes.
-const HEADER_PROGRESS: f64 = 0.05;
 /// Rounding to integers is worth a warning if it leaves less than this SNR, in dB.
 const MIN_ROUNDING_SNR: f64 = 50.0;
 
@@ -26,36 +24,44 @@ impl Volume {
 
     /// Writes a block of the volume. Of a .wpk file it decodes only what the block needs.
     pub fn extract(&self, region: [Range<usize>; 3], output: &Output) -> Result<()> {
-        self.extract_from(self, region, output)
-    }
-
-    /// Does what [`Volume::extract`] does, with this volume's samples taken from `source`.
-    pub(super) fn extract_from(&self, source: &dyn Source, region: Region, output: &Output) -> Result<()> {
         self.check_region(&region)?;
+        let runtime = &self.runtime;
         // Words are twice as large as samples.
         let arrays = if self.word_format().is_wide() { 6 } else { 3 };
-        let blocks = self.unstaged().blocks(&region, &self.runtime, arrays)?;
-        let sink = output.for_copy_of(self)?.start_like(
-            self,
-            &region,
-            false,
-            &self.runtime.monitor.part(0.0, HEADER_PROGRESS),
-        )?;
+        let blocks = |region: &Region| self.unstaged().blocks(region, runtime, arrays);
+        drop(blocks(&region)?);
+        let sink = output.for_copy_of(self)?.start_like(self, &region, false, runtime)?;
         // The headers of a .wpk file may be larger than the region, and are not read for it.
         if sink.file.records.header == 0 && (!self.is_compressed() || region == whole(self.shape())) {
             self.warn_of_lost_headers()?;
         }
-        if sink.takes_words_of(self) {
-            let write = |block: &Region, words| sink.file.write_words(&relative(block, &region), &words);
-            let monitor = self.runtime.monitor.part(HEADER_PROGRESS, 1.0);
-            pipeline(blocks, &monitor, |block| source.read_words(block), |_, words, _| Ok(words), write)?;
-        } else {
-            self.copy(source, &region, &sink, |block, cube| {
-                sink.file.write(&relative(block, &region), &cube)
-            })?;
-        }
-        sink.copy_unchanged_traces(self, &|_| false)?;
-        self.commit_unclipped(sink)
+        let copy_part = |parts: &[SinkPart<'_>], monitor: &Monitor| {
+            let part = &parts[0];
+            let own = absolute(&part.region(), &region);
+            let mut rounding = Comparison::default();
+            if sides(&own).contains(&0) {
+                // The part has only headers, or off-grid traces.
+            } else if sink.takes_words_of(self) {
+                let write = |block: &Region, words| part.file.write_words(&relative(block, &region), &words);
+                pipeline(
+                    blocks(&own)?,
+                    monitor,
+                    |block| self.read_words(block),
+                    |_, words, _| Ok(words),
+                    write,
+                )?;
+            } else {
+                let write = |block: &Region, cube| part.file.write(&relative(block, &region), &cube);
+                rounding = self.copy(&own, &sink, monitor, write)?;
+            }
+            part.copy_unchanged_traces(&|_| false).map(|()| rounding)
+        };
+        // A worker puts its part together in memory, and leaves half of what is free to reading.
+        let decoding = runtime.cluster().map_or(0, |_| self.decoding_memory());
+        let held = (self.memory_bytes() + decoding).midpoint(runtime.budget());
+        let sizes = PartSizes { held, min_lines: if self.is_compressed() { BLOCK_LINES } else { 0 } };
+        let roundings = write_sinks(&[&sink], sizes, runtime, &runtime.monitor, copy_part)?;
+        self.commit_copy(sink, roundings.into_iter().fold(Comparison::default(), Comparison::and))
     }
 
     /// Writes the samples of this volume under the headers of `template`, a SEG-Y or SU file or a
@@ -75,13 +81,9 @@ impl Volume {
             return Err(Error::WrongShape { expected: template.dims(), found: self.dims() });
         }
         let content = Content::of(template, &self.runtime)?;
-        let sink = output.start_like(
-            template,
-            &whole(shape),
-            false,
-            &self.runtime.monitor.part(0.0, HEADER_PROGRESS),
-        )?;
-        self.copy(self, &whole(self.shape()), &sink, |block, mut cube| {
+        let sink = output.start_like(template, &whole(shape), false, &self.runtime)?;
+        let part = sink.whole(&self.runtime.monitor)?;
+        let rounding = self.copy(&whole(self.shape()), &sink, &self.runtime.monitor, |block, mut cube| {
             if in_file_order {
                 return sink.file.in_file_order(self.shape()).write(block, &cube);
             }
@@ -92,52 +94,45 @@ impl Volume {
             sink.file.write(block, &cube)
         })?;
         if !in_file_order {
-            sink.copy_unchanged_traces(template, &|_| false)?;
+            part.copy_unchanged_traces(&|_| false)?;
         }
-        self.commit_unclipped(sink)
+        self.commit_copy(sink, rounding)
     }
 
-    /// Gives `write` the blocks of `region`, and warns if the integers of `sink` are too coarse for them.
+    /// Gives `write` the blocks of `region`. Returns what rounding them to the integers of `sink` changes.
     fn copy(
         &self,
-        source: &dyn Source,
         region: &Region,
-        sink: &Sink,
+        sink: &Sink<'_>,
+        monitor: &Monitor,
         write: impl Fn(&Region, Array3<f32>) -> Result<()> + Send,
-    ) -> Result<()> {
-        let format = sink.file.records.format;
-        let rounds =
-            format.range().is_some() && self.info()?.samples.is_none_or(|(own, _)| own.range().is_none());
-        let mut energy = 0.0;
-        let mut error = 0.0;
+    ) -> Result<Comparison> {
+        let rounds = sink.file.records.format.range().is_some()
+            && self.info()?.samples.is_none_or(|(own, _)| own.range().is_none());
+        let mut rounding = Comparison::default();
         let measure = |_: &Region, cube: Array3<f32>, _: &Monitor| {
             if rounds {
-                energy += live_energy(flat(&cube));
-                error +=
+                rounding.energy += live_energy(flat(&cube));
+                rounding.error +=
                     flat(&cube).iter().map(|sample| f64::from(sample - sample.round()).powi(2)).sum::<f64>();
             }
             Ok(cube)
         };
         let blocks = self.unstaged().blocks(region, &self.runtime, 3)?;
-        pipeline(
-            blocks,
-            &self.runtime.monitor.part(HEADER_PROGRESS, 1.0),
-            |block| source.read(block),
-            measure,
-            write,
-        )?;
-        let snr = 10.0 * (energy / error).log10();
-        if snr < MIN_ROUNDING_SNR {
-            self.warn_with_remedies(
-                format!("rounding to {format} leaves an SNR of {snr:.1} dB; scale the samples up, or"),
-                &[Remedy::OutputIeee],
-            );
-        }
-        Ok(())
+        pipeline(blocks, monitor, |block| Source::read(self, block), measure, write)?;
+        Ok(rounding)
     }
 
-    /// Commits the output, or fails if any sample was clipped. A copy must not lose amplitudes.
-    fn commit_unclipped(&self, sink: Sink) -> Result<()> {
+    /// Commits a copy, with a warning if its `rounding` is coarse. It fails if any sample was clipped.
+    fn commit_copy(&self, sink: Sink<'_>, rounding: Comparison) -> Result<()> {
+        if rounding.snr() < MIN_ROUNDING_SNR {
+            let format = sink.file.records.format;
+            let cause = format!(
+                "rounding to {format} leaves an SNR of {:.1} dB; scale the samples up, or",
+                rounding.snr()
+            );
+            self.warn_with_remedies(cause, &[Remedy::OutputIeee]);
+        }
         match sink.clipping() {
             Some(clipping) => {
                 Err(Error::Unsupported(Remedy::OutputIeee.after(&format!("{clipping}; scale them down, or"))))
@@ -189,17 +184,12 @@ impl Volume {
             return self.convert(output).map(|()| 1);
         }
         let monitor = &self.runtime.monitor;
+        let (memory, reading) = self
+            .plan_beside_reading(&self.runtime, |held| self.max_array_len_beside(held, &self.runtime, 4))?;
         let axes_of_cube = std::array::from_fn(|c| if c < lead { c } else { axes[c - lead] + lead });
-        let reorder = Reorder {
-            axes: axes_of_cube,
-            memory: self.max_array_len(&self.runtime, 4)?,
-            block: BLOCK,
-            scratch: output.folder(),
-        };
+        let reorder = Reorder { axes: axes_of_cube, memory, block: BLOCK, scratch: output.folder() };
         let sink = match output.headers_of(self)? {
-            Some(headers) if axes_of_cube[2] == 2 => {
-                output.transposed(self, headers, &monitor.part(0.0, HEADER_PROGRESS))?
-            }
+            Some(headers) if axes_of_cube[2] == 2 => output.transposed(self, headers)?,
             headers => {
                 if headers.is_some() {
                     self.warn("time is no longer the last axis, so the traces are new ones: the coordinates, line numbers and delay of the headers are lost".into());
@@ -208,17 +198,14 @@ impl Volume {
                 output.with_new_headers(
                     self,
                     &axes.iter().map(|&axis| dims[axis]).collect::<Vec<_>>(),
-                    &monitor.part(0.0, HEADER_PROGRESS),
+                    &self.runtime,
                 )?
             }
         };
-        let source = self.staged(output.folder(), &self.runtime)?;
-        let passes = reorder.run(
-            &source,
-            &|region, cube| sink.file.write(region, cube),
-            &monitor.part(HEADER_PROGRESS, 1.0),
-        )?;
-        sink.copy_unchanged_traces(self, &|_| false)?;
-        self.commit_unclipped(sink).map(|()| passes + usize::from(source.is_copy()))
+        let part = sink.whole(monitor)?;
+        let source = self.staged_within(reading, output.folder(), &self.runtime)?;
+        let passes = reorder.run(&source, &|region, cube| sink.file.write(region, cube), monitor)?;
+        part.copy_unchanged_traces(&|_| false)?;
+        self.commit_copy(sink, Comparison::default()).map(|()| passes + usize::from(source.is_copy()))
     }
 }

@@ -1,17 +1,15 @@
 //! The f-k dip filter, for gathers, sections and cubes of any size.
 
-use super::panels::{Reason, check_all, explain, underlay};
+use super::driver::{self, Access, Needs, PanelJob, Survey, Totals, Window};
+use super::filters::{Reason, warn_of_change};
 use crate::array::live::copy_marks;
-use crate::array::{Comparison, Region, cells, flat, flat_mut, whole};
+use crate::array::{Comparison, Region, flat, flat_mut};
 use crate::error::require;
-use crate::runtime::OVERHEAD;
+use crate::runtime::{Monitor, OVERHEAD};
 use crate::streaming::dips::{DipFan, DipPlan};
-use crate::volume::{Content, Panel, Panels, Positions};
+use crate::volume::{Panel, Panels, Positions};
 use crate::{Null, Output, Remedy, Result, Runtime, Volume};
 use ndarray::Array3;
-
-/// The share of the work that the headers and the first reading take.
-const READING: f64 = 0.1;
 
 /// What is kept.
 #[derive(Clone, Copy, Debug)]
@@ -81,43 +79,67 @@ impl DipFilter {
     /// Filters `volume` into `output`, and returns the result against the input. Each gather of a
     /// prestack file is filtered alone. What is not data stays as it is.
     pub fn run_file(&self, volume: &Volume, output: &Output) -> Result<Comparison> {
-        let runtime = &self.runtime;
-        let monitor = &runtime.monitor;
-        let shape @ [nx, ny, _] = volume.shape();
-        let gathers = volume.is_prestack()?;
-        let fan_of = self.fans(volume)?;
-        let mut content = Content::of(volume, runtime)?;
-        let positions = if matches!(self.limit, Limit::Velocity(_)) { Positions::memory(shape) } else { 0 };
-        let held = OVERHEAD + volume.memory_bytes() + content.memory_bytes() + positions + cells([nx, ny, 2]);
-        let mut steepest = 0.0;
-        for panel in Panels::new(&content, &volume.dims, gathers).iter() {
-            steepest =
-                fan_of(&panel)?.dips.into_iter().filter(|dip| dip.is_finite()).fold(steepest, f64::max);
-        }
-        let plan = |shape| DipPlan::new(shape, steepest, runtime.budget(), held);
-        check_all(Panels::new(&content, &volume.dims, gathers), plan)?;
+        Ok(driver::run(&mut Job { filter: self, fans: Vec::new(), steepest: 0.0 }, volume, output, None)?
+            .change)
+    }
+}
 
-        let sink = output.start_like(volume, &whole(shape), false, &monitor.part(0.0, 0.0))?;
-        let source = volume.staged(output.folder(), runtime)?;
-        let census = content.census(&source, Null::Auto, runtime, &monitor.part(0.0, READING))?;
-        let panels = Panels::new(&content, &volume.dims, gathers);
-        let under = underlay(panels, &source, &sink, runtime)?;
-        let mut change = Comparison::default();
-        for (panel, [from, to]) in panels.with_progress_ranges() {
-            let read = |region: &Region| panel.read(&source, region);
-            let write = |region: &Region, input: Array3<f32>, mut result: Array3<f32>| {
-                copy_marks(flat(&input), flat_mut(&mut result));
-                change = change.and(Comparison::of(flat(&input), flat(&result)));
-                panel.write(&sink.file, under, [region; 2], result, Some(&input))
-            };
-            plan(panel.shape())?.run(
-                fan_of(&panel)?,
-                output.folder(),
-                read,
-                write,
-                &monitor.part(READING, 1.0).part(from, to),
-            )?;
-        }
+struct Job<'a> {
+    filter: &'a DipFilter,
+    /// The fan of each panel.
+    fans: Vec<DipFan>,
+    /// The steepest dip that any of them keeps.
+    steepest: f64,
+}
+
+impl PanelJob for Job<'_> {
+    type Engine = DipPlan;
+    type Report = ();
+
+    fn needs(&self, volume: &Volume) -> Result<Needs> {
+        Ok(Needs {
+            runtime: self.filter.runtime.clone(),
+            null: Null::Auto,
+            by_gather: volume.is_prestack()?,
+            trace_bytes: if matches!(self.filter.limit, Limit::Velocity(_)) {
+                Positions::TRACE_BYTES
+            } else {
+                0
+            },
+            access: Access::WholePanels,
+        })
+    }
+
+    fn read_headers(&mut self, volume: &Volume, panels: Panels<'_>) -> Result<()> {
+        let fan_of = self.filter.fans(volume)?;
+        self.fans = panels.iter().map(|panel| fan_of(&panel)).collect::<Result<_>>()?;
+        self.steepest =
+            self.fans.iter().flat_map(|fan| fan.dips).filter(|dip| dip.is_finite()).fold(0.0, f64::max);
+        Ok(())
+    }
+
+    fn engine(&self, sides: [usize; 3], held: u64) -> Result<DipPlan> {
+        DipPlan::new(sides, self.steepest, self.filter.runtime.budget(), OVERHEAD + held)
+    }
+
+    fn change(
+        &self,
+        plan: &DipPlan,
+        window: &mut Window<'_, '_>,
+        _: Array3<f32>,
+        monitor: &Monitor,
+    ) -> Result<()> {
+        let Window { survey, number, .. } = *window;
+        let write = |block: &Region, input: Array3<f32>, mut result: Array3<f32>| {
+            copy_marks(flat(&input), flat_mut(&mut result));
+            window.write_filtered_block(block, &input, result)
+        };
+        plan.run(self.fans[number], survey.folder, |block| survey.read(number, block), write, monitor)
+    }
+
+    fn join((): (), (): ()) {}
+
+    fn warn(&self, survey: &Survey<'_>, totals: &Totals<()>) -> Result<()> {
         let reasons: [Reason; 2] = [
             (
                 "that much is steeper than the limit, as strong ground roll is; to check the limit and the traces' order,",
@@ -125,8 +147,6 @@ impl DipFilter {
             ),
             ("no event is steeper than the limit; to see the dips,", &[Remedy::ViewFkSpectrum]),
         ];
-        explain(volume, &census, &change, reasons)?;
-        sink.copy_unchanged_traces(volume, &|cell| !census.live[cell])?;
-        sink.commit(volume).map(|()| change)
+        warn_of_change(survey, &totals.change, reasons)
     }
 }

@@ -4,6 +4,7 @@
 use crate::{Comparison, Denoising, Regularized, Report, TimeWindow};
 
 /// One value of a summary.
+#[derive(Clone)]
 pub enum Figure {
     Count(u64),
     Number(f64),

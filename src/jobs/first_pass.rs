@@ -9,8 +9,9 @@ use crate::codec::planning::trace_classes::{TraceClasses, TraceTag};
 use crate::codec::planning::worker_result;
 use crate::formats::Source;
 use crate::formats::label::Role;
-use crate::runtime::Monitor;
+use crate::runtime::{Monitor, Results};
 use crate::volume::{Census, Content};
+use crate::wire::wire_struct;
 use crate::{CompressionJob, Compressor, Null, Remedy, Result, Runtime, Target, Volume};
 use ndarray::Array2;
 use std::fmt;
@@ -45,6 +46,8 @@ use std::sync::OnceLock;
 pub struct FirstPass {
     setup: Setup,
     null: Null,
+    /// The bytes of the budget that are left to reading the volume.
+    pub(super) reading_bytes: u64,
     /// Whether the draft has been told the nulls, and which traces hold samples. Until then it assumes that there are none.
     is_informed: bool,
     /// The checksum of all that, which labels the segments.
@@ -58,16 +61,19 @@ struct Findings {
     search: NullSearch,
     summaries: Vec<SegmentSummary>,
 }
+wire_struct!(Findings { census, search, summaries });
 
 impl Findings {
-    fn new(null: Null) -> Result<Self> {
-        Ok(Self { census: Census::empty(), search: NullSearch::new(null)?, summaries: Vec::new() })
-    }
-
-    fn add(&mut self, other: Self) {
-        self.census.merge(other.census);
-        self.search.merge(&other.search);
-        self.summaries.extend(other.summaries);
+    /// Joins the findings of all segments, of a search for `null`.
+    fn merge(null: Null, segments: Results<'_, Self>) -> Result<Self> {
+        let mut all = Self { census: Census::empty(), search: NullSearch::new(null)?, summaries: Vec::new() };
+        for segment in segments {
+            let Self { census, search, summaries } = segment?;
+            all.census.merge(census);
+            all.search.merge(&search);
+            all.summaries.extend(summaries);
+        }
+        Ok(all)
     }
 }
 
@@ -105,15 +111,23 @@ impl Compressor {
             nulls: Vec::new(),
             tags: tags(&content, content.count(Role::is_dead_or_auxiliary) > 0),
         };
-        let mut setup =
-            Setup::new(&compressor, volume, trace_classes, volume.memory_bytes() + content.memory_bytes())?;
+        let held = volume.memory_bytes() + content.memory_bytes();
+        let set_up = |reading: u64| Setup::new(&compressor, volume, trace_classes.clone(), held + reading);
+        let (mut setup, reading_bytes) = volume.plan_beside_reading(&self.runtime, set_up)?;
         // Dead traces are mostly zeros, and need no group then. Auxiliary ones seldom are.
         if content.count(|role| role.is_dead_or_auxiliary() && role != Role::Dead) == 0 {
             setup.trace_classes.tags = tags(&content, false);
         }
         let null = if self.null == Null::Auto { volume.options.null } else { self.null };
         NullSearch::new(null)?;
-        Ok(FirstPass { setup, null, is_informed: false, id: OnceLock::new(), content: content.into() })
+        Ok(FirstPass {
+            setup,
+            null,
+            reading_bytes,
+            is_informed: false,
+            id: OnceLock::new(),
+            content: content.into(),
+        })
     }
 }
 
@@ -156,12 +170,8 @@ impl FirstPass {
     pub fn read_segment(&self, k: usize, volume: &Volume) -> Result<Vec<u8>> {
         self.setup.check_source(volume)?;
         let cube = self.setup.mark(Source::read(volume, &self.setup.region(k)?)?);
-        let Findings { census, search, summaries } =
-            self.summarise(k, volume, &cube, &self.setup.runtime.monitor)?;
-        let mut writer = worker_result::start(self.id(), k);
-        writer.doubles(&census.to_numbers()).doubles(&search.to_numbers());
-        summaries.iter().for_each(|summary| summary.write(&mut writer));
-        Ok(writer.sealed())
+        let findings = self.summarise(k, volume, &cube, &self.setup.runtime.monitor)?;
+        Ok(worker_result::seal(self.id(), k, &findings))
     }
 
     /// Plans the job from the results of [`FirstPass::read_segment`], in order.
@@ -173,17 +183,8 @@ impl FirstPass {
         volume: &Volume,
         segments: impl IntoIterator<Item = Result<Vec<u8>>>,
     ) -> Result<Option<CompressionJob>> {
-        let mut all = Findings::new(self.null)?;
-        worker_result::open_all(self.id(), self.segments(), segments, |mut reader| {
-            let census = Census::from_numbers(&reader.doubles()?, volume.shape());
-            let search = NullSearch::from_numbers(&reader.doubles()?, self.null)?;
-            all.add(Findings {
-                census,
-                search,
-                summaries: vec![SegmentSummary::read(&mut reader, &self.setup)?],
-            });
-            reader.finish()
-        })?;
+        let all =
+            Findings::merge(self.null, &mut worker_result::open_all(self.id(), self.segments(), segments))?;
         self.conclude(volume, volume, all, &self.setup.runtime.monitor.clone())
     }
 
@@ -210,7 +211,7 @@ impl FirstPass {
         }
         content.warn_of_census(volume, &census, &self.setup.trace_classes.nulls, self.null);
         if census.live_samples == 0 {
-            volume.warn(super::panels::NO_DATA.into());
+            volume.warn(super::filters::NO_DATA.into());
         } else if !matches!(self.setup.settings.target, Target::MaxError(_))
             && !self.setup.settings.balance
             && let Some(concentration) = census.concentration(volume)?
@@ -223,7 +224,7 @@ impl FirstPass {
         CompressionJob::new(self.setup.clone(), &summaries, source, monitor).map(Some)
     }
 
-    /// Makes the pass on this machine. A lone segment is returned, so that it is read only once.
+    /// Makes the pass. A lone segment is returned, so that it is read only once.
     pub(super) fn run(
         mut self,
         volume: &Volume,
@@ -232,10 +233,9 @@ impl FirstPass {
         loop {
             let monitor =
                 self.setup.runtime.monitor.part(if self.is_informed { FIRST_PASS } else { 0.0 }, FIRST_PASS);
-            let mut all = Findings::new(self.null)?;
-            let kept = self.setup.each_segment(source, &monitor, |k, cube, monitor| {
-                self.summarise(k, volume, cube, monitor).map(|found| all.add(found))
-            })?;
+            let summarise = |k, cube: &Marked, monitor: &Monitor| self.summarise(k, volume, cube, monitor);
+            let merge = |segments: Results<'_, _>| Findings::merge(self.null, segments);
+            let (all, kept) = self.setup.each_segment(source, &monitor, summarise, merge)?;
             if let Some(job) = self.conclude(volume, source, all, &monitor)? {
                 return Ok((job, kept));
             }
@@ -271,6 +271,7 @@ impl FirstPass {
         reader.finish().map(|()| Self {
             setup,
             null,
+            reading_bytes: 0,
             is_informed,
             id: OnceLock::new(),
             content: OnceLock::new(),

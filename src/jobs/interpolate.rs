@@ -1,31 +1,29 @@
-//! Interpolation of files, through overlapping segments.
+//! Interpolation of files.
 
-use super::crew::{Brief, Briefing, Crew, Restored};
-use super::panels::{HALO, LastEngine, check_all, trend_of, underlay};
+use super::driver::{self, Access, Needs, PanelJob, Survey, Totals, Window};
+use crate::array::Region;
 use crate::array::finer::Finer;
-use crate::array::outline::{LiveRange, inside, inside_or_margin, spread_mutes};
-use crate::array::{Region, cells, flat, whole};
+use crate::array::neighbours::{LiveRange, live_ranges, spread_mutes};
+use crate::array::outline::{inside, inside_or_margin};
+use crate::backend::AnyEngine;
 use crate::error::require;
 use crate::formats::Source;
 use crate::formats::label::Role;
 use crate::runtime::Monitor;
-use crate::runtime::pipeline;
-use crate::sparse::{NOTHING_RECORDED, Removed, keep_filled};
-use crate::streaming::Segments;
-use crate::volume::{Census, Content, NewTraceHeaders, Panel, Panels, Staged};
+use crate::sparse::{NOTHING_RECORDED, Wanted};
+use crate::volume::{Census, Content, NewTraceHeaders, Panel, Panels, Sink};
 use crate::{Error, Interpolator, Output, Remedy, Result, Volume};
 use ndarray::{Array2, Array3, ArrayView2, s};
 
-/// The share of the work that reading the volume once takes.
-const READING: f64 = 0.005;
-/// Bytes for each trace: its flags, its mutes, and its place in the output.
-const TRACE_MEMORY: usize = 28;
+/// The bytes for each trace: its flags, its mutes, and its place in the output.
+const TRACE_BYTES: u64 = 40;
 
 /// The traces of a volume that are filled.
+#[derive(Default)]
 struct Gaps {
-    /// The role of each.
+    /// The role that each is given.
     filled: Array2<Option<Role>>,
-    /// The empty traces that are left so, as they lie outside the outline.
+    /// The number of empty traces that stay empty, since they lie outside the outline.
     outside: u64,
 }
 
@@ -44,6 +42,7 @@ impl Gaps {
             let recorded = panel
                 .map(|cell| census.live[cell] && !is_masked(cell) && content.label(cell).role == panel.role);
             if !recorded.iter().any(|&recorded| recorded) {
+                gaps.find_among_nulls(&panel, census, &is_masked);
                 continue;
             }
             has_recorded = true;
@@ -62,8 +61,31 @@ impl Gaps {
         require(has_recorded, NOTHING_RECORDED).map(|()| gaps)
     }
 
+    /// Adds the gaps of a panel that has no live trace: the empty cells between its traces of nulls.
+    fn find_among_nulls(
+        &mut self,
+        panel: &Panel<'_>,
+        census: &Census,
+        is_masked: &dyn Fn([usize; 2]) -> bool,
+    ) {
+        let has_nulls = panel.map(|cell| census.has_nulls(cell) && !is_masked(cell));
+        if !has_nulls.iter().any(|&has_nulls| has_nulls) {
+            return;
+        }
+        for ((cell, &has_nulls), &within) in panel.cells().zip(&has_nulls).zip(&inside(has_nulls.view())) {
+            if !has_nulls && panel.may_hold(cell) && (within || is_masked(cell)) {
+                self.filled[cell] = Some(panel.role);
+            }
+        }
+    }
+
+    fn count(&self) -> u64 {
+        self.filled.iter().flatten().count() as u64
+    }
+
     /// Says why nothing was filled, or why an array's empty traces were not.
-    fn explain(&self, volume: &Volume, filled: u64) -> Result<()> {
+    fn explain(&self, volume: &Volume) -> Result<()> {
+        let filled = self.count();
         let geometry = volume.headers()?.map(|headers| &headers.geometry);
         let outside = self.outside;
         if outside > 0 && (filled == 0 || geometry.is_none()) {
@@ -80,23 +102,6 @@ impl Gaps {
     }
 }
 
-/// What a first reading of a volume finds.
-struct Survey<'a> {
-    content: Content,
-    source: Staged<'a>,
-    census: Census,
-    gaps: Gaps,
-    /// The memory that the job holds besides its segments.
-    held: u64,
-}
-
-impl Survey<'_> {
-    fn panels(&self) -> Panels<'_> {
-        let volume = self.source.volume;
-        Panels::new(&self.content, &volume.dims, volume.options.gathers)
-    }
-}
-
 impl Interpolator {
     /// Fills the traces of `volume` that are absent, all zero, marked dead or true in `missing`,
     /// and returns how many. They take their neighbours' mute. The area outside the survey is left
@@ -108,58 +113,24 @@ impl Interpolator {
         missing: Option<ArrayView2<'_, bool>>,
         output: &Output,
     ) -> Result<u64> {
-        self.write_file(volume, missing, output, &mut Crew::Alone)
-    }
-
-    pub(super) fn write_file(
-        &self,
-        volume: &Volume,
-        missing: Option<ArrayView2<'_, bool>>,
-        output: &Output,
-        crew: &mut Crew<'_>,
-    ) -> Result<u64> {
-        self.with_survey(volume, missing, output, |survey| self.fill_file(&survey, output, crew))
-    }
-
-    /// Plans the job for workers, and writes nothing.
-    pub(super) fn briefing(
-        &self,
-        volume: &Volume,
-        missing: Option<ArrayView2<'_, bool>>,
-        output: &Output,
-    ) -> Result<Briefing> {
-        self.with_survey(volume, missing, output, |survey| {
-            let brief = |panel| self.brief(&panel, &survey, &self.runtime.monitor);
-            let briefs = survey.panels().iter().map(brief).collect::<Result<_>>()?;
-            let dims = survey.source.volume.dims();
-            Ok(Briefing { content: survey.content, dims, energy: survey.census.energy, briefs })
-        })
-    }
-
-    /// Checks the job, and gives `go_on` the survey of `volume` on the grid that is asked for.
-    fn with_survey<T>(
-        &self,
-        volume: &Volume,
-        missing: Option<ArrayView2<'_, bool>>,
-        output: &Output,
-        go_on: impl FnOnce(Survey<'_>) -> Result<T>,
-    ) -> Result<T> {
         let [nx, ny, _] = volume.shape();
         if let Some(missing) = missing.filter(|missing| missing.dim() != (nx, ny)) {
             return Err(Error::WrongShape { expected: vec![nx, ny], found: missing.shape().to_vec() });
         }
         output.headers_of(volume)?;
         self.check()?;
-        if self.finer == Finer::SAME {
-            return go_on(self.survey(volume, missing, output)?);
-        }
-        let (finer, wanted) = self.finer_volume(volume, missing, output)?;
-        let result = self.survey(&finer, Some(wanted.view()), output).and_then(go_on);
-        finer.typed_warnings().into_iter().for_each(|warning| volume.add_warning(warning));
-        result
+        let finer =
+            (self.finer != Finer::SAME).then(|| self.finer_volume(volume, missing, output)).transpose()?;
+        let (volume, missing) = match &finer {
+            Some((finer, wanted)) => (finer, Some(wanted.view())),
+            None => (volume, missing.as_ref().map(|missing| missing.view())),
+        };
+        let mut job = Job { interpolator: self, missing, gaps: Gaps::default(), ranges: Vec::new() };
+        driver::run(&mut job, volume, output, None)?;
+        Ok(job.gaps.count())
     }
 
-    /// `volume` on the finer grid, and the traces of that which are to be filled.
+    /// Returns `volume` on the finer grid, and the traces of that which are to be filled.
     fn finer_volume(
         &self,
         volume: &Volume,
@@ -172,141 +143,140 @@ impl Interpolator {
         let source = volume.staged(output.folder(), runtime)?;
         let census = content.census(&source, self.null, runtime, &runtime.monitor.part(0.0, 0.0))?;
         let gaps = Gaps::find(volume, &content, &census, missing)?;
-        let wanted = self.finer.to_fill(grid, census.live.view(), gaps.filled.map(Option::is_some).view());
-        drop(source);
-        Ok((volume.finer(self.finer, &wanted, output.folder(), runtime)?, wanted))
+        // A new trace between traces of nulls gets nulls too.
+        let recorded = Array2::from_shape_fn(census.live.dim(), |(x, y)| {
+            census.live[[x, y]] || census.has_nulls([x, y])
+        });
+        let wanted = self.finer.to_fill(grid, recorded.view(), gaps.filled.map(Option::is_some).view());
+        Ok((source.into_finer(self.finer, &wanted, runtime)?, wanted))
     }
+}
 
-    fn cut(&self, shape: [usize; 3], held: u64) -> Result<Segments> {
-        Segments::within(shape, HALO, None, self.runtime.engine_budget()?, |sides| held + Self::memory(sides))
-    }
+/// Returns what a trace is filled with when nothing near it is known: zero, unless the data has one sign.
+fn level_of(census: &Census) -> f32 {
+    if census.low > 0.0 || census.high < 0.0 { census.low.midpoint(census.high) } else { 0.0 }
+}
 
-    fn survey<'a>(
+struct Job<'a> {
+    interpolator: &'a Interpolator,
+    missing: Option<ArrayView2<'a, bool>>,
+    gaps: Gaps,
+    /// The number of each panel that has several segments, with the live range of each of its traces.
+    ranges: Vec<(usize, Array2<LiveRange>)>,
+}
+
+impl Job<'_> {
+    /// Marks the traces that are to be filled in `cube`, which is `region` of a panel. Returns which those are.
+    fn mark_wanted(
         &self,
-        volume: &'a Volume,
-        missing: Option<ArrayView2<'_, bool>>,
-        output: &Output,
-    ) -> Result<Survey<'a>> {
-        let runtime = &self.runtime;
-        let [nx, ny, _] = volume.shape();
-        let mut content = Content::of(volume, runtime)?;
-        let held = volume.memory_bytes() + content.memory_bytes() + cells([nx, ny, TRACE_MEMORY]);
-        check_all(Panels::new(&content, &volume.dims, volume.options.gathers), |shape| {
-            self.cut(shape, held)
-        })?;
-        let source = volume.staged(output.folder(), runtime)?;
-        let census = content.census(&source, self.null, runtime, &runtime.monitor.part(0.0, READING))?;
-        let gaps = Gaps::find(volume, &content, &census, missing)?;
-        Ok(Survey { content, source, census, gaps, held })
-    }
-
-    fn brief(&self, panel: &Panel<'_>, survey: &Survey<'_>, monitor: &Monitor) -> Result<Brief> {
-        let mut brief = Brief::new(panel, self.cut(panel.shape(), survey.held)?);
-        brief.wanted = panel.map(|cell| survey.gaps.filled[cell] == Some(panel.role));
-        let read = |region: &Region| known(panel, &brief, &survey.source, region);
-        let mutes = mutes_of(&brief.segments, read, &monitor.part(0.0, 0.5))?;
-        let trend = trend_of(&brief.segments, read, &monitor.part(0.5, 1.0))?;
-        Ok(Brief { mutes, trend, ..brief })
-    }
-
-    fn fill_file(&self, survey: &Survey<'_>, output: &Output, crew: &mut Crew<'_>) -> Result<u64> {
-        let Survey { content, source, census, gaps, .. } = survey;
-        let volume = source.volume;
-        let monitor = self.runtime.monitor.part(READING, 1.0);
-        crew.check(census)?;
-        let quiet = monitor.part(0.0, 0.0);
-        let sink = match output.headers_of(volume)? {
-            Some(headers) => NewTraceHeaders::new(volume, headers, content, &census.live, &gaps.filled)?
-                .start(output, &quiet)?,
-            None => output.start_like(volume, &whole(volume.shape()), false, &quiet)?,
+        survey: &Survey<'_>,
+        panel: usize,
+        [xs, ys, _]: &Region,
+        cube: &mut Array3<f32>,
+    ) -> Array2<bool> {
+        let panel = survey.panel(panel);
+        let is_wanted = |(x, y)| {
+            self.gaps.filled[[panel.rows[xs.start + x], panel.columns[ys.start + y]]] == Some(panel.role)
         };
-        let under = underlay(survey.panels(), source, &sink, &self.runtime)?;
-        let mut engines = LastEngine::default();
-        for (number, (panel, [from, to])) in survey.panels().with_progress_ranges().enumerate() {
-            let monitor = monitor.part(from, to);
-            let brief =
-                crew.brief(number, &panel, || self.brief(&panel, survey, &monitor.part(0.0, 2.0 * READING)))?;
-            let segments = brief.segments;
-            let read = |region: &Region| known(&panel, &brief, source, &segments.window(region));
-            let restore = |region: &Region, cube, monitor: &Monitor| {
-                crew.next_segment(|| self.restore(&brief, region, cube, &mut engines, monitor))
-            };
-            let write = |region: &Region, filled: Restored| {
-                panel.write(&sink.file, under, [region, &segments.window(region)], filled.cube, None)
-            };
-            pipeline(segments.regions(), &monitor.part(2.0 * READING, 1.0), read, restore, write)?;
-        }
-        let filled = gaps.filled.iter().flatten().count() as u64;
-        gaps.explain(volume, filled)?;
-        sink.copy_unchanged_traces(volume, &|cell| gaps.filled[cell].is_none())?;
-        sink.commit(volume).map(|()| filled)
-    }
-
-    /// Fills the wanted traces of `cube`, which is what is [`known`] of the window of `region`. The others are marked.
-    pub(super) fn restore(
-        &self,
-        brief: &Brief,
-        region: &Region,
-        mut cube: Array3<f32>,
-        engines: &mut LastEngine,
-        monitor: &Monitor,
-    ) -> Result<Restored> {
-        let Brief { segments, trend, wanted, mutes, .. } = brief;
-        if !traces_of(wanted, region).iter().any(|&wanted| wanted) {
-            cube.fill(f32::NAN);
-            return Ok(Restored { cube, removed: Removed::default() });
-        }
-        let window = segments.window(region);
-        if let Some(trend) = trend {
-            trend.add_to(&window, &mut cube, -1.0);
-        }
-        let engine = engines.get(segments.window_sides(), |shape| self.prepare(shape))?;
-        let mut cube = self.apply(engine, cube, monitor)?;
-        if let Some(trend) = trend {
-            trend.add_to(&window, &mut cube, 1.0);
-        }
-        keep_filled(&mut cube, traces_of(wanted, &window), traces_of(mutes, &window), window[2].start);
-        Ok(Restored { cube, removed: Removed::default() })
-    }
-}
-
-fn traces_of<'a, T>(all: &'a Array2<T>, [xs, ys, _]: &Region) -> ArrayView2<'a, T> {
-    all.slice(s![xs.clone(), ys.clone()])
-}
-
-/// A region of `panel`, with the traces that are to be replaced marked too.
-pub(super) fn known(
-    panel: &Panel<'_>,
-    brief: &Brief,
-    source: &dyn Source,
-    region: &Region,
-) -> Result<Array3<f32>> {
-    let mut cube = panel.read(source, region)?;
-    for (mut trace, &wanted) in cube.rows_mut().into_iter().zip(traces_of(&brief.wanted, region)) {
-        if wanted {
+        let wanted = Array2::from_shape_fn([xs.len(), ys.len()], is_wanted);
+        for (mut trace, _) in cube.rows_mut().into_iter().zip(&wanted).filter(|(_, wanted)| **wanted) {
             trace.fill(f32::NAN);
         }
+        wanted
     }
-    Ok(cube)
 }
 
-/// The mutes of the recorded traces, spread to the others.
-fn mutes_of(
-    segments: &Segments,
-    read: impl Fn(&Region) -> Result<Array3<f32>> + Send,
-    monitor: &Monitor,
-) -> Result<Array2<LiveRange>> {
-    let [nx, ny, _] = segments.shape;
-    let mut mutes = Array2::<LiveRange>::default([nx, ny]);
-    let add = |[xs, ys, times]: &Region, cube: Array3<f32>, _: &Monitor| {
-        for (mutes, trace) in
-            mutes.slice_mut(s![xs.clone(), ys.clone()]).iter_mut().zip(flat(&cube).chunks(times.len()))
-        {
-            mutes.add(times.start, trace);
-        }
+impl PanelJob for Job<'_> {
+    type Engine = AnyEngine;
+    /// The number of windows that lie wholly in a gap.
+    type Report = u64;
+
+    fn needs(&self, volume: &Volume) -> Result<Needs> {
+        Ok(Needs {
+            runtime: self.interpolator.runtime.clone(),
+            null: self.interpolator.null,
+            by_gather: volume.options.gathers,
+            trace_bytes: TRACE_BYTES,
+            access: Access::Windows { memory: Interpolator::memory, keeps_nulls: true },
+        })
+    }
+
+    /// Finds the gaps. A new trace takes its mutes from neighbours that a window may not hold, so those are found too.
+    fn learn(&mut self, survey: &Survey<'_>, monitor: &Monitor) -> Result<()> {
+        self.gaps = Gaps::find(survey.volume, survey.content, &survey.census, self.missing)?;
+        let shape_of = |panel: usize| survey.plans[panel].segments.shape;
+        let of_segment = |panel: usize, region: &Region, mut cube: Array3<f32>| {
+            self.mark_wanted(survey, panel, region, &mut cube);
+            live_ranges(&cube, region[2].start, shape_of(panel)[2], &survey.content.nulls)
+        };
+        self.ranges = survey.pass_over_cut_panels(monitor, of_segment, |segments| {
+            let mut all: Vec<(usize, Array2<LiveRange>)> = Vec::new();
+            for segment in segments {
+                let (panel, [xs, ys, _], own) = segment?;
+                let [nx, ny, _] = shape_of(panel);
+                let mut ranges = all
+                    .pop_if(|(last, _)| *last == panel)
+                    .map_or_else(|| Array2::default([nx, ny]), |(_, ranges)| ranges);
+                ranges.slice_mut(s![xs, ys]).zip_mut_with(&own, LiveRange::join);
+                all.push((panel, ranges));
+            }
+            all.iter_mut().for_each(|(_, ranges)| spread_mutes(ranges));
+            Ok(all)
+        })?;
         Ok(())
-    };
-    pipeline(segments.regions(), monitor, read, add, |_, ()| Ok(()))?;
-    spread_mutes(&mut mutes);
-    Ok(mutes)
+    }
+
+    fn engine(&self, sides: [usize; 3], _: u64) -> Result<AnyEngine> {
+        self.interpolator.prepare(sides)
+    }
+
+    fn change(
+        &self,
+        engine: &AnyEngine,
+        window: &mut Window<'_, '_>,
+        mut samples: Array3<f32>,
+        monitor: &Monitor,
+    ) -> Result<u64> {
+        let Window { survey, number, region: [xs, ys, _], extent, .. } = &*window;
+        let traces = self.mark_wanted(survey, *number, extent, &mut samples);
+        let [x, y, first] = extent.clone().map(|range| range.start);
+        if !traces
+            .slice(s![xs.start - x..xs.end - x, ys.start - y..ys.end - y])
+            .iter()
+            .any(|&is_wanted| is_wanted)
+        {
+            samples.fill(f32::NAN);
+            return window.write_new(samples).map(|()| 0);
+        }
+        let known = self.ranges.binary_search_by_key(number, |(panel, _)| *panel).ok();
+        let ranges = known.map(|place| self.ranges[place].1.slice(s![extent[0].clone(), extent[1].clone()]));
+        let nulls = &survey.content.nulls;
+        let is_in_gap = traces.iter().all(|&is_wanted| is_wanted);
+        let wanted = Wanted { traces: traces.view(), nulls, ranges, first, level: level_of(&survey.census) };
+        window.write_new(self.interpolator.fill(engine, samples, wanted, monitor)?)?;
+        Ok(is_in_gap.into())
+    }
+
+    fn join(first: u64, second: u64) -> u64 {
+        first + second
+    }
+
+    fn start_output<'a>(&'a self, survey: &'a Survey<'_>, output: &Output) -> Result<Sink<'a>> {
+        let Survey { volume, content, census, runtime, .. } = survey;
+        let Some(headers) = output.headers_of(volume)? else { return survey.start_output(output, false) };
+        NewTraceHeaders::new(volume, headers, content, &census.live, &self.gaps.filled, runtime)?
+            .start(output, runtime)
+    }
+
+    fn leaves_alone(&self, _: &Survey<'_>, cell: [usize; 2]) -> bool {
+        self.gaps.filled[cell].is_none()
+    }
+
+    fn warn(&self, survey: &Survey<'_>, totals: &Totals<u64>) -> Result<()> {
+        if totals.report > 0 {
+            let level = level_of(&survey.census);
+            survey.volume.warn(format!("a gap is wider than a segment, and the {} segments within it are filled with {level}; more memory makes larger segments", totals.report));
+        }
+        self.gaps.explain(survey.volume)
+    }
 }

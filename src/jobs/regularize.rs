@@ -1,12 +1,13 @@
 //! Regularisation of SEG-Y and SU files.
 
 use super::coordinates::{check_coordinates, dialect_of, position};
-use super::panels::NO_DATA;
+use super::filters::NO_DATA;
 use super::regular_grid::{covered, grid_header, scalar_for};
 use crate::array::cells;
 use crate::array::live::mark;
 use crate::error::require;
 use crate::formats::Source;
+use crate::formats::geometry::Geometry;
 use crate::formats::header::*;
 use crate::formats::label::{Dialect, Label, Role};
 use crate::formats::runs::TraceRuns;
@@ -14,8 +15,8 @@ use crate::regularize::grid::Grid;
 use crate::regularize::positions::{Point, VisitPositions};
 use crate::regularize::{Regularizer, TraceIo};
 use crate::runtime::Monitor;
-use crate::volume::{Alignment, Content, FileKind, OutputLayout, Sink};
-use crate::{Output, Remedy, Result, Volume};
+use crate::volume::{Alignment, Content, FileKind, NewTrace, OutputLayout, Sink, TraceOrder};
+use crate::{Output, Remedy, Result, Runtime, Volume};
 
 /// The fraction of the work that looking for nulls takes.
 const CENSUS_PROGRESS: f64 = 0.01;
@@ -142,43 +143,37 @@ impl InputTraces<'_> {
     }
 
     /// Starts an output with the headers of `template`. Its traces that are not predicted keep their samples.
-    fn start_like(
-        &self,
-        template: &Volume,
+    fn start_like<'a>(
+        &'a self,
+        template: &'a Volume,
         output: &Output,
         kind: FileKind,
-        monitor: &Monitor,
-    ) -> Result<Sink> {
+        runtime: &Runtime,
+    ) -> Result<Sink<'a>> {
         let theirs = dialect_of(template, "template")?;
         let nt = self.volume.shape()[2];
         let mut layout = self.layout(output, kind, nt)?;
         if let Some(headers) = template.headers()? {
             layout = layout.with_origin(headers);
         }
-        let count = template.info()?.traces;
-        let mut kept = Vec::new();
-        let sink = output.traces(&layout, [1, count as usize], count, monitor, |append| {
-            for (n, source) in template.trace_headers().enumerate() {
-                let source = source?;
-                let mut header = layout.adapt(&source)?.into_owned();
-                match self.component_for(&source, theirs) {
-                    // A target keeps its own delay as far as the input's traces cover it.
-                    Some(role) => self.set_label(
-                        &mut header,
-                        layout.dialect(),
-                        role,
-                        self.content.trusted(theirs.label(&source)).delay,
-                    )?,
-                    None => kept.push(n as u64),
-                }
-                append(Some([0, n]), &header)?;
+        let order = TraceOrder::same(template, &Geometry::sequence(template.info()?.traces));
+        let sink = output.traces(layout, order, runtime, move |layout, trace| {
+            let source = trace.header.unwrap_or_default();
+            let mut header = layout.adapt(source)?.into_owned();
+            if let Some(role) = self.component_for(source, theirs) {
+                // A target keeps its own delay as far as the input's traces cover it.
+                let delay = self.content.trusted(theirs.label(source)).delay;
+                self.set_label(&mut header, layout.dialect(), role, delay)?;
             }
-            Ok(())
+            Ok(header)
         })?;
-        for number in kept {
-            let (_, mut samples) = template.trace(number)?;
-            samples.resize(nt, 0.0);
-            sink.file.write_trace(number, &samples)?;
+        sink.whole(&runtime.monitor)?;
+        for (source, number) in template.trace_headers().zip(0..) {
+            if self.component_for(&source?, theirs).is_none() {
+                let (_, mut samples) = template.trace(number)?;
+                samples.resize(nt, 0.0);
+                sink.file.write_trace(number, &samples)?;
+            }
         }
         Ok(sink)
     }
@@ -191,7 +186,7 @@ impl InputTraces<'_> {
         output: &Output,
         kind: FileKind,
         job: &Regularizer,
-    ) -> Result<Sink> {
+    ) -> Result<Sink<'_>> {
         let covered = covered(grid, inputs, &job.runtime)?;
         let cells = || {
             covered.indexed_iter().filter(|(_, covered)| **covered).map(|(cell, _)| <[usize; 4]>::from(cell))
@@ -213,22 +208,23 @@ impl InputTraces<'_> {
         if auxiliary > 0 {
             self.volume.warn_with_remedies(format!("the {auxiliary} auxiliary traces have no place on a midpoint-offset grid, and are left out; for an output with auxiliary traces,"), &[Remedy::Template]);
         }
-        let traces = self.content.components.iter().flat_map(|&role| cells().map(move |cell| (role, cell)));
-        output.traces(
-            &layout,
-            [1, count],
-            count as u64,
-            &job.runtime.monitor.part(CENSUS_PROGRESS, CENSUS_PROGRESS),
-            |append| {
-                for (n, (role, cell)) in traces.enumerate() {
-                    let mut header =
-                        layout.adapt(&grid_header(grid, cell, scalar, layout.blank(n), order))?.into_owned();
-                    self.set_label(&mut header, layout.dialect(), role, self.content.reference.delay)?;
-                    append(Some([0, n]), &header)?;
-                }
-                Ok(())
+        let places: TraceRuns<4> = cells().map(|cell| cell.map(|index| index as i64)).collect();
+        let grid = grid.clone();
+        let sink = output.traces(
+            layout,
+            TraceOrder::new([1, count]),
+            &job.runtime,
+            move |layout, NewTrace { index, .. }| {
+                let role = self.content.components[(index / places.traces()) as usize];
+                let cell = places.get(index % places.traces()).map(|index| index as usize);
+                let header = grid_header(&grid, cell, scalar, layout.blank(index as usize), order);
+                let mut header = layout.adapt(&header)?.into_owned();
+                self.set_label(&mut header, layout.dialect(), role, self.content.reference.delay)?;
+                Ok(header)
             },
-        )
+        )?;
+        sink.whole(&job.runtime.monitor)?;
+        Ok(sink)
     }
 }
 
@@ -283,7 +279,7 @@ impl Regularizer {
             };
             check_coordinates(template, "template", wanted.test)?;
             let grid = self.grid(&seismic.positions(), Some(&wanted.positions()), resolution)?;
-            (grid, input.start_like(template, output, kind, &monitor.part(CENSUS_PROGRESS, CENSUS_PROGRESS))?)
+            (grid, input.start_like(template, output, kind, &self.runtime)?)
         } else {
             let grid = self.grid(&seismic.positions(), None, resolution)?;
             let sink = input.start_on(&grid, &seismic.positions(), output, kind, self)?;
@@ -309,7 +305,7 @@ impl Regularizer {
         &self,
         input: &InputTraces<'_>,
         grid: &Grid,
-        sink: &Sink,
+        sink: &Sink<'_>,
         ours: Dialect,
     ) -> Result<u64> {
         let components = &input.content.components;
@@ -333,7 +329,7 @@ impl Regularizer {
         input: &InputTraces<'_>,
         role: Role,
         grid: &Grid,
-        sink: &Sink,
+        sink: &Sink<'_>,
         ours: Dialect,
         monitor: &Monitor,
     ) -> Result<u64> {

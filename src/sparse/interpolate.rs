@@ -190,9 +190,6 @@ impl Interpolator {
         monitor: &Monitor,
     ) -> Result<Array3<f32>> {
         let shape: [usize; 3] = cube.dim().into();
-        if live_peak(flat(&cube)) == 0.0 {
-            return Ok(Array3::zeros(shape));
-        }
         for trace in flat_mut(&mut cube).chunks_mut(shape[2]) {
             zero_quiet_marks(trace);
         }
@@ -213,16 +210,3 @@ pub(crate) struct Wanted<'a> {
 }
 
 pub(crate) const NOTHING_RECORDED: &str = "every trace is missing or all zero, so there is nothing to interpolate from; check the input and the mask";
-
-/// Applies `mutes` to the `wanted` traces of `cube`, and marks all the others. The cube starts at sample `first`.
-pub(crate) fn keep_filled(
-    cube: &mut Array3<f32>,
-    wanted: ArrayView2<'_, bool>,
-    mutes: ArrayView2<'_, crate::array::outline::LiveRange>,
-    first: usize,
-) {
-    let nt = cube.dim().2;
-    for ((trace, &wanted), mutes) in flat_mut(cube).chunks_mut(nt).zip(wanted).zip(mutes) {
-        if wanted { mutes.apply(first, trace) } else { trace.fill(f32::NAN) }
-    }
-}

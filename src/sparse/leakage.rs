@@ -1,6 +1,7 @@
 //! Measures the part that denoising removed, so that a user can tell whether signal has leaked into it.
 
 use crate::array::flat;
+use crate::wire::wire_struct;
 use ndarray::Array3;
 
 /// Neighbouring traces are compared at lags of up to this many samples, which covers usual dips.
@@ -18,6 +19,7 @@ pub(crate) struct Removed {
     products: [[f64; 2 * MAX_LAG + 1]; 2],
     energies: [f64; 2],
 }
+wire_struct!(Removed { noise_energy, live_samples, products, energies });
 
 impl Removed {
     /// Measures the marked cube that was `removed`. `noise_power` is the mean power of the noise that was found.
@@ -58,26 +60,6 @@ impl Removed {
             }
         }
         self
-    }
-
-    /// Serialises the sums for another machine, where [`Removed::from_numbers`] reads them.
-    pub fn to_numbers(mut self) -> Vec<f64> {
-        self.numbers().map(|number| *number).collect()
-    }
-
-    pub fn from_numbers(numbers: &[f64]) -> Self {
-        let mut sums = Self::default();
-        for (sum, &number) in sums.numbers().zip(numbers) {
-            *sum = number;
-        }
-        sums
-    }
-
-    fn numbers(&mut self) -> impl Iterator<Item = &mut f64> {
-        [&mut self.noise_energy, &mut self.live_samples]
-            .into_iter()
-            .chain(&mut self.energies)
-            .chain(self.products.as_flattened_mut())
     }
 
     pub fn noise_rms(&self) -> f64 {

@@ -20,7 +20,7 @@ pub use denoise::{Denoiser, Denoising};
 pub use fit::SparseCoefficients;
 pub(crate) use fit::{fit, fit_memory};
 pub use interpolate::Interpolator;
-pub(crate) use interpolate::{NOTHING_RECORDED, Wanted, keep_filled};
+pub(crate) use interpolate::{NOTHING_RECORDED, Wanted};
 pub(crate) use leakage::Removed;
 pub use mute::Mute;
 pub(crate) use mute::SampleSpacing;

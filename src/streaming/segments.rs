@@ -99,11 +99,6 @@ impl Segments {
         blocks(&places, [1; 3]).map(move |[x, y, t]| (x.start * counts[1] + y.start) * counts[2] + t.start)
     }
 
-    pub fn regions(&self) -> impl ExactSizeIterator<Item = Region> + Clone + Send + use<> {
-        let segments = *self;
-        (0..self.len()).map(move |number| segments.region(number))
-    }
-
     /// Returns the sides of every [`Segments::window`]. They are all equal, so that one plan serves all.
     pub fn window_sides(&self) -> [usize; 3] {
         from_fn(|c| (self.sides()[c] + self.halo * (self.counts[c] - 1).min(2)).min(self.shape[c]))

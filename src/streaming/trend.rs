@@ -1,69 +1,17 @@
-//! The lowest frequencies of a volume, which no segment can hold, on a coarse grid of their own.
+//! The lowest frequencies of a volume, which no segment can hold, on a coarse grid of their own. Files of format
+//! version 1 have one.
 
 use crate::array::statistics::Between;
-use crate::array::{Region, flat, flat_mut};
+use crate::array::{Region, flat_mut};
 use crate::parallel::InParallel;
-use crate::streaming::Segments;
 use ndarray::Array3;
 use std::array::from_fn;
-
-/// The number of coarse cells along a segment's side.
-const CELLS_PER_SIDE: usize = 4;
 
 /// A smooth volume: values at the centres of coarse cells, interpolated linearly between them.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Trend {
     pub spacing: [usize; 3],
     pub values: Array3<f32>,
-}
-
-/// The sum and the number of the live samples in each coarse cell.
-pub(crate) struct CellSums {
-    spacing: [usize; 3],
-    sums: Array3<(f64, f64)>,
-}
-
-impl CellSums {
-    pub fn new(segments: &Segments) -> Self {
-        let spacing = segments.sides().map(|side| side.div_ceil(CELLS_PER_SIDE).max(4));
-        Self { spacing, sums: Array3::default(Trend::dims(segments.shape, spacing)) }
-    }
-
-    /// Adds the live samples of `cube`, which is the given region of the volume.
-    pub fn add(&mut self, [xs, ys, times]: &Region, cube: &Array3<f32>) {
-        let [x_spacing, y_spacing, t_spacing] = self.spacing;
-        for (row, mut trace) in flat(cube).chunks(times.len()).enumerate() {
-            let x = (xs.start + row / ys.len()) / x_spacing;
-            let y = (ys.start + row % ys.len()) / y_spacing;
-            let mut t = times.start;
-            while !trace.is_empty() {
-                let piece;
-                (piece, trace) = trace.split_at(trace.len().min(t_spacing - t % t_spacing));
-                let (sum, count) = &mut self.sums[[x, y, t / t_spacing]];
-                for &sample in piece.iter().filter(|sample| !sample.is_nan()) {
-                    *sum += f64::from(sample);
-                    *count += 1.0;
-                }
-                t += piece.len();
-            }
-        }
-    }
-
-    /// Returns the mean of all live samples, and their number.
-    pub fn mean(&self) -> (f64, f64) {
-        let add = |(sum, count): (f64, f64), &(cell_sum, cell_count)| (sum + cell_sum, count + cell_count);
-        let (sum, count) = self.sums.iter().fold((0.0, 0.0), add);
-        (sum / count.max(1.0), count)
-    }
-
-    /// Returns the mean of each cell. A cell without live samples takes the mean of the volume.
-    pub fn trend(&self) -> Trend {
-        let (mean, _) = self.mean();
-        Trend {
-            spacing: self.spacing,
-            values: self.sums.map(|&(sum, count)| if count > 0.0 { sum / count } else { mean } as f32),
-        }
-    }
 }
 
 impl Trend {

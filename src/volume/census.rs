@@ -3,14 +3,14 @@
 use super::{Content, Staged, Volume};
 use crate::array::live::{has_marks, live_energy, mark};
 use crate::array::nulls::{NullSearch, extremes};
-use crate::array::{Null, Region, flat, is_live, pieces, whole};
+use crate::array::{Null, Region, flat, is_live, pieces, sides, whole};
 use crate::formats::Source;
 use crate::formats::label::Role;
 use crate::parallel::InParallel;
 use crate::runtime::Monitor;
-use crate::runtime::pipeline;
+use crate::wire::wire_struct;
 use crate::{Remedy, Result, Runtime};
-use ndarray::{Array2, Array3};
+use ndarray::{Array2, Array3, s};
 use std::ops::Range;
 
 /// This many of the traces with the most energy are remembered.
@@ -30,9 +30,12 @@ struct LoudTrace {
     peak: f32,
     sample: usize,
 }
+wire_struct!(LoudTrace { cell, energy, peak, sample });
 
 /// The live samples of a volume, summed up.
 pub(crate) struct Census {
+    /// The cell at which the flags start. It is the volume's first, unless this is the census of a block.
+    corner: [usize; 2],
     /// For each cell, whether it has a live sample. It is empty in a census of parts.
     pub live: Array2<bool>,
     /// For each cell, whether it has a null. It is empty if the volume has none.
@@ -52,11 +55,27 @@ pub(crate) struct Census {
     /// The traces with the most energy, in falling order.
     loudest: Vec<LoudTrace>,
 }
+wire_struct!(Census {
+    corner,
+    live,
+    with_nulls,
+    live_trace_equivalents,
+    live_samples,
+    null_samples,
+    muted_samples,
+    low,
+    high,
+    energy,
+    non_seismic_has_samples,
+    loudest
+});
 
 impl Census {
-    fn new(content: &Content) -> Self {
-        let [nx, ny, _] = content.shape();
+    /// Returns an empty census that keeps flags for the cells of `region`.
+    fn new(content: &Content, region: &Region) -> Self {
+        let [nx, ny, _] = sides(region);
         Self {
+            corner: [region[0].start, region[1].start],
             with_nulls: Array2::default(if content.nulls.is_empty() { [0; 2] } else { [nx, ny] }),
             live: Array2::default([nx, ny]),
             ..Self::empty()
@@ -66,6 +85,7 @@ impl Census {
     /// Returns an empty census of parts, which keeps nothing for each cell.
     pub fn empty() -> Self {
         Self {
+            corner: [0; 2],
             with_nulls: Array2::default([0; 2]),
             live: Array2::default([0; 2]),
             live_trace_equivalents: 0.0,
@@ -111,7 +131,7 @@ impl Census {
                 extent = extremes(trace);
             }
             for (cells, holds) in [(&mut self.live, live > 0), (&mut self.with_nulls, null_samples > 0)] {
-                if let Some(flag) = cells.get_mut(cell) {
+                if let Some(flag) = cells.get_mut([0, 1].map(|c| cell[c] - self.corner[c])) {
                     *flag |= holds;
                 }
             }
@@ -141,6 +161,13 @@ impl Census {
 
     /// Adds the census of another part.
     pub fn merge(&mut self, other: Self) {
+        let [x, y] = other.corner;
+        for (flags, more) in [(&mut self.live, &other.live), (&mut self.with_nulls, &other.with_nulls)] {
+            if !more.is_empty() {
+                let (nx, ny) = more.dim();
+                flags.slice_mut(s![x..x + nx, y..y + ny]).zip_mut_with(more, |flag, &more| *flag |= more);
+            }
+        }
         self.live_trace_equivalents += other.live_trace_equivalents;
         self.live_samples += other.live_samples;
         self.null_samples += other.null_samples;
@@ -150,41 +177,6 @@ impl Census {
         self.energy += other.energy;
         self.non_seismic_has_samples |= other.non_seismic_has_samples;
         other.loudest.into_iter().for_each(|loud| self.remember(loud));
-    }
-
-    /// Serialises what the warnings need of a census of parts, for another machine.
-    pub fn to_numbers(&self) -> Vec<f64> {
-        let sums = [
-            self.live_trace_equivalents,
-            self.live_samples as f64,
-            self.energy,
-            u8::from(self.non_seismic_has_samples).into(),
-        ];
-        let of_loud = |loud: &LoudTrace| {
-            [loud.cell[0] as f64, loud.cell[1] as f64, loud.energy, loud.peak.into(), loud.sample as f64]
-        };
-        sums.into_iter().chain(self.loudest.iter().flat_map(of_loud)).collect()
-    }
-
-    pub fn from_numbers(numbers: &[f64], [nx, ny, _]: [usize; 3]) -> Self {
-        let &[live_trace_equivalents, samples, energy, non_seismic, ref loudest @ ..] = numbers else {
-            return Self::empty();
-        };
-        let loud = |&[x, y, energy, peak, sample]: &[f64; 5]| LoudTrace {
-            cell: [(x as usize).min(nx - 1), (y as usize).min(ny - 1)],
-            energy,
-            peak: peak as f32,
-            sample: sample as usize,
-        };
-        let loudest = loudest.as_chunks().0.iter().map(loud).collect();
-        Self {
-            live_trace_equivalents,
-            live_samples: samples as u64,
-            energy,
-            non_seismic_has_samples: non_seismic > 0.0,
-            loudest,
-            ..Self::empty()
-        }
     }
 
     pub fn has_nulls(&self, cell: [usize; 2]) -> bool {
@@ -259,23 +251,47 @@ impl Content {
     /// Reads all of `source`, and learns its nulls. A job's own `null` comes before the volume's.
     pub fn census(
         &mut self,
-        source: &Staged<'_>,
+        source: &Staged,
         null: Null,
         runtime: &Runtime,
         monitor: &Monitor,
     ) -> Result<Census> {
-        let volume = source.volume;
+        let volume = &source.volume;
+        let blocks = source.items(runtime)?;
         let null = if null == Null::Auto { volume.options.null } else { null };
         let mut monitor = monitor.clone();
         let census = self.find_nulls(null, |content, search| {
-            let mut census = Census::new(content);
-            let add = |block: &Region, cube: Array3<f32>, _: &Monitor| {
-                let rows = 0..block[0].len() * block[1].len();
-                census.add(content, &content.nulls, search, (block, &cube), rows);
-                Ok(())
+            let fresh_search = search.clone();
+            let count = |item: usize, cube: Array3<f32>, _: &Monitor| {
+                let block = &blocks[item];
+                let mut census = Census::new(content, block);
+                let mut search = fresh_search.clone();
+                census.add(
+                    content,
+                    &content.nulls,
+                    &mut search,
+                    (block, &cube),
+                    0..block[0].len() * block[1].len(),
+                );
+                Ok((census, search))
             };
-            let blocks = source.blocks(&whole(content.shape()), runtime, 2)?;
-            pipeline(blocks, &monitor, |block| source.read(block), add, |_, ()| Ok(()))?;
+            let census;
+            (census, *search) = runtime.pass(
+                blocks.len(),
+                &monitor,
+                |item| source.read(&blocks[item]),
+                count,
+                |parts| {
+                    let mut census = Census::new(content, &whole(content.shape()));
+                    let mut search = fresh_search.clone();
+                    for part in parts {
+                        let (part, part_search) = part?;
+                        census.merge(part);
+                        search.merge(&part_search);
+                    }
+                    Ok((census, search))
+                },
+            )?;
             // A second pass reports no further progress.
             monitor = monitor.part(1.0, 1.0);
             Ok(census)

@@ -1,9 +1,8 @@
 //! What is data in a volume: each trace's role, delay and weight, and the samples that are mutes or nulls.
 
 use super::Volume;
-use crate::array::live::mark;
+use crate::array::live::{mark, mark_around_nulls};
 use crate::array::{Region, cells, flat_mut};
-use crate::codec::bytes::{Reader, Writer};
 use crate::formats::Source;
 use crate::formats::label::{Label, Role};
 use crate::{Error, Remedy, Result, Runtime};
@@ -64,11 +63,11 @@ impl Content {
         let shape @ [nx, ny, _] = volume.shape();
         let mut content = Self::plain(shape);
         let Some(headers) = volume.headers()? else { return Ok(content) };
-        let dialect = headers.dialect();
-        let first = dialect.label(&volume.first_header()?);
+        let variation = volume.variation(headers, runtime)?;
+        let first = variation.labels().next().unwrap_or(Label::PLAIN);
         content.reference = Label { role: Role::PLAIN, ..first };
         content.step = volume.interval()?.map_or(f64::NAN, |interval| interval / 1000.0);
-        if volume.has_uniform_labels && first.role == Role::PLAIN && headers.geometry.absent_count() == 0 {
+        if !variation.labels_differ() && first.role == Role::PLAIN && headers.geometry.absent_count() == 0 {
             return Ok(content);
         }
 
@@ -77,13 +76,7 @@ impl Content {
             return Err(Error::OverBudget { needed, budget: runtime.budget() });
         }
         let mut labels = Array2::from_elem([nx, ny], Label { role: Role::Absent, ..first });
-        let mut trace_headers = volume.trace_headers();
-        for cell in headers.geometry.trace_cells() {
-            let label = if volume.has_uniform_labels {
-                first
-            } else {
-                trace_headers.next().transpose()?.map_or(first, |header| dialect.label(&header))
-            };
+        for (cell, label) in headers.geometry.trace_cells().zip(variation.labels()) {
             if let Some(cell) = cell {
                 labels[cell] = label;
             }
@@ -216,61 +209,16 @@ impl Content {
         xs.flat_map(move |x| ys.clone().map(move |y| [x, y])).zip(flat_mut(cube).chunks_mut(times.len()))
     }
 
-    /// Marks all that is not data in `cube`, which is `region`.
-    pub fn mark(&self, region: &Region, cube: &mut Array3<f32>) {
+    /// Marks all that is not data in `cube`, which is `region`, unless it is a null and the caller `keeps_nulls`.
+    pub fn mark(&self, region: &Region, cube: &mut Array3<f32>, keeps_nulls: bool) {
         for (cell, trace) in Self::traces(region, cube) {
-            if self.label(cell).role.is_seismic() { mark(trace, &self.nulls) } else { trace.fill(f32::NAN) }
+            if !self.label(cell).role.is_seismic() {
+                trace.fill(f32::NAN);
+            } else if keeps_nulls {
+                mark_around_nulls(trace, &self.nulls);
+            } else {
+                mark(trace, &self.nulls);
+            }
         }
-    }
-}
-
-fn write_label(writer: &mut Writer, label: Label) {
-    writer.raw(&[label.role.to_byte()]).raw(&label.weight.to_le_bytes()).float(label.delay);
-}
-
-fn read_label(reader: &mut Reader<'_>) -> Result<Label> {
-    Ok(Label {
-        role: Role::from_byte(reader.byte()?),
-        weight: i16::from_le_bytes(reader.array()?),
-        delay: f32::from_le_bytes(reader.array()?),
-    })
-}
-
-/// Serialisation, for another machine that runs the same release.
-impl Content {
-    pub fn write(&self, writer: &mut Writer) {
-        writer.numbers(&self.shape).double(self.step).double(self.delay_spread);
-        writer.numbers(&[self.weights_differ, self.codes_ignored, self.labels.is_some()].map(usize::from));
-        writer.blob(&self.components.iter().map(|role| role.to_byte()).collect::<Vec<_>>());
-        writer.blob(bytemuck::cast_slice(&self.nulls));
-        for &label in std::iter::once(&self.reference).chain(self.labels.iter().flatten()) {
-            write_label(writer, label);
-        }
-    }
-
-    pub fn read(reader: &mut Reader<'_>) -> Result<Self> {
-        let shape @ [nx, ny, _] = reader.numbers(1..=u32::MAX as usize)?;
-        // It is NaN if there is no sample interval.
-        let step = f64::from_le_bytes(reader.array()?);
-        let delay_spread = reader.double()?;
-        let [weights_differ, codes_ignored, has_labels] = reader.numbers(0..=1)?.map(|flag| flag == 1);
-        let components = reader.blob()?.iter().map(|&byte| Role::from_byte(byte)).collect();
-        let nulls = bytemuck::pod_collect_to_vec(reader.blob()?);
-        let reference = read_label(reader)?;
-        let mut labels = has_labels.then(|| Array2::from_elem([nx, ny], reference));
-        for label in labels.iter_mut().flatten() {
-            *label = read_label(reader)?;
-        }
-        Ok(Self {
-            shape,
-            labels,
-            reference,
-            step,
-            components,
-            delay_spread,
-            weights_differ,
-            codes_ignored,
-            nulls,
-        })
     }
 }

@@ -1,21 +1,24 @@
 //! An open volume of any kind.
 
 use super::FileKind;
-use super::store::Store;
+use super::store::{OwnedCube, Store};
 use crate::array::{Null, Region, cells, finite_peak, flat_mut, sides, whole};
 use crate::error::require;
 use crate::formats::disk::Disk;
 use crate::formats::geometry::Geometry;
 use crate::formats::header::{TEXT_LEN, read_text};
+use crate::formats::header_pass::variation_of;
+use crate::formats::label::HeaderVariation;
 use crate::formats::npy::cube_shape;
+use crate::formats::traces::RecordLayout;
 use crate::formats::{Headers, OffGridTraces, Source, TraceHeaders, segy};
 use crate::runtime::lock;
 use crate::{Backend, ByteOrder, Error, Remedy, Result, Runtime, SampleFormat, Warning};
 use ndarray::Array3;
 use std::fmt;
 use std::ops::Range;
-use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, OnceLock};
 
 /// The user's settings for how a volume's samples are interpreted.
 #[derive(Clone, Copy, Debug, Default)]
@@ -49,14 +52,14 @@ pub(crate) struct SampleOptions {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Volume {
-    pub(crate) store: Store,
+    pub(crate) store: Arc<Store>,
     pub(crate) kind: FileKind,
     pub(crate) dims: Vec<usize>,
     pub(crate) options: SampleOptions,
-    /// Whether it is known that every trace header has the same label.
-    pub(super) has_uniform_labels: bool,
+    /// It is known from the start for SEG-Y and SU, whose headers are all read when they are opened.
+    pub(super) variation: Arc<OnceLock<HeaderVariation>>,
     pub(crate) runtime: Runtime,
-    pub(super) warnings: Mutex<Vec<Warning>>,
+    pub(super) warnings: Arc<Mutex<Vec<Warning>>>,
 }
 
 /// What a volume's headers say.
@@ -93,18 +96,39 @@ impl Volume {
         cube_shape(cube.shape())?;
         Ok(Self {
             dims: cube.shape().to_vec(),
-            store: Store::Array(cube),
+            store: Store::Array(OwnedCube(cube)).into(),
             kind: FileKind::Raw,
             options: SampleOptions::default(),
-            has_uniform_labels: true,
+            variation: Arc::default(),
             runtime: Runtime::new(),
-            warnings: Mutex::default(),
+            warnings: Arc::default(),
         })
+    }
+
+    /// Returns another handle on the same volume, which shares its warnings.
+    pub(super) fn handle(&self) -> Self {
+        Self {
+            store: self.store.clone(),
+            dims: self.dims(),
+            variation: self.variation.clone(),
+            runtime: self.runtime.clone(),
+            warnings: self.warnings.clone(),
+            ..*self
+        }
+    }
+
+    /// Returns what differs among its trace headers. The first call may be a pass.
+    pub(crate) fn variation(&self, headers: &Headers, runtime: &Runtime) -> Result<&HeaderVariation> {
+        if let Some(known) = self.variation.get() {
+            return Ok(known);
+        }
+        let found = variation_of(self, headers.geometry.cells.traces(), headers.dialect(), runtime)?;
+        Ok(self.variation.get_or_init(|| found))
     }
 
     /// Returns the shape as that of a cube.
     pub fn shape(&self) -> [usize; 3] {
-        self.store.shape()
+        self.store.source().shape()
     }
 
     /// Returns the shape without a section's first axis, or with the axes that count a series of cubes.
@@ -125,7 +149,7 @@ impl Volume {
     /// Returns where the chunks of a .wpk file start along each axis, and then where the last ends. Chunks decode on
     /// their own, so parallel readers do best with these. Any other volume is one chunk.
     pub fn chunk_edges(&self) -> [Vec<usize>; 3] {
-        let Store::Archive(archive) = &self.store else { return self.shape().map(|len| vec![0, len]) };
+        let Store::Archive(archive) = &*self.store else { return self.shape().map(|len| vec![0, len]) };
         let segments = archive.segments();
         std::array::from_fn(|c| (0..=segments.counts[c]).map(|n| segments.edge(c, n)).collect())
     }
@@ -134,6 +158,9 @@ impl Volume {
     pub fn read_region(&self, region: [Range<usize>; 3]) -> Result<Array3<f32>> {
         self.check_region(&region)?;
         self.runtime.check_budget(cells(sides(&region)).saturating_mul(4))?;
+        if let Store::Archive(archive) = &*self.store {
+            archive.expect(&region);
+        }
         Source::read(self, &region)
     }
 
@@ -176,7 +203,7 @@ impl Volume {
     /// Returns what was odd about the file, and what the jobs on it have had to guess or leave out so far.
     pub fn typed_warnings(&self) -> Vec<Warning> {
         let mut warnings = lock(&self.warnings).clone();
-        if let Store::Archive(archive) = &self.store
+        if let Store::Archive(archive) = &*self.store
             && let Some(skipped) = &archive.skipped
         {
             let warning = |&k: &usize| {
@@ -211,7 +238,7 @@ impl Volume {
 
     /// Returns the back end that has decoded the samples read so far. Only wave packets use a GPU.
     pub fn backend(&self) -> Result<Backend> {
-        match &self.store {
+        match &*self.store {
             Store::Archive(archive) if archive.used_packets.load(Relaxed) => {
                 Ok(self.runtime.chosen_adapter()?.backend)
             }
@@ -228,10 +255,12 @@ impl Volume {
             traces: nx as u64 * ny as u64,
             ..Info::default()
         };
-        match &self.store {
-            Store::Traces { file, .. } => info.samples = Some((file.records.format, file.records.order)),
+        match &*self.store {
+            Store::Traces(traces) => {
+                info.samples = Some((traces.file.records.format, traces.file.records.order))
+            }
             Store::Archive(archive) => info.segments = Some(archive.segments().counts),
-            Store::Array(_) => {}
+            Store::Array(_) | Store::Derived(..) => {}
         }
         info.kind = match (self.kind, headers) {
             (FileKind::Segy, Some(headers)) => {
@@ -308,36 +337,44 @@ impl Volume {
     }
 
     pub(crate) fn first_header(&self) -> Result<Vec<u8>> {
-        self.trace_headers().next().unwrap_or(Ok(Vec::new()))
+        if self.headers()?.is_none() {
+            return Ok(Vec::new());
+        }
+        self.trace_headers_of(0..1).next().unwrap_or(Ok(Vec::new()))
     }
 
     pub(crate) fn disk(&self) -> Option<&Disk> {
-        match &self.store {
-            Store::Traces { file, .. } => Some(&file.disk),
+        match &*self.store {
+            Store::Traces(traces) => Some(&traces.file.disk),
             Store::Archive(archive) => Some(&archive.disk),
-            Store::Array(_) => None,
+            Store::Array(_) | Store::Derived(..) => None,
         }
     }
 
     /// Returns the bytes of memory that the open volume takes.
     pub(crate) fn memory_bytes(&self) -> u64 {
-        match &self.store {
-            Store::Traces { file, headers: Some(headers), .. } => {
-                let offsets = file.offsets.as_ref().map_or(0, |offsets| 8 * offsets.len());
-                2 * (headers.geometry.cells.bytes()
-                    + (headers.prefix.len() + headers.trailer.len() + offsets) as u64)
+        let own = match &*self.store {
+            Store::Traces(traces) => {
+                let offsets = traces.file.offsets.as_ref().map_or(0, |offsets| 8 * offsets.len() as u64);
+                // Vectors may have grown to twice their length.
+                2 * (offsets + traces.headers.as_ref().map_or(0, Headers::memory_bytes))
             }
-            _ => 0,
-        }
+            Store::Derived(_, bytes) => *bytes,
+            Store::Archive(_) | Store::Array(_) => 0,
+        };
+        own + self.variation.get().map_or(0, HeaderVariation::memory_bytes)
+            + self.disk().map_or(0, Disk::memory_bytes)
     }
 
     /// Reads the header and the samples of trace `number` of a SEG-Y or SU file, counted in file order.
     pub(crate) fn trace(&self, number: u64) -> Result<(Vec<u8>, Vec<f32>)> {
-        let Store::Traces { file, headers: Some(_), .. } = &self.store else {
-            return Err(Error::Unsupported(
-                "this job needs the coordinates in a SEG-Y or SU file; decompress or export to one first"
-                    .into(),
-            ));
+        let file = match &*self.store {
+            Store::Traces(traces) if traces.headers.is_some() => &traces.file,
+            _ => {
+                let message =
+                    "this job needs the coordinates in a SEG-Y or SU file; decompress or export to one first";
+                return Err(Error::Unsupported(message.into()));
+            }
         };
         let header = file.disk.bytes(file.position(number), file.records.header)?;
         Ok((header, self.checked_trace(file.read_trace(number)?, number)?))
@@ -373,9 +410,14 @@ impl Volume {
         Ok(())
     }
 
-    /// Returns the indices in the file of the traces that have no cell.
-    fn off_grid_indices(&self) -> impl Iterator<Item = u64> {
-        self.headers().ok().flatten().into_iter().flat_map(|headers| headers.geometry.off_grid_traces())
+    /// Returns the indices in the file of the traces that have no cell, from the `first` of them on.
+    fn off_grid_indices(&self, first: usize) -> impl Iterator<Item = u64> {
+        self.headers()
+            .ok()
+            .flatten()
+            .into_iter()
+            .flat_map(|headers| headers.geometry.off_grid_traces())
+            .skip(first)
     }
 }
 
@@ -386,7 +428,7 @@ fn region_of_trace(number: u64, samples: usize) -> Region {
 
 impl Source for Volume {
     fn shape(&self) -> [usize; 3] {
-        self.store.shape()
+        self.store.source().shape()
     }
 
     fn dims(&self) -> Vec<usize> {
@@ -394,47 +436,58 @@ impl Source for Volume {
     }
 
     fn word_format(&self) -> SampleFormat {
-        self.store.word_format()
+        self.store.source().word_format()
     }
 
     fn read_words(&self, region: &Region) -> Result<Array3<u64>> {
-        let mut words = self.store.read_words(region)?;
+        let mut words = self.store.source().read_words(region)?;
         self.make_words_finite(words.as_slice_mut().unwrap_or_default(), region)?;
         Ok(words)
     }
 
-    fn off_grid_words(&self) -> OffGridTraces<'_, u64> {
+    fn off_grid_words(&self, places: Range<usize>) -> OffGridTraces<'_, u64> {
         let finite = |(words, number): (Result<Vec<u64>>, u64)| {
             let mut words = words?;
             let region = region_of_trace(number, words.len());
             self.make_words_finite(&mut words, &region).map(|()| words)
         };
-        Box::new(self.store.off_grid_words().zip(self.off_grid_indices()).map(finite))
+        Box::new(
+            self.store
+                .source()
+                .off_grid_words(places.clone())
+                .zip(self.off_grid_indices(places.start))
+                .map(finite),
+        )
     }
 
     fn has_rounded(&self) -> bool {
-        self.store.has_rounded()
+        self.store.source().has_rounded()
     }
 
     fn read(&self, region: &Region) -> Result<Array3<f32>> {
-        let mut cube = self.store.read(region)?;
+        let mut cube = self.store.source().read(region)?;
         self.make_finite(flat_mut(&mut cube), region)?;
         Ok(cube)
     }
 
     fn headers(&self) -> Result<Option<&Headers>> {
-        self.store.headers()
+        self.store.source().headers()
     }
 
-    fn trace_headers(&self) -> TraceHeaders<'_> {
-        self.store.trace_headers()
+    fn trace_headers_of(&self, traces: Range<u64>) -> TraceHeaders<'_> {
+        self.store.source().trace_headers_of(traces)
     }
 
-    fn off_grid_traces(&self) -> OffGridTraces<'_> {
+    fn stored_samples(&self, trace: u64, records: RecordLayout) -> Result<Option<Vec<u8>>> {
+        self.store.source().stored_samples(trace, records)
+    }
+
+    fn off_grid_traces(&self, places: Range<usize>) -> OffGridTraces<'_> {
         Box::new(
             self.store
-                .off_grid_traces()
-                .zip(self.off_grid_indices())
+                .source()
+                .off_grid_traces(places.clone())
+                .zip(self.off_grid_indices(places.start))
                 .map(|(samples, number)| self.checked_trace(samples?, number)),
         )
     }

@@ -5,6 +5,7 @@
 
 mod census;
 mod content;
+mod decoded_lines;
 mod finer;
 mod input;
 mod kind;
@@ -17,9 +18,11 @@ mod sink;
 mod spacing;
 mod staged;
 mod store;
+mod trace_order;
 
 pub(crate) use census::Census;
 pub(crate) use content::Content;
+pub(crate) use decoded_lines::BLOCK_LINES;
 pub use input::{Info, Volume};
 pub(crate) use kind::FileKind;
 pub(crate) use new_traces::NewTraceHeaders;
@@ -29,7 +32,8 @@ pub(crate) use output_layout::OutputLayout;
 #[cfg(feature = "cli")]
 pub(crate) use panel::MARGIN;
 pub(crate) use panel::{Alignment, Panel, Panels};
-pub(crate) use sink::Sink;
+pub(crate) use sink::{NewTrace, PartSizes, Sink, SinkPart, write_sinks};
 pub(crate) use spacing::{Positions, offset_agrees, source_and_receiver};
 pub(crate) use staged::Staged;
 pub(crate) use store::Store;
+pub(crate) use trace_order::TraceOrder;

@@ -1,13 +1,13 @@
 //! Headers for the traces that interpolation adds to a SEG-Y or SU file.
 
-use super::sink::TraceOrder;
-use super::{Content, Output, Sink, Volume};
-use crate::Result;
+use super::{Content, NewTrace, Output, Sink, TraceOrder, Volume};
 use crate::array::whole;
+use crate::formats::geometry::cell_of;
 use crate::formats::header::*;
+use crate::formats::header_pass::header_pass;
 use crate::formats::label::Role;
-use crate::formats::{Headers, Source};
-use crate::runtime::Monitor;
+use crate::formats::{Headers, Source, TraceHeaders};
+use crate::{Result, Runtime};
 use ndarray::{Array1, Array2, s};
 
 /// A term of a fit gets zero if less than this fraction of its energy is independent of the terms before it.
@@ -39,10 +39,11 @@ impl<'a> NewTraceHeaders<'a> {
         content: &'a Content,
         live: &Array2<bool>,
         filled: &'a Array2<Option<Role>>,
+        runtime: &Runtime,
     ) -> Result<Self> {
         let mut completion =
             Self { volume, headers, content, filled, template: Vec::new(), fits: Vec::new() };
-        completion.fit_fields(|cell| live[cell] && filled[cell].is_none())?;
+        completion.fit_fields(|cell| live[cell] && filled[cell].is_none(), runtime)?;
         Ok(completion)
     }
 
@@ -75,33 +76,46 @@ impl<'a> NewTraceHeaders<'a> {
         }
     }
 
+    /// Adds a trace to the normal equations. Each row holds a term's products with the terms, and then with the
+    /// `fields`. One more row holds the squares.
+    fn add_to_sums(&self, sums: &mut Array2<f64>, fields: &[Field], cell: [usize; 2], header: &[u8]) {
+        let terms = self.terms(cell);
+        let values =
+            fields.iter().map(|&field| self.value(field, header) - self.value(field, &self.template));
+        let row: Array1<f64> = terms.iter().copied().chain(values).collect();
+        for (mut sums, &term) in sums.rows_mut().into_iter().zip(&terms) {
+            sums.scaled_add(term, &row);
+        }
+        sums.row_mut(TERMS).zip_mut_with(&row, |sum, value| *sum += value * value);
+    }
+
     /// Fits every long field to `c₀ + Σ cₖ · keyₖ` by least squares, over the `recorded` traces. Positions always
     /// follow their fit, and other fields do if it is exact.
-    fn fit_fields(&mut self, recorded: impl Fn([usize; 2]) -> bool) -> Result<()> {
+    fn fit_fields(&mut self, recorded: impl Fn([usize; 2]) -> bool, runtime: &Runtime) -> Result<()> {
         let mut fields: Vec<Field> = trace_fields().filter(|field| field.len == 4).collect();
         if has_extension(&self.volume.first_header()?) {
             fields.extend(EXTENSION_SEQUENCE.into_iter().chain(EXTENSION_NUMBERS).chain(EXTENSION_POSITIONS));
         }
-        // These are the normal equations. Each row holds a term's products with the terms, and then with the fields.
-        let mut system = Array2::<f64>::zeros([TERMS, TERMS + fields.len()]);
-        let mut squares = vec![0.0; fields.len()];
-        for (header, cell) in self.volume.trace_headers().zip(self.headers.geometry.trace_cells()) {
-            let header = header?;
-            let Some(cell) = cell.filter(|&cell| recorded(cell)) else { continue };
-            if self.template.is_empty() {
-                self.template = header.clone();
+        let geometry = &self.headers.geometry;
+        let first = geometry.trace_cells().position(|cell| cell.is_some_and(&recorded)).unwrap_or(0) as u64;
+        self.template =
+            self.volume.trace_headers_of(first..first + 1).next().transpose()?.unwrap_or_default();
+        let sum_up = |first: u64, headers: TraceHeaders<'_>| {
+            let mut sums = Array2::zeros([TERMS + 1, TERMS + fields.len()]);
+            for (header, trace) in headers.zip(first..) {
+                let header = header?;
+                if let Some(cell) = cell_of(geometry.cells.get(trace)).filter(|&cell| recorded(cell)) {
+                    self.add_to_sums(&mut sums, &fields, cell, &header);
+                }
             }
-            let terms = self.terms(cell);
-            let values =
-                fields.iter().map(|&field| self.value(field, &header) - self.value(field, &self.template));
-            let row: Array1<f64> = terms.iter().copied().chain(values).collect();
-            for (mut sums, &term) in system.rows_mut().into_iter().zip(&terms) {
-                sums.scaled_add(term, &row);
-            }
-            for (sum, value) in squares.iter_mut().zip(row.slice(s![TERMS..])) {
-                *sum += value * value;
-            }
-        }
+            Ok(sums)
+        };
+        let zeros = Array2::<f64>::zeros([TERMS + 1, TERMS + fields.len()]);
+        let sums = header_pass(self.volume, geometry.cells.traces(), runtime, sum_up, |mut items| {
+            Iterator::try_fold(&mut items, zeros, |sums, more| Ok(sums + more?))
+        })?;
+        let system = sums.slice(s![..TERMS, ..]).to_owned();
+        let squares = sums.slice(s![TERMS, TERMS..]);
         let solution = crate::array::solve_normal_equations(system.clone(), MIN_PIVOT);
         for (n, (field, squares)) in fields.into_iter().zip(squares).enumerate() {
             let mut coefficients = solution.column(TERMS + n).to_owned();
@@ -143,11 +157,11 @@ impl<'a> NewTraceHeaders<'a> {
     }
 
     /// Returns the header of the trace at `cell`, the `n`th of the output. It had `own` in the input, or is new.
-    fn header(&self, cell: [usize; 2], n: u64, own: Option<Vec<u8>>) -> Result<Vec<u8>> {
+    fn header(&self, cell: [usize; 2], n: u64, own: Option<&[u8]>) -> Result<Vec<u8>> {
         let dialect = self.headers.dialect();
         let order = dialect.order;
         let is_new = own.is_none();
-        let mut header = own.unwrap_or_else(|| self.template.clone());
+        let mut header = own.unwrap_or(&self.template).to_vec();
         let Some(Role::Seismic(code)) = self.filled[cell] else { return Ok(header) };
         let has_position = |header: &[u8]| COORDINATES.iter().any(|field| field.get(header, order) != 0);
         if is_new || !has_position(&header) && has_position(&self.template) {
@@ -171,49 +185,29 @@ impl<'a> NewTraceHeaders<'a> {
     }
 
     /// Starts the output. Its traces are in the source's order if none is added, and else sorted as the source is.
-    pub fn start(&self, output: &Output, monitor: &Monitor) -> Result<Sink> {
+    pub fn start(self, output: &Output, runtime: &Runtime) -> Result<Sink<'a>> {
         let geometry = &self.headers.geometry;
         let shape @ [nx, ny, _] = self.volume.shape();
         let is_added =
             |cell: [usize; 2]| self.filled[cell].is_some() && self.content.label(cell).role == Role::Absent;
         let added = self.filled.indexed_iter().filter(|(cell, _)| is_added((*cell).into())).count() as u64;
         let count = geometry.cells.traces() + added;
-        let layout = output.layout(self.volume, self.headers, &whole(shape), count)?;
-        let updated = |cell: Option<[usize; 2]>, n: u64, header: Vec<u8>| match cell {
-            Some(cell) => self.header(cell, n, Some(header)),
-            None => Ok(header),
-        };
-        if added == 0 {
-            let sink = output.traces(&layout, [nx, ny], count, monitor, |append| {
-                for ((header, cell), n) in self.volume.trace_headers().zip(geometry.trace_cells()).zip(0..) {
-                    append(cell, &layout.adapt(&updated(cell, n, header?)?)?)?;
-                }
-                Ok(())
-            })?;
-            return Ok(Sink { order: TraceOrder::Same, ..sink });
+        let mut layout = output.layout(self.volume, self.headers, &whole(shape), count)?;
+        let mut order = TraceOrder::same(self.volume, geometry);
+        if added > 0 {
+            let c_order = geometry.is_c_order();
+            let cells = (0..nx * ny).map(|n| if c_order { [n / ny, n % ny] } else { [n % nx, n / nx] });
+            let present =
+                cells.filter(|&cell| is_added(cell) || self.content.label(cell).role != Role::Absent);
+            order = TraceOrder::sorted(self.volume, geometry, present, |cell| cell);
+            layout = layout.with_equal_lengths();
         }
-
-        let layout = layout.with_equal_lengths();
-        let c_order = geometry.is_c_order();
-        let cells = (0..nx * ny).map(|n| if c_order { [n / ny, n % ny] } else { [n % nx, n / nx] });
-        let present = cells.filter(|&cell| is_added(cell) || self.content.label(cell).role != Role::Absent);
-        let blank = vec![0; layout.records.header];
-        let mut indices = Array2::zeros([nx, ny]);
-        let sink = output.traces(&layout, [nx, ny], count, monitor, |append| {
-            for (cell, n) in present.zip(0..) {
-                indices[cell] = n;
-                if is_added(cell) {
-                    append(Some(cell), &layout.adapt(&self.header(cell, n.into(), None)?)?)?;
-                } else {
-                    append(Some(cell), &blank)?;
-                }
-            }
-            geometry.off_grid_traces().try_for_each(|_| append(None, &blank))
-        })?;
-        let sink = Sink { order: TraceOrder::Sorted(indices), ..sink };
-        for (header, (cell, n)) in self.volume.trace_headers().zip(sink.destinations(self.volume)?) {
-            sink.file.disk.write(sink.file.position(n), &layout.adapt(&updated(cell, n, header?)?)?)?;
-        }
-        Ok(sink)
+        output.traces(layout, order, runtime, move |layout, NewTrace { index, cell, header }| {
+            let header = match cell {
+                Some(cell) => self.header(cell, index, header)?,
+                None => header.unwrap_or_default().to_vec(),
+            };
+            Ok(layout.adapt(&header)?.into_owned())
+        })
     }
 }

@@ -1,12 +1,13 @@
 //! Opening a file of any kind.
 
 use super::input::SampleOptions;
+use super::store::TraceStore;
 use super::{FileKind, Store, Volume};
 use crate::codec::Archive;
 use crate::error::require;
 use crate::formats::disk::Disk;
 use crate::formats::geometry::{Geometry, Key};
-use crate::formats::label::Dialect;
+use crate::formats::label::{Dialect, HeaderVariation};
 use crate::formats::npy::{ArrayFile, cube_shape};
 use crate::formats::sample::likelier_format;
 use crate::formats::search::{self, GeometryHints, SearchResult};
@@ -14,8 +15,9 @@ use crate::formats::segy::{self, Framing, Overrides};
 use crate::formats::traces::{RecordLayout, TraceFile};
 use crate::formats::{Headers, Source, unpack};
 use crate::{ByteOrder, Error, Null, Remedy, Result, Runtime, SampleFormat, Warning};
+use std::io::{Read, Seek};
 use std::path::Path;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 impl Volume {
     /// Opens a file with the default [`ReadOptions`].
@@ -127,6 +129,28 @@ impl ReadOptions {
         self.open_disk(Disk::memory(name.as_ref(), bytes))
     }
 
+    /// Opens anything that has a length and reads at an offset, such as an object in a store. The extension of `name`
+    /// tells its kind, or else its contents do.
+    ///
+    /// Reads are few and large, so `source` needs no buffer. Of a .wpk file, only the segments that are used are read.
+    ///
+    /// ```
+    /// use wavepackets::{Compressor, ReadOptions, Target, ndarray::Array3};
+    ///
+    /// let cube = Array3::from_shape_fn([8, 8, 32], |(x, y, t)| (x + y + t) as f32);
+    /// let (bytes, _) = Compressor::new(Target::MaxError(0.0)).encode(cube.view())?;
+    /// let volume = ReadOptions::new().open_source("cube.wpk", std::io::Cursor::new(bytes))?;
+    /// assert_eq!(volume.read()?, cube);
+    /// # Ok::<(), wavepackets::Error>(())
+    /// ```
+    pub fn open_source(
+        &self,
+        name: impl AsRef<Path>,
+        source: impl Read + Seek + Send + 'static,
+    ) -> Result<Volume> {
+        self.open_disk(Disk::source(name.as_ref(), source, self.runtime.budget())?)
+    }
+
     /// Returns the kind of a file by its `name`, or else by its contents.
     fn kind(&self, disk: &Disk, name: &Path) -> Result<FileKind> {
         match FileKind::of(name) {
@@ -142,14 +166,24 @@ impl ReadOptions {
         if raw_len.is_some_and(|len| len >= disk.len || FileKind::of(name).is_some()) {
             return Ok(FileKind::Raw);
         }
-        let is_su = |framing: Framing| {
-            framing.uneven || framing.left_over() == 0 && framing.finds_headers(disk).unwrap_or(false)
+        let is_su =
+            |framing: Framing| Ok(framing.uneven || framing.left_over() == 0 && framing.finds_headers(disk)?);
+        // A source that fails must not pass for a file of another kind.
+        let holds = |test: Result<bool>| match test {
+            Err(error @ Error::Io { .. }) => Err(error),
+            other => Ok(other.unwrap_or(false)),
         };
-        match &disk.bytes(0, disk.len.min(4) as usize)?[..] {
-            b"\x89WPK" => Ok(FileKind::Wpk),
+        let magic = disk.bytes(0, disk.len.min(4) as usize)?;
+        if magic == b"\x89WPK" {
+            return Ok(FileKind::Wpk);
+        }
+        disk.allow_reading_ahead();
+        match &magic[..] {
             b"\x93NUM" => Ok(FileKind::Npy),
-            _ if segy::frame_segy(disk, self.overrides, &mut Vec::new()).is_ok() => Ok(FileKind::Segy),
-            _ if segy::frame_su(disk, self.overrides).is_ok_and(is_su) => Ok(FileKind::Su),
+            _ if holds(segy::frame_segy(disk, self.overrides, &mut Vec::new()).map(|_| true))? => {
+                Ok(FileKind::Segy)
+            }
+            _ if holds(segy::frame_su(disk, self.overrides).and_then(is_su))? => Ok(FileKind::Su),
             _ if raw_len.is_some() => Ok(FileKind::Raw),
             _ => Err(Error::Unsupported(Remedy::Shape.after(&format!(
                 "cannot tell what {} holds; name it .sgy, .su, .npy or .wpk; if it is raw samples,",
@@ -168,20 +202,21 @@ impl ReadOptions {
         let (disk, name) = unpack::unpacked(disk, &self.runtime.monitor)?;
         let kind = self.kind(&disk, &name)?;
         let mut warnings = Vec::new();
-        let (store, dims, has_uniform_labels) = match kind {
+        let variation = OnceLock::new();
+        if kind != FileKind::Wpk {
+            disk.allow_reading_ahead();
+        }
+        let (store, dims) = match kind {
             FileKind::Wpk => {
                 let archive = Archive::open(disk, self.skip_damaged, &self.runtime)?;
                 let dims = archive.dims();
-                (Store::Archive(Box::new(archive)), dims, false)
+                (Store::Archive(Box::new(archive)), dims)
             }
             FileKind::Segy | FileKind::Su => {
-                let (file, headers, has_uniform_labels) = self.open_traces(disk, kind, &mut warnings)?;
+                let (file, headers, found) = self.open_traces(disk, kind, &mut warnings)?;
+                variation.get_or_init(|| found);
                 let dims = file.shape()[usize::from(headers.geometry.keys.len() < 2)..].to_vec();
-                (
-                    Store::Traces { file: Box::new(file), headers: Some(headers), fortran: false },
-                    dims,
-                    has_uniform_labels,
-                )
+                (Store::Traces(Box::new(TraceStore { file, headers: Some(headers), fortran: false })), dims)
             }
             FileKind::Npy | FileKind::Raw => {
                 let mut array = self.array(&disk, kind)?;
@@ -192,25 +227,23 @@ impl ReadOptions {
                     );
                 }
                 (
-                    Store::Traces { file: Box::new(file), headers: None, fortran: array.fortran },
+                    Store::Traces(Box::new(TraceStore { file, headers: None, fortran: array.fortran })),
                     array.dims,
-                    true,
                 )
             }
         };
         if let Some(shape) = self.shape.as_ref().filter(|_| kind != FileKind::Raw) {
             let cause = format!("the given shape is {shape:?}, and this file's own is {dims:?};");
-            require(cube_shape(shape)? == store.shape(), &Remedy::OtherShape.after(&cause))?;
+            require(cube_shape(shape)? == store.source().shape(), &Remedy::OtherShape.after(&cause))?;
         }
-        let runtime = self.runtime.clone();
         let volume = Volume {
-            store,
+            store: store.into(),
             kind,
             dims,
             options: self.options,
-            has_uniform_labels,
-            runtime,
-            warnings: Mutex::new(warnings),
+            variation: variation.into(),
+            runtime: self.runtime.without_recording(),
+            warnings: Mutex::new(warnings).into(),
         };
         if let Some(given) = self.options.interval
             && let Some(stated) = volume.stated_interval()?.filter(|&stated| stated != given)
@@ -231,13 +264,13 @@ impl ReadOptions {
         Ok(ArrayFile { start: 0, dims, format, order, fortran: false })
     }
 
-    /// Returns the traces on their grid, the headers, and whether all traces have the same label.
+    /// Returns the traces on their grid, the headers, and what differs among those of the traces.
     fn open_traces(
         &self,
         disk: Arc<Disk>,
         kind: FileKind,
         warnings: &mut Vec<Warning>,
-    ) -> Result<(TraceFile, Headers, bool)> {
+    ) -> Result<(TraceFile, Headers, HeaderVariation)> {
         let framing = match kind {
             FileKind::Su => segy::frame_su(&disk, self.overrides)?,
             _ => segy::frame_segy(&disk, self.overrides, warnings)?,
@@ -246,13 +279,18 @@ impl ReadOptions {
         let grid = self.shape.as_deref().map(cube_shape).transpose()?.map(|[nx, ny, _]| [nx, ny]);
         let hints = GeometryHints { grid, ..self.hints };
         let find = |file: &TraceFile| search::find(file, dialect, hints, &self.runtime);
-        let mut file =
-            as_one_line(&disk, &framing, if framing.uneven { framing.uneven_offsets(&disk)? } else { None })?;
+        // Each trace's length gives the place of the next, so one worker has to find them all.
+        let uneven_offsets = || self.runtime.once(|| framing.uneven_offsets(&disk));
+        let mut file = as_one_line(&disk, &framing, if framing.uneven { uneven_offsets()? } else { None })?;
         let mut found = find(&file);
         // Traces of different lengths may happen to fill the file as equal ones would. Only the search notices that.
+        let may_be_uneven = match &found {
+            Ok(found) => !found.variation.lengths.is_constant(),
+            Err(error) => !matches!(error, Error::Io { .. } | Error::Cancelled),
+        };
         if file.offsets.is_none()
-            && found.as_ref().map_or(true, |found| !found.variation.lengths.is_constant())
-            && let Some(offsets) = framing.uneven_offsets(&disk)?
+            && may_be_uneven
+            && let Some(offsets) = uneven_offsets()?
         {
             file = as_one_line(&disk, &framing, Some(offsets))?;
             found = find(&file);
@@ -276,7 +314,7 @@ impl ReadOptions {
         cube_shape(&file.shape())?;
         let trailer =
             disk.bytes(framing.end + framing.padding, (disk.len - framing.end - framing.padding) as usize)?;
-        Ok((file, Headers { prefix, trailer, records, geometry, uneven }, !variation.labels_differ()))
+        Ok((file, Headers { prefix, trailer, records, geometry, uneven }, variation))
     }
 }
 

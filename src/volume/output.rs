@@ -1,19 +1,21 @@
 //! Starting an output file of any kind.
 
 use super::output_layout::SampleAxis;
-use super::sink::{Append, TraceOrder};
+use super::sink::NewTrace;
+use super::trace_order::TraceOrder;
 use super::{FileKind, OutputLayout, Sink, Volume};
 use crate::array::{Region, cells, sides, whole};
 use crate::error::require;
-use crate::formats::disk::folder_of;
+use crate::formats::disk::{Disk, folder_of};
 use crate::formats::header::*;
+use crate::formats::output_file::OutputFile;
 use crate::formats::pending::{PendingFile, check_target, rename};
 use crate::formats::traces::{RecordLayout, TraceFile};
 use crate::formats::{Headers, Source, npy};
-use crate::runtime::Monitor;
-use crate::{Error, Remedy, Result, SampleFormat};
+use crate::{Error, Remedy, Result, Runtime, SampleFormat};
 use ndarray::Array2;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 /// The sample interval of new headers where nobody gives one, in microseconds: the commonest there is.
 const DEFAULT_INTERVAL: f64 = 4000.0;
@@ -55,7 +57,7 @@ impl Output {
 
     /// Writes `bytes` as the file, whatever its extension.
     pub fn write(&self, bytes: &[u8]) -> Result<()> {
-        let pending = self.pending(bytes.len() as u64)?;
+        let pending = PendingFile::new(&self.path, self.overwrite, bytes.len() as u64)?;
         pending.disk.write(0, bytes).and_then(|()| pending.commit())
     }
 
@@ -114,8 +116,9 @@ impl Output {
         folder_of(&self.path)
     }
 
-    pub(crate) fn pending(&self, disk_space: u64) -> Result<PendingFile> {
-        PendingFile::new(&self.path, self.overwrite, disk_space)
+    /// Starts the file, which will take about `disk_space` bytes.
+    pub(crate) fn start(&self, disk_space: u64, runtime: &Runtime) -> Result<OutputFile> {
+        OutputFile::new(&self.path, self.overwrite, disk_space, runtime)
     }
 
     /// Returns the last axis of a file made from `volume`, whose headers are `kept` or made anew.
@@ -164,45 +167,35 @@ impl Output {
     }
 
     /// Starts a file for `region` of `volume`, with its headers. With `signed`, it can hold negative samples.
-    pub(crate) fn start_like(
+    pub(crate) fn start_like<'a>(
         &self,
-        volume: &Volume,
+        volume: &'a Volume,
         region: &Region,
         signed: bool,
-        monitor: &Monitor,
-    ) -> Result<Sink> {
+        runtime: &Runtime,
+    ) -> Result<Sink<'a>> {
         let shape = sides(region);
         let is_whole = *region == whole(volume.shape());
         let Some(headers) = self.headers_of(volume)? else {
             let dims = if is_whole { &volume.dims } else { &shape[volume.first_axis()..] };
-            return self.with_new_headers(volume, dims, monitor);
+            return self.with_new_headers(volume, dims, runtime);
         };
-        let inside = |cell: &Option<[usize; 2]>| {
-            cell.map_or(is_whole, |[x, y]| region[0].contains(&x) && region[1].contains(&y))
+        let order = if is_whole {
+            TraceOrder::same(volume, &headers.geometry)
+        } else {
+            TraceOrder::within(volume, &headers.geometry, region)
         };
-        let count = headers.geometry.trace_cells().filter(inside).count() as u64;
+        let count = order.cells.traces();
         require(count > 0, "the region holds no traces; choose another, or write a .npy file")?;
         let mut layout = self.layout(volume, headers, region, count)?;
         if signed && layout.records.format.range().is_some_and(|(low, _)| low == 0.0) {
             layout.set_format(SampleFormat::F32)?;
         }
-        let sink = self.traces(&layout, [shape[0], shape[1]], count, monitor, |append| {
-            for (header, cell) in volume.trace_headers().zip(headers.geometry.trace_cells()) {
-                let header = header?;
-                if inside(&cell) {
-                    append(
-                        cell.map(|[x, y]| [x - region[0].start, y - region[1].start]),
-                        &layout.adapt(&header)?,
-                    )?;
-                }
-            }
-            Ok(())
-        })?;
-        Ok(Sink { order: if is_whole { TraceOrder::Same } else { TraceOrder::None }, ..sink })
+        self.traces(layout, order, runtime, adapted)
     }
 
     /// Starts a file for `volume` with its first two axes exchanged. Each trace keeps its header.
-    pub(crate) fn transposed(&self, volume: &Volume, headers: &Headers, monitor: &Monitor) -> Result<Sink> {
+    pub(crate) fn transposed<'a>(&self, volume: &'a Volume, headers: &Headers) -> Result<Sink<'a>> {
         let shape @ [nx, ny, _] = volume.shape();
         // Each cell takes a flag and a 4-byte index.
         volume.runtime.check_budget(cells([nx, ny, 5]))?;
@@ -210,23 +203,12 @@ impl Output {
         for cell in headers.geometry.trace_cells().flatten() {
             present[cell] = true;
         }
-        let count = headers.geometry.cells.traces();
-        let layout = self.layout(volume, headers, &whole(shape), count)?.with_equal_lengths();
-        let blank = vec![0; layout.records.header];
-        let mut indices = Array2::zeros([nx, ny]);
-        let sink = self.traces(&layout, [ny, nx], count, monitor, |append| {
-            for (((y, x), _), number) in present.t().indexed_iter().filter(|(_, present)| **present).zip(0..)
-            {
-                indices[[x, y]] = number;
-                append(Some([y, x]), &blank)?;
-            }
-            headers.geometry.off_grid_traces().try_for_each(|_| append(None, &blank))
-        })?;
-        let sink = Sink { order: TraceOrder::Sorted(indices), ..sink };
-        for (header, (_, destination)) in volume.trace_headers().zip(sink.destinations(volume)?) {
-            sink.file.disk.write(sink.file.position(destination), &layout.adapt(&header?)?)?;
-        }
-        Ok(sink)
+        let layout = self
+            .layout(volume, headers, &whole(shape), headers.geometry.cells.traces())?
+            .with_equal_lengths();
+        let sorted = (0..ny).flat_map(|y| (0..nx).map(move |x| [x, y])).filter(|&cell| present[cell]);
+        let order = TraceOrder::sorted(volume, &headers.geometry, sorted, |[x, y]| [y, x]);
+        self.traces(layout, order, &volume.runtime, adapted)
     }
 
     /// Starts a file of shape `dims` that takes nothing from `volume` but its sample interval.
@@ -234,49 +216,69 @@ impl Output {
         &self,
         volume: &Volume,
         dims: &[usize],
-        monitor: &Monitor,
-    ) -> Result<Sink> {
+        runtime: &Runtime,
+    ) -> Result<Sink<'static>> {
         let kind = self.kind(&[volume], false)?;
-        let shape @ [nx, ny, nt] = npy::cube_shape(dims)?;
+        let [nx, ny, nt] = npy::cube_shape(dims)?;
         if !kind.has_headers() {
             let records =
                 RecordLayout { format: self.format.unwrap_or(SampleFormat::F32), ..RecordLayout::plain(nt) };
             let header = if kind == FileKind::Npy { npy::header(dims, records.format)? } else { Vec::new() };
-            let len = header.len() as u64 + records.format.size() as u64 * cells(shape);
-            let pending = self.pending(len)?;
-            pending.disk.write(0, &header)?;
-            pending.disk.resize(len)?;
-            let file = TraceFile::dense(pending.disk.clone(), header.len() as u64, records, shape);
-            return Ok(Sink { file, pending, order: TraceOrder::None });
+            return self.sink(header, records, [nx, ny], cells([nx, ny, 1]), runtime);
         }
         let contents = "INLINE AT BYTE 189, CROSSLINE AT BYTE 193; NO COORDINATES";
         let layout =
             self.with_format(OutputLayout::new(kind, nt, self.sample_axis(volume, false)?, contents)?)?;
-        self.traces(&layout, [nx, ny], cells([nx, ny, 1]), monitor, |append| {
-            for n in 0..nx * ny {
-                let mut header = layout.blank(n);
-                for (field, index) in [(LINES[0], n / ny), (LINES[1], n % ny), (CDP, n)] {
-                    field.set(&mut header, layout.records.order, index as i64 + 1);
-                }
-                append(Some([n / ny, n % ny]), &layout.adapt(&header)?)?;
+        self.traces(layout, TraceOrder::new([nx, ny]), runtime, move |layout, NewTrace { index, .. }| {
+            let n = index as usize;
+            let mut header = layout.blank(n);
+            for (field, index) in [(LINES[0], n / ny), (LINES[1], n % ny), (CDP, n)] {
+                field.set(&mut header, layout.records.order, index as i64 + 1);
             }
-            Ok(())
+            Ok(layout.adapt(&header)?.into_owned())
         })
     }
 
-    /// Starts a SEG-Y or SU file of the `count` traces that `fill` appends.
-    pub(crate) fn traces(
+    /// Starts a SEG-Y or SU file whose traces lie in this `order`, and get their headers from `make_header`.
+    pub(crate) fn traces<'a>(
         &self,
-        layout: &OutputLayout,
-        grid: [usize; 2],
-        count: u64,
-        monitor: &Monitor,
-        fill: impl FnOnce(Append<'_>) -> Result<()>,
-    ) -> Result<Sink> {
-        let disk_space =
-            count.saturating_mul(layout.records.len() as u64).saturating_add(layout.prefix.len() as u64);
-        Sink::of_traces(self.pending(disk_space)?, layout, grid, count, monitor, Box::new(fill))
+        layout: OutputLayout,
+        order: TraceOrder<'a>,
+        runtime: &Runtime,
+        make_header: impl Fn(&OutputLayout, NewTrace<'_>) -> Result<Vec<u8>> + Send + Sync + 'a,
+    ) -> Result<Sink<'a>> {
+        let mut sink =
+            self.sink(layout.prefix.clone(), layout.records, order.grid, order.cells.traces(), runtime)?;
+        if layout.uneven {
+            sink.file.offsets = order.uneven_offsets(sink.file.start, layout.records, runtime)?.map(Arc::new);
+        }
+        sink.file.cells = Some(order.cells);
+        sink.origin = order.origin;
+        sink.trailer = layout.trailer.clone();
+        sink.make_header = Some(Box::new(move |trace| make_header(&layout, trace)));
+        Ok(sink)
     }
+
+    /// Starts a file of `count` traces after a `prefix`. They fill the `grid` in order, and have no headers yet.
+    fn sink<'a>(
+        &self,
+        prefix: Vec<u8>,
+        records: RecordLayout,
+        [nx, ny]: [usize; 2],
+        count: u64,
+        runtime: &Runtime,
+    ) -> Result<Sink<'a>> {
+        let start = prefix.len() as u64;
+        let output = self.start(count.saturating_mul(records.len() as u64).saturating_add(start), runtime)?;
+        let disk = output.disk().cloned().unwrap_or_else(|| Disk::memory(&self.path, Vec::new()));
+        let file = TraceFile::dense(disk, start, records, [nx, ny, records.samples]);
+        Ok(Sink { file, output, prefix, trailer: Vec::new(), origin: None, make_header: None })
+    }
+}
+
+/// Returns the header that a trace had, as the file stores it.
+fn adapted(layout: &OutputLayout, trace: NewTrace<'_>) -> Result<Vec<u8>> {
+    Ok(layout.adapt(trace.header.expect("every trace comes from the origin"))?.into_owned())
 }
 
 fn same_file(a: &Path, b: &Path) -> bool {

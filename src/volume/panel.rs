@@ -2,7 +2,7 @@
 
 use super::Content;
 use crate::Result;
-use crate::array::live::{MIN_MUTE_LEN, has_marks, put_back};
+use crate::array::live::{MIN_MUTE_LEN, changed_around_nulls, has_marks, put_back};
 use crate::array::shift::{REACH, delayed};
 use crate::array::{Region, cells, cropped, flat, flat_mut, hull, overlap, pieces, relative, sides};
 use crate::formats::Source;
@@ -103,16 +103,6 @@ impl<'a> Panels<'a> {
     pub fn holding(self, line: usize, role: Role) -> Option<Panel<'a>> {
         let first = line - line % self.lines;
         Panel::new(self.content, first..self.content.shape()[0].min(first + self.lines), role)
-    }
-
-    /// Returns each panel, with the fractions of the whole work at which its own starts and ends.
-    pub fn with_progress_ranges(self) -> impl Iterator<Item = (Panel<'a>, [f64; 2])> {
-        let total: f64 = self.iter().map(|panel| cells(panel.shape()) as f64).sum();
-        self.iter().scan(0.0, move |done, panel| {
-            let start = *done;
-            *done += cells(panel.shape()) as f64 / total;
-            Some((panel, [start, *done]))
-        })
     }
 
     /// Returns whether writing every panel writes every sample of the volume.
@@ -244,6 +234,16 @@ impl<'a> Panel<'a> {
 
     /// Reads the amplitudes of `region`, with all that is not data marked.
     pub fn read(&self, source: &dyn Source, region: &Region) -> Result<Array3<f32>> {
+        self.read_marked(source, region, false)
+    }
+
+    /// Does what [`Panel::read`] does. If the caller `keeps_nulls`, those have their own values.
+    pub fn read_marked(
+        &self,
+        source: &dyn Source,
+        region: &Region,
+        keeps_nulls: bool,
+    ) -> Result<Array3<f32>> {
         let times = &region[2];
         if self.is_block {
             let wide = [
@@ -253,18 +253,19 @@ impl<'a> Panel<'a> {
             ];
             let block = self.in_volume(&wide);
             let mut cube = source.read(&block)?;
-            self.content.mark(&block, &mut cube);
+            self.content.mark(&block, &mut cube, keeps_nulls);
             return Ok(cropped(cube, &relative(region, &wide)));
         }
         let mut cube = Array3::from_elem(sides(region), f32::NAN);
         for (block, row, columns) in self.blocks(region, MARGIN) {
             let mut stored = source.read(&block)?;
-            self.content.mark(&block, &mut stored);
+            self.content.mark(&block, &mut stored, keeps_nulls);
             for column in columns {
                 let y = self.columns[column];
                 let Some(alignment) = self.alignment([block[0].start, y]) else { continue };
-                let aligned = alignment
-                    .align(&flat(&stored)[(y - block[1].start) * block[2].len()..][..block[2].len()]);
+                let piece = &flat(&stored)[(y - block[1].start) * block[2].len()..][..block[2].len()];
+                let aligned =
+                    changed_around_nulls(piece, &self.content.nulls, |piece| alignment.align(piece));
                 let mut target = cube.slice_mut(s![row - region[0].start, column - region[1].start, ..]);
                 for t in alignment.own_samples(times, block[2].end) {
                     target[t + alignment.start - times.start] = aligned[t - block[2].start];
@@ -274,18 +275,43 @@ impl<'a> Panel<'a> {
         Ok(cube)
     }
 
+    /// Returns the part of the panel whose traces lie in a `block` of the volume.
+    pub fn within(&self, block: &Region) -> Region {
+        let between = |places: &[usize], range: &Range<usize>| {
+            places.partition_point(|&place| place < range.start)
+                ..places.partition_point(|&place| place < range.end)
+        };
+        [between(&self.rows, &block[0]), between(&self.columns, &block[1]), 0..self.samples]
+    }
+
+    /// Subtracts `input` from those traces of `result` that lie between samples. Both are `window`. Only the change is
+    /// then shifted back, which adds no interpolation error to the trace itself.
+    pub fn take_change(&self, window: &Region, input: &Array3<f32>, result: &mut Array3<f32>) {
+        if self.is_block {
+            return;
+        }
+        for (([row, column], trace), before) in
+            Content::traces(window, result).zip(flat(input).chunks(window[2].len()))
+        {
+            if self
+                .alignment([self.rows[row], self.columns[column]])
+                .is_some_and(|trace| trace.fraction != 0.0)
+            {
+                trace.iter_mut().zip(before).for_each(|(sample, before)| *sample -= before);
+            }
+        }
+    }
+
     /// Writes `region` of `result`, which is `window` of the panel, to the volume's own cells and
     /// times in `file`. Marked samples keep what they are in `background`.
-    ///
-    /// If `result` was made from `input`, a trace that lies between samples takes only their difference. Shifting the
-    /// trace there and back then adds no interpolation error to it.
+    /// The result `is_change` if it has been through [`Panel::take_change`].
     pub fn write(
         &self,
         file: &TraceFile,
         background: &dyn Source,
         [region, window]: [&Region; 2],
         mut result: Array3<f32>,
-        input: Option<&Array3<f32>>,
+        is_change: bool,
     ) -> Result<()> {
         if self.is_block {
             let block = self.in_volume(region);
@@ -302,18 +328,15 @@ impl<'a> Panel<'a> {
                 let y = self.columns[column];
                 let Some(alignment) = self.alignment([block[0].start, y]) else { continue };
                 let first = ((row - window[0].start) * window[1].len() + column - window[1].start) * len;
-                let mut values = flat(&result)[first..][..len].to_vec();
-                let before =
-                    input.filter(|_| alignment.fraction != 0.0).map(|input| &flat(input)[first..][..len]);
-                for (value, before) in values.iter_mut().zip(before.unwrap_or_default()) {
-                    *value -= before;
-                }
-                let values = alignment.restore(&values);
+                let piece = &flat(&result)[first..][..len];
+                let values =
+                    changed_around_nulls(piece, &self.content.nulls, |piece| alignment.restore(piece));
                 for t in alignment.own_samples(&region[2], block[2].end) {
                     let value = values[t + alignment.start - window[2].start];
                     let sample = &mut stored[[0, y - block[1].start, t - block[2].start]];
                     if !value.is_nan() {
-                        *sample = if before.is_some() { *sample + value } else { value };
+                        *sample =
+                            if is_change && alignment.fraction != 0.0 { *sample + value } else { value };
                     }
                 }
             }

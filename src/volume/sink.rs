@@ -1,144 +1,127 @@
-//! An output whose headers are written, and whose samples are still to come.
+//! An output file of traces, which a job fills part by part.
 
-use super::{OutputLayout, Store, Volume};
+use super::Volume;
+use super::trace_order::Origin;
+use crate::array::{Region, hull, whole};
 use crate::formats::Source;
-use crate::formats::geometry::OFF_GRID;
-use crate::formats::header::SAMPLES;
-use crate::formats::pending::PendingFile;
-use crate::formats::runs::TraceRuns;
-use crate::formats::traces::{RecordLayout, TraceFile};
+use crate::formats::disk::Disk;
+use crate::formats::geometry::cell_of;
+use crate::formats::output_file::{OutputFile, USUAL_RANGE};
+use crate::formats::runs::{Run, TraceRuns};
+use crate::formats::traces::TraceFile;
 use crate::runtime::Monitor;
-use crate::{Remedy, Result};
-use ndarray::Array2;
-use std::sync::Arc;
+use crate::wire::Wire;
+use crate::{Remedy, Result, Runtime};
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// The bytes of headers and empty traces in one write.
 const CHUNK: usize = 1 << 18;
 
-/// A callback that takes each new trace's cell, if it has one, and its headers, in file order.
-pub(crate) type Append<'a> = &'a mut dyn FnMut(Option<[usize; 2]>, &[u8]) -> Result<()>;
-
-/// Where the traces of the job's input lie in its output.
-pub(super) enum TraceOrder {
-    /// The output has no headers, or only some of the traces.
-    None,
-    Same,
-    /// The index in the file of each cell's trace. The off-grid traces follow the last of those.
-    Sorted(Array2<u32>),
+/// A trace of an output, for which a header is needed.
+pub(crate) struct NewTrace<'a> {
+    pub index: u64,
+    pub cell: Option<[usize; 2]>,
+    /// The header that it had in the input, unless it is added.
+    pub header: Option<&'a [u8]>,
 }
 
-/// An output file that a job fills with samples and then commits.
-pub(crate) struct Sink {
+type HeaderMaker<'a> = Box<dyn Fn(NewTrace<'_>) -> Result<Vec<u8>> + Send + Sync + 'a>;
+
+/// An output whose layout is settled. Nothing is written until a job asks for its parts.
+pub(crate) struct Sink<'a> {
+    /// On a cluster it has no bytes behind it.
     pub file: TraceFile,
-    pub(super) pending: PendingFile,
-    pub(super) order: TraceOrder,
+    pub(super) output: OutputFile,
+    pub(super) prefix: Vec<u8>,
+    pub(super) trailer: Vec<u8>,
+    pub(super) origin: Option<Origin<'a>>,
+    /// An array has no trace headers.
+    pub(super) make_header: Option<HeaderMaker<'a>>,
 }
 
-impl Sink {
-    /// Starts a SEG-Y or SU file of the `count` traces that `fill` appends. Their samples are zero.
-    pub fn of_traces(
-        pending: PendingFile,
-        layout: &OutputLayout,
-        [nx, ny]: [usize; 2],
-        count: u64,
-        monitor: &Monitor,
-        fill: Box<dyn FnOnce(Append<'_>) -> Result<()> + '_>,
-    ) -> Result<Self> {
-        let records = layout.records;
-        let start = layout.prefix.len() as u64;
-        let mut buffer = layout.prefix.clone();
-        // The buffer will be written at byte `at`, and the last trace ends at byte `end`.
-        let mut at = 0;
-        let mut end = start;
-        let mut runs = TraceRuns::default();
-        let mut offsets = vec![start];
-        fill(&mut |cell, header| {
-            // The zeros of a long trace are left to the file system.
-            if end - at > CHUNK as u64 {
-                pending.disk.write(at, &buffer)?;
-                buffer.clear();
-                at = end;
-                monitor.report(runs.traces() as f64 / count as f64)?;
-            }
-            buffer.resize((end - at) as usize, 0);
-            buffer.extend_from_slice(header);
-            runs.push(cell.map_or(OFF_GRID, |cell| cell.map(|index| index as i64)));
-            let own = (SAMPLES.unsigned(header, records.order) as usize).min(records.samples);
-            end +=
-                if layout.uneven { RecordLayout { samples: own, ..records } } else { records }.len() as u64;
-            offsets.extend(layout.uneven.then_some(end));
-            Ok(())
-        })?;
-        pending.disk.write(at, &buffer)?;
-        pending.disk.resize(end)?;
-        pending.disk.write(end, &layout.trailer)?;
-        let mut file = TraceFile::dense(pending.disk.clone(), start, records, [nx, ny, records.samples]);
-        file.cells = Some(Arc::new(runs));
-        file.offsets = layout.uneven.then(|| Arc::new(offsets));
-        Ok(Self { file, pending, order: TraceOrder::None })
+/// Consecutive traces of an output, which have their headers, and zeros for samples. One machine has a single part.
+pub(crate) struct SinkPart<'a> {
+    sink: &'a Sink<'a>,
+    /// What is written to other traces than the part's is dropped.
+    pub file: TraceFile,
+    traces: Range<u64>,
+}
+
+/// What a job needs while it writes a part.
+#[derive(Clone, Copy)]
+pub(crate) struct PartSizes {
+    /// The bytes of the budget that it takes itself.
+    pub held: u64,
+    /// Parts that have fewer lines than this cost it more than their size.
+    pub min_lines: usize,
+}
+
+/// Runs the pass that writes `sinks`. `fill` is given a part of each, and its results are returned.
+pub(crate) fn write_sinks<R: Wire + Send>(
+    sinks: &[&Sink<'_>],
+    sizes: PartSizes,
+    runtime: &Runtime,
+    monitor: &Monitor,
+    mut fill: impl FnMut(&[SinkPart<'_>], &Monitor) -> Result<R>,
+) -> Result<Vec<R>> {
+    // A part that is not in memory takes this much scratch space at most.
+    const MAX_RANGE: u64 = 4 << 30;
+    let max_memory = runtime.budget().saturating_sub(sizes.held) / (1 + sinks.len() as u64);
+    let range_count = |sink: &&Sink<'_>| {
+        let min_range = (sink.len() / sink.file.grid[0] as u64).saturating_mul(sizes.min_lines as u64);
+        // A range is put together with the whole of the traces at its ends.
+        let in_memory = max_memory.saturating_sub(2 * sink.file.records.len() as u64).min(USUAL_RANGE);
+        sink.output.range_count(sink.len(), in_memory.max(min_range.min(MAX_RANGE)))
+    };
+    let count = sinks.iter().map(range_count).max().unwrap_or(1);
+    let write = |number: usize, (), monitor: &Monitor| {
+        let range_of = |sink: &Sink<'_>| OutputFile::range(sink.len(), number, count);
+        let start = |sink| Sink::part(sink, &range_of(sink), max_memory, monitor);
+        let parts = sinks.iter().copied().map(start).collect::<Result<Vec<_>>>()?;
+        let result = fill(&parts, monitor)?;
+        for SinkPart { sink, file, .. } in &parts {
+            sink.output.store(&file.disk, range_of(sink), sink.len())?;
+        }
+        Ok((result, parts.iter().map(|part| part.file.clipped.load(Relaxed)).collect::<Vec<u64>>()))
+    };
+    let results: Vec<_> = runtime.pass(count, monitor, |_| Ok(()), write, |results| results.collect())?;
+    for (sink, clipped) in results.iter().flat_map(|(_, clipped)| sinks.iter().zip(clipped)) {
+        sink.file.clipped.fetch_add(*clipped, Relaxed);
+    }
+    Ok(results.into_iter().map(|(result, _)| result).collect())
+}
+
+impl Sink<'_> {
+    fn len(&self) -> u64 {
+        self.file.position(self.file.traces()) + self.trailer.len() as u64
     }
 
-    /// Returns, for each trace of the input `volume` in file order, its cell and its index in this file.
-    pub(super) fn destinations<'a>(
-        &'a self,
-        volume: &'a Volume,
-    ) -> Result<impl Iterator<Item = (Option<[usize; 2]>, u64)>> {
-        let geometry = if matches!(self.order, TraceOrder::None) {
-            None
-        } else {
-            volume.headers()?.map(|headers| &headers.geometry)
-        };
-        let mut off_grid_indices =
-            self.file.traces() - geometry.map_or(0, |geometry| geometry.off_grid_traces().count() as u64)..;
-        Ok(geometry.into_iter().flat_map(|geometry| geometry.trace_cells()).zip(0..).map(
-            move |(cell, number)| match (&self.order, cell) {
-                (TraceOrder::Sorted(indices), Some(on_grid)) => (cell, indices[on_grid].into()),
-                (TraceOrder::Sorted(_), None) => (cell, off_grid_indices.next().unwrap_or(0)),
-                _ => (cell, number),
-            },
-        ))
+    /// Starts the part that has the bytes of `range`.
+    fn part(&self, range: &Range<u64>, max_memory: u64, monitor: &Monitor) -> Result<SinkPart<'_>> {
+        let traces = self.file.traces_in(range);
+        let mut extent = range.clone();
+        if !traces.is_empty() {
+            extent = range.start.min(self.file.position(traces.start))
+                ..range.end.max(self.file.position(traces.end));
+        }
+        let disk = self.output.workspace(extent.clone(), self.len(), max_memory)?;
+        disk.write_within(&extent, 0, &self.prefix)?;
+        disk.write_within(&extent, self.len() - self.trailer.len() as u64, &self.trailer)?;
+        let part = SinkPart { sink: self, file: self.file.part(disk, range), traces };
+        part.write_headers(&monitor.part(0.0, 0.0)).map(|()| part)
+    }
+
+    /// Starts the whole file, for a job that no cluster shares.
+    pub fn whole(&self, monitor: &Monitor) -> Result<SinkPart<'_>> {
+        let mut part = self.part(&(0..self.len()), 0, monitor)?;
+        part.file.clipped = self.file.clipped.clone();
+        Ok(part)
     }
 
     /// Returns whether the file can store the words of `volume` unchanged, where `f32` could round them.
     pub fn takes_words_of(&self, volume: &Volume) -> bool {
         self.file.records.format.is_wide() && self.file.records.format == volume.word_format()
-    }
-
-    /// Copies the off-grid traces of `volume`. Those, and the cells that are `untouched`, get their exact bytes where
-    /// `f32` may have rounded them.
-    pub fn copy_unchanged_traces(
-        &self,
-        volume: &Volume,
-        untouched: &dyn Fn([usize; 2]) -> bool,
-    ) -> Result<()> {
-        if matches!(self.order, TraceOrder::None) {
-            return Ok(());
-        }
-        let off_grid_traces = self.destinations(volume)?.filter(|(cell, _)| cell.is_none());
-        if self.takes_words_of(volume) {
-            for ((_, destination), words) in off_grid_traces.zip(volume.off_grid_words()) {
-                self.file.write_trace_words(destination, &words?)?;
-            }
-        } else {
-            for ((_, destination), samples) in off_grid_traces.zip(volume.off_grid_traces()) {
-                self.file.write_trace(destination, &samples?)?;
-            }
-        }
-        let ours = self.file.records;
-        let Store::Traces { file: original, .. } = &volume.store else { return Ok(()) };
-        let has_same_format = (original.records.format, original.records.order) == (ours.format, ours.order);
-        if !has_same_format || !ours.format.is_wide() || volume.options.zero_non_finite {
-            return Ok(());
-        }
-        for ((cell, destination), trace) in self.destinations(volume)?.zip(0..) {
-            if cell.is_some_and(untouched) {
-                let (from, samples) = original.samples_of(trace);
-                let bytes = original.disk.bytes(from, samples * ours.format.size())?;
-                self.file.disk.write(self.file.samples_of(destination).0, &bytes)?;
-            }
-        }
-        Ok(())
     }
 
     /// Says how many samples lay beyond the range of the output's format, if any did.
@@ -157,6 +140,133 @@ impl Sink {
                 &[Remedy::OutputIeee],
             );
         }
-        self.pending.commit()
+        self.output.commit()
+    }
+}
+
+impl SinkPart<'_> {
+    /// Returns the smallest block of the output that holds the cells of the part's traces. It may be empty.
+    pub fn region(&self) -> Region {
+        let shape @ [nx, ny, nt] = self.file.shape();
+        if self.traces == (0..self.file.traces()) {
+            return whole(shape);
+        }
+        let in_order = TraceRuns::in_order(if self.file.cells.is_none() { [nx, ny] } else { [0; 2] });
+        let runs = self.file.cells.as_deref().unwrap_or(&in_order).of_traces(self.traces.clone());
+        let runs: Vec<Run<2>> = runs.filter_map(|run| run.within([&(0..nx), &(0..ny)])).collect();
+        let ends = || runs.iter().flat_map(|run| [run.first, run.at(run.count - 1)]);
+        let along = |c: usize| hull(ends().map(|cell| cell[c] as usize..cell[c] as usize + 1));
+        [along(0), along(1), 0..nt]
+    }
+
+    fn cell(&self, trace: u64) -> Option<[usize; 2]> {
+        cell_of(self.file.cells.as_ref()?.get(trace))
+    }
+
+    /// Returns the runs of the origin's traces that go to this part, with their indices in the output.
+    fn arrivals(&self) -> impl Iterator<Item = Run<1>> {
+        let own = self.traces.start as usize..self.traces.end as usize;
+        let runs = self.sink.origin.iter().flat_map(|origin| &origin.destinations.0);
+        runs.filter_map(move |run| run.within([&own]))
+    }
+
+    fn write_headers(&self, monitor: &Monitor) -> Result<()> {
+        let Some(make_header) = &self.sink.make_header else { return Ok(()) };
+        let mut writer =
+            HeaderWriter { disk: &self.file.disk, monitor, start: 0, end: 0, buffer: Vec::new() };
+        let mut write = |trace: u64, old: Option<&[u8]>| {
+            let record = self.file.position(trace)..self.file.position(trace + 1);
+            writer
+                .write(record, &make_header(NewTrace { index: trace, cell: self.cell(trace), header: old })?)
+        };
+        let mut is_written = vec![0u8; (self.traces.end - self.traces.start).div_ceil(8) as usize];
+        let bit_of =
+            |trace: u64| ((trace - self.traces.start) as usize / 8, 1 << ((trace - self.traces.start) % 8));
+        if let Some(Origin { volume, .. }) = self.sink.origin {
+            for run in self.arrivals() {
+                for (header, n) in volume.trace_headers_of(run.trace..run.trace + run.count).zip(0..) {
+                    let trace = run.at(n)[0] as u64;
+                    write(trace, Some(&header?))?;
+                    let (byte, bit) = bit_of(trace);
+                    is_written[byte] |= bit;
+                }
+            }
+        }
+        for trace in self.traces.clone() {
+            let (byte, bit) = bit_of(trace);
+            if is_written[byte] & bit == 0 {
+                write(trace, None)?;
+            }
+        }
+        writer.flush()
+    }
+
+    /// Copies the origin's off-grid traces. Those, and the cells that are `untouched`, get their exact bytes where
+    /// `f32` may have rounded them. `untouched` is given the output's cells.
+    pub fn copy_unchanged_traces(&self, untouched: &dyn Fn([usize; 2]) -> bool) -> Result<()> {
+        let Some(Origin { volume, destinations }) = &self.sink.origin else { return Ok(()) };
+        let off_grid = volume.headers()?.into_iter().flat_map(|headers| headers.geometry.off_grid_traces());
+        let own = |(place, trace)| {
+            let destination = u64::try_from(destinations.get(trace)[0]).ok();
+            Some((place, destination.filter(|destination| self.traces.contains(destination))?))
+        };
+        // Off-grid traces keep their order, so those of one part follow each other.
+        let (places, targets): (Vec<usize>, Vec<u64>) = off_grid.enumerate().filter_map(own).unzip();
+        let places = places.first().map_or(0..0, |&first| first..first + places.len());
+        if self.sink.takes_words_of(volume) {
+            for (words, &target) in volume.off_grid_words(places).zip(&targets) {
+                self.file.write_trace_words(target, &words?)?;
+            }
+        } else {
+            for (samples, &target) in volume.off_grid_traces(places).zip(&targets) {
+                self.file.write_trace(target, &samples?)?;
+            }
+        }
+        if !self.file.records.format.is_wide() || volume.options.zero_non_finite {
+            return Ok(());
+        }
+        for run in self.arrivals() {
+            for n in 0..run.count {
+                let target = run.at(n)[0] as u64;
+                if self.cell(target).is_some_and(untouched)
+                    && let Some(bytes) = volume.stored_samples(run.trace + n, self.file.records)?
+                {
+                    self.file.disk.write(self.file.samples_of(target).0, &bytes)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Writes the headers of consecutive traces together, with zeros for the samples between them.
+struct HeaderWriter<'a> {
+    disk: &'a Disk,
+    monitor: &'a Monitor,
+    /// The buffer belongs at byte `start`, and its last trace ends at byte `end`.
+    start: u64,
+    end: u64,
+    buffer: Vec<u8>,
+}
+
+impl HeaderWriter<'_> {
+    fn write(&mut self, record: Range<u64>, header: &[u8]) -> Result<()> {
+        // The zeros of a long trace are left to the file system.
+        if record.start != self.end || self.end - self.start > CHUNK as u64 || self.buffer.is_empty() {
+            self.flush()?;
+            self.start = record.start;
+        }
+        self.buffer.resize((record.start - self.start) as usize, 0);
+        self.buffer.extend_from_slice(header);
+        self.end = record.end;
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        if !self.buffer.is_empty() {
+            self.disk.write(self.start, &self.buffer)?;
+            self.buffer.clear();
+        }
+        self.monitor.report(0.0)
     }
 }

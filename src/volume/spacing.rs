@@ -3,7 +3,9 @@
 use super::{Panel, Volume};
 use crate::array::cells;
 use crate::formats::header::*;
-use crate::formats::{Headers, Source};
+use crate::formats::header_pass::header_pass;
+use crate::formats::{Headers, Source, TraceHeaders};
+use crate::runtime::Results;
 use crate::{ByteOrder, Error, Remedy, Result, Runtime};
 use ndarray::{Array2, Axis};
 
@@ -66,14 +68,12 @@ pub(crate) struct Positions {
 }
 
 impl Positions {
-    /// Returns the bytes that the positions of a volume of this shape take.
-    pub fn memory([nx, ny, _]: [usize; 3]) -> u64 {
-        cells([nx, ny, 12])
-    }
+    /// The bytes that it takes for each cell.
+    pub const TRACE_BYTES: u64 = 12;
 
     pub fn of(volume: &Volume, runtime: &Runtime) -> Result<Self> {
         let [nx, ny, _] = volume.shape();
-        runtime.check_budget(Self::memory(volume.shape()))?;
+        runtime.check_budget(Self::TRACE_BYTES * cells([nx, ny, 1]))?;
         let mut positions = Self {
             given: volume.options.spacing,
             points: Array2::from_elem([nx, ny], [f32::NAN; 2]),
@@ -92,25 +92,39 @@ impl Positions {
         // A single gather often has no numbers that say what it is, but its offsets differ.
         let is_line = nx == 1 && headers.geometry.keys.len() < 2;
         let first_offset = OFFSET.get(&volume.first_header()?, order);
+        let count = headers.geometry.cells.traces();
         if is_line && !positions.prestack {
-            for header in volume.trace_headers() {
-                positions.prestack |= OFFSET.get(&header?, order) != first_offset;
-            }
+            let differs = |_, mut item: TraceHeaders<'_>| {
+                item.try_fold(false, |differs, header| {
+                    Ok(differs || OFFSET.get(&header?, order) != first_offset)
+                })
+            };
+            let any = |items: Results<'_, bool>| Ok(items.collect::<Result<Vec<_>>>()?.contains(&true));
+            positions.prestack = header_pass(volume, count, runtime, differs, any)?;
         }
-        let mut origin = None;
-        for (header, cell) in volume.trace_headers().zip(headers.geometry.trace_cells()) {
-            let header = header?;
-            let Some(cell) = cell else { continue };
+        let Self { prestack, mut points, mut offsets, .. } = positions;
+        let place = |header: Vec<u8>| {
             let offset = offset_of(&header, order);
-            let point = if positions.prestack { Some(offset) } else { map_position_of(&header, headers) };
-            if let Some(point) = point {
-                let origin = *origin.get_or_insert(point);
-                positions.points[cell] = [0, 1].map(|c| (unit * (point[c] - origin[c])) as f32);
-            }
             let stated = OFFSET.get(&header, order);
-            positions.offsets[cell] =
-                if stated != 0 { stated as f32 } else { offset[0].hypot(offset[1]) as f32 };
-        }
+            let point = if prestack { Some(offset) } else { map_position_of(&header, headers) };
+            (point, if stated != 0 { stated as f32 } else { offset[0].hypot(offset[1]) as f32 })
+        };
+        let places =
+            |_, item: TraceHeaders<'_>| item.map(|header| header.map(place)).collect::<Result<Vec<_>>>();
+        (positions.points, positions.offsets) = header_pass(volume, count, runtime, places, |items| {
+            let mut origin = None;
+            let mut cells = headers.geometry.trace_cells();
+            for item in items {
+                for ((point, offset), cell) in item?.into_iter().zip(&mut cells) {
+                    let Some(cell) = cell else { continue };
+                    offsets[cell] = offset;
+                    let Some(point) = point else { continue };
+                    let origin = *origin.get_or_insert(point);
+                    points[cell] = [0, 1].map(|c| (unit * (point[c] - origin[c])) as f32);
+                }
+            }
+            Ok((points, offsets))
+        })?;
         Ok(positions)
     }
 

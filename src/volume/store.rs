@@ -2,106 +2,105 @@
 
 use crate::array::Region;
 use crate::codec::Archive;
-use crate::formats::traces::TraceFile;
+use crate::formats::traces::{RecordLayout, TraceFile};
 use crate::formats::{Headers, OffGridTraces, Source, TraceHeaders};
 use crate::streaming::reorder::permute;
 use crate::{Result, SampleFormat};
 use ndarray::Array3;
+use std::ops::Range;
 
 /// The file or the memory that holds a volume's samples.
 pub(crate) enum Store {
-    /// A SEG-Y, SU, .npy or raw file. In Fortran order, the file's axes are the cube's reversed.
-    Traces {
-        file: Box<TraceFile>,
-        headers: Option<Headers>,
-        fortran: bool,
-    },
+    Traces(Box<TraceStore>),
     Archive(Box<Archive>),
-    Array(Array3<f32>),
+    Array(OwnedCube),
+    /// Samples and headers that are made from another volume's as they are read, with the bytes that this takes.
+    Derived(Box<dyn Source + Send>, u64),
 }
 
-impl Source for Store {
-    fn shape(&self) -> [usize; 3] {
+impl Store {
+    pub fn source(&self) -> &dyn Source {
         match self {
-            Self::Traces { file, fortran: true, .. } => [2, 1, 0].map(|c| file.shape()[c]),
-            Self::Traces { file, .. } => file.shape(),
-            Self::Archive(archive) => archive.shape(),
-            Self::Array(cube) => cube.dim().into(),
+            Self::Traces(traces) => &**traces,
+            Self::Archive(archive) => &**archive,
+            Self::Array(cube) => cube,
+            Self::Derived(source, _) => &**source,
         }
+    }
+}
+
+pub(crate) struct OwnedCube(pub Array3<f32>);
+
+impl Source for OwnedCube {
+    fn shape(&self) -> [usize; 3] {
+        self.0.dim().into()
     }
 
     fn read(&self, region: &Region) -> Result<Array3<f32>> {
-        match self {
-            Self::Traces { file, fortran: true, .. } => {
-                Ok(permute(file.read(&[2, 1, 0].map(|c| region[c].clone()))?, [2, 1, 0]))
-            }
-            Self::Traces { file, .. } => file.read(region),
-            Self::Archive(archive) => archive.read(region),
-            Self::Array(cube) => cube.view().read(region),
-        }
+        self.0.view().read(region)
+    }
+}
+
+/// A SEG-Y, SU, .npy or raw file. In Fortran order, the file's axes are the cube's reversed.
+pub(crate) struct TraceStore {
+    pub file: TraceFile,
+    pub headers: Option<Headers>,
+    pub fortran: bool,
+}
+
+impl TraceStore {
+    /// Turns something for each axis of the cube into the same for the file, or back.
+    fn turned<T>(&self, [x, y, t]: [T; 3]) -> [T; 3] {
+        if self.fortran { [t, y, x] } else { [x, y, t] }
+    }
+
+    /// Returns the indices in the file of the off-grid traces that have these `places` among them.
+    fn off_grid_indices(&self, places: Range<usize>) -> impl Iterator<Item = u64> {
+        let all = self.headers.iter().flat_map(|headers| headers.geometry.off_grid_traces());
+        all.take(places.end).skip(places.start)
+    }
+}
+
+impl Source for TraceStore {
+    fn shape(&self) -> [usize; 3] {
+        self.turned(self.file.shape())
+    }
+
+    fn read(&self, region: &Region) -> Result<Array3<f32>> {
+        let stored = self.file.read(&self.turned(region.clone()))?;
+        Ok(if self.fortran { permute(stored, [2, 1, 0]) } else { stored })
     }
 
     fn word_format(&self) -> SampleFormat {
-        match self {
-            Self::Traces { file, .. } => file.word_format(),
-            Self::Archive(archive) => archive.word_format(),
-            Self::Array(_) => SampleFormat::F32,
-        }
+        self.file.word_format()
     }
 
     fn read_words(&self, region: &Region) -> Result<Array3<u64>> {
-        match self {
-            Self::Traces { file, fortran: true, .. } => {
-                let stored = file.read_words(&[2, 1, 0].map(|c| region[c].clone()))?;
-                Ok(stored.t().as_standard_layout().into_owned())
-            }
-            Self::Traces { file, .. } => file.read_words(region),
-            Self::Archive(archive) => archive.read_words(region),
-            Self::Array(cube) => cube.view().read_words(region),
-        }
+        let stored = self.file.read_words(&self.turned(region.clone()))?;
+        Ok(if self.fortran { stored.t().as_standard_layout().into_owned() } else { stored })
     }
 
-    fn off_grid_words(&self) -> OffGridTraces<'_, u64> {
-        match self {
-            Self::Traces { file, headers: Some(headers), .. } => {
-                Box::new(headers.geometry.off_grid_traces().map(|trace| file.read_trace_words(trace)))
-            }
-            Self::Archive(archive) => archive.off_grid_words(),
-            _ => Box::new(std::iter::empty()),
-        }
+    fn off_grid_traces(&self, places: Range<usize>) -> OffGridTraces<'_> {
+        Box::new(self.off_grid_indices(places).map(|trace| self.file.read_trace(trace)))
+    }
+
+    fn off_grid_words(&self, places: Range<usize>) -> OffGridTraces<'_, u64> {
+        Box::new(self.off_grid_indices(places).map(|trace| self.file.read_trace_words(trace)))
     }
 
     fn has_rounded(&self) -> bool {
-        match self {
-            Self::Traces { file, .. } => file.has_rounded(),
-            Self::Archive(archive) => archive.has_rounded(),
-            Self::Array(_) => false,
-        }
+        self.file.has_rounded()
     }
 
     fn headers(&self) -> Result<Option<&Headers>> {
-        match self {
-            Self::Traces { headers, .. } => Ok(headers.as_ref()),
-            Self::Archive(archive) => archive.headers(),
-            Self::Array(_) => Ok(None),
-        }
+        Ok(self.headers.as_ref())
     }
 
-    fn trace_headers(&self) -> TraceHeaders<'_> {
-        match self {
-            Self::Traces { file, headers: Some(_), .. } => file.trace_headers(),
-            Self::Archive(archive) => archive.trace_headers(),
-            _ => Box::new(std::iter::empty()),
-        }
+    fn trace_headers_of(&self, traces: Range<u64>) -> TraceHeaders<'_> {
+        self.file.trace_headers_of(traces)
     }
 
-    fn off_grid_traces(&self) -> OffGridTraces<'_> {
-        match self {
-            Self::Traces { file, headers: Some(headers), .. } => {
-                Box::new(headers.geometry.off_grid_traces().map(|trace| file.read_trace(trace)))
-            }
-            Self::Archive(archive) => archive.off_grid_traces(),
-            _ => Box::new(std::iter::empty()),
-        }
+    fn stored_samples(&self, trace: u64, records: RecordLayout) -> Result<Option<Vec<u8>>> {
+        self.file.stored_samples(trace, records)
     }
 }

@@ -33,7 +33,11 @@ pub fn read_around<T>(
     read: impl Fn(&PanelView<'_>, &mut NullSearch) -> Result<T>,
 ) -> Result<T> {
     let mut content = Content::of(volume, &volume.runtime)?;
-    let positions = if volume.headers()?.is_some() { Positions::memory(volume.shape()) } else { 0 };
+    let positions = if volume.headers()?.is_some() {
+        Positions::TRACE_BYTES * (volume.shape()[0] * volume.shape()[1]) as u64
+    } else {
+        0
+    };
     volume
         .runtime
         .check_budget(DRAWING_BYTES + bytes + volume.memory_bytes() + content.memory_bytes() + positions)?;

@@ -1,11 +1,11 @@
 //! Reads a .wpk file, touching only the parts that are needed.
 
 use super::container::{HEADER_LEN, Header, Index, traces_in_part};
-use super::headers::{read_chunk, read_description, read_dims};
+use super::header_chunks::{ChunkParts, HeaderChunks};
+use super::headers::{read_description, read_dims};
 use super::segment::{Segment, SegmentContext, has_cosines, has_packets, read_trend};
 use super::segment_cache::SegmentCache;
-use crate::array::{Region, cells, overlap, part, pieces, relative, sides, whole};
-use crate::codec::bytes::validate;
+use crate::array::{Region, cells, common, meet, overlap, part, pieces, relative, sides, whole};
 use crate::formats::disk::Disk;
 use crate::formats::{Headers, OffGridTraces, Source, TraceHeaders, flatten_chunks};
 use crate::runtime::{OVERHEAD, lock};
@@ -14,11 +14,14 @@ use crate::streaming::trend::Trend;
 use crate::{Error, Result, Runtime, SampleFormat};
 use ndarray::Array3;
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 
 /// Bytes that decoding holds for each sample of a segment: the cube, its coefficients and its bytes.
 const DECODING_MEMORY: u64 = 13;
+/// The same for a segment of wave packets, with the transform's own memory.
+const PACKET_MEMORY: u64 = 70;
 const DAMAGED_GRID: &str = "the coarse grid of the .wpk data is damaged; to recover the segments,";
 /// The cache takes the budget that decoding leaves, divided by this, up to `MAX_CACHE_BYTES`.
 const CACHE_DIVISOR: u64 = 4;
@@ -26,6 +29,12 @@ const MAX_CACHE_BYTES: u64 = 512 << 20;
 
 /// A function that decodes a window of a segment, to samples or to words.
 type WindowDecoder<T> = fn(&Segment, &SegmentContext<'_>, &Region) -> Result<Array3<T>>;
+
+/// How segments are decoded, and how many bytes may be kept of those that are decoded in part.
+struct Decoding<T> {
+    decoder: WindowDecoder<T>,
+    cache_bytes: u64,
+}
 
 /// An open .wpk file.
 pub(crate) struct Archive {
@@ -37,6 +46,10 @@ pub(crate) struct Archive {
     headers: OnceLock<Headers>,
     runtime: Runtime,
     cache: Mutex<SegmentCache>,
+    header_chunks: HeaderChunks,
+    /// The region that is being read, whose segments a source may fetch together.
+    expected: Mutex<Region>,
+    has_packets: OnceLock<bool>,
     /// Whether the trend is damaged, and is left out.
     pub lacks_trend: bool,
     /// The damaged segments met so far, if they are to be read as zeros.
@@ -77,6 +90,9 @@ impl Archive {
             headers: OnceLock::new(),
             runtime: runtime.without_progress(),
             cache: Mutex::default(),
+            header_chunks: HeaderChunks::default(),
+            expected: Mutex::default(),
+            has_packets: OnceLock::new(),
             lacks_trend,
             skipped,
             used_packets: false.into(),
@@ -88,8 +104,45 @@ impl Archive {
     }
 
     /// Returns the bytes that decoding one segment takes, unless it holds wave packets.
-    fn working_memory(&self) -> u64 {
+    pub fn working_memory(&self) -> u64 {
         DECODING_MEMORY * cells(self.segments().sides())
+    }
+
+    /// Returns the bytes that decoding any part of a segment takes if the file holds wave packets, and otherwise 0.
+    /// The largest segment tells which.
+    pub fn packet_memory(&self) -> u64 {
+        let has_packets = self.has_packets.get_or_init(|| {
+            let parts = (0..self.segments().len()).map(|k| self.header.segment_part(k));
+            let largest =
+                parts.map(|part| self.index.bytes_of(part)).max_by_key(|bytes| bytes.end - bytes.start);
+            largest.is_some_and(|bytes| starts_with_packets(&self.disk, bytes))
+        });
+        if *has_packets { PACKET_MEMORY * cells(self.segments().sides()) } else { 0 }
+    }
+
+    /// Says that `region` is about to be read, perhaps in blocks.
+    pub fn expect(&self, region: &Region) {
+        *lock(&self.expected) = region.clone();
+    }
+
+    /// Returns how much a reader that is no job keeps of the segments. It holds as much again as decoding does.
+    fn usual_cache_bytes(&self) -> u64 {
+        let left = self.runtime.budget().saturating_sub(OVERHEAD + 2 * self.working_memory());
+        (left / CACHE_DIVISOR).min(MAX_CACHE_BYTES)
+    }
+
+    /// Reads `region`, and keeps at most `cache_bytes` for the next read.
+    pub fn read_keeping(&self, region: &Region, cache_bytes: u64) -> Result<Array3<f32>> {
+        self.read_as(region, &Decoding { decoder: Segment::window, cache_bytes })
+    }
+
+    /// Reads the bytes of a segment. A source also fetches those that follow it, if they are expected.
+    fn segment_bytes(&self, number: usize) -> Result<Vec<u8>> {
+        let expected = lock(&self.expected).clone();
+        let segments = self.segments();
+        let following = (number..segments.len()).take_while(|&k| meet(&segments.region(k), &expected));
+        self.disk.expect(following.map(|k| self.index.bytes_of(self.header.segment_part(k))))?;
+        self.index.part(&self.disk, self.header.segment_part(number), "its only segment")
     }
 
     /// Fails unless `region` can be decoded while a job holds `held` bytes.
@@ -131,24 +184,21 @@ impl Archive {
     }
 
     /// Decodes `window` of a segment. Unless that is all of it, what has been decoded is kept for the next window.
-    fn decode<T>(&self, number: usize, window: &Region, decoder: WindowDecoder<T>) -> Result<Array3<T>> {
+    fn decode<T>(&self, number: usize, window: &Region, decoding: &Decoding<T>) -> Result<Array3<T>> {
         let region = self.segments().region(number);
         let context = SegmentContext::new(&self.header, self.trend.as_ref(), &self.runtime);
         let cached = lock(&self.cache).find(number);
         let segment = match cached {
             Some(segment) => segment,
             None => {
-                let bytes =
-                    self.index.part(&self.disk, self.header.segment_part(number), "its only segment")?;
+                let bytes = self.segment_bytes(number)?;
                 self.used_packets.fetch_or(has_packets(&bytes), Relaxed);
                 Arc::new(Segment::read(&context, &region, &bytes)?)
             }
         };
-        let cube = decoder(&segment, &context, window)?;
+        let cube = (decoding.decoder)(&segment, &context, window)?;
         if sides(window) != sides(&region) {
-            // A job holds as much again as decoding does.
-            let left = self.runtime.budget().saturating_sub(OVERHEAD + 2 * self.working_memory());
-            lock(&self.cache).insert(number, segment, (left / CACHE_DIVISOR).min(MAX_CACHE_BYTES));
+            lock(&self.cache).insert(number, segment, decoding.cache_bytes);
         }
         Ok(cube)
     }
@@ -158,10 +208,10 @@ impl Archive {
         &self,
         segment: usize,
         common: &Region,
-        decoder: WindowDecoder<T>,
+        decoding: &Decoding<T>,
     ) -> Result<Array3<T>> {
         let region = self.segments().region(segment);
-        let decoded = self.decode(segment, &relative(common, &region), decoder);
+        let decoded = self.decode(segment, &relative(common, &region), decoding);
         match (decoded, &self.skipped) {
             (Err(Error::Damaged(_)), Some(skipped)) => {
                 lock(skipped).insert(segment);
@@ -174,20 +224,25 @@ impl Archive {
         }
     }
 
-    fn read_as<T: Clone + Default>(&self, region: &Region, decoder: WindowDecoder<T>) -> Result<Array3<T>> {
+    fn read_as<T: Clone + Default>(&self, region: &Region, decoding: &Decoding<T>) -> Result<Array3<T>> {
         self.check_budget(region, 0, &self.runtime)?;
         let touched = self.touching(region);
         if let [(only, _)] = touched[..] {
-            return self.segment(only, region, decoder);
+            return self.segment(only, region, decoding);
         }
+        self.expect(region);
         let mut cube = Array3::from_elem(sides(region), T::default());
         for (k, common) in touched {
-            part(cube.view_mut(), &relative(&common, region)).assign(&self.segment(k, &common, decoder)?);
+            part(cube.view_mut(), &relative(&common, region)).assign(&self.segment(k, &common, decoding)?);
         }
         Ok(cube)
     }
 
-    fn off_grid_traces_as<T: Clone + 'static>(&self, decoder: WindowDecoder<T>) -> OffGridTraces<'_, T> {
+    fn off_grid_traces_as<T: Clone + 'static>(
+        &self,
+        places: Range<usize>,
+        decoder: WindowDecoder<T>,
+    ) -> OffGridTraces<'_, T> {
         let headers = match self.headers() {
             Ok(Some(headers)) => headers,
             other => return Box::new(other.err().map(Err).into_iter()),
@@ -195,22 +250,33 @@ impl Archive {
         let nt = headers.records.samples;
         let parts = pieces(headers.geometry.off_grid_traces().count(), traces_in_part(nt))
             .zip(self.first_off_grid_part(headers)..self.header.source_parts);
-        flatten_chunks(parts.map(move |(traces, number)| {
+        let wanted = parts.map(move |(traces, number)| (overlap(&traces, &places), traces, number));
+        flatten_chunks(wanted.filter(|(own, ..)| !own.is_empty()).map(move |(own, traces, number)| {
             let shape = [1, traces.len(), nt];
             self.runtime.check_budget(DECODING_MEMORY * cells(shape))?;
             let part = self.index.part(&self.disk, number, "a part of its traces off the grid")?;
             let context = SegmentContext::new(&self.header, None, &self.runtime);
             let cube = decoder(&Segment::read(&context, &whole(shape), &part)?, &context, &whole(shape))?;
-            Ok(cube.rows().into_iter().map(|trace| trace.to_vec()).collect())
+            Ok(cube
+                .rows()
+                .into_iter()
+                .skip(own.start - traces.start)
+                .take(own.len())
+                .map(|trace| trace.to_vec())
+                .collect())
         }))
     }
 
     /// Returns the segments that `region` touches, each with the part of `region` that it holds.
     pub fn touching(&self, region: &Region) -> Vec<(usize, Region)> {
         let segments = self.segments();
-        let common = |k: usize| (k, std::array::from_fn(|c| overlap(&segments.region(k)[c], &region[c])));
-        segments.touching(region).map(common).collect()
+        segments.touching(region).map(|k| (k, common(&segments.region(k), region))).collect()
     }
+}
+
+/// Returns whether the segment at these `bytes` holds wave packets. Its first byte says so.
+fn starts_with_packets(disk: &Disk, bytes: Range<u64>) -> bool {
+    !bytes.is_empty() && disk.bytes(bytes.start, 1).is_ok_and(|first| has_packets(&first))
 }
 
 impl Source for Archive {
@@ -223,7 +289,7 @@ impl Source for Archive {
     }
 
     fn read(&self, region: &Region) -> Result<Array3<f32>> {
-        self.read_as(region, Segment::window)
+        self.read_keeping(region, self.usual_cache_bytes())
     }
 
     fn word_format(&self) -> SampleFormat {
@@ -231,7 +297,7 @@ impl Source for Archive {
     }
 
     fn read_words(&self, region: &Region) -> Result<Array3<u64>> {
-        self.read_as(region, Segment::words)
+        self.read_as(region, &Decoding { decoder: Segment::words, cache_bytes: self.usual_cache_bytes() })
     }
 
     fn has_rounded(&self) -> bool {
@@ -250,31 +316,23 @@ impl Source for Archive {
         Ok(Some(self.headers.get_or_init(|| headers)))
     }
 
-    fn off_grid_traces(&self) -> OffGridTraces<'_> {
-        self.off_grid_traces_as(Segment::window)
+    fn off_grid_traces(&self, places: Range<usize>) -> OffGridTraces<'_> {
+        self.off_grid_traces_as(places, Segment::window)
     }
 
-    fn off_grid_words(&self) -> OffGridTraces<'_, u64> {
-        self.off_grid_traces_as(Segment::words)
+    fn off_grid_words(&self, places: Range<usize>) -> OffGridTraces<'_, u64> {
+        self.off_grid_traces_as(places, Segment::words)
     }
 
-    fn trace_headers(&self) -> TraceHeaders<'_> {
-        let headers = match self.headers() {
-            Ok(Some(headers)) => headers,
-            other => return Box::new(other.err().map(Err).into_iter()),
-        };
-        let mut left = headers.geometry.cells.traces();
-        let parts = self.first_off_grid_part(headers);
-        let chunks = (1..parts).map(move |number| {
-            let part = self.index.part(&self.disk, number, "a chunk of its trace headers")?;
-            let chunk = read_chunk(&part, headers.records)?;
-            validate(chunk.len() as u64 <= left, "it has more trace headers than traces")?;
-            left -= chunk.len() as u64;
-            validate(left == 0 || number + 1 < parts, "it has fewer trace headers than traces")?;
-            Ok(chunk)
-        });
-        let absent = validate(parts > 1, "it has no trace headers").err().map(Err);
-        flatten_chunks(chunks.chain(absent))
+    fn trace_headers_of(&self, traces: Range<u64>) -> TraceHeaders<'_> {
+        match self.headers() {
+            Ok(Some(headers)) => {
+                let parts = 1..self.first_off_grid_part(headers);
+                self.header_chunks
+                    .read(ChunkParts { disk: &self.disk, index: &self.index, parts, headers }, traces)
+            }
+            other => Box::new(other.err().map(Err).into_iter()),
+        }
     }
 }
 

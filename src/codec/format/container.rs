@@ -8,6 +8,7 @@ use crate::formats::npy::MAX_AXES;
 use crate::formats::sample::SampleFormat;
 use crate::streaming::segments::{MAX_SEGMENT_SAMPLES, MAX_SEGMENT_SIDE, MAX_SEGMENTS, Segments};
 use crate::{Error, Result};
+use std::ops::Range;
 
 /// The first byte is not ASCII, so a transfer that strips the eighth bit shows at once.
 const MAGIC: &[u8; 4] = b"\x89WPK";
@@ -156,9 +157,14 @@ impl Index {
             .map(|()| Self { start, parts })
     }
 
+    /// Returns where a part lies in the file.
+    pub fn bytes_of(&self, number: usize) -> Range<u64> {
+        number.checked_sub(1).map_or(self.start, |last| self.parts[last].0)..self.parts[number].0
+    }
+
     pub fn part(&self, disk: &Disk, number: usize, what: &str) -> Result<Vec<u8>> {
-        let start = number.checked_sub(1).map_or(self.start, |last| self.parts[last].0);
-        let (end, checksum) = self.parts[number];
+        let Range { start, end } = self.bytes_of(number);
+        let (_, checksum) = self.parts[number];
         validate(end <= disk.len, &format!("{what} is cut off"))?;
         let bytes = disk.bytes(start, (end - start) as usize)?;
         if crc32fast::hash(&bytes) == checksum {
@@ -166,36 +172,5 @@ impl Index {
         } else {
             Err(damaged(&format!("{what} fails its checksum")))
         }
-    }
-}
-
-/// A writer that takes the parts in order, and then puts the header and the index before them.
-pub(crate) struct PartWriter<'a> {
-    disk: &'a Disk,
-    header: Header,
-    index: Writer,
-    end: u64,
-}
-
-impl<'a> PartWriter<'a> {
-    pub fn new(disk: &'a Disk, header: Header) -> Self {
-        Self { disk, header, index: Writer::default(), end: header.parts_start() }
-    }
-
-    pub fn push(&mut self, part: &[u8]) -> Result<()> {
-        self.index.raw(&(part.len() as u32).to_le_bytes()).raw(&crc32fast::hash(part).to_le_bytes());
-        self.end += part.len() as u64;
-        self.disk.write(self.end - part.len() as u64, part)
-    }
-
-    /// Writes the header and the index, and returns the file's length.
-    pub fn finish(mut self) -> Result<u64> {
-        let head = [self.header.write(), self.index.sealed()].concat();
-        crate::error::require(
-            head.len() as u64 == self.header.parts_start(),
-            "the parts do not match the job; give every segment once, and the volume that was planned",
-        )?;
-        self.disk.write(0, &head)?;
-        self.disk.resize(self.end).map(|()| self.end)
     }
 }

@@ -15,25 +15,33 @@ use std::sync::Arc;
 /// A chunk holds up to this many bytes of trace headers, or one header if that is longer.
 const CHUNK_BYTES: usize = 1 << 20;
 
-/// Gives `push` each part that holds the headers of `source`. An array has none, but a series of
-/// cubes has one for its shape.
-pub(crate) fn write_parts(source: &dyn Source, push: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
-    if let [counts @ .., _, _] = &source.dims()[..]
-        && counts.len() > 1
-    {
-        return push(&Writer::default().numbers(counts).finish());
-    }
-    let Some(headers) = source.headers()? else { return Ok(()) };
-    push(&write_description(headers))?;
+/// Returns the number of headers of `len` bytes in each chunk but the last.
+pub(super) fn traces_in_chunk(len: usize) -> usize {
+    (CHUNK_BYTES / len).max(1)
+}
+
+/// Returns the number of parts that hold the headers of `source`. An array has none, but a series of cubes has one for
+/// its shape.
+pub(crate) fn part_count(source: &dyn Source) -> Result<usize> {
+    let Some(headers) = source.headers()? else { return Ok(usize::from(source.dims().len() > 3)) };
+    Ok(1 + headers.geometry.cells.traces().div_ceil(traces_in_chunk(headers.records.header) as u64) as usize)
+}
+
+/// Returns one of the parts that [`part_count`] counts.
+pub(crate) fn write_part(source: &dyn Source, number: usize) -> Result<Vec<u8>> {
+    let Some(headers) = source.headers()? else {
+        let dims = source.dims();
+        return Ok(Writer::default().numbers(&dims[..dims.len() - 2]).finish());
+    };
+    let Some(chunk_number) = number.checked_sub(1) else { return Ok(write_description(headers)) };
     let RecordLayout { header: len, order, .. } = headers.records;
+    let first = chunk_number as u64 * traces_in_chunk(len) as u64;
+    let end = headers.geometry.cells.traces().min(first + traces_in_chunk(len) as u64);
     let mut chunk = Vec::new();
-    for header in source.trace_headers() {
-        if !chunk.is_empty() && chunk.len() + len > CHUNK_BYTES {
-            push(&write_chunk(&std::mem::take(&mut chunk), len, order))?;
-        }
+    for header in source.trace_headers_of(first..end) {
         chunk.extend(header?);
     }
-    push(&write_chunk(&chunk, len, order))
+    Ok(write_chunk(&chunk, len, order))
 }
 
 /// Reads the shape of a series of cubes.
@@ -183,7 +191,7 @@ pub(crate) fn read_chunk(
     RecordLayout { header: len, order, .. }: RecordLayout,
 ) -> Result<Vec<Vec<u8>>> {
     let mut reader = Reader(part);
-    let count = reader.number(1..=(CHUNK_BYTES / len).max(1))?;
+    let count = reader.number(1..=traces_in_chunk(len))?;
     let body_len = reader.number(2 * len..=(count + 1) * len)?;
     let body = reader.deflated(body_len)?;
     let mut header = body[..len].to_vec();

@@ -1,7 +1,7 @@
 //! Finds the quantiser's step, with a cheap model of rate and distortion and then a search on the real ones.
 
 use crate::Result;
-use crate::codec::bytes::{Reader, Writer};
+use crate::wire::wire_struct;
 use ndarray::ArrayView3;
 
 /// A magnitude's bin is its `f32` exponent and top mantissa bits, which shifting by `BIN_SHIFT` leaves.
@@ -19,6 +19,7 @@ pub(crate) struct Magnitudes {
     top: i32,
     counts: Vec<f32>,
 }
+wire_struct!(Magnitudes { top, counts });
 
 impl Magnitudes {
     pub fn of(values: ArrayView3<'_, f32>) -> Self {
@@ -54,20 +55,6 @@ impl Magnitudes {
                 .for_each(|(sum, count)| *sum += count);
         }
         Self { top, counts }
-    }
-
-    pub fn write(&self, writer: &mut Writer) {
-        writer.signed(self.top.into()).number(self.counts.len());
-        for &count in &self.counts {
-            writer.float(count);
-        }
-    }
-
-    pub fn read(reader: &mut Reader<'_>) -> Result<Self> {
-        let top = reader.signed(1 << 12)? as i32;
-        let counts =
-            (0..reader.number(0..=BINS)?).map(|_| reader.float(0.0..=f32::MAX)).collect::<Result<_>>()?;
-        Ok(Self { top, counts })
     }
 
     /// Returns the magnitude at the middle of the highest bin.
@@ -109,6 +96,7 @@ pub(crate) struct OperatingPoint {
     pub log_step: f64,
     pub slope: f64,
 }
+wire_struct!(OperatingPoint { log_step, slope });
 
 /// What a target limits: the bytes or the squared error, both of which add up over segments.
 #[derive(Clone, Copy, PartialEq)]

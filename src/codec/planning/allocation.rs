@@ -5,6 +5,7 @@ use super::trace_classes::TraceClasses;
 use crate::codec::lossy::rate::{Magnitudes, Metric, OperatingPoint};
 use crate::codec::target::EncoderSettings;
 use crate::codec::{Effort, Target};
+use crate::wire::wire_struct;
 use crate::{Error, Result};
 
 /// A file is promised to reach this fraction of its size, and to pass its SNR by at most so many dB.
@@ -28,6 +29,7 @@ pub(super) struct ClassSummary {
     pub samples: f64,
     pub magnitudes: Magnitudes,
 }
+wire_struct!(ClassSummary { energy, samples, magnitudes });
 
 /// Divides `total` among the `parts` of a class so that all get the same step, which minimises the error for the size.
 fn divide(parts: &[&ClassSummary], metric: Metric, total: f64) -> Vec<f64> {

@@ -2,25 +2,25 @@
 
 use super::allocation::{allocate, equalise_steps, reallocate};
 use super::setup::{OTHER_VOLUME, SegmentSummary, Setup, fingerprint};
+use super::source_parts::SourceParts;
 use super::split::{Marked, Usage};
 use super::trace_classes::TraceClasses;
-use super::{off_grid, worker_result};
+use super::worker_result;
 use crate::array::nulls::{NullSearch, extremes};
 use crate::array::{finite_peak, flat, sides};
 use crate::backend::AnyEngine;
 use crate::codec::bytes::{Reader, Writer};
-use crate::codec::format::container::PartWriter;
-use crate::codec::format::headers;
-use crate::codec::lossy::rate::OperatingPoint;
+use crate::codec::format::part_writer::{Assembly, Part, PartWriter};
 use crate::codec::quality::Quality;
 use crate::codec::target::EncoderSettings;
 use crate::codec::{Compressor, Report, Target};
 use crate::error::require;
 use crate::formats::disk::Disk;
 use crate::formats::npy::cube_shape;
+use crate::formats::output_file::OutputFile;
 use crate::formats::{ShapedCube, Source};
-use crate::runtime::Monitor;
-use crate::runtime::pipeline;
+use crate::runtime::{Monitor, Results};
+use crate::wire::{Wire, wire_struct};
 use crate::{Backend, Error, Result, Runtime};
 use ndarray::{Array3, ArrayView3};
 use std::fmt;
@@ -30,8 +30,6 @@ use std::sync::OnceLock;
 
 /// The whole volume is encoded at most this many times, with revised goals each time.
 const MAX_ATTEMPTS: usize = 4;
-/// The source's headers are kept for writing if they take no more bytes than this, and are otherwise read again.
-const MAX_KEPT_BYTES: usize = 1 << 19;
 /// The fraction of the work that the first pass takes.
 pub(crate) const FIRST_PASS: f64 = 0.1;
 
@@ -60,9 +58,7 @@ pub struct CompressionJob {
     /// For each segment, the goal of each class of its traces.
     goals: Vec<f64>,
     fingerprints: Vec<u32>,
-    /// The checksum of the parts that hold the source's headers, and those parts if they are kept.
-    source_checksum: u32,
-    source_parts: Option<Vec<Vec<u8>>>,
+    source_parts: SourceParts,
     /// The number of times that the goals have been revised.
     revisions: usize,
     /// The checksum of the job's bytes, which labels its segments.
@@ -72,18 +68,22 @@ pub struct CompressionJob {
 }
 
 struct EncodedSegment {
-    bytes: Vec<u8>,
+    part: Part,
     /// The error is measured on the seismic traces only.
     quality: Quality,
     /// What each class used of its goal.
     used: Vec<Usage>,
 }
 
-/// A file as it was written, and what each class of each segment used.
+wire_struct!(EncodedSegment { part, quality, used });
+
+/// One encoding of the whole volume, and what each class of each segment used.
 pub(crate) struct Written {
-    pub report: Report,
+    assembly: Assembly,
+    quality: Quality,
     used: Vec<Usage>,
 }
+wire_struct!(Written { assembly, quality, used });
 
 impl CompressionJob {
     /// Plans the job from the `summaries` of all segments of `source`.
@@ -95,47 +95,22 @@ impl CompressionJob {
     ) -> Result<Self> {
         let peak = summaries.iter().map(|summary| summary.peak).fold(0.0, f32::max);
         setup.allow_for_rounding(peak, summaries.iter().any(|summary| summary.is_rounded), source)?;
-        let mut job = Self {
+        let source_parts = SourceParts::of(&setup, source, &monitor.part(1.0, 1.0))?;
+        setup.header.source_parts = source_parts.count;
+        let min_bytes = setup.header.parts_start()
+            + source_parts.bytes
+            + summaries.iter().map(|summary| summary.min_bytes as u64).sum::<u64>();
+        let classes: Vec<_> = summaries.iter().map(|summary| &summary.classes[..]).collect();
+        let settings = EncoderSettings { target: setup.target_as_read(), ..setup.settings };
+        Ok(Self {
+            goals: allocate(settings, &classes, setup.samples as f64, min_bytes as f64)?,
             setup,
-            goals: Vec::new(),
             fingerprints: summaries.iter().map(|summary| summary.fingerprint).collect(),
-            source_checksum: 0,
-            source_parts: None,
+            source_parts,
             revisions: 0,
             id: OnceLock::new(),
             engine: OnceLock::new(),
-        };
-        let mut kept = Vec::new();
-        let mut count = 0;
-        let mut bytes = 0;
-        job.source_checksum = job.write_source(source, &mut |part| {
-            count += 1;
-            bytes += part.len();
-            kept.extend((bytes <= MAX_KEPT_BYTES).then(|| part.to_vec()));
-            monitor.report(1.0)
-        })?;
-        job.source_parts = (kept.len() == count).then_some(kept);
-        job.setup.header.source_parts = count;
-        let min_bytes = job.setup.header.parts_start() as usize
-            + bytes
-            + summaries.iter().map(|summary| summary.min_bytes).sum::<usize>();
-        let classes: Vec<_> = summaries.iter().map(|summary| &summary.classes[..]).collect();
-        let settings = EncoderSettings { target: job.setup.target_as_read(), ..job.setup.settings };
-        job.goals = allocate(settings, &classes, job.setup.samples as f64, min_bytes as f64)?;
-        Ok(job)
-    }
-
-    /// Gives `push` each part that comes before the segments, and returns their checksum.
-    fn write_source(&self, source: &dyn Source, push: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<u32> {
-        let mut sum = crc32fast::Hasher::new();
-        let push = &mut |part: &[u8]| {
-            sum.update(part);
-            push(part)
-        };
-        headers::write_parts(source, push)?;
-        let Setup { settings, trace_classes, .. } = &self.setup;
-        off_grid::write_parts(source, self.setup.context(), &trace_classes.nulls, settings.target, push)?;
-        Ok(sum.finalize())
+        })
     }
 
     /// Returns the number of segments.
@@ -166,7 +141,11 @@ impl CompressionJob {
         if setup.settings.target.is_lossless() {
             let bytes = setup.exact(&region, cube, source, monitor)?;
             let quality = Quality::of(cube.marked(), &cube.stored, setup.times(&region));
-            return Ok(EncodedSegment { bytes, quality, used: vec![Usage::default(); classes] });
+            return Ok(EncodedSegment {
+                part: Part::new(bytes, &setup.runtime)?,
+                quality,
+                used: vec![Usage::default(); classes],
+            });
         }
         let goals = &self.goals[k * classes..][..classes];
         let (bytes, used) = setup.split(&region, cube).encode(goals, &self.engine, monitor)?;
@@ -179,7 +158,7 @@ impl CompressionJob {
             }
         }
         setup.correct_quality(&region, cube, source, &bytes, &mut quality.all)?;
-        Ok(EncodedSegment { bytes, quality, used })
+        Ok(EncodedSegment { part: Part::new(bytes, &setup.runtime)?, quality, used })
     }
 
     /// Marks the samples of segment `k`, and fails unless they are those that the first pass saw.
@@ -209,91 +188,80 @@ impl CompressionJob {
         cube: Array3<f32>,
         source: Option<&dyn Source>,
     ) -> Result<Vec<u8>> {
-        let EncodedSegment { bytes, quality, used } =
-            self.encode(k, &self.mark(k, cube)?, source, &self.setup.runtime.monitor)?;
-        let mut writer = worker_result::start(self.id(), k);
-        quality.write(&mut writer);
-        for Usage { bytes, quality, point } in used {
-            quality.write(writer.double(bytes).double(point.log_step).double(point.slope));
-        }
-        Ok(writer.raw(&bytes).sealed())
+        let segment = self.encode(k, &self.mark(k, cube)?, source, &self.setup.runtime.monitor)?;
+        Ok(worker_result::seal(self.id(), k, &segment))
     }
 
+    /// Writes the results of [`CompressionJob::encode_for_assembly`] to `file`.
     pub(crate) fn assemble_on(
         &self,
         source: &dyn Source,
         segments: impl IntoIterator<Item = Result<Vec<u8>>>,
-        disk: &Disk,
+        file: &OutputFile,
     ) -> Result<Written> {
-        self.write(source, None, disk, |push| {
-            worker_result::open_all(self.id(), self.segments(), segments, |mut reader| {
-                let quality = Quality::read(&mut reader)?;
-                let mut class = || {
-                    let bytes = reader.double()?;
-                    let point = OperatingPoint { log_step: reader.double()?, slope: reader.double()? };
-                    Ok(Usage { bytes, point, quality: Quality::read(&mut reader)? })
-                };
-                let used =
-                    (0..self.setup.trace_classes.class_count()).map(|_| class()).collect::<Result<_>>()?;
-                push(EncodedSegment { bytes: reader.0.to_vec(), quality, used })
-            })
-        })
+        self.setup.check_source(source)?;
+        self.write(source, false, file, &mut worker_result::open_all(self.id(), self.segments(), segments))
     }
 
-    /// Writes the file, with the segments that `produce` gives to its argument. Without `kept_parts`, it reads the
-    /// source's again.
+    /// Writes the parts of `file`. The source's own are made again, unless it `is_same` that the job was made from.
     fn write(
         &self,
         source: &dyn Source,
-        kept_parts: Option<&[Vec<u8>]>,
-        disk: &Disk,
-        produce: impl FnOnce(&mut (dyn FnMut(EncodedSegment) -> Result<()> + Send)) -> Result<()>,
+        is_same: bool,
+        file: &OutputFile,
+        segments: Results<'_, EncodedSegment>,
     ) -> Result<Written> {
-        let Setup { header, settings: EncoderSettings { target, .. }, samples, ref runtime, .. } = self.setup;
-        self.setup.check_source(source)?;
-        let mut writer = PartWriter::new(disk, header);
-        match kept_parts {
-            Some(parts) => parts.iter().try_for_each(|part| writer.push(part))?,
-            None => require(
-                self.write_source(source, &mut |part| writer.push(part))? == self.source_checksum,
-                OTHER_VOLUME,
-            )?,
-        }
-        if header.trend_part().is_some() {
-            writer.push(&[])?;
+        let mut writer = PartWriter::new(file, self.setup.header);
+        self.source_parts.write(&self.setup, source, is_same, &mut writer)?;
+        if self.setup.header.trend_part().is_some() {
+            writer.push(&Part::empty())?;
         }
         let mut quality = Quality::default();
         let mut used = Vec::new();
-        produce(&mut |segment| {
+        for segment in segments {
+            let segment = segment?;
             quality = quality.and(segment.quality);
             used.extend(segment.used);
-            writer.push(&segment.bytes)
-        })?;
+            writer.push(&segment.part)?;
+        }
         self.setup.check_quality(&quality.all)?;
+        Ok(Written { assembly: writer.finish()?, quality, used })
+    }
+
+    /// Completes `file` as it was last `written`, and reports on it.
+    pub(crate) fn complete(
+        &self,
+        source: &dyn Source,
+        written: &Written,
+        file: &OutputFile,
+    ) -> Result<Report> {
+        let Setup { header, settings: EncoderSettings { target, .. }, samples, ref runtime, .. } = self.setup;
+        written.assembly.complete(file, runtime)?;
         let has_off_grid_traces =
             source.headers()?.is_some_and(|headers| headers.geometry.off_grid_traces().next().is_some());
-        quality.all.others_changed |= has_off_grid_traces && !target.is_lossless();
+        let mut quality = written.quality.all;
+        quality.others_changed |= has_off_grid_traces && !target.is_lossless();
         let backend =
             if matches!(target, Target::Keep(_)) { runtime.chosen_adapter()?.backend } else { Backend::Cpu };
-        let report = Report {
-            bytes: writer.finish()?,
+        Ok(Report {
+            bytes: written.assembly.len,
             samples,
-            quality: quality.all,
+            quality,
             segments: self.segments(),
             backend,
-            worst_window: quality.worst_window(header.segments.shape[2]),
-        };
-        Ok(Written { report, used })
+            worst_window: written.quality.worst_window(header.segments.shape[2]),
+        })
     }
 
     /// Revises the goals if the `written` file shows that they were off. Returns whether to encode again.
     pub(crate) fn revise(&mut self, written: &Written) -> bool {
-        let Setup { settings, ref trace_classes, .. } = self.setup;
-        let Written { report, used } = written;
+        let Setup { settings, ref trace_classes, samples, .. } = self.setup;
+        let Written { assembly, used, .. } = written;
+        let bits = 8.0 * assembly.len as f64 / samples as f64;
         let is_revised = self.revisions == 0
             && equalise_steps(settings, trace_classes, &mut self.goals, used)
             || self.revisions + 1 < MAX_ATTEMPTS
-                && reallocate(settings, trace_classes, report.bits(), &mut self.goals, used);
+                && reallocate(settings, trace_classes, bits, &mut self.goals, used);
         if is_revised {
             self.revisions += 1;
             self.id = OnceLock::new();
@@ -301,31 +269,33 @@ impl CompressionJob {
         is_revised
     }
 
-    /// Encodes and assembles on this machine. A lone segment need not be read again if it was `kept`.
-    pub(crate) fn run(mut self, source: &dyn Source, kept: Option<Marked>, disk: &Disk) -> Result<Report> {
+    /// Encodes all segments into `file`. A lone segment need not be read again if it was `kept`.
+    pub(crate) fn run(
+        mut self,
+        source: &dyn Source,
+        kept: Option<Marked>,
+        file: &OutputFile,
+    ) -> Result<Report> {
         loop {
-            let monitor =
-                self.setup.runtime.monitor.part(if self.revisions == 0 { FIRST_PASS } else { 1.0 }, 1.0);
-            let written = self.write(source, self.source_parts.as_deref(), disk, |push| {
-                if let Some(cube) = &kept {
-                    return push(self.encode(0, cube, Some(source), &monitor)?)
-                        .and_then(|()| monitor.report(1.0));
-                }
-                let read = |&k: &usize| source.read(&self.region(k)?);
-                let encode = |&k: &usize, cube, monitor: &Monitor| {
-                    self.encode(k, &self.mark(k, cube)?, Some(source), monitor)
-                };
-                pipeline(0..self.segments(), &monitor, read, encode, |_, segment| push(segment))
-            })?;
+            let runtime = &self.setup.runtime;
+            let monitor = runtime.monitor.part(if self.revisions == 0 { FIRST_PASS } else { 1.0 }, 1.0);
+            let read =
+                |k| if kept.is_some() { Ok(Array3::default([0; 3])) } else { source.read(&self.region(k)?) };
+            let encode = |k, cube, monitor: &Monitor| match &kept {
+                Some(cube) => self.encode(k, cube, Some(source), monitor),
+                None => self.encode(k, &self.mark(k, cube)?, Some(source), monitor),
+            };
+            let write = |segments: Results<'_, _>| self.write(source, true, file, segments);
+            let written = runtime.pass(self.segments(), &monitor, read, encode, write)?;
             if !self.revise(&written) {
-                return Ok(written.report);
+                return self.complete(source, &written, file);
             }
         }
     }
 
     fn unsealed(&self) -> Writer {
         let mut writer = self.setup.write();
-        writer.numbers(&[self.source_checksum as usize, self.revisions]);
+        writer.numbers(&[self.source_parts.checksum as usize, self.revisions]);
         for fingerprint in &self.fingerprints {
             writer.raw(&fingerprint.to_le_bytes());
         }
@@ -346,7 +316,7 @@ impl CompressionJob {
         let setup = Setup::read(&mut reader, runtime)?;
         let segments = setup.segments().len();
         let job = Self {
-            source_checksum: reader.number(0..=u32::MAX as usize)? as u32,
+            source_parts: SourceParts::with_checksum(reader.number(0..=u32::MAX as usize)? as u32),
             revisions: reader.number(0..=MAX_ATTEMPTS)?,
             fingerprints: (0..segments)
                 .map(|_| reader.array().map(u32::from_le_bytes))
@@ -355,7 +325,6 @@ impl CompressionJob {
                 .map(|_| reader.double())
                 .collect::<Result<_>>()?,
             setup,
-            source_parts: None,
             id: OnceLock::new(),
             engine: OnceLock::new(),
         };
@@ -373,23 +342,24 @@ impl fmt::Debug for CompressionJob {
 }
 
 impl Setup {
-    /// Shows `summarise` each segment of `source` in turn. A lone one is returned, so that it is read only once.
-    pub(crate) fn each_segment(
+    /// Runs a pass that summarises each segment of `source`. A lone one is returned, so that it is read only once.
+    pub(crate) fn each_segment<R: Wire + Send, M: Wire + Send>(
         &self,
         source: &dyn Source,
         monitor: &Monitor,
-        mut summarise: impl FnMut(usize, &Marked, &Monitor) -> Result<()>,
-    ) -> Result<Option<Marked>> {
+        summarise: impl Fn(usize, &Marked, &Monitor) -> Result<R>,
+        merge: impl FnOnce(Results<'_, R>) -> Result<M> + Send,
+    ) -> Result<(M, Option<Marked>)> {
         let mut kept = None;
         let count = self.segments().len();
-        let work = |&k: &usize, cube, monitor: &Monitor| {
+        let work = |k, cube, monitor: &Monitor| {
             let cube = self.mark(cube);
-            summarise(k, &cube, monitor)?;
+            let summary = summarise(k, &cube, monitor)?;
             kept = (count == 1).then_some(cube);
-            Ok(())
+            Ok(summary)
         };
-        pipeline(0..count, monitor, |&k| source.read(&self.region(k)?), work, |_, ()| Ok(()))?;
-        Ok(kept)
+        let merged = self.runtime.pass(count, monitor, |k| source.read(&self.region(k)?), work, merge)?;
+        Ok((merged, kept))
     }
 }
 
@@ -411,13 +381,14 @@ impl Compressor {
         let cube = ShapedCube { cube, dims };
         let setup = Setup::new(self, &cube, TraceClasses { nulls: search.found(), tags: None }, 0)?;
         let monitor = self.runtime.monitor.part(0.0, FIRST_PASS);
-        let mut summaries = Vec::new();
-        let kept = setup.each_segment(&cube, &monitor, |k, marked, monitor| {
-            summaries.push(setup.summarise(&cube, &setup.region(k)?, marked, monitor)?);
-            Ok(())
-        })?;
+        let summarise = |k, marked: &Marked, monitor: &Monitor| {
+            setup.summarise(&cube, &setup.region(k)?, marked, monitor)
+        };
+        let (summaries, kept): (Vec<_>, _) =
+            setup.each_segment(&cube, &monitor, summarise, |all| all.collect())?;
         let disk = Disk::memory(Path::new("the encoded bytes"), Vec::new());
-        let report = CompressionJob::new(setup, &summaries, &cube, &monitor)?.run(&cube, kept, &disk)?;
+        let job = CompressionJob::new(setup, &summaries, &cube, &monitor)?;
+        let report = job.run(&cube, kept, &OutputFile::Memory(disk.clone()))?;
         Ok((disk.take(), report))
     }
 

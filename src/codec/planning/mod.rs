@@ -6,6 +6,7 @@ pub(crate) mod exact;
 pub(crate) mod job;
 pub(crate) mod off_grid;
 pub(crate) mod setup;
+mod source_parts;
 pub(crate) mod split;
 pub(crate) mod trace_classes;
 pub(crate) mod worker_result;

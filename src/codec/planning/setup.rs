@@ -19,6 +19,7 @@ use crate::formats::Source;
 use crate::runtime::Monitor;
 use crate::sparse::fit_memory;
 use crate::streaming::Segments;
+use crate::wire::wire_struct;
 use crate::{Result, Runtime, SampleFormat};
 use ndarray::Array3;
 
@@ -54,6 +55,7 @@ pub(crate) struct SegmentSummary {
     /// Whether reading as `f32` has changed any sample, of this segment or of one read before it.
     pub(super) is_rounded: bool,
 }
+wire_struct!(SegmentSummary { classes, peak, min_bytes, fingerprint, is_rounded });
 
 /// Returns the checksum that tells a segment's samples from others.
 pub(super) fn fingerprint(cube: &Array3<f32>) -> u32 {
@@ -79,7 +81,11 @@ impl Compressor {
                 + max_shift.map_or(0, |_| GROUPED_MEMORY * cells(sides))
         };
         let uses_engine = matches!(self.target, Target::Keep(_)) && self.segment.is_none();
-        let budget = if uses_engine { self.runtime.engine_budget()? } else { self.runtime.budget() };
+        let budget = if uses_engine {
+            self.runtime.once(|| self.runtime.engine_budget())?
+        } else {
+            self.runtime.budget()
+        };
         Segments::within(shape, 0, self.segment, budget, need)
     }
 }
@@ -224,28 +230,3 @@ impl Setup {
 
 pub(super) const OTHER_VOLUME: &str =
     "this is not the data that the job was planned for; give that, or plan again";
-
-impl SegmentSummary {
-    pub fn write(&self, writer: &mut Writer) {
-        writer.float(self.peak).numbers(&[self.min_bytes, self.fingerprint as usize, self.is_rounded.into()]);
-        for class in &self.classes {
-            class.magnitudes.write(writer.double(class.energy).double(class.samples));
-        }
-    }
-
-    pub fn read(reader: &mut Reader<'_>, setup: &Setup) -> Result<Self> {
-        let peak = reader.float(0.0..=f32::MAX)?;
-        let min_bytes = reader.number(0..=u32::MAX as usize)?;
-        let fingerprint = reader.number(0..=u32::MAX as usize)? as u32;
-        let is_rounded = reader.number(0..=1)? == 1;
-        let mut class = || {
-            Ok(ClassSummary {
-                energy: reader.double()?,
-                samples: reader.double()?,
-                magnitudes: Magnitudes::read(reader)?,
-            })
-        };
-        let classes = (0..setup.trace_classes.class_count()).map(|_| class()).collect::<Result<_>>()?;
-        Ok(Self { classes, peak, min_bytes, fingerprint, is_rounded })
-    }
-}

@@ -16,6 +16,7 @@ use crate::codec::target::EncoderSettings;
 use crate::runtime::Monitor;
 use crate::sparse::coarse_engine;
 use crate::tiling::Settings;
+use crate::wire::wire_struct;
 use ndarray::Array3;
 use std::sync::OnceLock;
 
@@ -84,6 +85,7 @@ pub(super) struct Usage {
     pub quality: Quality,
     pub point: OperatingPoint,
 }
+wire_struct!(Usage { bytes, quality, point });
 
 /// A segment whose traces have been sorted into their classes.
 pub(super) struct SplitSegment<'a> {
