@@ -29,6 +29,12 @@ fn peak(folder: &Folder, words: &str) -> u64 {
     most
 }
 
+/// The peaks of a command on a tiny file and on a large one. A run on the tiny one may end between two looks, so it gets
+/// several.
+fn peaks([tiny, large]: &[Folder; 2], words: &str) -> [u64; 2] {
+    [(0..8).map(|_| peak(tiny, words)).max().unwrap(), peak(large, words)]
+}
+
 #[test]
 fn commands_stay_within_their_budget() {
     let folders = [[12, 12, 20], [96, 100, 160]].map(|shape| {
@@ -48,8 +54,7 @@ fn commands_stay_within_their_budget() {
         ("interpolate a.sgy b.sgy --rounds 2", 80),
     ] {
         // The budget leaves out the program itself, which is what a tiny file takes.
-        let [program, all] =
-            folders.each_ref().map(|folder| peak(folder, &format!("{job} --memory {mebibytes}M")));
+        let [program, all] = peaks(&folders, &format!("{job} --memory {mebibytes}M"));
         assert!(
             all <= program + (mebibytes << 20),
             "{job}: {} MiB, of which {} are the program",
@@ -71,8 +76,7 @@ fn a_large_section_and_a_long_trace_stay_within_their_budget() {
             folder
         });
     for (job, mebibytes) in [("plot section.npy a.png", 32), ("convert trace.sgy b.sgy", 8)] {
-        let [program, all] =
-            folders.each_ref().map(|folder| peak(folder, &format!("{job} --memory {mebibytes}M")));
+        let [program, all] = peaks(&folders, &format!("{job} --memory {mebibytes}M"));
         assert!(all <= program + (mebibytes << 20), "{job}: {} MiB", all >> 20);
     }
 }

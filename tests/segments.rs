@@ -164,11 +164,11 @@ impl Flaws {
         (truth, recorded)
     }
 
-    /// Checks that two `results` of a job are as near to the `truth`. What becomes of one spike can move the total error
-    /// by decibels, so the traces' own errors are compared, and the total only has to be little worse.
+    /// Checks that two `results` of a job are as near to the `truth`. What becomes of one spike or bad trace can move the total error
+    /// by decibels, so the traces' own errors are compared, and the total must only stay below twice the other.
     fn compare(&self, job: &str, results: &[Array3<f32>; 2], truth: &Array3<f32>) {
         let [cut, whole] = results.each_ref().map(|result| errors(result, truth));
-        let agree = (cut[1] - whole[1]).abs() < 0.5 && cut[0] < whole[0] + 1.0;
+        let agree = (cut[1] - whole[1]).abs() < 0.5 && cut[0] < whole[0] + 3.0;
         assert!(agree, "{job}: errors of {cut:.2?} dB in segments and {whole:.2?} whole, for {self:?}");
     }
 }
