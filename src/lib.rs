@@ -35,7 +35,8 @@
 //!
 //! Work on the CPU runs in the current [rayon] pool, which by default has a thread for each core. Jobs that work segment
 //! by segment also start a thread that reads and one that writes, unless they are called from within a pool. Any call may be
-//! made from any pool, and where the system gives no threads it runs on the caller's alone. A [`Plan`] is immutable, and threads can share it. Every call blocks until its work is done.
+//! made from any pool, and where the system gives no threads it runs on the caller's alone. A [`Plan`] is immutable, and threads
+//! can share it. Every call blocks until its work is done.
 //!
 //! # Errors and panics
 //!

@@ -8,7 +8,7 @@ use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 enum Backing {
@@ -28,11 +28,19 @@ pub(crate) struct Disk {
     /// The position of the first byte that it holds. It is 0 unless it stands in for a part of a file.
     origin: u64,
     bytes_read: AtomicU64,
+    is_frugal: AtomicBool,
 }
 
 impl Disk {
     fn new(backing: Backing, path: &Path, len: u64) -> Self {
-        Self { backing, path: path.into(), len, origin: 0, bytes_read: AtomicU64::new(0) }
+        Self {
+            backing,
+            path: path.into(),
+            len,
+            origin: 0,
+            bytes_read: AtomicU64::new(0),
+            is_frugal: false.into(),
+        }
     }
 
     pub(super) fn of_file(file: File, path: &Path, len: u64) -> Arc<Self> {
@@ -103,6 +111,15 @@ impl Disk {
         if let Backing::Source(source) = &self.backing {
             lock(source).is_exact = false;
         }
+    }
+
+    /// Asks its readers to read little more than they need, since a cluster shares the storage.
+    pub fn make_frugal(&self) {
+        self.is_frugal.store(true, Relaxed);
+    }
+
+    pub fn is_frugal(&self) -> bool {
+        self.is_frugal.load(Relaxed)
     }
 
     /// Tells a source that these `pieces`, which follow each other, are about to be read. Unless it has the first, it

@@ -15,9 +15,11 @@ use std::sync::{Arc, OnceLock};
 
 /// The bytes in one transfer, unless a trace is longer.
 const CHUNK: usize = 1 << 18;
-/// A transfer runs on from one trace to the next across a gap of this many bytes, which a header is, or of up to a
-/// quarter of what it needs of each trace. So no pass over a file reads much more than it needs.
-const MAX_GAP: usize = 256;
+/// A transfer runs on from one trace to the next across a gap of up to this many bytes, which costs less than another
+/// call to the system.
+const MAX_GAP: usize = 6 << 10;
+/// Where every byte counts, it runs only across a header, or a quarter of what it needs of each trace.
+const FRUGAL_GAP: usize = 256;
 /// Runs are skipped in groups of this many, so that reading one gather of many does not look at them all.
 const RUNS_PER_GROUP: usize = 256;
 
@@ -138,7 +140,8 @@ impl TraceFile {
     /// Returns how many traces go in one transfer, if `needed` bytes of each are.
     fn traces_per_transfer(&self, needed: usize) -> usize {
         let len = self.records.len();
-        let is_dense = self.offsets.is_none() && len - needed <= MAX_GAP.max(needed / 4);
+        let max_gap = if self.disk.is_frugal() { FRUGAL_GAP.max(needed / 4) } else { MAX_GAP };
+        let is_dense = self.offsets.is_none() && len - needed <= max_gap;
         if is_dense { (CHUNK / len).max(1) } else { 1 }
     }
 

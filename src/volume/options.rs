@@ -203,6 +203,9 @@ impl ReadOptions {
         let kind = self.kind(&disk, &name)?;
         let mut warnings = Vec::new();
         let variation = OnceLock::new();
+        if self.runtime.cluster().is_some() {
+            disk.make_frugal();
+        }
         if kind != FileKind::Wpk {
             disk.allow_reading_ahead();
         }
