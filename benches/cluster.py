@@ -31,7 +31,7 @@ def moved_so_far() -> int:
     return int(counters.read_chars + counters.write_chars)
 
 
-class SerialBytes(WorkerPlugin):  # type: ignore[misc]
+class SerialBytes(WorkerPlugin):
     """Counts the bytes that a worker moves in steps, during which the other workers wait."""
 
     name = "serial"

@@ -233,11 +233,13 @@ impl<'a> Panel<'a> {
     }
 
     /// Reads the amplitudes of `region`, with all that is not data marked.
+    #[cfg(feature = "cli")]
     pub fn read(&self, source: &dyn Source, region: &Region) -> Result<Array3<f32>> {
         self.read_marked(source, region, false)
     }
 
-    /// Does what [`Panel::read`] does. If the caller `keeps_nulls`, those have their own values.
+    /// Reads the amplitudes of `region`, with all that is not data marked, unless it is a null and the caller
+    /// `keeps_nulls`.
     pub fn read_marked(
         &self,
         source: &dyn Source,
