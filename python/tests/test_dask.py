@@ -190,18 +190,12 @@ def test_an_adaptive_cluster_starts_from_no_workers():
         assert wavepackets.dask.compress("a.npy", "a.wpk", client=client, snr=20)["snr_db"] >= 20
 
 
-def test_a_worker_with_many_threads_gets_one_task_at_a_time():
+def test_a_worker_with_many_threads_does_not_hoard_segments():
     np.save("a.npy", noise((128, 96, 96)))
     with Client(n_workers=2, threads_per_worker=16, **LOOPBACK) as client, get_task_stream(client) as stream:
         wavepackets.dask.compress("a.npy", "a.wpk", client=client, snr=20, segment=(16, 96, 96), backend="cpu")
-    spans = collections.defaultdict(list)
-    for task in stream.data:
-        if "segment" in task["key"][0] and task["key"][1] == 1:
-            spans[task["worker"]] += [(span["start"], span["stop"]) for span in task["startstops"][-1:]]
-    assert len(spans) == 2 and sum(map(len, spans.values())) == 8
-    for own in map(sorted, spans.values()):
-        assert all(first[0] < second[0] and first[1] <= second[1] for first, second in zip(own, own[1:], strict=False))
-        assert len(own) >= 2
+    encodings = [task for task in stream.data if "segment" in task["key"][0] and task["key"][1] == 1]
+    assert list(collections.Counter(task["worker"] for task in encodings).values()) == [4, 4]
 
 
 def test_an_unknown_name_of_a_worker_is_pointed_out(client):

@@ -181,26 +181,30 @@ class _Run:
         if self.progress is not None:
             self.progress(self.done)
 
-    def _free_workers(self, left: int) -> list[str | None]:
-        """A worker for each task that may be handed out now, of so many that are `left`."""
+    def _free_workers(self, count: int, given: Counter[str | None]) -> list[str | None]:
+        """A worker for each task that may be handed out now. The pass has `count`, of which some have been `given`."""
         workers: list[str | None] = list(self.client.nthreads()) or [None]
+        left = count - given.total()
         # Dask would give a worker a task for each thread, and ours use all its threads.
         depth = 2 if left > LONG_QUEUE * len(workers) else 1
+        if count <= LONG_QUEUE * len(workers):
+            # In a short pass, who is quickest is mostly chance, so each worker gets an even part.
+            workers = [worker for worker in workers if given[worker] * len(workers) < count]
         loads = Counter(self.pending.values())
         return [worker for load in range(depth) for worker in workers if loads[worker] <= load][:left]
 
     def _run_pass(self, round: int, shared: _tasks.Pass) -> None:
         number, count, (start, end) = shared
-        handed_out = 0
-        while handed_out < count or self.pending:
-            for worker in self._free_workers(count - handed_out):
-                self._submit(_tasks.segment, (round, handed_out), number, handed_out, worker=worker)
-                handed_out += 1
+        given: Counter[str | None] = Counter()
+        while given.total() < count or self.pending:
+            for worker in self._free_workers(count, given):
+                self._submit(_tasks.segment, (round, given.total()), number, given.total(), worker=worker)
+                given[worker] += 1
             with contextlib.suppress(TimeoutError):
                 wait(list(self.pending), LOOK_INTERVAL, "FIRST_COMPLETED")
             for future in [future for future in self.pending if future.done()]:
                 self.warnings |= dict.fromkeys(self._result(future))
-            self._report(start + (end - start) * (handed_out - len(self.pending)) / count)
+            self._report(start + (end - start) * (given.total() - len(self.pending)) / count)
 
     def _note_workers(self) -> None:
         if self.job.adapters:
