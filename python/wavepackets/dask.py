@@ -204,7 +204,7 @@ class _Run:
                 wait(list(self.pending), LOOK_INTERVAL, "FIRST_COMPLETED")
             for future in [future for future in self.pending if future.done()]:
                 self.warnings |= dict.fromkeys(self._result(future))
-            self._report(start + (end - start) * (given.total() - len(self.pending)) / count)
+                self._report(start + (end - start) * (given.total() - len(self.pending)) / count)
 
     def _note_workers(self) -> None:
         if self.job.adapters:
