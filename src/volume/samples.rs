@@ -1,0 +1,137 @@
+//! Reads a volume's samples from its store, and lets no NaN or infinity through.
+
+use super::{Store, Volume};
+use crate::array::{Region, finite_peak, flat_mut};
+use crate::formats::traces::RecordLayout;
+use crate::formats::{Headers, OffGridTraces, Source, TraceHeaders};
+use crate::{Error, Result, SampleFormat};
+use ndarray::Array3;
+use std::ops::Range;
+
+impl Volume {
+    /// Reads the header and the samples of trace `number` of a SEG-Y or SU file, counted in file order.
+    pub(crate) fn trace(&self, number: u64) -> Result<(Vec<u8>, Vec<f32>)> {
+        let file = match &*self.store {
+            Store::Traces(traces) if traces.headers.is_some() => &traces.file,
+            _ => {
+                let message =
+                    "this job needs the coordinates in a SEG-Y or SU file; decompress or export to one first";
+                return Err(Error::Unsupported(message.into()));
+            }
+        };
+        let header = file.disk.bytes(file.position(number), file.records.header)?;
+        Ok((header, self.checked_trace(file.read_trace(number)?, number)?))
+    }
+
+    fn checked_trace(&self, mut samples: Vec<f32>, number: u64) -> Result<Vec<f32>> {
+        let region = region_of_trace(number, samples.len());
+        self.make_finite(&mut samples, &region)?;
+        Ok(samples)
+    }
+
+    /// Refuses NaN and infinity in `samples`, which are `region`, or zeroes them if the user has asked for that.
+    pub(super) fn make_finite(&self, samples: &mut [f32], region: &Region) -> Result<()> {
+        match finite_peak(samples, region) {
+            Err(_) if self.options.zero_non_finite => {
+                for sample in samples.iter_mut().filter(|sample| !sample.is_finite()) {
+                    *sample = 0.0;
+                }
+                Ok(())
+            }
+            checked => checked.map(drop),
+        }
+    }
+
+    /// Applies [`Volume::make_finite`] to samples that are given as words.
+    fn make_words_finite(&self, words: &mut [u64], region: &Region) -> Result<()> {
+        let format = self.word_format();
+        if words.iter().all(|&word| format.sample(word).is_finite()) {
+            return Ok(());
+        }
+        self.make_finite(&mut words.iter().map(|&word| format.sample(word)).collect::<Vec<_>>(), region)?;
+        words.iter_mut().filter(|word| !format.sample(**word).is_finite()).for_each(|word| *word = 0);
+        Ok(())
+    }
+
+    /// Returns the indices in the file of the traces that have no cell, from the `first` of them on.
+    fn off_grid_indices(&self, first: usize) -> impl Iterator<Item = u64> {
+        self.headers()
+            .ok()
+            .flatten()
+            .into_iter()
+            .flat_map(|headers| headers.geometry.off_grid_traces())
+            .skip(first)
+    }
+}
+
+/// Returns the region by which errors name the trace of this `number` in file order.
+fn region_of_trace(number: u64, samples: usize) -> Region {
+    [0..1, number as usize..number as usize + 1, 0..samples]
+}
+
+impl Source for Volume {
+    fn shape(&self) -> [usize; 3] {
+        self.store.source().shape()
+    }
+
+    fn dims(&self) -> Vec<usize> {
+        self.dims.clone()
+    }
+
+    fn word_format(&self) -> SampleFormat {
+        self.store.source().word_format()
+    }
+
+    fn read_words(&self, region: &Region) -> Result<Array3<u64>> {
+        let mut words = self.store.source().read_words(region)?;
+        self.make_words_finite(words.as_slice_mut().unwrap_or_default(), region)?;
+        Ok(words)
+    }
+
+    fn off_grid_words(&self, places: Range<usize>) -> OffGridTraces<'_, u64> {
+        let finite = |(words, number): (Result<Vec<u64>>, u64)| {
+            let mut words = words?;
+            let region = region_of_trace(number, words.len());
+            self.make_words_finite(&mut words, &region).map(|()| words)
+        };
+        Box::new(
+            self.store
+                .source()
+                .off_grid_words(places.clone())
+                .zip(self.off_grid_indices(places.start))
+                .map(finite),
+        )
+    }
+
+    fn has_rounded(&self) -> bool {
+        self.store.source().has_rounded()
+    }
+
+    fn read(&self, region: &Region) -> Result<Array3<f32>> {
+        let mut cube = self.store.source().read(region)?;
+        self.make_finite(flat_mut(&mut cube), region)?;
+        Ok(cube)
+    }
+
+    fn headers(&self) -> Result<Option<&Headers>> {
+        self.store.source().headers()
+    }
+
+    fn trace_headers_of(&self, traces: Range<u64>) -> TraceHeaders<'_> {
+        self.store.source().trace_headers_of(traces)
+    }
+
+    fn stored_samples(&self, trace: u64, records: RecordLayout) -> Result<Option<Vec<u8>>> {
+        self.store.source().stored_samples(trace, records)
+    }
+
+    fn off_grid_traces(&self, places: Range<usize>) -> OffGridTraces<'_> {
+        Box::new(
+            self.store
+                .source()
+                .off_grid_traces(places.clone())
+                .zip(self.off_grid_indices(places.start))
+                .map(|(samples, number)| self.checked_trace(samples?, number)),
+        )
+    }
+}
