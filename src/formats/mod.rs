@@ -129,6 +129,11 @@ pub(crate) trait Source: Sync {
         Box::new(std::iter::empty())
     }
 
+    /// Reads one trace's header. It is empty if the source has none.
+    fn trace_header(&self, trace: u64) -> Result<Vec<u8>> {
+        self.trace_headers_of(trace..trace + 1).next().unwrap_or(Ok(Vec::new()))
+    }
+
     fn trace_headers(&self) -> TraceHeaders<'_> {
         match self.headers() {
             Ok(Some(headers)) => self.trace_headers_of(0..headers.geometry.cells.traces()),

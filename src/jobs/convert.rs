@@ -29,6 +29,7 @@ impl Volume {
         // Words are twice as large as samples.
         let arrays = if self.word_format().is_wide() { 6 } else { 3 };
         let blocks = |region: &Region| self.unstaged().blocks(region, runtime, arrays);
+        // A budget that is too small is refused before the output is started.
         drop(blocks(&region)?);
         let sink = output.for_copy_of(self)?.start_like(self, &region, false, runtime)?;
         // The headers of a .wpk file may be larger than the region, and are not read for it.

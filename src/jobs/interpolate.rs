@@ -11,7 +11,7 @@ use crate::formats::Source;
 use crate::formats::label::Role;
 use crate::runtime::Monitor;
 use crate::sparse::{NOTHING_RECORDED, Wanted};
-use crate::volume::{Census, Content, NewTraceHeaders, Panel, Panels, Sink};
+use crate::volume::{Census, Content, NewTraceHeaders, Panels, Sink};
 use crate::{Error, Interpolator, Output, Remedy, Result, Volume};
 use ndarray::{Array2, Array3, ArrayView2, s};
 
@@ -39,44 +39,29 @@ impl Gaps {
         let mut gaps = Self { filled: Array2::default(census.live.dim()), outside: 0 };
         let mut has_recorded = false;
         for panel in Panels::new(content, &volume.dims, volume.options.gathers).iter() {
-            let recorded = panel
+            let mut known = panel
                 .map(|cell| census.live[cell] && !is_masked(cell) && content.label(cell).role == panel.role);
-            if !recorded.iter().any(|&recorded| recorded) {
-                gaps.find_among_nulls(&panel, census, &is_masked);
+            let is_live = known.iter().any(|&known| known);
+            has_recorded |= is_live;
+            if !is_live {
+                // Its gaps lie between its traces of nulls, and get nulls too.
+                known = panel.map(|cell| census.has_nulls(cell) && !is_masked(cell));
+            }
+            if !known.iter().any(|&known| known) {
                 continue;
             }
-            has_recorded = true;
             let within =
-                if has_headers { inside(recorded.view()) } else { inside_or_margin(recorded.view()) };
-            for ((cell, &recorded), &within) in panel.cells().zip(&recorded).zip(&within) {
-                let is_gap =
-                    !recorded && panel.may_hold(cell) && (is_masked(cell) || !census.has_nulls(cell));
+                if has_headers || !is_live { inside(known.view()) } else { inside_or_margin(known.view()) };
+            for ((cell, &known), &within) in panel.cells().zip(&known).zip(&within) {
+                let is_gap = !known && panel.may_hold(cell) && (is_masked(cell) || !census.has_nulls(cell));
                 if is_gap && (within || is_masked(cell)) {
                     gaps.filled[cell] = Some(panel.role);
-                } else if is_gap {
+                } else if is_gap && is_live {
                     gaps.outside += 1;
                 }
             }
         }
         require(has_recorded, NOTHING_RECORDED).map(|()| gaps)
-    }
-
-    /// Adds the gaps of a panel that has no live trace: the empty cells between its traces of nulls.
-    fn find_among_nulls(
-        &mut self,
-        panel: &Panel<'_>,
-        census: &Census,
-        is_masked: &dyn Fn([usize; 2]) -> bool,
-    ) {
-        let has_nulls = panel.map(|cell| census.has_nulls(cell) && !is_masked(cell));
-        if !has_nulls.iter().any(|&has_nulls| has_nulls) {
-            return;
-        }
-        for ((cell, &has_nulls), &within) in panel.cells().zip(&has_nulls).zip(&inside(has_nulls.view())) {
-            if !has_nulls && panel.may_hold(cell) && (within || is_masked(cell)) {
-                self.filled[cell] = Some(panel.role);
-            }
-        }
     }
 
     fn count(&self) -> u64 {

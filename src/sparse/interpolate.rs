@@ -183,12 +183,7 @@ impl Interpolator {
     }
 
     /// Replaces every mark of `cube`, which is in C order and has a live sample, by an estimate.
-    pub(crate) fn apply(
-        &self,
-        engine: &AnyEngine,
-        mut cube: Array3<f32>,
-        monitor: &Monitor,
-    ) -> Result<Array3<f32>> {
+    fn apply(&self, engine: &AnyEngine, mut cube: Array3<f32>, monitor: &Monitor) -> Result<Array3<f32>> {
         let shape: [usize; 3] = cube.dim().into();
         for trace in flat_mut(&mut cube).chunks_mut(shape[2]) {
             zero_quiet_marks(trace);

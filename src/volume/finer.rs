@@ -150,11 +150,11 @@ impl FinerLayout {
     /// Returns the header of trace `index`, from those of the `old` file.
     fn header(&self, old: &dyn Source, finer: Finer, index: u64) -> Result<Vec<u8>> {
         let Headers { geometry, records, .. } = &self.headers;
-        let read = |trace: u64| old.trace_headers_of(trace..trace + 1).next().unwrap_or(Ok(Vec::new()));
         let cell = cell_of(geometry.cells.get(index));
         let (mut header, number) = if let Some(cell) = cell {
-            let weighted =
-                |(old, weight): ([usize; 2], f64)| Ok((read(self.old_indices[old].into())?, weight));
+            let weighted = |(cell, weight): ([usize; 2], f64)| {
+                Ok((old.trace_header(self.old_indices[cell].into())?, weight))
+            };
             let mut around = finer.around(cell).map(weighted).collect::<Result<Vec<_>>>()?;
             let header = if finer.is_old(cell) {
                 around.remove(0).0
@@ -164,7 +164,7 @@ impl FinerLayout {
             (header, self.output_indices[cell].into())
         } else {
             let place = self.old_off_grid.len() as u64 - (geometry.cells.traces() - index);
-            (read(self.old_off_grid[place as usize])?, self.on_grid_count + place)
+            (old.trace_header(self.old_off_grid[place as usize])?, self.on_grid_count + place)
         };
         let extended = EXTENSION_SEQUENCE.into_iter().filter(|_| has_extension(&header));
         for field in SEQUENCE.into_iter().chain(extended).collect::<Vec<_>>() {

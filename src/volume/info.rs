@@ -130,6 +130,6 @@ impl Volume {
         if self.headers()?.is_none() {
             return Ok(Vec::new());
         }
-        self.trace_headers_of(0..1).next().unwrap_or(Ok(Vec::new()))
+        self.trace_header(0)
     }
 }

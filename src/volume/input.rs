@@ -3,6 +3,7 @@
 use super::FileKind;
 use super::store::{OwnedCube, Store};
 use crate::array::{Null, Region, cells, sides, whole};
+use crate::codec::Archive;
 use crate::error::require;
 use crate::formats::disk::Disk;
 use crate::formats::header_pass::variation_of;
@@ -118,7 +119,7 @@ impl Volume {
     /// Returns where the chunks of a .wpk file start along each axis, and then where the last ends. Chunks decode on
     /// their own, so parallel readers do best with these. Any other volume is one chunk.
     pub fn chunk_edges(&self) -> [Vec<usize>; 3] {
-        let Store::Archive(archive) = &*self.store else { return self.shape().map(|len| vec![0, len]) };
+        let Some(archive) = self.archive() else { return self.shape().map(|len| vec![0, len]) };
         let segments = archive.segments();
         std::array::from_fn(|c| (0..=segments.counts[c]).map(|n| segments.edge(c, n)).collect())
     }
@@ -127,7 +128,7 @@ impl Volume {
     pub fn read_region(&self, region: [Range<usize>; 3]) -> Result<Array3<f32>> {
         self.check_region(&region)?;
         self.runtime.check_budget(cells(sides(&region)).saturating_mul(4))?;
-        if let Store::Archive(archive) = &*self.store {
+        if let Some(archive) = self.archive() {
             archive.expect(&region);
         }
         Source::read(self, &region)
@@ -172,7 +173,7 @@ impl Volume {
     /// Returns what was odd about the file, and what the jobs on it have had to guess or leave out so far.
     pub fn typed_warnings(&self) -> Vec<Warning> {
         let mut warnings = lock(&self.warnings).clone();
-        if let Store::Archive(archive) = &*self.store
+        if let Some(archive) = self.archive()
             && let Some(skipped) = &archive.skipped
         {
             let warning = |&k: &usize| {
@@ -213,6 +214,10 @@ impl Volume {
             }
             _ => Ok(Backend::Cpu),
         }
+    }
+
+    pub(super) fn archive(&self) -> Option<&Archive> {
+        if let Store::Archive(archive) = &*self.store { Some(archive) } else { None }
     }
 
     pub(crate) fn disk(&self) -> Option<&Disk> {

@@ -98,8 +98,7 @@ impl<'a> NewTraceHeaders<'a> {
         }
         let geometry = &self.headers.geometry;
         let first = geometry.trace_cells().position(|cell| cell.is_some_and(&recorded)).unwrap_or(0) as u64;
-        self.template =
-            self.volume.trace_headers_of(first..first + 1).next().transpose()?.unwrap_or_default();
+        self.template = self.volume.trace_header(first)?;
         let sum_up = |first: u64, headers: TraceHeaders<'_>| {
             let mut sums = Array2::zeros([TERMS + 1, TERMS + fields.len()]);
             for (header, trace) in headers.zip(first..) {

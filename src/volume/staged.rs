@@ -168,10 +168,6 @@ impl Volume {
         Ok(((runtime.budget() - fixed) / 4 / arrays).min(MAX_ARRAY_LEN) as usize)
     }
 
-    fn archive(&self) -> Option<&Archive> {
-        if let Store::Archive(archive) = &*self.store { Some(archive) } else { None }
-    }
-
     /// Returns the bytes that any read takes, however small, from a .wpk file of wave packets. It is 0 for other volumes.
     fn packet_memory(&self) -> u64 {
         self.archive().map_or(0, Archive::packet_memory)

@@ -89,12 +89,14 @@ pub(super) fn work_and_write<J: PanelJob>(
 ) -> Result<Totals<J::Report>> {
     let runtime = &survey.runtime;
     let mut worker = Worker { job, survey, writes_removed: sinks.len() > 1, engine: None };
+    // This looks at every trace, so it is not asked again for each part.
+    let is_copy = !survey.panels().cover_all();
     let write_outputs = |fill: &mut dyn FnMut(&Outputs<'_, '_>, &Monitor) -> Result<()>,
                          monitor: &Monitor| {
         // Half of what a window may take is ample for the pieces that are on their way.
         let sizes = PartSizes { held: survey.held.midpoint(runtime.budget()), min_lines: 0 };
         write_sinks(sinks, sizes, runtime, monitor, |parts, monitor| {
-            fill(&Outputs::start(survey, parts)?, monitor)?;
+            fill(&Outputs::start(survey, parts, is_copy)?, monitor)?;
             parts[0].copy_unchanged_traces(&|cell| job.leaves_alone(survey, cell))
         })
     };
@@ -171,9 +173,8 @@ struct Outputs<'a, 'b> {
 }
 
 impl<'a, 'b> Outputs<'a, 'b> {
-    fn start(survey: &'b Survey<'a>, parts: &'b [SinkPart<'b>]) -> Result<Self> {
+    fn start(survey: &'b Survey<'a>, parts: &'b [SinkPart<'b>], is_copy: bool) -> Result<Self> {
         let regions: Vec<Region> = parts.iter().map(SinkPart::region).collect();
-        let is_copy = !survey.panels().cover_all();
         if is_copy && !sides(&regions[0]).contains(&0) {
             survey.source.copy_to(&regions[0], &parts[0].file, &survey.runtime)?;
         }
