@@ -3,8 +3,8 @@
 //! Within a job, a sample that is not data is *marked*: it is NaN. No input holds a NaN, so the mark goes wherever the
 //! samples go, and an estimate that fails to skip a mark comes out as NaN and is noticed.
 
-use super::nulls::{Null, extremes};
-use super::samples::{PIECE, Samples, copy_of, flat, flat_mut};
+use super::nulls::Null;
+use super::samples::{PIECE, Samples, any, copy_of, extremes, flat, flat_mut, next_run};
 use crate::Result;
 use crate::parallel::InParallel;
 use fearless_simd::{Level, dispatch};
@@ -19,12 +19,6 @@ pub(crate) const FADED: f32 = 1e-4;
 pub(crate) const UNDERFLOWED: f32 = 1e-20;
 /// Up to this many zeros at an end of a trace may be samples that happen to be zero, and not a mute.
 const MAX_ACCIDENTAL_ZEROS: usize = 2;
-
-/// Returns whether `test` holds for any sample. It does not stop early, so that it vectorises.
-#[inline]
-fn any(samples: &[f32], test: impl Fn(f32) -> bool) -> bool {
-    samples.iter().fold(false, |found, &sample| found | test(sample))
-}
 
 pub(crate) fn has_marks(samples: &[f32]) -> bool {
     any(samples, f32::is_nan)
@@ -80,16 +74,6 @@ pub(crate) fn live_sums(samples: &[f32]) -> LiveSums {
         energy: a.energy + b.energy,
         peak: a.peak.max(b.peak),
     })
-}
-
-/// Returns the first run of samples that pass `test`, from sample `from` on.
-pub(crate) fn next_run(trace: &[f32], from: usize, test: impl Fn(f32) -> bool) -> Option<Range<usize>> {
-    // Pieces of 16 samples with no match are skipped by a vectorised test.
-    let passed = trace[from..].as_chunks::<16>().0.iter().take_while(|piece| !any(*piece, &test)).count();
-    let from = from + 16 * passed;
-    let start = from + trace[from..].iter().position(|&sample| test(sample))?;
-    let len = trace[start..].iter().take_while(|&&sample| test(sample)).count();
-    Some(start..start + len)
 }
 
 /// Returns the range from the first live sample to the last.

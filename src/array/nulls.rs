@@ -1,16 +1,16 @@
 //! Recognises the values that stand for "no data".
 
+use super::samples::{extremes, next_run};
 use crate::error::require;
 use crate::wire::{wire_as, wire_struct};
 use crate::{Error, Result};
-use fearless_simd::{Level, dispatch};
 use std::str::FromStr;
 
 /// Which value, if any, stands for "no data". Such samples enter no estimate, and come back exactly.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub enum Null {
-    /// The customary values, such as −999.25 and 1e30, if they stand out from the other samples.
+    /// Any value that stands out from the other samples and comes in runs. Clipped samples are data.
     #[default]
     Auto,
     /// Every value is data.
@@ -53,172 +53,304 @@ impl Null {
     }
 }
 
-/// The nulls of well logs, of interpretation systems and of old Fortran.
-const CUSTOMARY: [f32; 6] = [-999.0, -999.25, -999.99, -9999.0, -9999.25, -99999.0];
-/// Any value of this magnitude or more may be a null, since many are in use: 1e20, 1e30, 1e37, the largest `f32`.
-const HUGE: f32 = 1e19;
-/// A huge null is at least this many times as large as the data.
-const HUGE_RATIO: f32 = 1e6;
-/// A file has at most this many different huge nulls. Further huge values are taken for data on a large scale.
-const MAX_HUGE_NULLS: usize = 2;
-/// A customary value is a null if it lies below the data by this fraction of the data's range.
-const MIN_SEPARATION: f32 = 0.05;
-/// It is also a null if it comes mostly in constant runs of at least this length, which waves do not make.
+/// The search keeps this many of the lowest and of the highest values: the nulls, and the edge of the data behind them.
+const KEPT_EXTREMES: usize = 4;
+/// It also keeps this many rows of nines that lie between those.
+const KEPT_NINES: usize = 4;
+/// A run has at least this many equal samples. Waves make none, unless they are clipped.
 const MIN_RUN: usize = 8;
+/// Fewer constant traces than this, with no two side by side, are stuck channels.
+const MIN_SCATTERED_TRACES: u64 = 16;
+/// A value stands out from waves if it lies this fraction of their range beyond them. The flanks of clipped waves come nearer.
+const WAVE_GAP: f32 = 0.25;
+/// A row of nines, such as −999.25, is seldom data, and stands out at this fraction.
+const NINES_GAP: f32 = 0.05;
+/// The largest value of an integer type does at this multiple. A model that is scaled to that type comes nearer.
+const INTEGER_LIMIT_GAP: f32 = 2.0;
+/// A value stands out from any data if it is this many times as large. No salt is that much faster than its sediments.
+const FAR_RATIO: f32 = 4.0;
+/// It needs no runs if it is this many times as large, and lies in [`MIN_SCATTERED_TRACES`].
+const SCATTERED_RATIO: f32 = 20.0;
+/// One sample is enough if it has at least the first magnitude, as 1e30 does, and is the second times the data.
+const HUGE: [f32; 2] = [1e19, 1e6];
+/// Waves change their sign at least once in this many samples, and models do not.
+const MAX_HALF_PERIOD: u64 = 64;
+/// The changes of sign are counted in one trace of this many.
+const TRACES_PER_COUNT: u64 = 16;
 /// The largest relative error of a value that is stored as an IBM float.
 const IBM_ROUNDING: f32 = 1.0 / (1 << 20) as f32;
-
-/// Returns the lowest and the highest of `samples`, ignoring marks.
-pub(crate) fn extremes(samples: &[f32]) -> [f32; 2] {
-    // Separate lanes let this vectorise, as do plain comparisons in place of `min` and `max`.
-    let mut low = [f32::MAX; 8];
-    let mut high = [f32::MIN; 8];
-    let mut add = |piece: &[f32]| {
-        for (lane, &sample) in piece.iter().enumerate() {
-            low[lane] = if sample < low[lane] { sample } else { low[lane] };
-            high[lane] = if sample > high[lane] { sample } else { high[lane] };
-        }
-    };
-    let (pieces, tail) = samples.as_chunks::<8>();
-    dispatch!(Level::new(), _simd => for piece in pieces {
-        add(piece);
-    });
-    add(tail);
-    [low.into_iter().fold(f32::MAX, f32::min), high.into_iter().fold(f32::MIN, f32::max)]
-}
 
 fn is_near(sample: f32, value: f32) -> bool {
     (sample - value).abs() <= IBM_ROUNDING * value.abs()
 }
 
+/// Returns whether the magnitude of `value` is a row of three or more nines, with a customary fraction or none.
+fn is_nines(value: f32) -> bool {
+    let nines = 10f32.powf(value.abs().log10().round()) - 1.0;
+    nines >= 999.0 && [0.0, 0.25, 0.99].iter().any(|fraction| is_near(value.abs(), nines + fraction))
+}
+
+/// Returns the lowest sample above `value` if `sign` is 1, and the highest below it if `sign` is −1.
+fn next_inwards(trace: &[f32], value: f32, sign: f32) -> Option<f32> {
+    let beyond: Vec<f32> =
+        trace.iter().map(|&x| if sign * x > sign * value { sign * x } else { f32::NAN }).collect();
+    let [low, high] = extremes(&beyond);
+    (low <= high).then_some(sign * low)
+}
+
 /// A value that may be a null, as the file stores it.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct NullCandidate {
     value: f32,
-    count: u64,
-    /// How many of the `count` samples lie in runs of [`MIN_RUN`] or more.
-    in_runs: u64,
+    /// The traces that hold it, and those that hold nothing else.
+    traces: u64,
+    constant_traces: u64,
+    /// Whether two constant traces of it lie side by side.
+    fills_area: bool,
+    /// Whether a trace holds a run of it, and other samples too.
+    has_run: bool,
 }
-wire_struct!(NullCandidate { value, count, in_runs });
+wire_struct!(NullCandidate { value, traces, constant_traces, fills_area, has_run });
+
+impl NullCandidate {
+    fn has_any_run(&self) -> bool {
+        self.has_run || self.constant_traces > 0
+    }
+}
 
 /// A search for nulls, which is given one trace at a time.
 #[derive(Clone)]
 pub(crate) struct NullSearch {
     null: Null,
-    /// The values that are looked for, besides huge ones.
-    wanted: Vec<f32>,
+    /// They are in rising order.
     candidates: Vec<NullCandidate>,
-    /// `low` and `high` are the extremes of the samples that are not candidates.
-    low: f32,
-    high: f32,
+    traces: u64,
+    /// The value of the last trace if it was constant, and otherwise NaN.
+    last_constant: f32,
+    /// Of some samples that lie in no run, their number and how many have another sign than the one before.
+    moving_samples: u64,
+    sign_changes: u64,
 }
-wire_struct!(NullSearch { null, wanted, candidates, low, high });
+wire_struct!(NullSearch { null, candidates, traces, last_constant, moving_samples, sign_changes });
 
 impl NullSearch {
     pub fn new(null: Null) -> Result<Self> {
-        let wanted = match null {
-            Null::Auto => CUSTOMARY.to_vec(),
-            Null::None => Vec::new(),
-            Null::Value(value) => {
-                require(
-                    value.is_finite(),
-                    &crate::Remedy::ZeroNonFinite
-                        .after("a null must be a finite number; for a file that holds NaN,"),
-                )?;
-                vec![value]
-            }
-        };
-        Ok(Self { null, wanted, candidates: Vec::new(), low: f32::MAX, high: f32::MIN })
-    }
-
-    fn is_candidate(&self, sample: f32) -> bool {
-        let huge = self.null == Null::Auto && sample.abs() >= HUGE;
-        huge || self.wanted.iter().any(|&value| is_near(sample, value))
+        require(
+            !matches!(null, Null::Value(value) if !value.is_finite()),
+            &crate::Remedy::ZeroNonFinite.after("a null must be a finite number; for a file that holds NaN,"),
+        )?;
+        Ok(Self {
+            null,
+            candidates: Vec::new(),
+            traces: 0,
+            last_constant: f32::NAN,
+            moving_samples: 0,
+            sign_changes: 0,
+        })
     }
 
     /// Adds a trace that has these [`extremes`].
     pub fn add(&mut self, trace: &[f32], [low, high]: [f32; 2]) {
-        let holds = |value: f32| {
-            is_near(value.clamp(low, high), value)
-                && dispatch!(Level::new(), _simd => trace.iter().fold(false, |found, &x| found | is_near(x, value)))
-        };
-        let has_extreme_candidate = self.is_candidate(low) || self.is_candidate(high);
-        if !has_extreme_candidate && !self.wanted.iter().any(|&value| holds(value)) {
-            self.low = self.low.min(low);
-            self.high = self.high.max(high);
-            return;
-        }
-        for run in trace.chunk_by(|a, b| a == b) {
-            let value = run[0];
-            let count = run.len() as u64;
-            let candidate =
-                NullCandidate { value, count, in_runs: if run.len() >= MIN_RUN { count } else { 0 } };
-            if !self.is_candidate(value) || !self.count(candidate) {
-                self.low = self.low.min(value);
-                self.high = self.high.max(value);
+        match self.null {
+            Null::Auto if low <= high => self.add_extremes(trace, [low, high]),
+            Null::Value(value) if low <= high && is_near(value.clamp(low, high), value) => {
+                if let Some(run) = next_run(trace, 0, |sample| is_near(sample, value)) {
+                    self.count(NullCandidate {
+                        value: trace[run.start],
+                        traces: 1,
+                        ..NullCandidate::default()
+                    });
+                }
             }
+            _ => {}
         }
     }
 
-    /// Adds to the counts of a candidate. Returns false if it is a new huge value and there are too many of those.
-    fn count(&mut self, NullCandidate { value, count, in_runs }: NullCandidate) -> bool {
-        let known = self.candidates.iter().position(|candidate| candidate.value == value);
-        let huge = self.candidates.iter().filter(|candidate| candidate.value.abs() >= HUGE).count();
-        if known.is_none() && value.abs() >= HUGE && huge == MAX_HUGE_NULLS {
-            return false;
+    fn add_extremes(&mut self, trace: &[f32], [low, high]: [f32; 2]) {
+        let mut values = Vec::new();
+        for (first, sign) in [(low, 1.0), (high, -1.0)] {
+            let mut next = Some(first);
+            for _ in 0..KEPT_EXTREMES {
+                let Some(value) = next.filter(|&value| self.is_extreme(value, sign)) else { break };
+                values.push(value);
+                next = next_inwards(trace, value, sign);
+            }
         }
-        if known.is_none() {
-            self.candidates.push(NullCandidate { value, count: 0, in_runs: 0 });
+        if low <= -999.0 {
+            // Every run covers two of these places in a row.
+            let probes = trace.iter().step_by(MIN_RUN / 2);
+            let repeats = probes.clone().zip(probes.skip(1)).filter(|(a, b)| a == b && **a < 0.0);
+            values.extend(repeats.map(|(&value, _)| value).find(|&value| is_nines(value)));
         }
-        let at = known.unwrap_or(self.candidates.len() - 1);
-        self.candidates[at].count += count;
-        self.candidates[at].in_runs += in_runs;
-        true
+        let is_constant = low == high && trace.len() >= MIN_RUN;
+        for (n, &value) in values.iter().enumerate() {
+            let run_from = |from: usize| next_run(trace, from, |sample| sample == value);
+            let mut runs = std::iter::successors(run_from(0), |run| run_from(run.end));
+            if !values[..n].contains(&value) {
+                self.count(NullCandidate {
+                    value,
+                    traces: 1,
+                    constant_traces: is_constant.into(),
+                    fills_area: is_constant && value == self.last_constant,
+                    has_run: !is_constant && runs.any(|run| run.len() >= MIN_RUN),
+                });
+            }
+        }
+        self.last_constant = if is_constant { low } else { f32::NAN };
+        if low < high {
+            if self.traces.is_multiple_of(TRACES_PER_COUNT) {
+                self.count_sign_changes(trace);
+            }
+            self.traces += 1;
+        }
+    }
+
+    fn count_sign_changes(&mut self, trace: &[f32]) {
+        for ((&before, &own), &after) in trace.iter().zip(&trace[1..]).zip(&trace[2..]) {
+            let moves = (own != before) & (own != after);
+            self.moving_samples += u64::from(moves);
+            self.sign_changes += u64::from(moves & ((own < 0.0) != (before < 0.0)));
+        }
+    }
+
+    /// Returns whether `value` is among the lowest so far if `sign` is 1, or among the highest if it is −1.
+    fn is_extreme(&self, value: f32, sign: f32) -> bool {
+        let Some(last) = self.candidates.len().checked_sub(KEPT_EXTREMES) else { return true };
+        if sign > 0.0 {
+            value <= self.candidates[KEPT_EXTREMES - 1].value
+        } else {
+            value >= self.candidates[last].value
+        }
+    }
+
+    fn count(&mut self, more: NullCandidate) {
+        let at = self.candidates.partition_point(|known| known.value < more.value);
+        if let Some(known) = self.candidates.get_mut(at).filter(|known| known.value == more.value) {
+            known.traces += more.traces;
+            known.constant_traces += more.constant_traces;
+            known.fills_area |= more.fills_area;
+            known.has_run |= more.has_run;
+            return;
+        }
+        self.candidates.insert(at, more);
+        let mut inner = KEPT_EXTREMES..self.candidates.len().saturating_sub(KEPT_EXTREMES);
+        let is_full = inner.len() > KEPT_NINES;
+        let is_needless = |candidate: &NullCandidate| !candidate.has_any_run() || !is_nines(candidate.value);
+        if let Some(at) = inner.find(|&at| is_full || is_needless(&self.candidates[at]))
+            && self.null == Null::Auto
+        {
+            self.candidates.remove(at);
+        }
     }
 
     /// Adds the traces of another search.
     pub fn merge(&mut self, other: &Self) {
-        self.low = self.low.min(other.low);
-        self.high = self.high.max(other.high);
+        self.moving_samples += other.moving_samples;
+        self.sign_changes += other.sign_changes;
         for &candidate in &other.candidates {
-            if !self.count(candidate) {
-                self.low = self.low.min(candidate.value);
-                self.high = self.high.max(candidate.value);
-            }
+            self.count(candidate);
         }
+    }
+
+    /// Returns whether `candidate` behaves as a null, in data whose other samples lie from `low` to `high`.
+    fn is_null(&self, candidate: &NullCandidate, [low, high]: [f32; 2]) -> bool {
+        let NullCandidate { value, traces, constant_traces, fills_area, has_run } = *candidate;
+        let is_negative_nines = value < 0.0 && is_nines(value);
+        let level = high.max(-low);
+        // Data that is all zero says nothing of its scale: a lone value in it may be a spike.
+        if level <= 0.0 {
+            return is_negative_nines && candidate.has_any_run();
+        }
+        let gap = (low - value).max(value - high);
+        let is_beyond = |fraction: f32| gap > fraction * (high - low);
+        let ratio = value.abs() / level;
+        let has_waves = MAX_HALF_PERIOD * self.sign_changes > self.moving_samples
+            && self.candidates.len() >= 2 * KEPT_EXTREMES;
+        let has_other_sign = low < high && (value < 0.0 && low >= 0.0 || value > 0.0 && high <= 0.0);
+        let is_integer_limit = [32767.0, 65535.0, 2147483647.0].contains(&value);
+        let stands_out = ratio > FAR_RATIO
+            || has_waves && (is_beyond(WAVE_GAP) || fills_area && gap > 0.0)
+            || (has_other_sign || is_nines(value)) && is_beyond(NINES_GAP)
+            || is_integer_limit && is_beyond(INTEGER_LIMIT_GAP);
+        let comes_in_runs = has_run || fills_area || constant_traces >= MIN_SCATTERED_TRACES;
+        stands_out && comes_in_runs
+            || is_negative_nines && (candidate.has_any_run() || is_beyond(NINES_GAP))
+            || ratio > SCATTERED_RATIO && traces >= MIN_SCATTERED_TRACES
+            || value.abs() >= HUGE[0] && ratio > HUGE[1]
     }
 
     /// Returns the nulls among the traces that were added.
     pub fn found(&self) -> Vec<f32> {
-        // Data that is all zero says nothing of its scale: a lone value in it may be a spike.
-        let has_scale = self.low < self.high || self.low == self.high && self.low != 0.0;
-        let is_null = |&&NullCandidate { value, count, in_runs }: &&NullCandidate| match self.null {
-            Null::Value(_) => true,
-            _ if 2 * in_runs > count && (has_scale || value.abs() < HUGE) => true,
-            _ if !has_scale => false,
-            _ if value.abs() >= HUGE => value.abs() / HUGE_RATIO > self.high.max(-self.low),
-            _ => value < self.low - MIN_SEPARATION * (self.high - self.low),
-        };
-        let mut found: Vec<&NullCandidate> = self.candidates.iter().filter(is_null).collect();
-        // A value that the user gave also matches those within IBM rounding of it. The commonest is the one meant.
         if self.null != Null::Auto {
-            found.sort_by_key(|candidate| std::cmp::Reverse(candidate.count));
-            found.truncate(1);
+            // A value that the user gave also matches those within IBM rounding of it. The commonest is the one meant.
+            let commonest = self.candidates.iter().max_by_key(|candidate| candidate.traces);
+            return commonest.map(|candidate| candidate.value).into_iter().collect();
         }
-        found.into_iter().map(|candidate| candidate.value).collect()
+        // One null would hide another, so these are never taken for the edge of the data.
+        let is_suspect = |value: f32| is_nines(value) || value.abs() >= HUGE[0];
+        let has_few_suspects =
+            self.candidates.iter().any(|other| !is_suspect(other.value) && other.value != 0.0)
+                && self.candidates.iter().filter(|other| is_suspect(other.value)).count() <= KEPT_EXTREMES;
+        let mut largest_first = self.candidates.clone();
+        largest_first.sort_by(|a, b| b.value.abs().total_cmp(&a.value.abs()));
+        let mut nulls = Vec::new();
+        for candidate in largest_first.iter().filter(|candidate| candidate.value != 0.0) {
+            let is_data = |other: &f32| {
+                *other != candidate.value
+                    && !nulls.contains(other)
+                    && !(has_few_suspects && is_suspect(*other))
+            };
+            let others: Vec<f32> = self.candidates.iter().map(|other| other.value).filter(is_data).collect();
+            if self.is_null(candidate, extremes(&others)) {
+                nulls.push(candidate.value);
+            }
+        }
+        nulls
     }
 }
 
-#[test]
-fn nulls_are_told_from_data_that_has_their_value() {
-    let found = |scale: f32, edit: &dyn Fn(&mut [f32])| {
-        let mut samples: Vec<f32> = super::noise(40_000).iter().map(|x| (x * scale).round()).collect();
-        edit(&mut samples);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn found(sample: impl Fn(usize, f32) -> f32) -> Vec<f32> {
+        let samples: Vec<f32> =
+            crate::array::noise(40_000).into_iter().enumerate().map(|(n, x)| sample(n, x)).collect();
         Null::Auto.values_in(samples.chunks(100)).unwrap()
-    };
-    assert!(found(3000.0, &|samples| samples[7] = -999.0).is_empty());
-    assert_eq!(found(3000.0, &|samples| samples[100..200].fill(-999.0)), [-999.0]);
-    assert_eq!(found(50.0, &|samples| samples[7] = -999.25), [-999.25]);
-    assert_eq!(found(3000.0, &|samples| samples[7] = 1e30), [1e30]);
-    assert!(found(1e30, &|_| ()).is_empty());
+    }
+
+    fn with(scale: f32, places: std::ops::Range<usize>, value: f32) -> Vec<f32> {
+        found(|n, x| if places.contains(&n) { value } else { (x * scale).round() })
+    }
+
+    #[test]
+    fn nulls_are_told_from_data_that_has_their_value() {
+        assert!(with(3000.0, 7..8, -999.0).is_empty());
+        assert_eq!(with(3000.0, 100..200, -999.0), [-999.0]);
+        assert_eq!(with(50.0, 7..8, -999.25), [-999.25]);
+        assert_eq!(with(3000.0, 7..8, 1e30), [1e30]);
+        assert!(with(1e30, 0..0, 0.0).is_empty());
+    }
+
+    #[test]
+    fn any_value_that_stands_out_in_runs_is_a_null() {
+        for value in [-32768.0, 5432.0, -999999.0, 1e12] {
+            assert_eq!(with(3000.0, 100..300, value), [value]);
+            assert_eq!(with(3000.0, 120..150, value), [value]);
+        }
+        assert_eq!(with(32000.0, 100..300, -32768.0), [-32768.0]);
+        assert!(with(3000.0, 100..200, 32767.0).is_empty(), "a stuck channel");
+        assert_eq!(found(|n, x| [x, x, -7777.0, 1e30][n / 50 % 4]), [1e30, -7777.0]);
+    }
+
+    #[test]
+    fn clipped_samples_and_salt_are_data() {
+        assert!(found(|n, x| ((3.0 + x) * (0.05 * n as f32).sin()).clamp(-1.0, 1.0)).is_empty());
+        assert!(found(|n, _| (0.05 * n as f32).sin().round()).is_empty());
+        let model = |body: f32| {
+            found(|n, x| if n % 100 > 60 { body } else { 1500.0 + 5.0 * (n % 100) as f32 + 20.0 * x })
+        };
+        assert!(model(4500.0).is_empty());
+        assert_eq!([model(-1.0), model(9999.0)], [[-1.0], [9999.0]]);
+    }
 }

@@ -6,6 +6,7 @@ use crate::{Error, Result};
 use fearless_simd::{Level, dispatch};
 use ndarray::{Array2, Array3, ArrayView2, ArrayView3, Axis};
 use std::borrow::Cow;
+use std::ops::Range;
 
 /// The number of samples in one parallel task: enough to pay for handing it to a thread.
 pub(super) const PIECE: usize = 1 << 16;
@@ -130,4 +131,39 @@ pub(crate) fn dot(x: &[f32], y: &[f32]) -> f64 {
         |(x, y): (&[f32], &[f32])| x.iter().zip(y).map(|(&x, &y)| f64::from(x) * f64::from(y)).sum::<f64>();
     // The pieces are summed in a fixed order, so that every run gives the same bits.
     x.chunks(PIECE).zip(y.chunks(PIECE)).in_parallel().map(piece).iter().sum()
+}
+
+/// Returns the lowest and the highest of `samples`, ignoring marks.
+pub(crate) fn extremes(samples: &[f32]) -> [f32; 2] {
+    // Separate lanes let this vectorise, as do plain comparisons in place of `min` and `max`.
+    let mut low = [f32::MAX; 8];
+    let mut high = [f32::MIN; 8];
+    let mut add = |piece: &[f32]| {
+        for (lane, &sample) in piece.iter().enumerate() {
+            low[lane] = if sample < low[lane] { sample } else { low[lane] };
+            high[lane] = if sample > high[lane] { sample } else { high[lane] };
+        }
+    };
+    let (pieces, tail) = samples.as_chunks::<8>();
+    dispatch!(Level::new(), _simd => for piece in pieces {
+        add(piece);
+    });
+    add(tail);
+    [low.into_iter().fold(f32::MAX, f32::min), high.into_iter().fold(f32::MIN, f32::max)]
+}
+
+/// Returns whether `test` holds for any sample. It does not stop early, so that it vectorises.
+#[inline]
+pub(super) fn any(samples: &[f32], test: impl Fn(f32) -> bool) -> bool {
+    samples.iter().fold(false, |found, &sample| found | test(sample))
+}
+
+/// Returns the first run of samples that pass `test`, from sample `from` on.
+pub(crate) fn next_run(trace: &[f32], from: usize, test: impl Fn(f32) -> bool) -> Option<Range<usize>> {
+    // Pieces of 16 samples with no match are skipped by a vectorised test.
+    let passed = trace[from..].as_chunks::<16>().0.iter().take_while(|piece| !any(*piece, &test)).count();
+    let from = from + 16 * passed;
+    let start = from + trace[from..].iter().position(|&sample| test(sample))?;
+    let len = trace[start..].iter().take_while(|&&sample| test(sample)).count();
+    Some(start..start + len)
 }

@@ -1,6 +1,7 @@
 //! How far one volume is from another.
 
-use crate::array::nulls::{NullSearch, extremes};
+use crate::array::extremes;
+use crate::array::nulls::NullSearch;
 use crate::array::{Comparison, Region, flat, flat_mut, hull, whole};
 use crate::formats::Source;
 use crate::formats::geometry::{Geometry, Key};

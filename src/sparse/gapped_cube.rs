@@ -1,9 +1,9 @@
 //! A cube with gaps, made ready for the rounds that fill them.
 
 use super::padding::mirror_padded;
+use crate::array::extremes;
 use crate::array::gaps::{bridge_traces, fill_marks};
 use crate::array::live::live_peak;
-use crate::array::nulls::extremes;
 use crate::array::statistics::ramp;
 use crate::array::{Region, flat, flat_mut, part, to_cube, unit};
 use crate::backend::patches::mirrored;

@@ -1,8 +1,9 @@
 //! One pass over a volume's samples: it finds the nulls, and sums up the data.
 
 use super::{Content, Staged, Volume};
+use crate::array::extremes;
 use crate::array::live::{has_marks, live_energy, mark};
-use crate::array::nulls::{NullSearch, extremes};
+use crate::array::nulls::NullSearch;
 use crate::array::{Null, Region, flat, is_live, pieces, sides, whole};
 use crate::formats::Source;
 use crate::formats::label::Role;

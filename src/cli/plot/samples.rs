@@ -1,7 +1,8 @@
 //! Reads the planes of a volume that a picture shows, within the budget, and names their axes.
 
 use super::AXES;
-use crate::array::nulls::{NullSearch, extremes};
+use crate::array::extremes;
+use crate::array::nulls::NullSearch;
 use crate::array::{Region, blocks, sides, slab};
 use crate::cli::picture::Scale;
 use crate::formats::Source;

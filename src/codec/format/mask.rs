@@ -2,7 +2,8 @@
 
 use super::mute_lengths::{self, predicted};
 use crate::Result;
-use crate::array::live::{FADED, has_marks, live_peak, next_run};
+use crate::array::live::{FADED, has_marks, live_peak};
+use crate::array::next_run;
 use crate::array::overlap;
 use crate::codec::bytes::{Reader, Writer};
 use crate::parallel::InParallel;
