@@ -32,7 +32,7 @@ pub fn encode(
     dims: &[usize],
 ) -> Result<(Vec<u8>, Option<Warning>)> {
     let (bytes, report) = job.encode_as(cube, dims)?;
-    Ok((bytes, job.weak_window(&report)))
+    Ok((bytes, job.weak_data(&report, None)?))
 }
 
 /// Runs [`Compressor::encode_file`] into memory.

@@ -78,7 +78,7 @@ mod volume;
 mod wire;
 
 pub use array::{Comparison, Null};
-pub use codec::{CompressionJob, Compressor, Effort, Report, Target, TimeWindow, decode};
+pub use codec::{CompressionJob, Compressor, Effort, Report, Target, Tile, TimeWindow, decode};
 pub use error::{Error, Remedy, Result, Warning};
 pub use formats::{ByteOrder, SampleFormat};
 pub use jobs::{DipFilter, FirstPass, Regularized, Statistics};

@@ -17,6 +17,7 @@ pub enum Value {
     Number(f64),
     Flag(bool),
     Window(Option<(usize, usize, f64)>),
+    Tile(Option<([usize; 3], [usize; 3], f64)>),
 }
 
 pub type Summary = Vec<(&'static str, Value)>;
@@ -27,6 +28,7 @@ pub fn summary(figures: Figures) -> Summary {
         Figure::Number(number) => Value::Number(number),
         Figure::Flag(flag) => Value::Flag(flag),
         Figure::Window(window) => Value::Window(window.map(|window| (window.start, window.end, window.snr))),
+        Figure::Tile(tile) => Value::Tile(tile.map(|tile| (tile.start, tile.end, tile.snr))),
     };
     figures.into_iter().map(|(key, figure)| (key, value(figure))).collect()
 }

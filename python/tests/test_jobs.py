@@ -112,6 +112,7 @@ def test_a_job_on_files_is_the_commands(job, options, flags, suffix):
     theirs = command(job, "in.sgy", f"theirs.{suffix}", *flags.split())
     assert Path(f"ours.{suffix}").read_bytes() == Path(f"theirs.{suffix}").read_bytes()
     summary.pop("worst_window", None)
+    summary.pop("worst_tile", None)
     assert summary and summary == pytest.approx({name: theirs[name] for name in summary})
 
 

@@ -64,6 +64,10 @@ class Summary(TypedDict, total=False):
     segments: int
     # The start and the end of the time window with the lowest SNR, in samples, and that SNR.
     worst_window: tuple[int, int, float] | None
+    # Likewise the block of traces and times with the lowest SNR, with an index for each of the cube's three axes.
+    worst_tile: tuple[list[int], list[int], float] | None
+    # The fraction of the samples that are more than 15 dB below the SNR of the whole.
+    far_below: float
     removed_energy: float
     noise_rms: float
     removed_coherence: float

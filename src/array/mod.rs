@@ -12,6 +12,7 @@ pub(crate) mod predict;
 mod ranges;
 mod samples;
 pub(crate) mod shift;
+pub(crate) mod signal;
 mod solve;
 pub(crate) mod statistics;
 

@@ -9,7 +9,7 @@ use super::{bench, inspect, plot};
 use crate::jobs::figures::{self, Figure, Figures};
 use crate::{
     Backend, Comparison, Compressor, Denoiser, Effort, Error, Interpolator, Output, Regularizer, Result,
-    Sampling, Target, TimeWindow,
+    Sampling, Target, Tile, TimeWindow,
 };
 use ndarray::Array2;
 use serde_json::{Value, json};
@@ -24,7 +24,8 @@ fn to_json(figures: Figures) -> Value {
         Figure::Window(Some(TimeWindow { start, end, snr })) => {
             json!({"start": start, "end": end, "snr_db": snr})
         }
-        Figure::Window(None) => Value::Null,
+        Figure::Tile(Some(Tile { start, end, snr })) => json!({"start": start, "end": end, "snr_db": snr}),
+        Figure::Window(None) | Figure::Tile(None) => Value::Null,
     };
     figures.into_iter().map(|(key, figure)| (key, value(figure))).collect()
 }
@@ -79,8 +80,8 @@ fn compress(
         let report = compressor.encode_file(volume, output)?;
         let mut json = to_json(figures::of_compression(&report));
         let mut words = quality_in_words(&report.quality);
-        if let Some(TimeWindow { start, end, snr }) = report.worst_window {
-            words += &format!(", {snr:.1} dB at worst in samples {start} to {end}");
+        if let Some(tile) = report.worst_tile {
+            words += &format!(", {:.1} dB at worst ({})", tile.snr, volume.name_of_region(&tile.region())?);
         }
         let ratio = volume.info()?.bytes as f64 / report.bytes as f64;
         json["ratio"] = ratio.into();

@@ -16,9 +16,10 @@ pub enum UnitKind {
 use UnitKind::*;
 
 /// Each unit's name, its kind, and the factor that converts it to the unit that values are held in.
-const UNITS: [(&str, UnitKind, f64); 16] = [
+const UNITS: [(&str, UnitKind, f64); 20] = [
     ("", Bare, 1.0),
     ("deg", Bare, 1.0),
+    ("ns", Time, 1e-6),
     ("us", Time, 1e-3),
     ("µs", Time, 1e-3),
     ("ms", Time, 1.0),
@@ -29,6 +30,9 @@ const UNITS: [(&str, UnitKind, f64); 16] = [
     ("ft", Length, 0.3048),
     ("hz", Frequency, 1.0),
     ("khz", Frequency, 1e3),
+    ("mhz", Frequency, 1e6),
+    ("ghz", Frequency, 1e9),
+    ("m/ns", Velocity, 1e9),
     ("m/s", Velocity, 1.0),
     ("km/s", Velocity, 1e3),
     ("ft/s", Velocity, 0.3048),

@@ -7,13 +7,15 @@ mod lossless;
 mod lossy;
 pub(crate) mod planning;
 mod quality;
+mod report;
 mod target;
 
 pub(crate) use format::archive::Archive;
 pub use format::archive::decode;
 pub use planning::job::CompressionJob;
-pub use quality::TimeWindow;
-pub use target::{Compressor, Effort, Report, Target};
+pub(crate) use report::Weakness;
+pub use report::{Report, Tile, TimeWindow};
+pub use target::{Compressor, Effort, Target};
 
 /// The version of the format that is written. Every earlier one is read.
 const VERSION: u16 = 2;

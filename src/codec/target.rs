@@ -1,8 +1,7 @@
-//! The settings of a compression, and the report of what it reached.
+//! The settings of a compression.
 
-use super::quality::TimeWindow;
 use crate::error::require;
-use crate::{Backend, Comparison, Error, Null, Result, Runtime};
+use crate::{Error, Null, Result, Runtime};
 use std::{fmt, str::FromStr};
 
 /// What compression aims at. Each holds for the whole file.
@@ -15,7 +14,9 @@ pub enum Target {
     /// Bits a sample, headers included. The file is at most this size, and within 3% of it unless
     /// fewer bytes are already exact.
     Bits(f64),
-    /// A signal-to-noise ratio in dB. It is met, and passed by at most 0.5 dB unless the result is
+    /// A signal-to-noise ratio in dB, of the signal about each trace's mean.
+    ///
+    /// It is met, and passed by at most 0.5 dB unless the result is
     /// exact. A file of a few hundred bytes has too few sizes to choose from, and may be closer.
     /// With [`Compressor::balance`], it may be passed by more.
     Snr(f64),
@@ -88,31 +89,6 @@ pub(crate) struct EncoderSettings {
     pub target: Target,
     pub effort: Effort,
     pub balance: bool,
-}
-
-/// What compression reached, measured by decoding what was written.
-#[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Report {
-    /// The size of the whole file.
-    pub bytes: u64,
-    /// The number of samples in the source. Absent traces have none.
-    pub samples: u64,
-    /// The decoded samples compared with the source's, where those are data.
-    pub quality: Comparison,
-    /// The number of segments.
-    pub segments: usize,
-    /// The back end that ran the transforms. Only wave packets use a GPU.
-    pub backend: Backend,
-    /// The fifth of the traces' length with the lowest SNR, unless there is no error. Silent ones do not count.
-    pub worst_window: Option<TimeWindow>,
-}
-
-impl Report {
-    /// Returns the size of the file in bits a sample.
-    pub fn bits(&self) -> f64 {
-        8.0 * self.bytes as f64 / self.samples as f64
-    }
 }
 
 /// Compresses cubes and files to the .wpk format.

@@ -364,7 +364,8 @@ pub(crate) fn new_file_header(lines: &[&str], samples: usize, interval: f64) -> 
 /// Returns an interval as the two bytes of older headers hold it, if they can.
 pub(crate) fn short_interval(interval: f64) -> Option<u16> {
     // The tolerance is for intervals that have passed through `f32`.
-    ((interval - interval.round()).abs() < 0.01 && interval < 65535.5).then_some(interval.round() as u16)
+    ((interval - interval.round()).abs() <= 0.01 * interval.min(1.0) && interval < 65535.5)
+        .then_some(interval.round() as u16)
 }
 
 pub(crate) fn state_interval(header: &mut [u8], order: ByteOrder, interval: f64) {

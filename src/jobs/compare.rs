@@ -1,7 +1,9 @@
 //! How far one volume is from another.
 
 use crate::array::extremes;
+use crate::array::live::mark_all;
 use crate::array::nulls::NullSearch;
+use crate::array::signal::{Moments, SignalEnergy};
 use crate::array::{Comparison, Region, flat, flat_mut, hull, whole};
 use crate::formats::Source;
 use crate::formats::geometry::{Geometry, Key};
@@ -128,7 +130,9 @@ impl Volume {
         let leader = if other.is_compressed() && !matched.source.is_copy() { &matched.source } else { &ours };
         let mut monitor = self.runtime.monitor.clone();
         let mut total = content.find_nulls(self.options.null, |content, search| {
-            let comparer = BlockComparer {
+            let mut comparer = BlockComparer {
+                cut_traces: Vec::new(),
+                energy: SignalEnergy::default(),
                 contents: [content, &theirs],
                 matched: &matched,
                 weighted: weights_differ && both_have_headers,
@@ -147,16 +151,22 @@ impl Volume {
                 |_, ()| Ok(()),
             )?;
             monitor = monitor.part(1.0, 1.0);
-            Ok(total)
+            Ok(Comparison { energy: comparer.energy.value(), ..total })
         })?;
         // Samples that are equal as `f32` may still differ in their stored words.
-        let format = self.word_format();
+        let [our_format, their_format] = [self, other].map(Source::word_format);
         let may_hide_errors = total.max_error == 0.0 && (self.has_rounded() || other.has_rounded());
-        if may_hide_errors && format == other.word_format() && matched.indices.is_none() {
+        if may_hide_errors && matched.indices.is_none() {
             for block in leader.blocks(&whole(self.shape()), &self.runtime, 6)? {
                 monitor.report(1.0)?;
                 for (&a, b) in self.read_words(&block)?.iter().zip(other.read_words(&block)?) {
-                    total.add_error(format.distance(a, b));
+                    // Only words of one format show a difference that doubles would round away.
+                    let distance = (our_format.value(a) - their_format.value(b)).abs();
+                    total.add_error(if our_format == their_format {
+                        our_format.distance(a, b)
+                    } else {
+                        distance
+                    });
                 }
             }
         }
@@ -198,12 +208,15 @@ struct BlockComparer<'a> {
     contents: [&'a Content; 2],
     matched: &'a Matched,
     weighted: bool,
+    /// The earlier pieces of the traces of the last block, if blocks cut them.
+    cut_traces: Vec<Moments>,
+    energy: SignalEnergy,
 }
 
 impl BlockComparer<'_> {
     /// Compares one block. Mutes are included, since a sample that is not zero there is an error.
     fn compare(
-        &self,
+        &mut self,
         search: &mut NullSearch,
         block: &Region,
         [mut ours, mut theirs]: [Array3<f32>; 2],
@@ -235,6 +248,24 @@ impl BlockComparer<'_> {
                 }
             }
         }
-        Comparison { others_changed, ..Comparison::of(flat(&ours), flat(&theirs)) }
+        let comparison = Comparison { others_changed, ..Comparison::of(flat(&ours), flat(&theirs)) };
+        self.add_energy(block, ours);
+        comparison
+    }
+
+    /// Adds the signal of a block. Blocks that cut the same traces come one after another.
+    fn add_energy(&mut self, block: &Region, mut cube: Array3<f32>) {
+        let nt = block[2].len();
+        mark_all(flat_mut(&mut cube), nt, &[]);
+        if nt == self.matched.shape()[2] {
+            self.energy = self.energy.and(SignalEnergy::of(flat(&cube), nt));
+            return;
+        }
+        if block[2].start == 0 {
+            self.cut_traces = vec![Moments::default(); cube.len() / nt];
+        }
+        for (trace, piece) in self.cut_traces.iter_mut().zip(flat(&cube).chunks(nt)) {
+            self.energy = self.energy.and(trace.extend(Moments::of(piece)));
+        }
     }
 }

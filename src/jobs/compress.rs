@@ -1,15 +1,15 @@
 //! Compression of files.
 
+use crate::array::Region;
+use crate::codec::Weakness;
 use crate::codec::planning::job::Written;
 use crate::formats::Source;
 use crate::formats::disk::Disk;
 use crate::formats::output_file::OutputFile;
-use crate::{
-    CompressionJob, Compressor, Output, Remedy, Report, Result, Target, TimeWindow, Volume, Warning,
-};
+use crate::{CompressionJob, Compressor, Output, Remedy, Report, Result, Target, Volume, Warning};
 
-/// A window that is this many decibels below the whole has a quarter of its amplitude. A stack with a gain has no such.
-const FAR_BELOW: f64 = 12.0;
+/// It is worth a warning if this fraction of the samples is far below the SNR of the whole.
+const REAL_PART: f64 = 0.1;
 
 impl Compressor {
     /// Compresses `volume`, with its headers, to a .wpk file.
@@ -24,7 +24,7 @@ impl Compressor {
         let source = volume.staged_within(pass.reading_bytes, output.folder(), &self.runtime)?;
         let (job, kept) = pass.run(volume, &source)?;
         let report = job.run(&source, kept, &file)?;
-        volume.warn_of(self.weak_window(&report));
+        volume.warn_of(self.weak_data(&report, Some(volume))?);
         file.commit().map(|()| report)
     }
 
@@ -33,12 +33,12 @@ impl Compressor {
         let (job, kept) = self.first_pass(volume)?.run(volume, volume)?;
         let disk = Disk::memory("the encoded bytes".as_ref(), Vec::new());
         let report = job.run(volume, kept, &OutputFile::Memory(disk.clone()))?;
-        volume.warn_of(self.weak_window(&report));
+        volume.warn_of(self.weak_data(&report, Some(volume))?);
         Ok(disk.take())
     }
 
-    pub(crate) fn weak_window(&self, report: &Report) -> Option<Warning> {
-        weak_window(self.target, self.balance, report)
+    pub(crate) fn weak_data(&self, report: &Report, volume: Option<&Volume>) -> Result<Option<Warning>> {
+        weak_data(self.target, self.balance, report, volume)
     }
 
     /// Reads `volume`, cuts it into segments, and divides the target among them.
@@ -90,19 +90,48 @@ impl CompressionJob {
 
     fn commit(&self, volume: &Volume, file: OutputFile, written: &Written) -> Result<Report> {
         let report = self.complete(volume, written, &file)?;
-        volume.warn_of(weak_window(self.setup.settings.target, self.setup.settings.balance, &report));
+        volume.warn_of(weak_data(
+            self.setup.settings.target,
+            self.setup.settings.balance,
+            &report,
+            Some(volume),
+        )?);
         file.commit().map(|()| report)
     }
 }
 
-/// A warning, if balancing would save a window that is far below the rest.
-fn weak_window(target: Target, balance: bool, report: &Report) -> Option<Warning> {
-    let snr = report.quality.snr();
-    let can_help = !balance && matches!(target, Target::Snr(_) | Target::Bits(_));
-    let TimeWindow { start, end, snr: own } =
-        report.worst_window.filter(|window| can_help && window.snr < snr - FAR_BELOW)?;
-    let cause = format!(
-        "samples {start} to {end} of the traces are weak, and reach {own:.1} dB where the whole has {snr:.1}; to make the error follow the amplitude,"
+/// Returns a warning if a real part of the data is far below the SNR of the whole. Places are named as in `volume`.
+fn weak_data(
+    target: Target,
+    balance: bool,
+    report: &Report,
+    volume: Option<&Volume>,
+) -> Result<Option<Warning>> {
+    let Weakness { fraction, extent, outlier } = report.weakness;
+    // A bound on the error holds everywhere, and promises no SNR.
+    let Some(extent) = extent.filter(|_| fraction >= REAL_PART && !matches!(target, Target::MaxError(_)))
+    else {
+        return Ok(None);
+    };
+    let name_of = |region: &Region| {
+        volume.map_or_else(|| Ok(format!("samples {region:?}")), |volume| volume.name_of_region(region))
+    };
+    let mut cause = format!(
+        "{:.0}% of the samples are weak and have less than {:.0} dB, where the whole has {:.0}, most of all in {}",
+        100.0 * fraction,
+        extent.snr,
+        report.quality.snr(),
+        name_of(&extent.region())?
     );
-    Some(Warning::new(cause, &[Remedy::Balance]))
+    if let (Some((cell, part)), Some(volume)) = (outlier, volume) {
+        cause += &format!("; {} alone has {:.0}% of the energy", volume.name_of(cell)?, 100.0 * part);
+    }
+    Ok(Some(match target {
+        Target::Keep(_) => Warning::new(cause, &[]),
+        _ if balance => Warning::new(cause + "; to bound the error everywhere,", &[Remedy::MaxError]),
+        _ if outlier.is_some() => {
+            Warning::new(cause + "; edit that out,", &[Remedy::NullValue, Remedy::Balance])
+        }
+        _ => Warning::new(cause + "; to make the error follow the amplitude,", &[Remedy::Balance]),
+    }))
 }

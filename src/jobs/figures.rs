@@ -1,7 +1,7 @@
 //! The figures of each job under their released keys, for the command line's JSON and for Python's summaries.
 #![allow(missing_docs, reason = "no part of the API")]
 
-use crate::{Comparison, Denoising, Regularized, Report, TimeWindow};
+use crate::{Comparison, Denoising, Regularized, Report, Tile, TimeWindow};
 
 /// One value of a summary.
 #[derive(Clone)]
@@ -10,6 +10,7 @@ pub enum Figure {
     Number(f64),
     Flag(bool),
     Window(Option<TimeWindow>),
+    Tile(Option<Tile>),
 }
 
 pub type Figures = Vec<(&'static str, Figure)>;
@@ -28,6 +29,8 @@ pub fn of_compression(report: &Report) -> Figures {
     figures.push(("bits_per_sample", Figure::Number(report.bits())));
     figures.push(("segments", Figure::Count(report.segments as u64)));
     figures.push(("worst_window", Figure::Window(report.worst_window)));
+    figures.push(("worst_tile", Figure::Tile(report.worst_tile)));
+    figures.push(("far_below", Figure::Number(report.far_below())));
     figures
 }
 
@@ -58,5 +61,5 @@ pub(crate) fn is_exact(quality: &Comparison) -> bool {
 
 /// Returns the fraction of the input's energy that a filter has removed.
 pub(crate) fn removed_fraction(change: &Comparison) -> f64 {
-    if change.error == 0.0 { 0.0 } else { change.error / change.energy }
+    if change.error == 0.0 { 0.0 } else { (change.error / change.energy).min(1.0) }
 }

@@ -25,10 +25,9 @@ pub(super) fn warn_of_change(
     if census.live_samples == 0 {
         volume.warn(NO_DATA.into());
     } else if fraction > MAX_REMOVED {
-        let concentration = census.concentration(volume)?;
-        let (reason, remedies) = concentration.as_deref().map_or(most, |reason| (reason, &[]));
+        let (reason, remedies) = most;
         volume.warn_with_remedies(
-            format!("{:.1}% of the energy was removed: {reason}", 100.0 * fraction),
+            format!("{:.1}% of the energy was removed: {reason}", 100.0 * fraction.min(1.0)),
             remedies,
         );
     } else if fraction < MIN_REMOVED {

@@ -11,8 +11,8 @@ use crate::formats::Source;
 use crate::formats::label::Role;
 use crate::runtime::{Monitor, Results};
 use crate::volume::{Census, Content};
-use crate::wire::wire_struct;
-use crate::{CompressionJob, Compressor, Null, Remedy, Result, Runtime, Target, Volume};
+use crate::wire::{malformed, wire_struct};
+use crate::{CompressionJob, Compressor, Null, Result, Runtime, Volume};
 use ndarray::Array2;
 use std::fmt;
 use std::sync::OnceLock;
@@ -64,16 +64,17 @@ struct Findings {
 wire_struct!(Findings { census, search, summaries });
 
 impl Findings {
-    /// Joins the findings of all segments, of a search for `null`.
-    fn merge(null: Null, segments: Results<'_, Self>) -> Result<Self> {
-        let mut all = Self { census: Census::empty(), search: NullSearch::new(null)?, summaries: Vec::new() };
-        for segment in segments {
-            let Self { census, search, summaries } = segment?;
-            all.census.merge(census);
-            all.search.merge(&search);
-            all.summaries.extend(summaries);
-        }
-        Ok(all)
+    /// Joins the findings of all segments of a pass.
+    fn merge(pass: &FirstPass, segments: Results<'_, Self>) -> Result<Self> {
+        let mut census = Census::empty();
+        let mut search = NullSearch::new(pass.null)?;
+        let summaries = pass.setup.join(segments.map(|segment| {
+            let mut segment = segment?;
+            census.merge(segment.census);
+            search.merge(&segment.search);
+            segment.summaries.pop().ok_or_else(malformed)
+        }))?;
+        Ok(Self { census, search, summaries })
     }
 }
 
@@ -183,8 +184,7 @@ impl FirstPass {
         volume: &Volume,
         segments: impl IntoIterator<Item = Result<Vec<u8>>>,
     ) -> Result<Option<CompressionJob>> {
-        let all =
-            Findings::merge(self.null, &mut worker_result::open_all(self.id(), self.segments(), segments))?;
+        let all = Findings::merge(self, &mut worker_result::open_all(self.id(), self.segments(), segments))?;
         self.conclude(volume, volume, all, &self.setup.runtime.monitor.clone())
     }
 
@@ -212,14 +212,6 @@ impl FirstPass {
         content.warn_of_census(volume, &census, &self.setup.trace_classes.nulls, self.null);
         if census.live_samples == 0 {
             volume.warn(super::filters::NO_DATA.into());
-        } else if !matches!(self.setup.settings.target, Target::MaxError(_))
-            && !self.setup.settings.balance
-            && let Some(concentration) = census.concentration(volume)?
-        {
-            let cause = format!(
-                "{concentration}. The other samples will be far below the file's SNR; edit these out,"
-            );
-            volume.warn_with_remedies(cause, &[Remedy::NullValue, Remedy::MaxError]);
         }
         CompressionJob::new(self.setup.clone(), &summaries, source, monitor).map(Some)
     }
@@ -234,7 +226,7 @@ impl FirstPass {
             let monitor =
                 self.setup.runtime.monitor.part(if self.is_informed { FIRST_PASS } else { 0.0 }, FIRST_PASS);
             let summarise = |k, cube: &Marked, monitor: &Monitor| self.summarise(k, volume, cube, monitor);
-            let merge = |segments: Results<'_, _>| Findings::merge(self.null, segments);
+            let merge = |segments: Results<'_, _>| Findings::merge(&self, segments);
             let (all, kept) = self.setup.each_segment(source, &monitor, summarise, merge)?;
             if let Some(job) = self.conclude(volume, source, all, &monitor)? {
                 return Ok((job, kept));

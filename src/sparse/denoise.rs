@@ -118,7 +118,7 @@ impl Denoiser {
         let (input, _) = marked(cube, self.null)?;
         let engine = self.prepare(cube.dim().into())?;
         let (mut denoised, removed) = self.apply(&engine, &input, None, &self.runtime.monitor)?;
-        let report = Denoising::new(Comparison::of(flat(&input), flat(&denoised)), &removed);
+        let report = Denoising::new(Comparison::of_traces(&input, &denoised), &removed);
         put_back(cube, flat_mut(&mut denoised));
         self.runtime.monitor.report(1.0)?;
         Ok((denoised, report))

@@ -14,24 +14,8 @@ use crate::{Remedy, Result, Runtime};
 use ndarray::{Array2, Array3, s};
 use std::ops::Range;
 
-/// This many of the traces with the most energy are remembered.
-const MAX_LOUD_TRACES: usize = 64;
-/// A warning calls samples "a few" if they are at most one in this many, and likewise traces.
-const SAMPLES_PER_OUTLIER: u64 = 5000;
-const TRACES_PER_OUTLIER: u64 = 150;
 /// With more dead and auxiliary traces than one in this many, the codes may be wrong.
 const TRACES_PER_NON_SEISMIC: u64 = 4;
-
-/// One of the traces with the most energy.
-#[derive(Clone, Copy)]
-struct LoudTrace {
-    cell: [usize; 2],
-    energy: f64,
-    /// The sample of largest magnitude, and its index in the trace.
-    peak: f32,
-    sample: usize,
-}
-wire_struct!(LoudTrace { cell, energy, peak, sample });
 
 /// The live samples of a volume, summed up.
 pub(crate) struct Census {
@@ -41,8 +25,6 @@ pub(crate) struct Census {
     pub live: Array2<bool>,
     /// For each cell, whether it has a null. It is empty if the volume has none.
     with_nulls: Array2<bool>,
-    /// The number of traces that have a live sample. Where traces are cut in time, each live piece counts by its length.
-    live_trace_equivalents: f64,
     pub live_samples: u64,
     pub null_samples: u64,
     /// The zeros that are mutes or dead traces, in seismic traces.
@@ -53,22 +35,18 @@ pub(crate) struct Census {
     pub energy: f64,
     /// Whether a dead or auxiliary trace holds anything but zeros.
     pub non_seismic_has_samples: bool,
-    /// The traces with the most energy, in falling order.
-    loudest: Vec<LoudTrace>,
 }
 wire_struct!(Census {
     corner,
     live,
     with_nulls,
-    live_trace_equivalents,
     live_samples,
     null_samples,
     muted_samples,
     low,
     high,
     energy,
-    non_seismic_has_samples,
-    loudest
+    non_seismic_has_samples
 });
 
 impl Census {
@@ -89,7 +67,6 @@ impl Census {
             corner: [0; 2],
             with_nulls: Array2::default([0; 2]),
             live: Array2::default([0; 2]),
-            live_trace_equivalents: 0.0,
             live_samples: 0,
             null_samples: 0,
             muted_samples: 0,
@@ -97,7 +74,6 @@ impl Census {
             high: f32::MIN,
             energy: 0.0,
             non_seismic_has_samples: false,
-            loudest: Vec::new(),
         }
     }
 
@@ -136,28 +112,14 @@ impl Census {
                     *flag |= holds;
                 }
             }
-            self.live_trace_equivalents +=
-                if live > 0 { times.len() as f64 / content.shape()[2] as f64 } else { 0.0 };
             self.live_samples += live as u64;
             self.null_samples += null_samples as u64;
             self.muted_samples += (trace.len() - live - null_samples) as u64;
             let [low, high] = extent;
             self.low = self.low.min(low);
             self.high = self.high.max(high);
-            let energy = live_energy(trace);
-            self.energy += energy;
-            if energy > self.loudest.get(MAX_LOUD_TRACES - 1).map_or(0.0, |quietest| quietest.energy) {
-                let peak = if high > -low { high } else { low };
-                let sample = region[2].start + trace.iter().position(|&sample| sample == peak).unwrap_or(0);
-                self.remember(LoudTrace { cell, energy, peak, sample });
-            }
+            self.energy += live_energy(trace);
         }
-    }
-
-    fn remember(&mut self, loud: LoudTrace) {
-        let at = self.loudest.partition_point(|other| other.energy >= loud.energy);
-        self.loudest.insert(at, loud);
-        self.loudest.truncate(MAX_LOUD_TRACES);
     }
 
     /// Adds the census of another part.
@@ -169,7 +131,6 @@ impl Census {
                 flags.slice_mut(s![x..x + nx, y..y + ny]).zip_mut_with(more, |flag, &more| *flag |= more);
             }
         }
-        self.live_trace_equivalents += other.live_trace_equivalents;
         self.live_samples += other.live_samples;
         self.null_samples += other.null_samples;
         self.muted_samples += other.muted_samples;
@@ -177,7 +138,6 @@ impl Census {
         self.high = self.high.max(other.high);
         self.energy += other.energy;
         self.non_seismic_has_samples |= other.non_seismic_has_samples;
-        other.loudest.into_iter().for_each(|loud| self.remember(loud));
     }
 
     pub fn has_nulls(&self, cell: [usize; 2]) -> bool {
@@ -186,33 +146,6 @@ impl Census {
 
     pub fn live_traces(&self) -> u64 {
         self.live.iter().filter(|&&live| live).count() as u64
-    }
-
-    /// Says where the energy is, if a few samples hold half of it or a few traces nine tenths.
-    pub fn concentration(&self, volume: &Volume) -> Result<Option<String>> {
-        // Returns how many of the loudest hold more than `fraction` of the energy, and their percentage.
-        let holders = |max_count: u64, fraction: f64, energy: fn(&LoudTrace) -> f64| {
-            let mut sum = 0.0;
-            let last = self.loudest.iter().take(max_count as usize).position(|loud| {
-                sum += energy(loud);
-                sum > fraction * self.energy
-            });
-            last.map(|last| (last + 1, 100.0 * sum / self.energy))
-        };
-        let few_samples = self.live_samples / SAMPLES_PER_OUTLIER;
-        let few_traces = self.live_trace_equivalents.round() as u64 / TRACES_PER_OUTLIER;
-        let samples = holders(few_samples, 0.5, |loud| f64::from(loud.peak).powi(2));
-        let traces = holders(few_traces, 0.9, |loud| loud.energy);
-        let (what, (count, percent)) = match (samples, traces) {
-            (Some(samples), _) => ("samples", samples),
-            (None, Some(traces)) => ("traces", traces),
-            (None, None) => return Ok(None),
-        };
-        let LoudTrace { cell, peak, sample, .. } = self.loudest[0];
-        let place = volume.name_of(cell)?;
-        Ok(Some(format!(
-            "a few {what} ({count}) hold {percent:.1}% of the energy; the largest is {peak:e}, at sample {sample} of {place}"
-        )))
     }
 }
 
@@ -309,7 +242,7 @@ impl Content {
         nulls: &[f32],
         null: Null,
     ) -> Result<(Census, NullSearch)> {
-        // A task is long enough that its list of the loudest traces seldom changes.
+        // A task is long enough that the extremes of its search seldom change.
         const TASK_SAMPLES: usize = 1 << 20;
         let mut search = NullSearch::new(null)?;
         let tasks: Vec<_> =

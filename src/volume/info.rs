@@ -1,6 +1,7 @@
 //! What a volume's headers say of it as a whole.
 
 use super::{FileKind, Store, Volume};
+use crate::array::Region;
 use crate::error::require;
 use crate::formats::geometry::Geometry;
 use crate::formats::header::{TEXT_LEN, read_text};
@@ -124,6 +125,28 @@ impl Volume {
             return Ok(format!("trace {:?}", &cell[self.first_axis()..]));
         };
         Ok(headers.geometry.name_of(cell))
+    }
+
+    /// Describes a block by its header numbers, or else by its indices. Both ends are included.
+    pub(crate) fn name_of_region(&self, region: &Region) -> Result<String> {
+        let [first, last] =
+            [region.clone().map(|range| range.start), region.clone().map(|range| range.end - 1)];
+        let mut ranges = Vec::new();
+        if let Some(Headers { geometry, .. }) =
+            self.headers()?.filter(|headers| !headers.geometry.keys.is_empty())
+        {
+            let numbers =
+                geometry.numbers([first[0], first[1]]).into_iter().zip(geometry.numbers([last[0], last[1]]));
+            ranges.extend(geometry.keys.iter().map(|key| key.name()).zip(numbers));
+        } else {
+            let names = ["line", "trace"].into_iter().enumerate().skip(self.first_axis());
+            ranges.extend(names.map(|(c, name)| (name, (first[c] as i64, last[c] as i64))));
+        }
+        ranges.push(("sample", (first[2] as i64, last[2] as i64)));
+        let words = |(name, (first, last)): (&str, (i64, i64))| {
+            if first == last { format!("{name} {first}") } else { format!("{name}s {first} to {last}") }
+        };
+        Ok(ranges.into_iter().map(words).collect::<Vec<_>>().join(", "))
     }
 
     pub(crate) fn first_header(&self) -> Result<Vec<u8>> {

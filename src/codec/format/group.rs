@@ -74,6 +74,11 @@ impl Group {
         self.members.iter().zip(&self.slots).map(span)
     }
 
+    /// Returns the index in the segment of the `n`th member's trace, and that of its first sample in the group.
+    pub fn place_of(&self, n: usize) -> (usize, usize) {
+        (self.members[n].trace, self.slots[n] * self.shape[2] + self.members[n].shift)
+    }
+
     /// Returns the gain of each of the group's traces.
     pub fn gains(&self) -> Vec<f32> {
         let mut gains = vec![1.0; self.shape[0] * self.shape[1]];

@@ -2,6 +2,7 @@
 
 use super::split::Usage;
 use super::trace_classes::TraceClasses;
+use crate::array::signal::SignalEnergy;
 use crate::codec::lossy::rate::{Magnitudes, Metric, OperatingPoint};
 use crate::codec::target::EncoderSettings;
 use crate::codec::{Effort, Target};
@@ -25,11 +26,16 @@ const PACKET_BYTES: f64 = 2.0;
 /// What the first pass learns of one class of a segment's traces.
 #[derive(Clone, Default)]
 pub(super) struct ClassSummary {
-    pub energy: f64,
+    pub energy: SignalEnergy,
     pub samples: f64,
     pub magnitudes: Magnitudes,
 }
 wire_struct!(ClassSummary { energy, samples, magnitudes });
+
+/// Returns the energy of one `class` in all `segments`.
+pub(super) fn class_energy(segments: &[&[ClassSummary]], class: usize) -> SignalEnergy {
+    segments.iter().map(|classes| classes[class].energy).fold(SignalEnergy::default(), SignalEnergy::and)
+}
 
 /// Divides `total` among the `parts` of a class so that all get the same step, which minimises the error for the size.
 fn divide(parts: &[&ClassSummary], metric: Metric, total: f64) -> Vec<f64> {
@@ -52,7 +58,7 @@ pub(super) fn allocate(
     let goals = |class: usize| {
         let parts: Vec<&ClassSummary> = segments.iter().map(|classes| &classes[class]).collect();
         let class_fraction = parts.iter().map(|part| part.samples).sum::<f64>() / live.max(1.0);
-        let energy: f64 = parts.iter().map(|part| part.energy).sum();
+        let energy = class_energy(segments, class);
         Ok(match settings.target {
             Target::Bits(bits) => {
                 let layer_bytes = (bits.min(MAX_BITS) * samples / 8.0).floor() - min_bytes;
@@ -70,9 +76,9 @@ pub(super) fn allocate(
             Target::Snr(snr) => {
                 let fraction = 10f64.powf(-snr / 10.0) * (1.0 - 1e-5);
                 if settings.balance {
-                    parts.iter().map(|part| fraction * part.energy).collect()
+                    parts.iter().map(|part| fraction * part.energy.within(energy)).collect()
                 } else {
-                    divide(&parts, Metric::Error, fraction * energy)
+                    divide(&parts, Metric::Error, fraction * energy.value())
                 }
             }
             Target::MaxError(bound) => vec![bound; parts.len()],
@@ -146,14 +152,14 @@ pub(super) fn reallocate(
     let classes = trace_classes.class_count();
     match settings.target {
         Target::Bits(wanted)
-            if bits < MIN_SIZE_FRACTION * wanted && used.iter().any(|used| used.quality.all.error > 0.0) =>
+            if bits < MIN_SIZE_FRACTION * wanted && used.iter().any(|used| used.quality.error > 0.0) =>
         {
             move_unused(goals.iter_mut().zip(used.iter().map(|used| used.bytes)).collect())
         }
         Target::Snr(snr) if !settings.balance => {
             let mut changed = false;
             for class in (0..classes).filter(|&class| !trace_classes.is_non_seismic(class)) {
-                let qualities = || used[class..].iter().step_by(classes).map(|used| used.quality.all);
+                let qualities = || used[class..].iter().step_by(classes).map(|used| used.quality);
                 if qualities()
                     .reduce(crate::Comparison::and)
                     .is_some_and(|all| all.snr() > snr + MAX_SNR_EXCESS)

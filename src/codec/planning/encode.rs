@@ -15,7 +15,7 @@ use crate::codec::lossy::normalised::Normalised;
 use crate::codec::lossy::packets;
 use crate::codec::lossy::quantise::{Coded, LAMBDA, Quantiser, code_samples};
 use crate::codec::lossy::rate::{Magnitudes, Metric, OperatingPoint, Search};
-use crate::codec::quality::{Quality, Times};
+use crate::codec::quality::{Placement, Quality};
 use crate::codec::target::EncoderSettings;
 use crate::parallel::InParallel;
 use crate::runtime::Monitor;
@@ -74,7 +74,7 @@ pub(super) struct ClassCube<'a> {
     /// The cube's live traces and its mask.
     pub preamble: &'a Preamble,
     pub settings: EncoderSettings,
-    pub times: Times,
+    pub placement: Placement<'a>,
     pub monitor: &'a Monitor,
 }
 
@@ -126,7 +126,7 @@ impl SegmentEncoder<'_> {
         let mut segment = Segment::read(&self.input.context, self.input.region, &bytes)?;
         segment.set_levels(layers.into_iter().map(|layer| layer.levels).collect());
         let decoded = segment.window(&self.input.context, &whole(self.shape()))?;
-        let quality = Quality::of(self.input.marked, &decoded, self.input.times);
+        let quality = Quality::of(self.input.marked, &decoded, self.input.placement);
         Ok(Encoded { bytes, quality, point: OperatingPoint::default() })
     }
 
@@ -153,9 +153,13 @@ impl SegmentEncoder<'_> {
     }
 
     pub fn exact(&self) -> Result<Encoded> {
-        let ClassCube { stored, marked, times, monitor, .. } = *self.input;
+        let ClassCube { stored, marked, placement, monitor, .. } = *self.input;
         let bytes = exact_samples(stored, &monitor.part(self.progress.get(), self.progress.get()))?;
-        Ok(Encoded { bytes, quality: Quality::of(marked, stored, times), point: OperatingPoint::default() })
+        Ok(Encoded {
+            bytes,
+            quality: Quality::of(marked, stored, placement),
+            point: OperatingPoint::default(),
+        })
     }
 
     /// Returns the lossless segment if it takes at most `bytes`. It is tried only if it is likely to fit.

@@ -22,15 +22,17 @@ const MIN_PEAK: f32 = 1e-30;
 
 impl Setup {
     /// Settles how the target is met, now that the samples' `peak` is known, and whether `f32` has rounded any.
+    /// Rounding goes by the energy about zero, which is `bias_ratio` times that of the signal.
     pub(super) fn allow_for_rounding(
         &mut self,
         peak: f32,
+        bias_ratio: f64,
         is_rounded: bool,
         source: &dyn Source,
     ) -> Result<()> {
         let is_too_fine = match self.settings.target {
             Target::MaxError(bound) => bound <= MIN_BOUND * f64::from(peak.max(MIN_PEAK)),
-            Target::Snr(snr) => snr > MAX_SNR || peak < MIN_PEAK,
+            Target::Snr(snr) => snr + 10.0 * bias_ratio.log10() > MAX_SNR || peak < MIN_PEAK,
             _ => false,
         };
         if is_rounded && is_too_fine {
@@ -45,11 +47,13 @@ impl Setup {
     }
 
     /// Returns the target that the `f32` samples must meet, so that the stored samples meet the job's.
-    pub(super) fn target_as_read(&self) -> Target {
+    pub(super) fn target_as_read(&self, bias_ratio: f64) -> Target {
         match self.settings.target {
             _ if self.rounding_error == 0.0 => self.settings.target,
             Target::MaxError(bound) => Target::MaxError((bound - self.rounding_error).max(0.0)),
-            Target::Snr(snr) => Target::Snr(-10.0 * (10f64.powf(-snr / 10.0) - ROUNDING * ROUNDING).log10()),
+            Target::Snr(snr) => {
+                Target::Snr(-10.0 * (10f64.powf(-snr / 10.0) - bias_ratio * ROUNDING * ROUNDING).log10())
+            }
             other => other,
         }
     }

@@ -1,6 +1,6 @@
 //! Compression of a volume as a plan, independent segments, and their assembly.
 
-use super::allocation::{allocate, equalise_steps, reallocate};
+use super::allocation::{allocate, class_energy, equalise_steps, reallocate};
 use super::setup::{OTHER_VOLUME, SegmentSummary, Setup, fingerprint};
 use super::source_parts::SourceParts;
 use super::split::{Marked, Usage};
@@ -8,6 +8,7 @@ use super::trace_classes::TraceClasses;
 use super::worker_result;
 use crate::array::extremes;
 use crate::array::nulls::NullSearch;
+use crate::array::signal::SignalEnergy;
 use crate::array::{finite_peak, flat, sides};
 use crate::backend::AnyEngine;
 use crate::codec::bytes::{Reader, Writer};
@@ -58,6 +59,8 @@ pub struct CompressionJob {
     pub(crate) setup: Setup,
     /// For each segment, the goal of each class of its traces.
     goals: Vec<f64>,
+    /// Likewise the energy of its signal.
+    energies: Vec<f64>,
     fingerprints: Vec<u32>,
     source_parts: SourceParts,
     /// The number of times that the goals have been revised.
@@ -95,16 +98,28 @@ impl CompressionJob {
         monitor: &Monitor,
     ) -> Result<Self> {
         let peak = summaries.iter().map(|summary| summary.peak).fold(0.0, f32::max);
-        setup.allow_for_rounding(peak, summaries.iter().any(|summary| summary.is_rounded), source)?;
+        let classes: Vec<_> = summaries.iter().map(|summary| &summary.classes[..]).collect();
+        let totals: Vec<_> = (0..classes[0].len()).map(|class| class_energy(&classes, class)).collect();
+        let bias_ratio = |total: &SignalEnergy| total.about_zero / total.value();
+        let bias_ratio = totals.iter().map(bias_ratio).fold(1.0, f64::max);
+        let energies = classes
+            .iter()
+            .flat_map(|own| own.iter().zip(&totals).map(|(part, &total)| part.energy.within(total)));
+        setup.allow_for_rounding(
+            peak,
+            bias_ratio,
+            summaries.iter().any(|summary| summary.is_rounded),
+            source,
+        )?;
         let source_parts = SourceParts::of(&setup, source, &monitor.part(1.0, 1.0))?;
         setup.header.source_parts = source_parts.count;
         let min_bytes = setup.header.parts_start()
             + source_parts.bytes
             + summaries.iter().map(|summary| summary.min_bytes as u64).sum::<u64>();
-        let classes: Vec<_> = summaries.iter().map(|summary| &summary.classes[..]).collect();
-        let settings = EncoderSettings { target: setup.target_as_read(), ..setup.settings };
+        let settings = EncoderSettings { target: setup.target_as_read(bias_ratio), ..setup.settings };
         Ok(Self {
             goals: allocate(settings, &classes, setup.samples as f64, min_bytes as f64)?,
+            energies: energies.collect(),
             setup,
             fingerprints: summaries.iter().map(|summary| summary.fingerprint).collect(),
             source_parts,
@@ -139,26 +154,30 @@ impl CompressionJob {
         let setup = &self.setup;
         let region = self.region(k)?;
         let classes = setup.trace_classes.class_count();
-        if setup.settings.target.is_lossless() {
-            let bytes = setup.exact(&region, cube, source, monitor)?;
-            let quality = Quality::of(cube.marked(), &cube.stored, setup.times(&region));
-            return Ok(EncodedSegment {
-                part: Part::new(bytes, &setup.runtime)?,
-                quality,
-                used: vec![Usage::default(); classes],
-            });
-        }
-        let goals = &self.goals[k * classes..][..classes];
-        let (bytes, used) = setup.split(&region, cube).encode(goals, &self.engine, monitor)?;
+        let own = k * classes..(k + 1) * classes;
         let mut quality = Quality::default();
-        for (class, used) in used.iter().enumerate() {
-            if setup.trace_classes.is_non_seismic(class) {
-                quality.all.others_changed |= used.quality.all.max_error > 0.0;
-            } else {
-                quality = quality.and(used.quality);
+        let mut used = vec![Usage::default(); classes];
+        let bytes;
+        if setup.settings.target.is_lossless() {
+            bytes = setup.exact(&region, cube, source, monitor)?;
+        } else {
+            (bytes, used, quality.tiles) =
+                setup.split(&region, cube).encode(&self.goals[own.clone()], &self.engine, monitor)?;
+            for (class, used) in used.iter().enumerate() {
+                if setup.trace_classes.is_non_seismic(class) {
+                    quality.all.others_changed |= used.quality.max_error > 0.0;
+                } else {
+                    quality.all = quality.all.and(used.quality);
+                }
             }
+            setup.correct_quality(&region, cube, source, &bytes, &mut quality.all)?;
         }
-        setup.correct_quality(&region, cube, source, &bytes, &mut quality.all)?;
+        // Only the first pass has seen whole traces, and so knows what of their energy is signal.
+        quality.all.energy = 0.0;
+        for (class, (used, &energy)) in used.iter_mut().zip(&self.energies[own]).enumerate() {
+            used.quality.energy = energy;
+            quality.all.energy += if setup.trace_classes.is_non_seismic(class) { 0.0 } else { energy };
+        }
         Ok(EncodedSegment { part: Part::new(bytes, &setup.runtime)?, quality, used })
     }
 
@@ -221,7 +240,7 @@ impl CompressionJob {
         let mut used = Vec::new();
         for segment in segments {
             let segment = segment?;
-            quality = quality.and(segment.quality);
+            quality.add(&segment.quality);
             used.extend(segment.used);
             writer.push(&segment.part)?;
         }
@@ -244,13 +263,17 @@ impl CompressionJob {
         quality.others_changed |= has_off_grid_traces && !target.is_lossless();
         let backend =
             if matches!(target, Target::Keep(_)) { runtime.chosen_adapter()?.backend } else { Backend::Cpu };
+        let tiles = &written.quality.tiles;
+        let shape = header.segments.shape;
         Ok(Report {
             bytes: written.assembly.len,
             samples,
             quality,
             segments: self.segments(),
             backend,
-            worst_window: written.quality.worst_window(header.segments.shape[2]),
+            worst_window: tiles.worst_window(shape),
+            worst_tile: tiles.worst_tile(shape),
+            weakness: tiles.weakness(shape, quality.snr()),
         })
     }
 
@@ -300,8 +323,8 @@ impl CompressionJob {
         for fingerprint in &self.fingerprints {
             writer.raw(&fingerprint.to_le_bytes());
         }
-        for &goal in &self.goals {
-            writer.double(goal);
+        for &value in self.goals.iter().chain(&self.energies) {
+            writer.double(value);
         }
         writer
     }
@@ -316,15 +339,15 @@ impl CompressionJob {
         let mut reader = Reader::sealed(bytes, "the job")?;
         let setup = Setup::read(&mut reader, runtime)?;
         let segments = setup.segments().len();
+        let parts = segments * setup.trace_classes.class_count();
         let job = Self {
             source_parts: SourceParts::with_checksum(reader.number(0..=u32::MAX as usize)? as u32),
             revisions: reader.number(0..=MAX_ATTEMPTS)?,
             fingerprints: (0..segments)
                 .map(|_| reader.array().map(u32::from_le_bytes))
                 .collect::<Result<_>>()?,
-            goals: (0..segments * setup.trace_classes.class_count())
-                .map(|_| reader.double())
-                .collect::<Result<_>>()?,
+            goals: (0..parts).map(|_| reader.double()).collect::<Result<_>>()?,
+            energies: (0..parts).map(|_| reader.double()).collect::<Result<_>>()?,
             setup,
             id: OnceLock::new(),
             engine: OnceLock::new(),
@@ -386,7 +409,7 @@ impl Compressor {
             setup.summarise(&cube, &setup.region(k)?, marked, monitor)
         };
         let (summaries, kept): (Vec<_>, _) =
-            setup.each_segment(&cube, &monitor, summarise, |all| all.collect())?;
+            setup.each_segment(&cube, &monitor, summarise, |all| setup.join(all))?;
         let disk = Disk::memory(Path::new("the encoded bytes"), Vec::new());
         let job = CompressionJob::new(setup, &summaries, &cube, &monitor)?;
         let report = job.run(&cube, kept, &OutputFile::Memory(disk.clone()))?;

@@ -7,7 +7,6 @@ use crate::Result;
 use crate::array::{to_cube, whole};
 use crate::codec::format::container::traces_in_part;
 use crate::codec::format::segment::{SegmentContext, exact};
-use crate::codec::quality::Times;
 use crate::codec::target::EncoderSettings;
 use crate::codec::{Effort, Target};
 use crate::formats::Source;
@@ -52,7 +51,6 @@ pub(super) fn write_part(
     let region = whole(shape);
     let settings = EncoderSettings { target, effort: Effort::Fast, balance: false };
     let cube = Marked::new(cube, &trace_classes, target);
-    let split =
-        SplitSegment::new(context, &region, &cube, &trace_classes, settings, Times { first: 0, len: nt });
+    let split = SplitSegment::new(context, &region, &cube, &trace_classes, settings, shape);
     Ok(split.encode(&[0.0, goal], &OnceLock::new(), &Monitor::default())?.0)
 }

@@ -3,15 +3,13 @@
 use super::allocation::ClassSummary;
 use super::split::{Marked, SplitSegment};
 use super::trace_classes::TraceClasses;
-use crate::array::live::live_sums;
+use crate::array::signal::Moments;
 use crate::array::{Region, cells, flat};
 use crate::codec::VERSION;
 use crate::codec::bytes::{Reader, Writer};
 use crate::codec::format::container::{HEADER_LEN, Header};
 use crate::codec::format::group::MAX_GROWTH;
 use crate::codec::format::segment::SegmentContext;
-use crate::codec::lossy::rate::Magnitudes;
-use crate::codec::quality::Times;
 use crate::codec::target::{EFFORTS, EncoderSettings};
 use crate::codec::{Compressor, Target};
 use crate::error::require;
@@ -33,6 +31,9 @@ const LOSSLESS_MEMORY: u64 = 60;
 /// Further bytes that a segment holds for each sample while one of its groups is encoded.
 const GROUPED_MEMORY: u64 = 12;
 
+/// Bytes for each trace of a segment: its moments, twice over where segments cut it.
+const TRACE_MEMORY: u64 = 48;
+
 /// The plan of a compression before its samples are read.
 #[derive(Clone)]
 pub(crate) struct Setup {
@@ -48,6 +49,8 @@ pub(crate) struct Setup {
 /// What the first pass learns of one segment.
 pub(crate) struct SegmentSummary {
     pub(super) classes: Vec<ClassSummary>,
+    /// The moments of each trace, if the traces go on in other segments. Their energy is not in `classes` yet.
+    cut_traces: Vec<Moments>,
     pub(super) peak: f32,
     /// An upper bound on the segment's bytes if it has no layers.
     pub(super) min_bytes: usize,
@@ -55,7 +58,7 @@ pub(crate) struct SegmentSummary {
     /// Whether reading as `f32` has changed any sample, of this segment or of one read before it.
     pub(super) is_rounded: bool,
 }
-wire_struct!(SegmentSummary { classes, peak, min_bytes, fingerprint, is_rounded });
+wire_struct!(SegmentSummary { classes, cut_traces, peak, min_bytes, fingerprint, is_rounded });
 
 /// Returns the checksum that tells a segment's samples from others.
 pub(super) fn fingerprint(cube: &Array3<f32>) -> u32 {
@@ -78,6 +81,7 @@ impl Compressor {
             };
             held + trace_classes.memory_bytes()
                 + work
+                + TRACE_MEMORY * cells([nx, ny, 1])
                 + max_shift.map_or(0, |_| GROUPED_MEMORY * cells(sides))
         };
         let uses_engine = matches!(self.target, Target::Keep(_)) && self.segment.is_none();
@@ -147,10 +151,6 @@ impl Setup {
         Marked::new(cube, &self.trace_classes, self.settings.target)
     }
 
-    pub(super) fn times(&self, region: &Region) -> Times {
-        Times { first: region[2].start, len: self.segments().shape[2] }
-    }
-
     pub(super) fn context(&self) -> SegmentContext<'_> {
         SegmentContext::new(&self.header, None, &self.runtime)
     }
@@ -162,7 +162,7 @@ impl Setup {
             cube,
             &self.trace_classes,
             self.settings,
-            self.times(region),
+            self.segments().shape,
         )
     }
 
@@ -178,19 +178,60 @@ impl Setup {
         let split = self.split(region, cube);
         let mut classes = vec![ClassSummary::default(); self.trace_classes.class_count()];
         let without_layers = split.assemble(monitor, |input| {
-            let sums =
-                if self.trace_classes.tags.is_none() { cube.sums } else { live_sums(flat(input.marked)) };
-            let magnitudes = if needs_model { input.encoder().magnitudes() } else { Magnitudes::default() };
-            classes[input.class] = ClassSummary { energy: sums.energy, samples: sums.count, magnitudes };
+            if needs_model {
+                classes[input.class].magnitudes = input.encoder().magnitudes();
+            }
             Ok(input.max_without_layers())
         })?;
+        let mut cut_traces = Moments::of_each(flat(cube.marked()), region[2].len());
+        if self.segments().counts[2] == 1 {
+            self.add_energy(region, &mut [], std::mem::take(&mut cut_traces), &mut classes);
+        }
         Ok(SegmentSummary {
             classes,
+            cut_traces,
             peak: cube.sums.peak,
             min_bytes: without_layers.len() + split.length_allowance(),
             fingerprint: fingerprint(&cube.stored),
             is_rounded: source.has_rounded(),
         })
+    }
+
+    /// Adds to `classes` the `pieces` of the traces in `region`. They continue the `earlier` ones, if there are any.
+    fn add_energy(
+        &self,
+        [xs, ys, _]: &Region,
+        earlier: &mut [Moments],
+        pieces: Vec<Moments>,
+        classes: &mut [ClassSummary],
+    ) {
+        for (n, piece) in pieces.into_iter().enumerate() {
+            let cell = [xs.start + n / ys.len(), ys.start + n % ys.len()];
+            let gain = self.trace_classes.gain(cell, self.settings.target).unwrap_or(1.0);
+            let class = &mut classes[self.trace_classes.class_of(cell)];
+            let added = earlier.get_mut(n).unwrap_or(&mut Moments::default()).extend(piece.scaled(gain));
+            class.energy = class.energy.and(added);
+            class.samples += piece.count;
+        }
+    }
+
+    /// Collects the summaries of all segments in order, and joins the traces that they cut.
+    pub fn join(
+        &self,
+        summaries: impl Iterator<Item = Result<SegmentSummary>>,
+    ) -> Result<Vec<SegmentSummary>> {
+        let mut earlier = Vec::new();
+        let join = |(k, summary): (usize, Result<SegmentSummary>)| {
+            let mut summary = summary?;
+            let region = self.region(k)?;
+            let pieces = std::mem::take(&mut summary.cut_traces);
+            if region[2].start == 0 {
+                earlier = vec![Moments::default(); pieces.len()];
+            }
+            self.add_energy(&region, &mut earlier, pieces, &mut summary.classes);
+            Ok(summary)
+        };
+        summaries.enumerate().map(join).collect()
     }
 
     pub fn write(&self) -> Writer {

@@ -11,7 +11,7 @@ use crate::codec::format::group::Group;
 use crate::codec::format::mask::Mask;
 use crate::codec::format::segment::{Preamble, SegmentContext};
 use crate::codec::lossy::rate::OperatingPoint;
-use crate::codec::quality::{Quality, Times};
+use crate::codec::quality::{Placement, Tiles};
 use crate::codec::target::EncoderSettings;
 use crate::runtime::Monitor;
 use crate::sparse::coarse_engine;
@@ -82,7 +82,7 @@ impl Marked {
 pub(super) struct Usage {
     /// The bytes of the class. If the target is a size, those that it takes with no layers do not count.
     pub bytes: f64,
-    pub quality: Quality,
+    pub quality: Comparison,
     pub point: OperatingPoint,
 }
 wire_struct!(Usage { bytes, quality, point });
@@ -93,7 +93,7 @@ pub(super) struct SplitSegment<'a> {
     region: &'a Region,
     trace_classes: &'a TraceClasses,
     settings: EncoderSettings,
-    times: Times,
+    placement: Placement<'a>,
     cube: &'a Marked,
     /// Each group comes with its class.
     groups: Vec<(usize, Group)>,
@@ -136,12 +136,13 @@ impl<'a> SplitSegment<'a> {
         cube: &'a Marked,
         trace_classes: &'a TraceClasses,
         settings: EncoderSettings,
-        times: Times,
+        volume_shape: [usize; 3],
     ) -> Self {
         // A bound holds for the samples as they are stored.
         let groups =
             trace_classes.groups(region, cube.marked(), !matches!(settings.target, Target::MaxError(_)));
-        Self { context, region, trace_classes, settings, times, cube, groups }
+        let placement = Placement { volume_shape, segment: region, group: None };
+        Self { context, region, trace_classes, settings, placement, cube, groups }
     }
 
     /// Returns the segment's bytes, made from those that `encode` returns for each of its classes.
@@ -150,7 +151,7 @@ impl<'a> SplitSegment<'a> {
         monitor: &Monitor,
         mut encode: impl FnMut(&ClassCube<'_>) -> Result<Vec<u8>>,
     ) -> Result<Vec<u8>> {
-        let Self { context, region, cube, settings, times, .. } = *self;
+        let Self { context, region, cube, settings, placement, .. } = *self;
         let Marked { stored, preamble, .. } = cube;
         if self.trace_classes.tags.is_none() {
             return encode(&ClassCube {
@@ -161,7 +162,7 @@ impl<'a> SplitSegment<'a> {
                 marked: cube.marked(),
                 preamble,
                 settings,
-                times,
+                placement,
                 monitor,
             });
         }
@@ -184,7 +185,7 @@ impl<'a> SplitSegment<'a> {
                     balance: settings.balance && !self.trace_classes.is_non_seismic(*class),
                     ..settings
                 },
-                times,
+                placement: Placement { group: Some(group), ..placement },
                 monitor: &monitor.step(n, self.groups.len()),
             };
             encoded.push((group, encode(&input)?));
@@ -197,14 +198,15 @@ impl<'a> SplitSegment<'a> {
         LENGTH_BYTES * self.groups.len()
     }
 
-    /// Encodes each class to its goal. Segments that have no groups share `engine`.
+    /// Encodes each class to its goal, and measures the seismic ones in tiles. Segments that have no groups share `engine`.
     pub fn encode(
         &self,
         goals: &[f64],
         engine: &OnceLock<AnyEngine>,
         monitor: &Monitor,
-    ) -> Result<(Vec<u8>, Vec<Usage>)> {
+    ) -> Result<(Vec<u8>, Vec<Usage>, Tiles)> {
         let mut used = vec![Usage::default(); goals.len()];
+        let mut tiles = Tiles::default();
         let bytes = self.assemble(monitor, |input| {
             let goal = goals[input.class];
             let mut fixed_bytes = 0;
@@ -234,9 +236,12 @@ impl<'a> SplitSegment<'a> {
                 }
             };
             used[input.class] =
-                Usage { bytes: bytes.len().saturating_sub(fixed_bytes) as f64, quality, point };
+                Usage { bytes: bytes.len().saturating_sub(fixed_bytes) as f64, quality: quality.all, point };
+            if !self.trace_classes.is_non_seismic(input.class) {
+                tiles.add(&quality.tiles);
+            }
             Ok(bytes)
         })?;
-        Ok((bytes, used))
+        Ok((bytes, used, tiles))
     }
 }

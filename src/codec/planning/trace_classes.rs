@@ -38,6 +38,10 @@ impl TraceClasses {
         self.tags.as_ref().is_some_and(|(components, _)| class == usize::from(*components))
     }
 
+    pub(super) fn class_of(&self, cell: [usize; 2]) -> usize {
+        self.tags.as_ref().map_or(0, |(_, tags)| tags[cell].class.into())
+    }
+
     /// Returns the factor on the trace at `cell` when its error is measured, or `None` for a non-seismic trace.
     pub(super) fn gain(&self, cell: [usize; 2], target: Target) -> Option<f64> {
         let tag = self.tags.as_ref().map_or_else(TraceTag::default, |(_, tags)| tags[cell]);

@@ -2,7 +2,7 @@
 
 use super::survey::Survey;
 use crate::Result;
-use crate::array::{Comparison, Region, flat, part, relative};
+use crate::array::{Comparison, Region, part, relative};
 use crate::volume::Panel;
 use ndarray::Array3;
 use std::sync::Arc;
@@ -69,12 +69,12 @@ impl Window<'_, '_> {
         mut result: Array3<f32>,
     ) -> Result<()> {
         let change = if region == extent {
-            Comparison::of(flat(input), flat(&result))
+            Comparison::of_traces(input, &result)
         } else {
             let kept = |cube: &Array3<f32>| {
                 part(cube.view(), &relative(&region, &extent)).as_standard_layout().into_owned()
             };
-            Comparison::of(flat(&kept(input)), flat(&kept(&result)))
+            Comparison::of_traces(&kept(input), &kept(&result))
         };
         self.change = self.change.and(change);
         let removed = self.writes_removed.then(|| input - &result);
