@@ -77,7 +77,7 @@ mod usfft;
 mod volume;
 mod wire;
 
-pub use array::{Comparison, Null};
+pub use array::{Comparison, Mute, Null};
 pub use codec::{CompressionJob, Compressor, Effort, Report, Target, Tile, TimeWindow, decode};
 pub use error::{Error, Remedy, Result, Warning};
 pub use formats::{ByteOrder, SampleFormat};
@@ -85,7 +85,7 @@ pub use jobs::{DipFilter, FirstPass, Regularized, Statistics};
 pub use num_complex::Complex32;
 pub use regularize::{Norm, Regularizer};
 pub use runtime::{Adapter, Backend, Runtime, Stage};
-pub use sparse::{Denoiser, Denoising, Interpolator, Mute, SparseCoefficients};
+pub use sparse::{Denoiser, Denoising, Interpolator, SparseCoefficients};
 pub use streaming::FileFft;
 pub use tiling::Sampling;
 pub use transform::{BoxInfo, Coefficients, DeviceCoefficients, Plan, PlanBuilder};

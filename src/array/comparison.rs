@@ -30,6 +30,11 @@ impl Comparison {
         if self.error == 0.0 { f64::INFINITY } else { 10.0 * (self.energy / self.error).log10() }
     }
 
+    /// Returns the fraction of the reference's energy that a filter has removed. A bias that it removes adds nothing beyond 1.
+    pub(crate) fn removed_fraction(&self) -> f64 {
+        if self.error == 0.0 { 0.0 } else { (self.error / self.energy).min(1.0) }
+    }
+
     /// Compares `other` with `reference` on all threads. Samples that are marked in `reference` are left out. The
     /// energy is about zero.
     pub(crate) fn of(reference: &[f32], other: &[f32]) -> Self {

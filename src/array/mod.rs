@@ -4,6 +4,7 @@ mod comparison;
 pub(crate) mod finer;
 pub(crate) mod gaps;
 pub(crate) mod live;
+pub(crate) mod mute;
 pub(crate) mod neighbours;
 pub(crate) mod nulls;
 pub(crate) mod outline;
@@ -17,6 +18,7 @@ mod solve;
 pub(crate) mod statistics;
 
 pub use comparison::Comparison;
+pub use mute::Mute;
 pub use nulls::Null;
 pub(crate) use ranges::*;
 pub(crate) use samples::*;

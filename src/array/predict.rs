@@ -1,65 +1,93 @@
-//! Continues events beyond the last trace, a frequency at a time, by linear prediction.
+//! Continues events beyond the last trace or the last sample, by linear prediction.
 
-use crate::Complex32;
-use num_complex::Complex64;
+use num_complex::ComplexFloat;
 
 /// The number of traces that the filter is estimated from. Over more, events would not be straight.
 pub(crate) const KNOWN: usize = 12;
-/// The filter's order: the number of dips continued at once. More gained nothing on modelled shots with ground roll.
-const ORDER: usize = 3;
-/// The number of traces that it takes to tell each dip from noise.
-const TRACES_PER_DIP: usize = 3;
+/// The filter's order across traces: the number of dips continued at once. More gained nothing on modelled shots with
+/// ground roll.
+pub(crate) const DIPS: usize = 3;
+/// The same along time. With fewer samples or a lower order, a notch leaves hum at the ends of a trace.
+const KNOWN_SAMPLES: usize = 256;
+const ORDER_IN_TIME: usize = 24;
+/// The number of values that it takes to tell each wave from noise.
+const VALUES_PER_WAVE: usize = 3;
 
 /// Returns the prediction-error filter of `known`, without its leading 1, by Burg's recursion. The filter is stable, so
 /// its predictions never grow.
-fn error_filter(known: &[Complex64]) -> [Complex64; ORDER] {
-    let mut filter = [Complex64::ZERO; ORDER];
+fn error_filter<T: ComplexFloat<Real = f64>, const ORDER: usize>(known: &[T]) -> [T; ORDER] {
+    let mut filter = [T::zero(); ORDER];
     if known.len() == 1 {
-        filter[0] = -Complex64::ONE;
+        filter[0] = -T::one();
         return filter;
     }
     let mut forward = known[1..].to_vec();
     let mut backward = known[..known.len() - 1].to_vec();
-    for order in 0..(known.len() / TRACES_PER_DIP).clamp(1, ORDER) {
-        let errors = || forward[order..].iter().zip(&backward);
-        let cross: Complex64 = errors().map(|(f, b)| f * b.conj()).sum();
-        let energy: f64 = errors().map(|(f, b)| f.norm_sqr() + b.norm_sqr()).sum();
-        if energy == 0.0 {
+    for order in 0..(known.len() / VALUES_PER_WAVE).clamp(1, ORDER) {
+        let mut cross = T::zero();
+        let mut energy = T::zero();
+        for (&f, &b) in forward[order..].iter().zip(&backward) {
+            cross = cross + f * b.conj();
+            energy = energy + (f * f.conj() + b * b.conj());
+        }
+        // Dividing by a complex number squares it, which would underflow below this.
+        if energy.re() < 1e-150 {
             break;
         }
-        let reflection = -2.0 * cross / energy;
+        let reflection = -(cross + cross) / energy;
         let before = filter;
         for n in 0..order {
-            filter[n] += reflection * before[order - 1 - n].conj();
+            filter[n] = filter[n] + reflection * before[order - 1 - n].conj();
         }
         filter[order] = reflection;
         for (f, b) in forward[order..].iter_mut().zip(&mut backward) {
-            let old = *f;
-            *f += reflection * *b;
-            *b += reflection.conj() * old;
+            (*f, *b) = (*f + reflection * *b, *b + reflection.conj() * *f);
         }
     }
     filter
 }
 
-/// Extrapolates one frequency beyond the `known` traces, of which there must be at least one. Events go on with their
-/// dips, and noise dies away.
-pub(crate) fn continued(known: impl Iterator<Item = Complex32>) -> impl Iterator<Item = Complex32> {
-    let known: Vec<Complex64> = known.map(|value| Complex64::new(value.re.into(), value.im.into())).collect();
-    let filter = error_filter(&known);
-    let mut latest: [Complex64; ORDER] =
-        std::array::from_fn(|n| known.iter().rev().nth(n).copied().unwrap_or_default());
+/// Extrapolates beyond the `known` values, of which there must be at least one. Waves go on, and noise dies away.
+pub(crate) fn continued<T: ComplexFloat<Real = f64>, const ORDER: usize>(
+    known: &[T],
+) -> impl Iterator<Item = T> + use<T, ORDER> {
+    let filter: [T; ORDER] = error_filter(known);
+    let mut latest: [T; ORDER] =
+        std::array::from_fn(|n| known.iter().rev().nth(n).copied().unwrap_or(T::zero()));
     std::iter::repeat_with(move || {
-        let next: Complex64 = filter.iter().zip(latest).map(|(weight, value)| -weight * value).sum();
-        latest = std::array::from_fn(|n| if n == 0 { next } else { latest[n - 1] });
-        Complex32::new(next.re as f32, next.im as f32)
+        let next = filter.iter().zip(latest).fold(T::zero(), |sum, (&weight, value)| sum - weight * value);
+        latest.copy_within(..ORDER - 1, 1);
+        latest[0] = next;
+        next
     })
+}
+
+/// Returns the weight of the `n`th of `len` predicted values, from 0 on. It falls smoothly from 1 to 0.
+pub(crate) fn fade(n: usize, len: usize) -> f64 {
+    0.5 + 0.5 * (std::f64::consts::PI * (n + 1) as f64 / (len + 1) as f64).cos()
+}
+
+/// Fills the `padding` of a periodic `trace` with the waves of its end and of its start, each fading out.
+pub(crate) fn continue_trace(trace: &[f32], padding: &mut [f32], fades: &[f64]) {
+    let known = |samples: &mut dyn Iterator<Item = &f32>| {
+        let mut known: Vec<f64> = samples.take(KNOWN_SAMPLES).map(|&sample| sample.into()).collect();
+        known.reverse();
+        continued::<f64, ORDER_IN_TIME>(&known).zip(fades).map(|(value, fade)| (value * fade) as f32)
+    };
+    for (sample, value) in padding.iter_mut().zip(known(&mut trace.iter().rev())) {
+        *sample = value;
+    }
+    for (sample, value) in padding.iter_mut().rev().zip(known(&mut trace.iter())) {
+        *sample += value;
+    }
 }
 
 #[test]
 fn two_dips_are_continued() {
-    let wave = |n: usize| Complex32::cis(0.3 * n as f32) + 0.5 * Complex32::cis(-1.7 * n as f32);
-    for (n, value) in (KNOWN..KNOWN + 4).zip(continued((0..KNOWN).map(wave))) {
+    use num_complex::Complex64;
+    let wave = |n: usize| Complex64::cis(0.3 * n as f64) + 0.5 * Complex64::cis(-1.7 * n as f64);
+    let known: Vec<_> = (0..KNOWN).map(wave).collect();
+    for (n, value) in (KNOWN..KNOWN + 4).zip(continued::<_, DIPS>(&known)) {
         assert!((value - wave(n)).norm() < 0.1, "{value} for {}", wave(n));
     }
 }

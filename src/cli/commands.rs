@@ -41,7 +41,7 @@ fn quality_in_words(comparison: &Comparison) -> String {
 }
 
 fn removed_in_words(change: &Comparison) -> String {
-    format!(", {:.1}% of the energy removed", 100.0 * figures::removed_fraction(change))
+    format!(", {:.1}% of the energy removed", 100.0 * change.removed_fraction())
 }
 
 fn read_mask(context: &Context<'_>, path: &Path, output: &Output) -> Result<Array2<bool>> {

@@ -147,6 +147,11 @@ impl Warning {
         Self { cause: cause.into(), remedies }
     }
 
+    /// Returns this warning as the reason for a `finding`.
+    pub(crate) fn after(self, finding: &str) -> Self {
+        Self { cause: format!("{finding}: {}", self.cause), ..self }
+    }
+
     /// Returns the settings that may help. They are alternatives, and there may be none.
     pub fn remedies(&self) -> &[Remedy] {
         self.remedies

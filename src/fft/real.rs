@@ -29,6 +29,16 @@ impl TraceFft {
 
     /// Returns the spectrum of each trace, from zero frequency to Nyquist, times `gain`.
     pub fn spectra(&self, traces: &[f32], gain: f32) -> Vec<Complex32> {
+        self.padded_spectra(traces, gain, &|_, padding| padding.fill(0.0))
+    }
+
+    /// Returns [`TraceFft::spectra`] where `pad` fills the padding, given the trace.
+    pub fn padded_spectra(
+        &self,
+        traces: &[f32],
+        gain: f32,
+        pad: &(dyn Fn(&[f32], &mut [f32]) + Sync),
+    ) -> Vec<Complex32> {
         let mut spectra = vec![Complex32::ZERO; traces.len() / self.samples * self.frequencies()];
         spectra.chunks_mut(self.frequencies()).zip(traces.chunks(self.samples)).in_parallel().for_each_init(
             || (self.forward.make_input_vec(), self.forward.make_scratch_vec()),
@@ -36,7 +46,8 @@ impl TraceFft {
                 for (value, sample) in line.iter_mut().zip(trace) {
                     *value = sample * gain;
                 }
-                line[self.samples..].fill(0.0);
+                let (samples, padding) = line.split_at_mut(self.samples);
+                pad(samples, padding);
                 self.forward.process_with_scratch(line, spectrum, scratch).expect("the plan's own lengths");
             },
         );

@@ -1,17 +1,57 @@
-//! Denoising of files.
+//! Denoising of arrays and files: the random noise goes first, and then the mutes.
 
 use super::driver::{self, Access, Needs, PanelJob, Survey, Totals, Window};
-use super::filters::{Reason, warn_of_change};
-use crate::array::{Comparison, sides};
+use super::filters::warn_of_change;
+use crate::array::live::{marked, put_back};
+use crate::array::mute::{Muting, SampleSpacing};
+use crate::array::{Comparison, as_cube, as_section, flat_mut, part};
 use crate::backend::AnyEngine;
+use crate::error::require;
 use crate::formats::Source;
-use crate::runtime::Monitor;
-use crate::sparse::{Removed, SampleSpacing};
+use crate::runtime::{Monitor, OVERHEAD};
+use crate::sparse::Removed;
+use crate::streaming::dips::{DipPlan, TimePadding};
 use crate::volume::{Panels, Positions};
-use crate::{Denoiser, Denoising, Mute, Output, Remedy, Result, Volume};
-use ndarray::Array3;
+use crate::{Denoiser, Denoising, Mute, Output, Remedy, Result, Volume, Warning};
+use ndarray::{Array2, Array3, ArrayView2, ArrayView3};
+use std::path::Path;
+
+/// The fraction of the progress that applying the mutes takes, if there are any.
+const MUTING_PROGRESS: f64 = 0.3;
+
+/// What is prepared for cubes of one shape.
+struct Engines {
+    random: AnyEngine,
+    muting: Option<DipPlan>,
+}
 
 impl Denoiser {
+    /// Returns the cube without its noise. Dead traces, mutes and nulls enter no estimate, and stay as they are.
+    pub fn run(&self, cube: ArrayView3<'_, f32>) -> Result<Array3<f32>> {
+        Ok(self.run_with_report(cube)?.0)
+    }
+
+    /// Does what [`Denoiser::run`] does, and also reports what it found.
+    pub fn run_with_report(&self, cube: ArrayView3<'_, f32>) -> Result<(Array3<f32>, Denoising)> {
+        require(
+            !self.mutes.iter().any(Mute::has_velocity),
+            "an array has no distances for a mute by velocity; mute by dip, or denoise a volume",
+        )?;
+        let (input, _) = marked(cube, self.null)?;
+        let engines = self.engines(cube.dim().into(), None)?;
+        let (mut denoised, removed) =
+            self.denoise(&engines, &input, None, &std::env::temp_dir(), &self.runtime.monitor)?;
+        let report = Denoising::new(Comparison::of_traces(&input, &denoised), &removed);
+        put_back(cube, flat_mut(&mut denoised));
+        self.runtime.monitor.report(1.0)?;
+        Ok((denoised, report))
+    }
+
+    /// Applies [`Denoiser::run`] to a section of `[traces, samples]`.
+    pub fn run_section(&self, section: ArrayView2<'_, f32>) -> Result<Array2<f32>> {
+        self.run(as_cube(section)).map(as_section)
+    }
+
     /// Denoises `volume` into `output`, and writes what was taken out to `removed`. Returns the
     /// result against the input, on the samples that are data. The others stay as they are.
     pub fn run_file(&self, volume: &Volume, output: &Output, removed: Option<&Output>) -> Result<Comparison> {
@@ -26,7 +66,48 @@ impl Denoiser {
         removed: Option<&Output>,
     ) -> Result<Denoising> {
         let totals = driver::run(&mut Job { denoiser: self, spacings: Vec::new() }, volume, output, removed)?;
-        Ok(Denoising::new(totals.change, &totals.report.0))
+        Ok(Denoising::new(totals.change.comparison, &totals.report))
+    }
+
+    /// Plans for cubes of `shape`. A job on a file says how many bytes of its budget are `held`; one on an array has none.
+    fn engines(&self, shape: [usize; 3], held: Option<u64>) -> Result<Engines> {
+        let random = self.prepare(shape)?;
+        // The denoiser has given back more than half of its memory by the time of the mutes.
+        let budget = held.map_or(u64::MAX / 2, |_| self.runtime.budget());
+        let held = OVERHEAD + held.unwrap_or(0) + Self::memory(shape) / 2;
+        let muting =
+            (!self.mutes.is_empty()).then(|| DipPlan::new(shape, TimePadding::Continued, budget, held));
+        Ok(Engines { random, muting: muting.transpose()? })
+    }
+
+    /// Denoises a marked cube in C order. The result has the same marks. Any scratch file goes to `folder`.
+    fn denoise(
+        &self,
+        engines: &Engines,
+        cube: &Array3<f32>,
+        spacing: Option<SampleSpacing>,
+        folder: &Path,
+        monitor: &Monitor,
+    ) -> Result<(Array3<f32>, Removed)> {
+        let muting_start = if engines.muting.is_some() { 1.0 - MUTING_PROGRESS } else { 1.0 };
+        let (mut result, noise_power) =
+            self.apply(&engines.random, cube, &monitor.part(0.0, muting_start))?;
+        if let Some(plan) = &engines.muting {
+            let muting = Muting { mutes: &self.mutes, spacing, nt: cube.dim().2 };
+            let input = result.clone();
+            plan.run(
+                &|wavenumber, len, first, values| muting.apply(wavenumber, len, first, values),
+                folder,
+                |block| Ok(part(input.view(), block).as_standard_layout().into_owned()),
+                |block, _, muted| {
+                    part(result.view_mut(), block).assign(&muted);
+                    Ok(())
+                },
+                &monitor.part(muting_start, 1.0),
+            )?;
+        }
+        let removed = Removed::of(&(cube - &result), noise_power);
+        Ok((result, removed))
     }
 }
 
@@ -43,9 +124,8 @@ impl Job<'_> {
 }
 
 impl PanelJob for Job<'_> {
-    type Engine = AnyEngine;
-    /// What was removed, and whether a mute took any box.
-    type Report = (Removed, bool);
+    type Engine = Engines;
+    type Report = Removed;
 
     fn needs(&self, volume: &Volume) -> Result<Needs> {
         self.denoiser.check()?;
@@ -54,7 +134,11 @@ impl PanelJob for Job<'_> {
             null: self.denoiser.null,
             by_gather: volume.options.gathers,
             trace_bytes: if self.has_velocity() { Positions::TRACE_BYTES } else { 0 },
-            access: Access::Windows { memory: Denoiser::memory, keeps_nulls: false },
+            access: Access::Windows {
+                memory: Denoiser::memory,
+                keeps_nulls: false,
+                prefers_whole_traces: !self.denoiser.mutes.is_empty(),
+            },
         })
     }
 
@@ -68,43 +152,53 @@ impl PanelJob for Job<'_> {
         Ok(())
     }
 
-    fn engine(&self, sides: [usize; 3], _: u64) -> Result<AnyEngine> {
-        self.denoiser.prepare(sides)
+    fn engine(&self, sides: [usize; 3], held: u64) -> Result<Engines> {
+        self.denoiser.engines(sides, Some(held))
     }
 
     fn change(
         &self,
-        engine: &AnyEngine,
+        engines: &Engines,
         window: &mut Window<'_, '_>,
         samples: Array3<f32>,
         monitor: &Monitor,
     ) -> Result<Self::Report> {
         let spacing = self.spacings.get(window.number).copied();
-        let (result, removed) = self.denoiser.apply(engine, &samples, spacing, monitor)?;
-        window.write_filtered(&samples, result)?;
-        Ok((removed, self.denoiser.muted(engine, sides(&window.extent), spacing).contains(&true)))
+        let (result, removed) =
+            self.denoiser.denoise(engines, &samples, spacing, window.survey.folder, monitor)?;
+        window.write_filtered(&samples, result).map(|()| removed)
     }
 
-    fn join((removed, has_muted): Self::Report, other: Self::Report) -> Self::Report {
-        (removed.and(other.0), has_muted || other.1)
+    fn join(first: Removed, second: Removed) -> Removed {
+        first.and(second)
     }
 
-    fn warn(&self, survey: &Survey<'_>, totals: &Totals<Self::Report>) -> Result<()> {
-        let (_, has_muted) = totals.report;
-        if !self.denoiser.mutes.is_empty() && !has_muted {
-            survey.volume.warn(
-                "no box has its centre within the ranges of a mute, so nothing was muted; widen the ranges"
-                    .into(),
-            );
+    fn warn(&self, survey: &Survey<'_>, totals: &Totals<Removed>) -> Result<()> {
+        let mutes = &self.denoiser.mutes;
+        if mutes.iter().any(Mute::has_band) && survey.plans.iter().any(|plan| plan.segments.counts[2] > 1) {
+            survey.volume.warn("the memory budget cuts the traces in time, which blurs the edges of a muted band; more memory keeps them whole".into());
         }
-        let nothing: Reason = ("the data shows no random noise, or the strength is 0", &[]);
-        warn_of_change(survey, &totals.change, [most_reason(survey.volume)?, nothing])
+        let reasons = if mutes.is_empty() {
+            [
+                most_reason(survey.volume)?,
+                Warning::new("the data shows no random noise, or the strength is 0", &[]),
+            ]
+        } else {
+            [
+                Warning::new("that much lies in the mutes, or is random;", &[Remedy::ViewRemoved]),
+                Warning::new(
+                    "the mutes hold nothing; to see the frequencies and dips,",
+                    &[Remedy::ViewFkSpectrum],
+                ),
+            ]
+        };
+        warn_of_change(survey, &totals.change, reasons)
     }
 }
 
 /// Returns the likeliest reason why most of a volume would be taken for noise.
-fn most_reason(volume: &Volume) -> Result<Reason> {
-    Ok(match volume.headers()?.map(|headers| &headers.geometry) {
+fn most_reason(volume: &Volume) -> Result<Warning> {
+    let (cause, remedies): (_, &[Remedy]) = match volume.headers()?.map(|headers| &headers.geometry) {
         Some(geometry) if geometry.keys.len() < 2 => (
             "the traces were read as one line, and events may not continue along it; if they make a cube,",
             &[Remedy::Shape, Remedy::LineBytes],
@@ -118,8 +212,9 @@ fn most_reason(volume: &Volume) -> Result<Reason> {
             )
         }
         _ => (
-            "that much does not continue from trace to trace, or lies in a mute;",
+            "that much does not continue from trace to trace;",
             &[Remedy::ViewRemoved, Remedy::LowerStrength],
         ),
-    })
+    };
+    Ok(Warning::new(cause, remedies))
 }

@@ -1,14 +1,13 @@
 //! The f-k dip filter, for gathers, sections and cubes of any size.
 
 use super::driver::{self, Access, Needs, PanelJob, Survey, Totals, Window};
-use super::filters::{Reason, warn_of_change};
-use crate::array::live::copy_marks;
-use crate::array::{Comparison, Region, flat, flat_mut};
+use super::filters::warn_of_change;
+use crate::array::{Comparison, Region};
 use crate::error::require;
 use crate::runtime::{Monitor, OVERHEAD};
-use crate::streaming::dips::{DipFan, DipPlan};
+use crate::streaming::dips::{DipFan, DipPlan, TimePadding};
 use crate::volume::{Panel, Panels, Positions};
-use crate::{Null, Output, Remedy, Result, Runtime, Volume};
+use crate::{Null, Output, Remedy, Result, Runtime, Volume, Warning};
 use ndarray::Array3;
 
 /// What is kept.
@@ -80,7 +79,8 @@ impl DipFilter {
     /// prestack file is filtered alone. What is not data stays as it is.
     pub fn run_file(&self, volume: &Volume, output: &Output) -> Result<Comparison> {
         Ok(driver::run(&mut Job { filter: self, fans: Vec::new(), steepest: 0.0 }, volume, output, None)?
-            .change)
+            .change
+            .comparison)
     }
 }
 
@@ -119,7 +119,7 @@ impl PanelJob for Job<'_> {
     }
 
     fn engine(&self, sides: [usize; 3], held: u64) -> Result<DipPlan> {
-        DipPlan::new(sides, self.steepest, self.filter.runtime.budget(), OVERHEAD + held)
+        DipPlan::new(sides, TimePadding::Zeros(self.steepest), self.filter.runtime.budget(), OVERHEAD + held)
     }
 
     fn change(
@@ -130,22 +130,24 @@ impl PanelJob for Job<'_> {
         monitor: &Monitor,
     ) -> Result<()> {
         let Window { survey, number, .. } = *window;
-        let write = |block: &Region, input: Array3<f32>, mut result: Array3<f32>| {
-            copy_marks(flat(&input), flat_mut(&mut result));
+        let write = |block: &Region, input: Array3<f32>, result: Array3<f32>| {
             window.write_filtered_block(block, &input, result)
         };
-        plan.run(self.fans[number], survey.folder, |block| survey.read(number, block), write, monitor)
+        let response = |wavenumber, len, first, values: &mut [_]| {
+            self.fans[number].apply(wavenumber, len, first, values)
+        };
+        plan.run(&response, survey.folder, |block| survey.read(number, block), write, monitor)
     }
 
     fn join((): (), (): ()) {}
 
     fn warn(&self, survey: &Survey<'_>, totals: &Totals<()>) -> Result<()> {
-        let reasons: [Reason; 2] = [
-            (
+        let reasons = [
+            Warning::new(
                 "that much is steeper than the limit, as strong ground roll is; to check the limit and the traces' order,",
                 &[Remedy::ViewFkSpectrum],
             ),
-            ("no event is steeper than the limit; to see the dips,", &[Remedy::ViewFkSpectrum]),
+            Warning::new("no event is steeper than the limit; to see the dips,", &[Remedy::ViewFkSpectrum]),
         ];
         warn_of_change(survey, &totals.change, reasons)
     }

@@ -36,7 +36,7 @@ pub fn of_compression(report: &Report) -> Figures {
 
 /// Returns the figures of a filter, whose result differs from its input by `change`.
 pub fn of_filtering(change: &Comparison) -> Figures {
-    vec![("removed_energy", Figure::Number(removed_fraction(change)))]
+    vec![("removed_energy", Figure::Number(change.removed_fraction()))]
 }
 
 pub fn of_denoising(report: &Denoising) -> Figures {
@@ -57,9 +57,4 @@ pub fn of_regularization(report: &Regularized) -> Figures {
 /// Tells whether no sample has changed, whether it is data or not.
 pub(crate) fn is_exact(quality: &Comparison) -> bool {
     quality.max_error == 0.0 && !quality.others_changed
-}
-
-/// Returns the fraction of the input's energy that a filter has removed.
-pub(crate) fn removed_fraction(change: &Comparison) -> f64 {
-    if change.error == 0.0 { 0.0 } else { (change.error / change.energy).min(1.0) }
 }

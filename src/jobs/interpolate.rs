@@ -182,7 +182,11 @@ impl PanelJob for Job<'_> {
             null: self.interpolator.null,
             by_gather: volume.options.gathers,
             trace_bytes: TRACE_BYTES,
-            access: Access::Windows { memory: Interpolator::memory, keeps_nulls: true },
+            access: Access::Windows {
+                memory: Interpolator::memory,
+                keeps_nulls: true,
+                prefers_whole_traces: false,
+            },
         })
     }
 

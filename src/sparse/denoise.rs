@@ -1,29 +1,23 @@
 //! The denoiser: its settings, and its work on one cube.
 
 use super::leakage::Removed;
-use super::mute::{Mute, SampleSpacing};
-use super::padding::{mirror_padded, padded_shape_for};
+use super::padding::padded_shape_for;
 use super::random::denoise;
-use super::{SMOOTH_TILING, coarse_engine};
-use crate::array::gaps::fill_marks;
-use crate::array::live::{UNDERFLOWED, copy_marks, live_peak, marked, put_back, zero_marks_below};
-use crate::array::statistics::median;
-use crate::array::{
-    Comparison, Null, as_cube, as_section, check_shape, flat, flat_mut, part, to_cube, unit, whole,
-};
-use crate::backend::{AnyEngine, Engine, with_engine};
+use super::{SMOOTH_TILING, coarse_engine, finite};
+use crate::array::live::{UNDERFLOWED, copy_marks, live_peak, zero_marks_below};
+use crate::array::signal::{Bias, add_constant};
+use crate::array::{Comparison, Mute, Null, check_shape, flat, flat_mut, to_cube, unit};
+use crate::backend::{AnyEngine, with_engine};
 use crate::error::require;
 use crate::runtime::Monitor;
 use crate::tiling::{Settings, working_shape};
-use crate::{BoxInfo, Result, Runtime};
-use ndarray::{Array2, Array3, ArrayView2, ArrayView3};
+use crate::{Result, Runtime};
+use ndarray::Array3;
 
 /// Denoising makes a single pass, so it can afford smoother windows than interpolation, which makes many.
 const SETTINGS: Settings = Settings { angular: 0.4, radial: 0.16, ..SMOOTH_TILING };
 /// With fewer live samples than this the noise cannot be estimated, and none is removed.
 const MIN_LIVE_SAMPLES: usize = 64;
-/// The fraction of the progress that applying the mutes takes, if there are any.
-const MUTING_PROGRESS: f64 = 0.3;
 /// The memory that the job takes, in bytes for each sample of the padded shape.
 const BYTES_PER_SAMPLE: u64 = 94;
 
@@ -88,7 +82,7 @@ impl Denoiser {
         Self { strength, ..self }
     }
 
-    /// Also removes these boxes whole, which takes out coherent noise.
+    /// Also removes this part of the spectrum, which takes out coherent noise. That runs on the CPU.
     pub fn mute(mut self, mute: Mute) -> Self {
         self.mutes.push(mute);
         self
@@ -104,45 +98,9 @@ impl Denoiser {
         Self { runtime, ..self }
     }
 
-    /// Returns the cube without its noise. Dead traces, mutes and nulls enter no estimate, and stay as they are.
-    pub fn run(&self, cube: ArrayView3<'_, f32>) -> Result<Array3<f32>> {
-        Ok(self.run_with_report(cube)?.0)
-    }
-
-    /// Does what [`Denoiser::run`] does, and also reports what it found.
-    pub fn run_with_report(&self, cube: ArrayView3<'_, f32>) -> Result<(Array3<f32>, Denoising)> {
-        require(
-            !self.mutes.iter().any(Mute::has_velocity),
-            "an array has no distances for a mute by velocity; mute by dip, or denoise a volume",
-        )?;
-        let (input, _) = marked(cube, self.null)?;
-        let engine = self.prepare(cube.dim().into())?;
-        let (mut denoised, removed) = self.apply(&engine, &input, None, &self.runtime.monitor)?;
-        let report = Denoising::new(Comparison::of_traces(&input, &denoised), &removed);
-        put_back(cube, flat_mut(&mut denoised));
-        self.runtime.monitor.report(1.0)?;
-        Ok((denoised, report))
-    }
-
-    /// Applies [`Denoiser::run`] to a section of `[traces, samples]`.
-    pub fn run_section(&self, section: ArrayView2<'_, f32>) -> Result<Array2<f32>> {
-        self.run(as_cube(section)).map(as_section)
-    }
-
     /// Returns the bytes that the job needs for segments of `shape`, their halos included.
     pub(crate) fn memory(shape: [usize; 3]) -> u64 {
         BYTES_PER_SAMPLE * crate::array::cells(padded_shape_for(working_shape(shape)))
-    }
-
-    /// Returns for each box of `engine` whether a mute removes it. The first is the low-pass box.
-    pub(crate) fn muted(
-        &self,
-        engine: &AnyEngine,
-        shape: [usize; 3],
-        steps: Option<SampleSpacing>,
-    ) -> Vec<bool> {
-        let boxes = BoxInfo::all(shape, &engine.layout().tiling);
-        boxes.iter().map(|info| self.mutes.iter().any(|mute| mute.covers(info, steps))).collect()
     }
 
     pub(crate) fn check(&self) -> Result<()> {
@@ -161,21 +119,17 @@ impl Denoiser {
         coarse_engine(padded_shape, &SETTINGS, &self.runtime)
     }
 
-    /// Denoises a marked cube in C order. The result has the same marks.
+    /// Takes the random noise out of a marked cube in C order. Returns the result, with the same marks, and the noise's power.
     pub(crate) fn apply(
         &self,
         engine: &AnyEngine,
         cube: &Array3<f32>,
-        steps: Option<SampleSpacing>,
         monitor: &Monitor,
-    ) -> Result<(Array3<f32>, Removed)> {
+    ) -> Result<(Array3<f32>, f64)> {
         let shape: [usize; 3] = cube.dim().into();
         let live = flat(cube).iter().filter(|sample| !sample.is_nan()).count();
-        let strength = if live < MIN_LIVE_SAMPLES { 0.0 } else { self.strength as f32 };
-        let muted = self.muted(engine, shape, steps);
-        let has_mutes = muted.contains(&true);
-        if live == 0 || strength == 0.0 && !has_mutes {
-            return Ok((cube.clone(), Removed::default()));
+        if live < MIN_LIVE_SAMPLES || self.strength == 0.0 {
+            return Ok((cube.clone(), 0.0));
         }
         let unit = unit(live_peak(flat(cube)));
         let mut values = cube.map(|&sample| (f64::from(sample) / unit) as f32);
@@ -183,52 +137,18 @@ impl Denoiser {
         for trace in flat_mut(&mut values).chunks_mut(shape[2]) {
             zero_marks_below(trace, UNDERFLOWED);
         }
-        // A DC offset would swamp the signal. It is added back afterwards, unless the low-pass box is muted.
-        let offset = dc_offset(flat(&values));
-        values -= offset;
         let mut values = values.into_shape_with_order(working_shape(shape)).expect("the same samples");
-
-        let muting_start = if has_mutes { 1.0 - MUTING_PROGRESS } else { 1.0 };
-        let mut noise_power = 0.0;
-        if strength > 0.0 {
-            let mut result;
-            (result, noise_power) = with_engine!(engine, engine => denoise(engine, &values, strength, &monitor.part(0.0, muting_start)))?;
-            copy_marks(flat(&values), flat_mut(&mut result));
-            values = result;
+        let nt = values.dim().2;
+        let biases = Bias::of(flat(&values), nt).take(&mut values);
+        let (mut result, noise_power) = with_engine!(engine, engine => {
+            let (result, noise_power) = denoise(engine, &values, self.strength as f32, monitor)?;
+            Ok((finite(result)?, noise_power))
+        })?;
+        for (trace, bias) in flat_mut(&mut result).chunks_mut(nt).zip(biases) {
+            add_constant(trace, bias);
         }
-        if has_mutes {
-            fill_marks(&mut values);
-            values -= &with_engine!(engine, engine => in_boxes(engine, &values, &muted, &monitor.part(muting_start, 1.0)))?;
-        }
-        values += if muted[0] { 0.0 } else { offset };
-        let mut result = to_cube(shape, values.into_raw_vec_and_offset().0, unit);
+        let mut result = to_cube(shape, result.into_raw_vec_and_offset().0, unit);
         copy_marks(flat(cube), flat_mut(&mut result));
-        let removed = Removed::of(&(cube - &result), noise_power * unit * unit);
-        Ok((result, removed))
+        Ok((result, noise_power * unit * unit))
     }
-}
-
-/// Returns the median of the live samples. Spikes would move a mean.
-fn dc_offset(samples: &[f32]) -> f32 {
-    // This many samples give the median to within half a percent of the RMS.
-    const SUBSAMPLE_LEN: usize = 1 << 16;
-    let live = samples.iter().copied().filter(|sample| !sample.is_nan());
-    let step = (live.clone().count() / SUBSAMPLE_LEN) | 1;
-    median(&mut live.step_by(step).collect::<Vec<_>>())
-}
-
-/// Returns the part of `cube` that lies in the `chosen` boxes.
-fn in_boxes<E: Engine>(
-    engine: &E,
-    cube: &Array3<f32>,
-    chosen: &[bool],
-    monitor: &Monitor,
-) -> Result<Array3<f32>> {
-    let padded_shape = engine.layout().shape();
-    let inner = whole(cube.dim().into());
-    engine.release();
-    let engine = engine.with_layout(engine.layout().subset(|n| chosen[n]))?;
-    let padded = engine.upload(flat(&mirror_padded(cube.view(), padded_shape, &inner)))?;
-    let in_chosen = engine.read_cube(&engine.filter(&padded, monitor, |_, _| Ok(()))?)?;
-    Ok(part(to_cube(padded_shape, in_chosen, 1.0), &inner))
 }

@@ -189,7 +189,7 @@ impl Interpolator {
             zero_quiet_marks(trace);
         }
         let gapped = GappedCube::new(cube, engine.layout().shape());
-        Ok(gapped.restore(&with_engine!(engine, engine => fill(engine, &gapped, self.rounds, monitor))?))
+        Ok(gapped.restore(&with_engine!(engine, engine => fill(engine, &gapped, self.rounds, monitor).and_then(super::finite))?))
     }
 }
 

@@ -23,7 +23,7 @@ wire_struct!(Removed { noise_energy, live_samples, products, energies });
 
 impl Removed {
     /// Measures the marked cube that was `removed`. `noise_power` is the mean power of the noise that was found.
-    pub(super) fn of(removed: &Array3<f32>, noise_power: f64) -> Self {
+    pub fn of(removed: &Array3<f32>, noise_power: f64) -> Self {
         let (nx, ny, nt) = removed.dim();
         let live_samples = flat(removed).iter().filter(|sample| !sample.is_nan()).count() as f64;
         let mut sums = Self { noise_energy: noise_power * live_samples, live_samples, ..Self::default() };

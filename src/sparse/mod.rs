@@ -9,7 +9,6 @@ mod gapped_cube;
 mod histogram;
 mod interpolate;
 mod leakage;
-mod mute;
 mod noise;
 mod padding;
 mod random;
@@ -22,13 +21,13 @@ pub(crate) use fit::{fit, fit_memory};
 pub use interpolate::Interpolator;
 pub(crate) use interpolate::{NOTHING_RECORDED, Wanted};
 pub(crate) use leakage::Removed;
-pub use mute::Mute;
-pub(crate) use mute::SampleSpacing;
 
+use crate::array::{flat, magnitude};
 use crate::backend::{AnyEngine, Engine};
 use crate::tiling::{Sampling, Settings, Tiling, working_shape};
 use crate::usfft::Kernel;
-use crate::{Result, Runtime};
+use crate::{Error, Result, Runtime};
+use ndarray::Array3;
 
 /// The weight of each neighbour along an axis when power is averaged around a coefficient.
 const NEIGHBOUR_WEIGHT: f32 = 0.25;
@@ -71,4 +70,13 @@ fn best_boxes<E: Engine>(engine: &E, scores: &[f64], max_fraction: f64) -> Resul
     order.truncate(1 + more.count());
     order.sort_unstable();
     Ok((engine.with_layout(layout.subset(|n| order.binary_search(&n).is_ok()))?, order))
+}
+
+/// Passes an engine's `result` on if it is finite, as its input was. A NaN would otherwise be taken for a mark.
+fn finite(result: Array3<f32>) -> Result<Array3<f32>> {
+    if magnitude(flat(&result)).is_finite() {
+        Ok(result)
+    } else {
+        Err(Error::Device("its result is not finite".into()))
+    }
 }

@@ -27,11 +27,12 @@ pub(crate) struct Segments {
 
 impl Segments {
     /// Cuts `shape` into the largest segments that fit `budget` and are no longer than `max_sides`. `bytes_for` gives
-    /// the memory that the job needs for a segment with its halo.
+    /// the memory that the job needs for a segment with its halo. The budget cuts only the first so many `axes`.
     pub fn within(
         shape: [usize; 3],
         halo: usize,
         max_sides: Option<[usize; 3]>,
+        axes: usize,
         budget: u64,
         bytes_for: impl Fn([usize; 3]) -> u64,
     ) -> Result<Self> {
@@ -55,8 +56,8 @@ impl Segments {
             }
             // Traces are contiguous on disk, so time is cut only once it is 1.5 times as long as the other sides.
             let sides = segments.sides();
-            let axis = (0..3).rev().max_by_key(|&c| sides[c] * if c == 2 { 2 } else { 3 }).unwrap_or(0);
-            if cells(sides) <= MIN_SAMPLES {
+            let axis = (0..axes).rev().max_by_key(|&c| sides[c] * if c == 2 { 2 } else { 3 }).unwrap_or(0);
+            if cells(sides) <= MIN_SAMPLES || sides[axis] == 1 {
                 break;
             }
             counts[axis] += counts[axis].div_ceil(16);

@@ -175,6 +175,11 @@ impl<'a> Panel<'a> {
         self.rows.iter().flat_map(|&x| self.columns.iter().map(move |&y| [x, y]))
     }
 
+    /// Returns the volume's cell for one of the panel's.
+    pub fn cell(&self, [row, column]: [usize; 2]) -> Option<[usize; 2]> {
+        Some([self.rows[row], self.columns[column]])
+    }
+
     /// Applies `value` to the volume's cell of each of the panel's traces.
     pub fn map<T>(&self, value: impl Fn([usize; 2]) -> T) -> Array2<T> {
         Array2::from_shape_fn([self.rows.len(), self.columns.len()], |(x, y)| {

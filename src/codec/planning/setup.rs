@@ -90,7 +90,7 @@ impl Compressor {
         } else {
             self.runtime.budget()
         };
-        Segments::within(shape, 0, self.segment, budget, need)
+        Segments::within(shape, 0, self.segment, 3, budget, need)
     }
 }
 

@@ -3,11 +3,13 @@
 //! A job says what is its own by implementing [`PanelJob`]. The driver takes the census, cuts each panel into segments,
 //! has the job change each, and writes and commits the outputs. It does so in passes, so a cluster can share all of it.
 
+mod change;
 mod needs;
 mod survey;
 mod window;
 mod writing;
 
+pub(super) use change::Change;
 pub(super) use needs::{Access, Needs, Totals};
 pub(super) use survey::Survey;
 pub(super) use window::Window;

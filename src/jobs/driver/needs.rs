@@ -1,6 +1,6 @@
 //! What a job on panels asks of the driver, and what it gets back.
 
-use crate::array::Comparison;
+use super::change::Change;
 use crate::{Null, Runtime};
 
 /// How a job gets at the samples of a panel.
@@ -12,6 +12,8 @@ pub(crate) enum Access {
         memory: fn([usize; 3]) -> u64,
         /// Whether nulls keep their values. All else that is not data is marked.
         keeps_nulls: bool,
+        /// Whether time is cut only if the budget leaves no other way.
+        prefers_whole_traces: bool,
     },
     /// The job gets each panel as one window without its samples, and reads and writes it in blocks of its own.
     WholePanels,
@@ -31,7 +33,6 @@ pub(crate) struct Needs {
 /// What a job has done to the whole volume.
 #[derive(Default)]
 pub(crate) struct Totals<R> {
-    /// A filter's result against its input, on the samples that are data.
-    pub change: Comparison,
+    pub change: Change,
     pub report: R,
 }

@@ -71,8 +71,10 @@ pub(super) fn cut(
         Access::WholePanels => needs.runtime.budget(),
     };
     let cut_one = |shape: [usize; 3], held: u64| match needs.access {
-        Access::Windows { memory, .. } => {
-            Segments::within(shape, HALO, None, budget, |sides| held + memory(sides))
+        Access::Windows { memory, prefers_whole_traces, .. } => {
+            let cut =
+                |axes: usize| Segments::within(shape, HALO, None, axes, budget, |sides| held + memory(sides));
+            if prefers_whole_traces { cut(2).or_else(|_| cut(3)) } else { cut(3) }
         }
         Access::WholePanels => fits(shape, held).map(|()| Segments { shape, counts: [1; 3], halo: 0 }),
     };

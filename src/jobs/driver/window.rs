@@ -1,8 +1,9 @@
 //! One segment of a panel with its halo, as a job sees it.
 
+use super::change::Change;
 use super::survey::Survey;
 use crate::Result;
-use crate::array::{Comparison, Region, part, relative};
+use crate::array::{Region, part, relative};
 use crate::volume::Panel;
 use ndarray::Array3;
 use std::sync::Arc;
@@ -29,7 +30,7 @@ pub(crate) struct Window<'a, 'b> {
     pub extent: Region,
     pub(super) writes_removed: bool,
     /// The result against the input, so far.
-    pub(super) change: Comparison,
+    pub(super) change: Change,
     pub(super) emit: &'b (dyn Fn(Piece) -> Result<()> + Sync),
 }
 
@@ -68,13 +69,15 @@ impl Window<'_, '_> {
         input: &Array3<f32>,
         mut result: Array3<f32>,
     ) -> Result<()> {
+        let measure =
+            |input: &_, result: &_| Change::of(self.survey.content, &self.panel, &region, input, result);
         let change = if region == extent {
-            Comparison::of_traces(input, &result)
+            measure(input, &result)?
         } else {
             let kept = |cube: &Array3<f32>| {
                 part(cube.view(), &relative(&region, &extent)).as_standard_layout().into_owned()
             };
-            Comparison::of_traces(&kept(input), &kept(&result))
+            measure(&kept(input), &kept(&result))?
         };
         self.change = self.change.and(change);
         let removed = self.writes_removed.then(|| input - &result);

@@ -1,12 +1,13 @@
 //! Has a job change every segment, and writes the results.
 
 use super::PanelJob;
+use super::change::Change;
 use super::needs::{Access, Totals};
 use super::survey::Survey;
 use super::window::{Piece, Window};
 use crate::Result;
 use crate::array::shift::REACH;
-use crate::array::{Comparison, Region, common, cropped, flat, relative, sides};
+use crate::array::{Region, common, cropped, flat, relative, sides};
 use crate::formats::Source;
 use crate::formats::disk::Disk;
 use crate::formats::traces::{RecordLayout, TraceFile};
@@ -47,7 +48,7 @@ impl<J: PanelJob> Worker<'_, '_, J> {
         samples: Array3<f32>,
         emit: &(dyn Fn(Piece) -> Result<()> + Sync),
         monitor: &Monitor,
-    ) -> Result<(Comparison, J::Report)> {
+    ) -> Result<(Change, J::Report)> {
         let Self { job, survey, writes_removed, .. } = *self;
         let (number, region) = survey.segment(k);
         let extent = survey.plans[number].segments.window(&region);
@@ -58,25 +59,14 @@ impl<J: PanelJob> Worker<'_, '_, J> {
         };
         let (_, engine) = self.engine.insert((sides(&extent), engine));
         let panel = survey.panel(number);
-        let mut window = Window {
-            survey,
-            panel,
-            number,
-            region,
-            extent,
-            writes_removed,
-            change: Comparison::default(),
-            emit,
-        };
+        let mut window =
+            Window { survey, panel, number, region, extent, writes_removed, change: Change::default(), emit };
         let report = job.change(engine, &mut window, samples, monitor)?;
         Ok((window.change, report))
     }
 }
 
-fn add<J: PanelJob>(
-    totals: Totals<J::Report>,
-    (change, report): (Comparison, J::Report),
-) -> Totals<J::Report> {
+fn add<J: PanelJob>(totals: Totals<J::Report>, (change, report): (Change, J::Report)) -> Totals<J::Report> {
     Totals { change: totals.change.and(change), report: J::join(totals.report, report) }
 }
 
