@@ -18,6 +18,8 @@ pub enum Value {
     Flag(bool),
     Window(Option<(usize, usize, f64)>),
     Tile(Option<([usize; 3], [usize; 3], f64)>),
+    Name(Option<&'static str>),
+    Pair(Option<[Option<f64>; 2]>),
 }
 
 pub type Summary = Vec<(&'static str, Value)>;
@@ -27,6 +29,8 @@ pub fn summary(figures: Figures) -> Summary {
         Figure::Count(count) => Value::Count(count),
         Figure::Number(number) => Value::Number(number),
         Figure::Flag(flag) => Value::Flag(flag),
+        Figure::Name(name) => Value::Name(name),
+        Figure::Pair(pair) => Value::Pair(pair),
         Figure::Window(window) => Value::Window(window.map(|window| (window.start, window.end, window.snr))),
         Figure::Tile(tile) => Value::Tile(tile.map(|tile| (tile.start, tile.end, tile.snr))),
     };
@@ -98,7 +102,8 @@ pub fn regularize_file(source: Input, target: PathBuf, settings: Bound<'_, PyDic
     let job = settings.regularizer()?;
     let output = settings.output(target)?;
     on_volumes(&settings, source, settings.get("template")?, |volume, template| {
-        Ok(summary(figures::of_regularization(&job.run_file(volume, template, &output)?)))
+        let figures = figures::of_regularization(&job.run_file(volume, template, &output)?);
+        Ok(summary([figures, figures::of_headers(volume)].concat()))
     })
 }
 

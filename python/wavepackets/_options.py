@@ -74,6 +74,12 @@ class Summary(TypedDict, total=False):
     filled_traces: int
     traces: int
     unreached_traces: int
+    # What the job took from the headers: what a gather's traces have in common, the metres between traces along each
+    # axis, and the lowest and highest weight and delay. Each is None if the job used none.
+    gather_key: str | None
+    spacing_m: list[float | None] | None
+    weights: list[float] | None
+    delays: list[float] | None
 
 
 def checked(options: Mapping[str, object], kind: type) -> dict[str, object]:

@@ -16,6 +16,7 @@ pub(crate) mod shift;
 pub(crate) mod signal;
 mod solve;
 pub(crate) mod statistics;
+pub(crate) mod track;
 
 pub use comparison::Comparison;
 pub use mute::Mute;

@@ -2,33 +2,19 @@
 
 use super::args::{Command, Common, FanFlags, JobFiles, NormFlag, ReadFlags, RegionFlags, Targets, View};
 use super::context::{Context, per_axis};
+use super::summary::to_json;
 use super::terminal::{CommandResult, Terminal, dims, name, number};
 use super::units::MuteRanges;
 use super::values::NumberList;
 use super::{bench, inspect, plot};
-use crate::jobs::figures::{self, Figure, Figures};
+use crate::jobs::figures;
 use crate::{
     Backend, Comparison, Compressor, Denoiser, Effort, Error, Interpolator, Output, Regularizer, Result,
-    Sampling, Target, Tile, TimeWindow,
+    Sampling, Target,
 };
 use ndarray::Array2;
-use serde_json::{Value, json};
+use serde_json::json;
 use std::path::{Path, PathBuf};
-
-/// Converts figures to JSON. That has no infinity, so the SNR of an exact result becomes null.
-fn to_json(figures: Figures) -> Value {
-    let value = |figure| match figure {
-        Figure::Count(count) => json!(count),
-        Figure::Number(number) => json!(number),
-        Figure::Flag(flag) => json!(flag),
-        Figure::Window(Some(TimeWindow { start, end, snr })) => {
-            json!({"start": start, "end": end, "snr_db": snr})
-        }
-        Figure::Tile(Some(Tile { start, end, snr })) => json!({"start": start, "end": end, "snr_db": snr}),
-        Figure::Window(None) | Figure::Tile(None) => Value::Null,
-    };
-    figures.into_iter().map(|(key, figure)| (key, value(figure))).collect()
-}
 
 fn quality_in_words(comparison: &Comparison) -> String {
     if figures::is_exact(comparison) {
@@ -90,7 +76,7 @@ fn compress(
 }
 
 fn decompress(context: &Context<'_>, files: &JobFiles, part: &RegionFlags) -> Result<CommandResult> {
-    context.job(files, |volume, output| {
+    context.copy(files, |volume, output| {
         if !volume.is_compressed() {
             return Err(Error::Unsupported(format!(
                 "{} is not a .wpk file; use convert for other kinds",
@@ -109,7 +95,7 @@ fn convert(
     template: Option<&PathBuf>,
     part: &RegionFlags,
 ) -> Result<CommandResult> {
-    context.job(files, |volume, output| {
+    context.copy(files, |volume, output| {
         let mut passes = 1;
         if let Some(NumberList(axes)) = axes {
             passes = volume.reorder(axes, output)?;
@@ -167,8 +153,7 @@ fn filter_dips(context: &Context<'_>, files: &JobFiles, fan: &FanFlags) -> Resul
         let filter =
             context.dip_filter(fan, volume)?.ok_or_else(|| Error::InvalidArgument(message.into()))?;
         let change = filter.run_file(volume, output)?;
-        let how = if volume.is_prestack()? { ", gather by gather" } else { "" };
-        Ok((Backend::Cpu, to_json(figures::of_filtering(&change)), removed_in_words(&change) + how))
+        Ok((Backend::Cpu, to_json(figures::of_filtering(&change)), removed_in_words(&change)))
     })
 }
 

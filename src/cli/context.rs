@@ -1,10 +1,12 @@
 //! What the commands share: opening inputs, naming outputs, and collecting warnings.
 
 use super::args::{Common, FanFlags, JobFiles, ReadFlags};
+use super::summary::{to_json, used_in_words};
 use super::terminal::{CommandResult, Terminal, dims, name, size};
 use super::units::UnitKind;
 use super::wording::in_flags;
 use crate::formats::header::LINES;
+use crate::jobs::figures;
 use crate::{Adapter, Backend, DipFilter, Error, Output, ReadOptions, Result, Runtime, Volume, Warning};
 use serde_json::{Value, json};
 use std::path::Path;
@@ -124,6 +126,23 @@ impl<'a> Context<'a> {
         files: &JobFiles,
         job: impl FnOnce(&Volume, &Output) -> Result<(Backend, Value, String)>,
     ) -> Result<CommandResult> {
+        let mut used = String::new();
+        let result = self.copy(files, |volume, output| {
+            let (backend, mut json, words) = job(volume, output)?;
+            add_fields(&mut json, &to_json(figures::of_headers(volume)));
+            let unit = if volume.is_depth()? { "m" } else { "ms" };
+            used = used_in_words(*volume.used_headers(), unit);
+            Ok((backend, json, words))
+        })?;
+        Ok(CommandResult { text: result.text + &used, ..result })
+    }
+
+    /// Does what [`Context::job`] does, for a job that takes the samples as they are stored.
+    pub fn copy(
+        &self,
+        files: &JobFiles,
+        job: impl FnOnce(&Volume, &Output) -> Result<(Backend, Value, String)>,
+    ) -> Result<CommandResult> {
         let volume = self.open(&files.input, &files.reading)?;
         let result = job(&volume, &self.output_of(files, &files.output));
         self.warn(volume.typed_warnings());
@@ -148,9 +167,7 @@ impl<'a> Context<'a> {
             "output": files.output.to_string_lossy(), "backend": backend.to_string(), "shape": volume.dims(),
             "geometry": geometry, "bytes": bytes, "seconds": seconds,
         });
-        for (name, value) in common.as_object().into_iter().flatten() {
-            json[name] = value.clone();
-        }
+        add_fields(&mut json, &common);
         let input = format!(
             "{}: {}{}",
             name(&files.input),
@@ -160,6 +177,12 @@ impl<'a> Context<'a> {
         let text =
             format!("{input}\n{}: {}{words}; {seconds:.1} s on {backend}", name(&files.output), size(bytes));
         Ok(CommandResult { json, text, ..CommandResult::default() })
+    }
+}
+
+fn add_fields(json: &mut Value, more: &Value) {
+    for (name, value) in more.as_object().into_iter().flatten() {
+        json[name] = value.clone();
     }
 }
 

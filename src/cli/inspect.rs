@@ -1,9 +1,10 @@
 //! The commands that describe: `info` and `devices`.
 
 use super::context::Context;
+use super::summary::spacing_in_words;
 use super::terminal::{CommandResult, dims, number, size};
 use super::wording::in_flags;
-use crate::volume::{Content, Panels, Positions};
+use crate::volume::{Content, Panels};
 use crate::{Adapter, Error, Info, Result, Runtime, Statistics, Volume};
 use serde_json::{Value, json};
 
@@ -37,11 +38,11 @@ fn traces(info: &Info, samples: usize, statistics: Option<Statistics>) -> String
     words
 }
 
-/// Returns the metres between the traces of the first gather or cube, along each axis that has a distance.
-fn spacing(volume: &Volume, content: &Content) -> Option<[Option<f64>; 2]> {
-    let panel = Panels::new(content, &volume.dims, volume.is_prestack().ok()?).iter().next()?;
-    let spacing = Positions::of(volume, &volume.runtime).ok()?.spacing(&panel).ok()?;
-    Some(spacing.map(|step| step.is_finite().then_some(step))).filter(|steps| *steps != [None; 2])
+/// Returns the metres between the traces of a typical gather or cube, along each axis that has a distance.
+fn spacing(volume: &Volume, content: &mut Content) -> Option<[Option<f64>; 2]> {
+    content.find_layout(volume, true, &volume.runtime).ok()?;
+    volume.spacings(Panels::new(content, &volume.dims, volume.is_prestack().ok()?)).ok()?;
+    Some(volume.used_headers().spacing).filter(|steps| *steps != [None; 2])
 }
 
 /// What `info` has found out about a volume.
@@ -61,8 +62,8 @@ struct Description<'a> {
 pub fn info(context: &Context<'_>, volume: &Volume, always_read: bool) -> Result<CommandResult> {
     let info = volume.info()?;
     let statistics = statistics(context, volume, always_read)?;
-    let content = Content::of(volume, &context.runtime)?;
-    let spacing = statistics.and_then(|_| spacing(volume, &content));
+    let mut content = Content::of(volume, &context.runtime)?;
+    let spacing = statistics.and_then(|_| spacing(volume, &mut content));
     context.warn(volume.typed_warnings());
     let bits_per_sample = 8.0 * info.bytes as f64 / (info.traces as f64 * volume.shape()[2] as f64);
     let unit = if info.depth { "m" } else { "ms" };
@@ -94,9 +95,6 @@ fn as_text(description: &Description<'_>) -> String {
     let percentage = |count: u64| {
         (count > 0).then(|| format!("{:.1}% of the samples ({count})", 100.0 * count as f64 / samples))
     };
-    let distances = |steps: [Option<f64>; 2]| {
-        steps.into_iter().flatten().map(|step| format!("{} m", number(step))).collect::<Vec<_>>().join(" by ")
-    };
     let lines = [
         ("kind", Some(info.kind.clone())),
         ("size", Some(format!("{}, {bits_per_sample:.3} bits a sample", size(info.bytes)))),
@@ -109,7 +107,7 @@ fn as_text(description: &Description<'_>) -> String {
         ("interval", info.interval.map(|interval| format!("{} {unit}", interval / 1000.0))),
         (if info.depth { "depths" } else { "times" }, info.interval.map(extent)),
         ("geometry", info.geometry.clone()),
-        ("spacing", spacing.map(distances)),
+        ("spacing", spacing.map(spacing_in_words)),
         (
             "weights",
             content

@@ -12,6 +12,7 @@ mod inspect;
 pub mod picture;
 mod plot;
 mod region;
+mod summary;
 mod terminal;
 mod units;
 mod values;

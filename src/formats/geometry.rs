@@ -49,12 +49,19 @@ impl Key {
         MEANINGS[self.meaning as usize].1
     }
 
+    pub fn is_even(&self) -> bool {
+        self.values.windows(3).all(|values| values[1] - values[0] == values[2] - values[1])
+    }
+
     /// Describes the key's values, as in "inline 100 to 120 by 2".
     pub fn range(&self) -> String {
         let values = &self.values;
         let step = values.get(1).map_or(1, |second| second - values[0]);
-        let even = values.windows(2).all(|pair| pair[1] - pair[0] == step);
-        let steps = if even { format!("by {step}") } else { format!("in {} uneven steps", values.len() - 1) };
+        let steps = if self.is_even() {
+            format!("by {step}")
+        } else {
+            format!("in {} uneven steps", values.len() - 1)
+        };
         format!("{} {} to {} {steps}", self.name(), values[0], values[values.len() - 1])
     }
 }

@@ -19,6 +19,7 @@ pub(crate) struct Field {
 
 // Fields of the binary header, counted from the start of the file.
 pub(crate) const TRACES_PER_ENSEMBLE: Field = Field::new(3213, 2);
+pub(crate) const AUXILIARY_PER_ENSEMBLE: Field = Field::new(3215, 2);
 pub(crate) const FILE_INTERVAL: Field = Field::new(3217, 2);
 pub(crate) const FILE_SAMPLES: Field = Field::new(3221, 2);
 pub(crate) const FORMAT: Field = Field::new(3225, 2);
@@ -46,10 +47,15 @@ pub(crate) const IN_ENSEMBLE: Field = Field::new(25, 4);
 /// The trace identification code: 1 for seismic data, 2 for a dead trace, and so on.
 pub(crate) const KIND: Field = Field::new(29, 2);
 pub(crate) const OFFSET: Field = Field::new(37, 4);
+/// The elevations of the receiver and of the surface at the source, and the depth of the source below that.
+pub(crate) const HEIGHTS: [Field; 3] = [Field::new(41, 4), Field::new(45, 4), Field::new(49, 4)];
+pub(crate) const HEIGHT_SCALAR: Field = Field::new(69, 2);
 pub(crate) const SCALAR: Field = Field::new(71, 2);
 pub(crate) const SOURCE: [Field; 2] = [Field::new(73, 4), Field::new(77, 4)];
 pub(crate) const RECEIVER: [Field; 2] = [Field::new(81, 4), Field::new(85, 4)];
 pub(crate) const COORDINATE_UNITS: Field = Field::new(89, 2);
+/// The time from the header's own origin to the time break. Programs disagree on its sign.
+pub(crate) const LAG: Field = Field::new(105, 2);
 pub(crate) const DELAY: Field = Field::new(109, 2);
 pub(crate) const SAMPLES: Field = Field::new(115, 2);
 pub(crate) const INTERVAL: Field = Field::new(117, 2);
@@ -59,6 +65,9 @@ pub(crate) const MIDPOINT: [Field; 2] = [Field::new(181, 4), Field::new(185, 4)]
 pub(crate) const LINES: [Field; 2] = [Field::new(189, 4), Field::new(193, 4)];
 /// The scalar of the ten time fields from byte 95 to 114.
 pub(crate) const TIME_SCALAR: Field = Field::new(215, 2);
+
+/// The bytes of a trace header that hold its offset and heights, and those of its source's and receiver's coordinates.
+pub(crate) const POSITION_BYTES: [std::ops::Range<usize>; 2] = [37..53, 73..89];
 
 /// The bytes of a trace header that SEG-Y and SU share. The rest mean different things.
 pub(crate) const SHARED_LEN: usize = 180;

@@ -1,10 +1,16 @@
 //! What a trace's header says of its samples: what they are, when they start, and their weight.
 
-use super::header::{DELAY, Field, INTERVAL, KIND, SAMPLES, SU_D1, SU_F1, TIME_SCALAR, WEIGHT};
+use super::header::{DELAY, Field, INTERVAL, KIND, LAG, SAMPLES, SU_D1, SU_F1, TIME_SCALAR, WEIGHT};
 use super::runs::TraceRuns;
 use super::sample::ByteOrder;
 use crate::wire::wire_struct;
 use crate::{Error, Result};
+use ndarray::Array2;
+
+/// The roles of components that have no codes count from this, which is no code of the standard.
+const FIRST_UNCODED: u8 = 128;
+/// A file's identification codes are collected up to this number.
+const MAX_LISTED_CODES: usize = 16;
 
 /// What a trace is, by its identification code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,6 +36,15 @@ impl Role {
             code @ (11..=17 | 26..=41) => Self::Seismic(code as u8),
             _ => Self::PLAIN,
         }
+    }
+
+    /// Returns the role of the `n`th of some components that have no codes.
+    pub fn uncoded(n: usize) -> Self {
+        Self::Seismic(FIRST_UNCODED + n as u8)
+    }
+
+    pub fn is_uncoded(self) -> bool {
+        matches!(self, Self::Seismic(FIRST_UNCODED..))
     }
 
     /// Returns the identification code of a trace with this role, or 0 for an absent one.
@@ -83,6 +98,40 @@ pub(crate) struct Label {
 impl Label {
     /// The label of every trace of an array, which has no headers.
     pub const PLAIN: Self = Self { role: Role::PLAIN, weight: 0, delay: 0.0 };
+}
+
+/// How the labels of a volume differ from what its headers say.
+#[derive(Clone, Default)]
+pub(crate) struct Verdict {
+    pub ignores_codes: bool,
+    /// The weight and the delay that all traces get, if their own are set aside.
+    pub weight: Option<i16>,
+    pub delay: Option<f32>,
+    /// The role of each column's seismic traces, where no code gives it. It is empty if none has one.
+    pub roles: Vec<Option<Role>>,
+}
+
+impl Verdict {
+    /// Returns the verdict for a grid that has `factor` times as many columns.
+    pub fn finer(&self, factor: usize) -> Self {
+        let roles = self.roles.iter().flat_map(|&role| std::iter::once(role).chain(vec![None; factor - 1]));
+        Self { roles: roles.collect(), ..*self }
+    }
+
+    /// Corrects the label that a header gives a trace, which may lie in a `column`.
+    pub fn correct(&self, label: Label, column: Option<usize>) -> Label {
+        let role = if self.ignores_codes && label.role != Role::Absent { Role::PLAIN } else { label.role };
+        let own = column.and_then(|column| *self.roles.get(column)?).filter(|_| role.is_seismic());
+        Label {
+            role: own.unwrap_or(role),
+            weight: self.weight.unwrap_or(label.weight),
+            delay: self.delay.unwrap_or(label.delay),
+        }
+    }
+
+    pub fn correct_all(&self, labels: &mut Array2<Label>) {
+        labels.indexed_iter_mut().for_each(|((_, y), label)| *label = self.correct(*label, Some(y)));
+    }
 }
 
 /// The scalars that the standard allows for times, in the order in which they are tried.
@@ -179,8 +228,12 @@ pub(crate) struct HeaderVariation {
     labels: TraceRuns<1>,
     /// Each trace's own count of its samples.
     pub lengths: TraceRuns<1>,
+    /// The first few different identification codes.
+    pub codes: Vec<i64>,
+    /// The lowest and the highest lag time.
+    pub lags: Option<[i64; 2]>,
 }
-wire_struct!(HeaderVariation { labels, lengths });
+wire_struct!(HeaderVariation { labels, lengths, codes, lags });
 
 impl HeaderVariation {
     /// Adds the next trace.
@@ -190,12 +243,23 @@ impl HeaderVariation {
             i64::from(role.to_byte()) << 48 | i64::from(weight as u16) << 32 | i64::from(delay.to_bits());
         self.labels.push([packed]);
         self.lengths.push([SAMPLES.unsigned(header, dialect.order) as i64]);
+        self.note(&[KIND.get(header, dialect.order)], Some([LAG.get(header, dialect.order); 2]));
+    }
+
+    fn note(&mut self, codes: &[i64], lags: Option<[i64; 2]>) {
+        for code in codes {
+            if self.codes.len() < MAX_LISTED_CODES && !self.codes.contains(code) {
+                self.codes.push(*code);
+            }
+        }
+        self.lags = self.lags.into_iter().chain(lags).reduce(|a, b| [a[0].min(b[0]), a[1].max(b[1])]);
     }
 
     /// Adds the traces that follow.
     pub fn append(&mut self, other: &Self) {
         self.labels.extend(other.labels.iter());
         self.lengths.extend(other.lengths.iter());
+        self.note(&other.codes, other.lags);
     }
 
     /// Returns each trace's label, in file order.
@@ -208,7 +272,7 @@ impl HeaderVariation {
     }
 
     pub fn labels_differ(&self) -> bool {
-        !self.labels.is_constant()
+        !self.labels.is_constant() || self.lags.is_some_and(|[low, high]| low < high)
     }
 
     pub fn memory_bytes(&self) -> u64 {

@@ -16,7 +16,7 @@ use std::sync::Arc;
 pub(super) type Candidate = (Meaning, Option<Number>);
 
 /// One seismic trace in this many may repeat another's numbers, which allows for a line written twice.
-const TRACES_PER_REPEAT: u64 = 10;
+pub(super) const TRACES_PER_REPEAT: u64 = 10;
 /// This many repeats are allowed at the start of a file. After that, half of the traces must have new numbers.
 const EARLY_REPEATS: u64 = 64;
 /// The bytes that an entry of a set takes.
@@ -48,6 +48,8 @@ pub(super) struct Placer<'a> {
     pub file: &'a TraceFile,
     pub dialect: Dialect,
     pub runtime: &'a Runtime,
+    /// One seismic trace in this many may repeat another's numbers.
+    pub traces_per_repeat: u64,
     /// What differs between the headers. It is known once a trial has read them all.
     pub variation: Option<HeaderVariation>,
 }
@@ -60,7 +62,7 @@ impl Placer<'_> {
     /// Returns the geometry, if `keys` give nearly every seismic trace its own cell of a grid that has at most
     /// `sparsity` cells a trace.
     pub fn place(&mut self, keys: &[Candidate], sparsity: u64) -> Result<Option<Geometry>> {
-        let Self { file, runtime, .. } = *self;
+        let Self { file, runtime, traces_per_repeat, .. } = *self;
         let probe = || self.key_runs(keys, file.trace_headers_of(0..file.traces().min(PROBE_TRACES)));
         if !runtime.once(|| Ok(self.key_values(keys, sparsity, &mut [probe()].into_iter())?.is_some()))? {
             return Ok(None);
@@ -68,8 +70,9 @@ impl Placer<'_> {
         let summarise = |_, headers: TraceHeaders<'_>| self.key_runs(keys, headers);
         let found = header_pass(file, file.traces(), runtime, summarise, |parts| {
             let values = self.key_values(keys, sparsity, parts)?;
-            Ok(values
-                .map(|mut values| (std::mem::take(&mut values.variation), values.geometry(keys, sparsity))))
+            Ok(values.map(|mut values| {
+                (std::mem::take(&mut values.variation), values.geometry(keys, sparsity, traces_per_repeat))
+            }))
         })?;
         let Some((variation, geometry)) = found else { return Ok(None) };
         self.variation = Some(variation);
@@ -172,7 +175,7 @@ impl Placer<'_> {
 }
 
 impl KeyValues {
-    fn geometry(self, keys: &[Candidate], sparsity: u64) -> Option<Geometry> {
+    fn geometry(self, keys: &[Candidate], sparsity: u64, traces_per_repeat: u64) -> Option<Geometry> {
         let Self { traces: numbers, mut seen, any_seismic, .. } = self;
         // Numbers that are all zero belong to a grid that counts from zero, and are blank in any other.
         if numbers.iter().any(|own| own[..SEISMIC] == [0; 3]) && seen.iter().all(reaches_zero) {
@@ -180,7 +183,10 @@ impl KeyValues {
                 values.insert(0);
             }
         }
-        if seen.iter().any(BTreeSet::is_empty) {
+        let last = keys.len() - 1;
+        if seen.iter().any(BTreeSet::is_empty)
+            || keys[last].0 == Meaning::Offset && are_folded(&numbers, last)
+        {
             return None;
         }
         let key = |(c, (&(meaning, number), seen)): (usize, (&Candidate, BTreeSet<i64>))| {
@@ -201,13 +207,38 @@ impl KeyValues {
         if cells > sparsity * traces || cells > 2 * traces && (nx + ny) as u64 > traces {
             return None;
         }
-        geometry.cells = Arc::new(assign(&geometry, &numbers, any_seismic)?);
+        geometry.cells = Arc::new(assign(&geometry, &numbers, any_seismic, traces_per_repeat)?);
         Some(geometry)
     }
 }
 
+/// Returns whether the offsets, which are the `last` of the keys, fall and then rise again in most gathers. They are a split
+/// spread's without their sign, and sorting by them would interleave its two sides.
+fn are_folded(numbers: &TraceRuns<4>, last: usize) -> bool {
+    let [mut gathers, mut troughs, mut peaks] = [1, 0, 0];
+    let mut heading = 0;
+    for (a, b) in numbers.iter().zip(numbers.iter().skip(1)) {
+        let own = (b[last] - a[last]).signum();
+        if a[..last] != b[..last] {
+            gathers += 1;
+            heading = 0;
+        } else if own != 0 {
+            troughs += u64::from(heading < 0 && own > 0);
+            peaks += u64::from(heading > 0 && own < 0);
+            heading = own;
+        }
+    }
+    // Traces in no order have as many peaks as troughs.
+    2 * troughs.abs_diff(peaks) > gathers && 4 * troughs.min(peaks) < troughs.max(peaks)
+}
+
 /// Returns each trace's cell, unless too many seismic traces have none.
-fn assign(geometry: &Geometry, numbers: &TraceRuns<4>, any_seismic: bool) -> Option<TraceRuns<2>> {
+fn assign(
+    geometry: &Geometry,
+    numbers: &TraceRuns<4>,
+    any_seismic: bool,
+    traces_per_repeat: u64,
+) -> Option<TraceRuns<2>> {
     let [nx, ny] = geometry.grid();
     let indices: Vec<HashMap<i64, usize>> =
         geometry.keys.iter().map(|key| key.values.iter().copied().zip(0..).collect()).collect();
@@ -244,7 +275,7 @@ fn assign(geometry: &Geometry, numbers: &TraceRuns<4>, any_seismic: bool) -> Opt
             runs.push(OFF_GRID);
         }
     }
-    (off_grid * TRACES_PER_REPEAT <= seismic).then_some(runs)
+    (off_grid * traces_per_repeat <= seismic).then_some(runs)
 }
 
 /// Returns the greatest common divisor of the differences between `values`, which rise. It is at least 1.

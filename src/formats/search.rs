@@ -2,10 +2,10 @@
 
 use super::geometry::Geometry;
 use super::geometry::Meaning::{self, *};
-use super::header::{KIND, LINES, Number, OFFSET, SU_LINES};
+use super::header::{KIND, LINES, Number, OFFSET, POSITION_BYTES, SU_LINES};
 use super::header_pass::variation_of;
 use super::label::{Dialect, HeaderVariation};
-use super::placing::{Candidate, Placer};
+use super::placing::{Candidate, Placer, TRACES_PER_REPEAT};
 use super::sample::SampleFormat;
 use super::scan::{self, LINE_NUMBER_LIMIT};
 use super::traces::TraceFile;
@@ -49,8 +49,6 @@ const STANDARD_SPARSITY: u64 = 32;
 const SPARSITY: u64 = 5;
 /// A guessed grid has at least this many cells along each axis. Any field that alternates would make two.
 const MIN_SIDE: usize = 3;
-/// The bytes of a trace header that hold its offset, elevations and coordinates.
-const POSITION_BYTES: std::ops::Range<usize> = 37..89;
 
 /// What the caller says of the geometry.
 #[derive(Clone, Copy, Debug, Default)]
@@ -76,7 +74,7 @@ pub(crate) fn find(
     hints: GeometryHints,
     runtime: &Runtime,
 ) -> Result<SearchResult> {
-    let mut placer = Placer { file, dialect, runtime, variation: None };
+    let mut placer = Placer { file, dialect, runtime, traces_per_repeat: TRACES_PER_REPEAT, variation: None };
     let (mut geometry, mut warning) = match hints.bytes {
         Some(bytes) => (from_given_bytes(&mut placer, bytes, hints.formats)?, None),
         None => detect(&mut placer)?,
@@ -143,6 +141,9 @@ fn from_given_bytes(
             break;
         }
     }
+    if fallback.is_none() && numbers(SampleFormat::I32).iter().all(fits) {
+        fallback = with_repeats(placer, numbers(SampleFormat::I32), GIVEN_SPARSITY)?;
+    }
     let [inline, crossline] = bytes;
     fallback.ok_or_else(|| {
         Error::Geometry(format!(
@@ -150,6 +151,14 @@ fn from_given_bytes(
             placer.file.disk.path.display()
         ))
     })
+}
+
+/// Returns the grid of line `numbers` that are surely such, even if every trace was written twice.
+fn with_repeats(placer: &mut Placer<'_>, numbers: [Number; 2], sparsity: u64) -> Result<Option<Geometry>> {
+    placer.traces_per_repeat = 2;
+    let found = placer.place(&[(Inline, Some(numbers[0])), (Crossline, Some(numbers[1]))], sparsity);
+    placer.traces_per_repeat = TRACES_PER_REPEAT;
+    Ok(found?.filter(|found| has_line_numbers(found) && has_min_side(found, MIN_SIDE)))
 }
 
 /// Returns the keys that need no warning: the standard's, also by component and where this program puts them in SU.
@@ -211,11 +220,16 @@ fn detect(placer: &mut Placer<'_>) -> Result<(Geometry, Option<Warning>)> {
             line = line.or(Some(found));
         }
     }
+    if let Some(found) = with_repeats(placer, LINES.map(|field| Number::at(field.byte)), SPARSITY)? {
+        return Ok((found, None));
+    }
 
     for keys in placer.runtime.once(|| scan::pairs(placer.file, SPARSITY))? {
         // The receivers of one shot may lie on a grid too, and it stays a shot.
         let mut fields = keys.iter().filter_map(|&(_, field)| field);
-        if line.is_some() && fields.any(|field| POSITION_BYTES.contains(&field.byte)) {
+        if line.is_some()
+            && fields.any(|field| (POSITION_BYTES[0].start..POSITION_BYTES[1].end).contains(&field.byte))
+        {
             continue;
         }
         if let Some(found) = placer.place(&keys, SPARSITY)?.filter(|found| has_min_side(found, MIN_SIDE)) {
@@ -240,6 +254,10 @@ fn from_file_order(placer: &mut Placer<'_>) -> Result<(Geometry, Option<Warning>
         }
     }
     let by_cdp = placer.place(&candidates(&[(Cdp, 21)]), SPARSITY)?.filter(|found| found.grid()[1] > 1);
+    // CDP numbers that jump may count the bins of a cube.
+    if let Some(line) = by_cdp.as_ref().filter(|line| line.keys[0].is_even()) {
+        return Ok((line.clone(), None));
+    }
     let how = if by_cdp.is_some() { "by their CDP numbers" } else { "in file order" };
     let traces = placer.file.traces();
     let cause = format!(

@@ -23,7 +23,11 @@ pub(super) fn dialect_of(volume: &Volume, what: &str) -> Result<Dialect> {
 }
 
 /// Refuses a file in which the traces that are `used` have no usable coordinates.
-pub(super) fn check_coordinates(volume: &Volume, what: &str, used: impl Fn(&[u8]) -> bool) -> Result<()> {
+pub(super) fn check_coordinates(
+    volume: &Volume,
+    what: &str,
+    used: impl Fn(u64, &[u8]) -> bool,
+) -> Result<()> {
     let order = dialect_of(volume, what)?.order;
     let mut traces = 0;
     let mut angles = 0;
@@ -33,7 +37,7 @@ pub(super) fn check_coordinates(volume: &Volume, what: &str, used: impl Fn(&[u8]
     let mut first_blank = [None; 2];
     for (header, number) in volume.trace_headers().zip(1u64..) {
         let header = header?;
-        if !used(&header) {
+        if !used(number - 1, &header) {
             continue;
         }
         for (end, [x, y]) in source_and_receiver(&header, order).into_iter().enumerate() {

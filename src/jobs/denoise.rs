@@ -11,7 +11,7 @@ use crate::formats::Source;
 use crate::runtime::{Monitor, OVERHEAD};
 use crate::sparse::Removed;
 use crate::streaming::dips::{DipPlan, TimePadding};
-use crate::volume::{Panels, Positions};
+use crate::volume::Panels;
 use crate::{Denoiser, Denoising, Mute, Output, Remedy, Result, Volume, Warning};
 use ndarray::{Array2, Array3, ArrayView2, ArrayView3};
 use std::path::Path;
@@ -133,7 +133,8 @@ impl PanelJob for Job<'_> {
             runtime: self.denoiser.runtime.clone(),
             null: self.denoiser.null,
             by_gather: volume.options.gathers,
-            trace_bytes: if self.has_velocity() { Positions::TRACE_BYTES } else { 0 },
+            needs_spacing: self.has_velocity(),
+            trace_bytes: 0,
             access: Access::Windows {
                 memory: Denoiser::memory,
                 keeps_nulls: false,
@@ -145,9 +146,7 @@ impl PanelJob for Job<'_> {
     fn read_headers(&mut self, volume: &Volume, panels: Panels<'_>) -> Result<()> {
         if self.has_velocity() {
             let seconds = volume.seconds("a velocity")?;
-            let positions = Positions::of(volume, &self.denoiser.runtime)?;
-            let spacing = |panel| positions.spacing(&panel).map(|[dx, dy]| [dx, dy, seconds]);
-            self.spacings = panels.iter().map(spacing).collect::<Result<_>>()?;
+            self.spacings = volume.spacings(panels)?.into_iter().map(|[dx, dy]| [dx, dy, seconds]).collect();
         }
         Ok(())
     }

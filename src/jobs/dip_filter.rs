@@ -6,7 +6,7 @@ use crate::array::{Comparison, Region};
 use crate::error::require;
 use crate::runtime::{Monitor, OVERHEAD};
 use crate::streaming::dips::{DipFan, DipPlan, TimePadding};
-use crate::volume::{Panel, Panels, Positions};
+use crate::volume::Panels;
 use crate::{Null, Output, Remedy, Result, Runtime, Volume, Warning};
 use ndarray::Array3;
 
@@ -52,27 +52,27 @@ impl DipFilter {
         Self { runtime, ..self }
     }
 
-    /// Checks the settings, and returns what gives the filter of each panel of `volume`.
-    pub(crate) fn fans(&self, volume: &Volume) -> Result<impl Fn(&Panel<'_>) -> Result<DipFan> + use<>> {
+    /// Checks the settings, and returns the filter of each of some panels of `volume`. A velocity asks for their `spacings`.
+    pub(crate) fn fans(
+        &self,
+        volume: &Volume,
+        count: usize,
+        spacings: impl FnOnce() -> Result<Vec<[f64; 2]>>,
+    ) -> Result<Vec<DipFan>> {
         let (Limit::Dip(limit) | Limit::Velocity(limit)) = self.limit;
         require(
             limit > 0.0 && limit.is_finite(),
             "the largest dip, or the lowest velocity, must be a number above 0",
         )?;
         require(self.taper > 0.0 && self.taper <= 100.0, "the taper must be above 0 and at most 100")?;
-        let units = match self.limit {
-            Limit::Dip(_) => None,
+        let dips = match self.limit {
+            Limit::Dip(_) => vec![[limit; 2]; count],
             Limit::Velocity(_) => {
-                Some((volume.seconds("a velocity")?, Positions::of(volume, &self.runtime)?))
+                let seconds = volume.seconds("a velocity")?;
+                spacings()?.into_iter().map(|metres| metres.map(|metres| metres / limit / seconds)).collect()
             }
         };
-        let taper = self.taper;
-        Ok(move |panel: &Panel<'_>| match &units {
-            Some((seconds, positions)) => {
-                Ok(DipFan { dips: positions.spacing(panel)?.map(|metres| metres / limit / seconds), taper })
-            }
-            None => Ok(DipFan { dips: [limit; 2], taper }),
-        })
+        Ok(dips.into_iter().map(|dips| DipFan { dips, taper: self.taper }).collect())
     }
 
     /// Filters `volume` into `output`, and returns the result against the input. Each gather of a
@@ -101,18 +101,14 @@ impl PanelJob for Job<'_> {
             runtime: self.filter.runtime.clone(),
             null: Null::Auto,
             by_gather: volume.is_prestack()?,
-            trace_bytes: if matches!(self.filter.limit, Limit::Velocity(_)) {
-                Positions::TRACE_BYTES
-            } else {
-                0
-            },
+            needs_spacing: matches!(self.filter.limit, Limit::Velocity(_)),
+            trace_bytes: 0,
             access: Access::WholePanels,
         })
     }
 
     fn read_headers(&mut self, volume: &Volume, panels: Panels<'_>) -> Result<()> {
-        let fan_of = self.filter.fans(volume)?;
-        self.fans = panels.iter().map(|panel| fan_of(&panel)).collect::<Result<_>>()?;
+        self.fans = self.filter.fans(volume, panels.iter().count(), || volume.spacings(panels))?;
         self.steepest =
             self.fans.iter().flat_map(|fan| fan.dips).filter(|dip| dip.is_finite()).fold(0.0, f64::max);
         Ok(())
@@ -142,11 +138,21 @@ impl PanelJob for Job<'_> {
     fn join((): (), (): ()) {}
 
     fn warn(&self, survey: &Survey<'_>, totals: &Totals<()>) -> Result<()> {
-        let reasons = [
-            Warning::new(
-                "that much is steeper than the limit, as strong ground roll is; to check the limit and the traces' order,",
+        let spacing = survey.volume.used_headers().spacing.into_iter().flatten().reduce(f64::min);
+        let most = match spacing.filter(|_| survey.volume.options.spacing.is_none()) {
+            Some(metres) => Warning::new(
+                format!(
+                    "that much is slower than the limit, if the traces are {metres:.3} m apart as the headers say; to check,"
+                ),
+                &[Remedy::ViewFkSpectrum, Remedy::TraceSpacing],
+            ),
+            None => Warning::new(
+                "that much is steeper than the limit; to check the limit and the traces' order,",
                 &[Remedy::ViewFkSpectrum],
             ),
+        };
+        let reasons = [
+            most,
             Warning::new("no event is steeper than the limit; to see the dips,", &[Remedy::ViewFkSpectrum]),
         ];
         warn_of_change(survey, &totals.change, reasons)

@@ -1,7 +1,8 @@
 //! The figures of each job under their released keys, for the command line's JSON and for Python's summaries.
 #![allow(missing_docs, reason = "no part of the API")]
 
-use crate::{Comparison, Denoising, Regularized, Report, Tile, TimeWindow};
+use crate::volume::UsedHeaders;
+use crate::{Comparison, Denoising, Regularized, Report, Tile, TimeWindow, Volume};
 
 /// One value of a summary.
 #[derive(Clone)]
@@ -11,9 +12,22 @@ pub enum Figure {
     Flag(bool),
     Window(Option<TimeWindow>),
     Tile(Option<Tile>),
+    Name(Option<&'static str>),
+    Pair(Option<[Option<f64>; 2]>),
 }
 
 pub type Figures = Vec<(&'static str, Figure)>;
+
+/// Returns what a job has taken from the headers of `volume`.
+pub fn of_headers(volume: &Volume) -> Figures {
+    let UsedHeaders { gather_key, spacing, weights, delays } = *volume.used_headers();
+    vec![
+        ("gather_key", Figure::Name(gather_key)),
+        ("spacing_m", Figure::Pair((spacing != [None; 2]).then_some(spacing))),
+        ("weights", Figure::Pair(weights.map(|range| range.map(Some)))),
+        ("delays", Figure::Pair(delays.map(|range| range.map(Some)))),
+    ]
+}
 
 pub fn of_quality(quality: &Comparison) -> Figures {
     vec![

@@ -10,9 +10,9 @@ use crate::codec::planning::worker_result;
 use crate::formats::Source;
 use crate::formats::label::Role;
 use crate::runtime::{Monitor, Results};
-use crate::volume::{Census, Content};
+use crate::volume::{Census, Content, NOT_FINITE_IN_DEAD_TRACES};
 use crate::wire::{malformed, wire_struct};
-use crate::{CompressionJob, Compressor, Null, Result, Runtime, Volume};
+use crate::{CompressionJob, Compressor, Error, Null, Remedy, Result, Runtime, Target, Volume};
 use ndarray::Array2;
 use std::fmt;
 use std::sync::OnceLock;
@@ -154,6 +154,12 @@ impl FirstPass {
     fn summarise(&self, k: usize, volume: &Volume, cube: &Marked, monitor: &Monitor) -> Result<Findings> {
         let region = self.setup.region(k)?;
         let wanted = if self.is_informed { Null::None } else { self.null };
+        if self.setup.settings.target == Target::MaxError(0.0)
+            && volume.warnings().contains(&NOT_FINITE_IN_DEAD_TRACES.into())
+        {
+            let cause = "dead or auxiliary traces hold NaN or infinity, which a .wpk file cannot keep;";
+            return Err(Error::Unsupported(Remedy::ZeroNonFinite.after(cause)));
+        }
         let (census, search) = self.content(volume)?.census_of_block(
             &region,
             &cube.stored,

@@ -39,13 +39,14 @@ impl Gaps {
         let mut gaps = Self { filled: Array2::default(census.live.dim()), outside: 0 };
         let mut has_recorded = false;
         for panel in Panels::new(content, &volume.dims, volume.options.gathers).iter() {
-            let mut known = panel
-                .map(|cell| census.live[cell] && !is_masked(cell) && content.label(cell).role == panel.role);
+            let mut known = panel.flags(|cell| {
+                census.live[cell] && !is_masked(cell) && content.label(cell).role == panel.role
+            });
             let is_live = known.iter().any(|&known| known);
             has_recorded |= is_live;
             if !is_live {
                 // Its gaps lie between its traces of nulls, and get nulls too.
-                known = panel.map(|cell| census.has_nulls(cell) && !is_masked(cell));
+                known = panel.flags(|cell| census.has_nulls(cell) && !is_masked(cell));
             }
             if !known.iter().any(|&known| known) {
                 continue;
@@ -53,6 +54,7 @@ impl Gaps {
             let within =
                 if has_headers || !is_live { inside(known.view()) } else { inside_or_margin(known.view()) };
             for ((cell, &known), &within) in panel.cells().zip(&known).zip(&within) {
+                let Some(cell) = cell else { continue };
                 let is_gap = !known && panel.may_hold(cell) && (is_masked(cell) || !census.has_nulls(cell));
                 if is_gap && (within || is_masked(cell)) {
                     gaps.filled[cell] = Some(panel.role);
@@ -125,6 +127,7 @@ impl Interpolator {
         let runtime = &self.runtime;
         let grid = volume.finer_grid(self.finer, runtime)?;
         let mut content = Content::of(volume, runtime)?;
+        content.find_layout(volume, false, runtime)?;
         let source = volume.staged(output.folder(), runtime)?;
         let census = content.census(&source, self.null, runtime, &runtime.monitor.part(0.0, 0.0))?;
         let gaps = Gaps::find(volume, &content, &census, missing)?;
@@ -132,8 +135,11 @@ impl Interpolator {
         let recorded = Array2::from_shape_fn(census.live.dim(), |(x, y)| {
             census.live[[x, y]] || census.has_nulls([x, y])
         });
-        let wanted = self.finer.to_fill(grid, recorded.view(), gaps.filled.map(Option::is_some).view());
-        Ok((source.into_finer(self.finer, &wanted, runtime)?, wanted))
+        let mut wanted = self.finer.to_fill(grid, recorded.view(), gaps.filled.map(Option::is_some).view());
+        wanted
+            .indexed_iter_mut()
+            .for_each(|(cell, wanted)| *wanted &= content.joins(self.finer, cell.into()));
+        Ok((source.into_finer(self.finer, &wanted, &content, runtime)?, wanted))
     }
 }
 
@@ -161,7 +167,9 @@ impl Job<'_> {
     ) -> Array2<bool> {
         let panel = survey.panel(panel);
         let is_wanted = |(x, y)| {
-            self.gaps.filled[[panel.rows[xs.start + x], panel.columns[ys.start + y]]] == Some(panel.role)
+            panel
+                .cell([xs.start + x, ys.start + y])
+                .is_some_and(|cell| self.gaps.filled[cell] == Some(panel.role))
         };
         let wanted = Array2::from_shape_fn([xs.len(), ys.len()], is_wanted);
         for (mut trace, _) in cube.rows_mut().into_iter().zip(&wanted).filter(|(_, wanted)| **wanted) {
@@ -181,6 +189,7 @@ impl PanelJob for Job<'_> {
             runtime: self.interpolator.runtime.clone(),
             null: self.interpolator.null,
             by_gather: volume.options.gathers,
+            needs_spacing: false,
             trace_bytes: TRACE_BYTES,
             access: Access::Windows {
                 memory: Interpolator::memory,
@@ -251,10 +260,9 @@ impl PanelJob for Job<'_> {
     }
 
     fn start_output<'a>(&'a self, survey: &'a Survey<'_>, output: &Output) -> Result<Sink<'a>> {
-        let Survey { volume, content, census, runtime, .. } = survey;
+        let Survey { volume, content, runtime, .. } = survey;
         let Some(headers) = output.headers_of(volume)? else { return survey.start_output(output, false) };
-        NewTraceHeaders::new(volume, headers, content, &census.live, &self.gaps.filled, runtime)?
-            .start(output, runtime)
+        NewTraceHeaders::new(volume, headers, content, &self.gaps.filled).start(output, runtime)
     }
 
     fn leaves_alone(&self, _: &Survey<'_>, cell: [usize; 2]) -> bool {

@@ -7,7 +7,7 @@ use crate::array::cells;
 use crate::array::live::mark;
 use crate::error::require;
 use crate::formats::Source;
-use crate::formats::geometry::Geometry;
+use crate::formats::geometry::{Geometry, cell_of};
 use crate::formats::header::*;
 use crate::formats::label::{Dialect, Label, Role};
 use crate::formats::runs::TraceRuns;
@@ -16,7 +16,7 @@ use crate::regularize::positions::{Point, VisitPositions};
 use crate::regularize::{Regularizer, TraceIo};
 use crate::runtime::Monitor;
 use crate::volume::{Alignment, Content, FileKind, NewTrace, OutputLayout, Sink, TraceOrder};
-use crate::{Output, Remedy, Result, Runtime, Volume};
+use crate::{Error, Output, Remedy, Result, Runtime, Volume};
 
 /// The fraction of the work that looking for nulls takes.
 const CENSUS_PROGRESS: f64 = 0.01;
@@ -33,19 +33,19 @@ pub struct Regularized {
     pub cells: [usize; 4],
 }
 
-/// The traces of a file whose headers pass a test.
+/// The traces of a file whose indices and headers pass a test.
 struct TraceSelection<'a, F> {
     file: &'a dyn Source,
     dialect: Dialect,
     test: F,
 }
 
-impl<F: Fn(&[u8]) -> bool> TraceSelection<'_, F> {
+impl<F: Fn(u64, &[u8]) -> bool> TraceSelection<'_, F> {
     fn positions(&self) -> impl Fn(&mut dyn FnMut(Point)) -> Result<()> {
         move |visit| {
-            for header in self.file.trace_headers() {
+            for (header, number) in self.file.trace_headers().zip(0..) {
                 let header = header?;
-                if (self.test)(&header) {
+                if (self.test)(number, &header) {
                     visit(position(&header, self.dialect.order));
                 }
             }
@@ -57,7 +57,7 @@ impl<F: Fn(&[u8]) -> bool> TraceSelection<'_, F> {
     fn indices(&self) -> Result<TraceRuns<1>> {
         let mut indices = TraceRuns::default();
         for (header, number) in self.file.trace_headers().zip(0..) {
-            if (self.test)(&header?) {
+            if (self.test)(number as u64, &header?) {
                 indices.push([number]);
             }
         }
@@ -73,8 +73,14 @@ struct InputTraces<'a> {
 }
 
 impl InputTraces<'_> {
-    fn label(&self, header: &[u8]) -> Label {
-        self.content.trusted(self.dialect.label(header))
+    fn label(&self, number: u64, header: &[u8]) -> Label {
+        let cell = self
+            .volume
+            .headers()
+            .ok()
+            .flatten()
+            .and_then(|headers| cell_of(headers.geometry.cells.get(number)));
+        self.content.trusted(self.dialect.label(header), cell.map(|[_, y]| y))
     }
 
     /// Returns the length of the common time axis.
@@ -93,7 +99,7 @@ impl InputTraces<'_> {
     fn read(&self, number: u64) -> Result<Vec<f32>> {
         let (header, mut samples) = self.volume.trace(number)?;
         mark(&mut samples, &self.content.nulls);
-        let label = self.label(&header);
+        let label = self.label(number, &header);
         let alignment = self.alignment(label.delay, self.content.gain(label));
         let mut trace = vec![f32::NAN; self.samples()];
         trace[alignment.start..][..samples.len()].copy_from_slice(&alignment.align(&samples));
@@ -162,7 +168,7 @@ impl InputTraces<'_> {
             let mut header = layout.adapt(source)?.into_owned();
             if let Some(role) = self.component_for(source, theirs) {
                 // A target keeps its own delay as far as the input's traces cover it.
-                let delay = self.content.trusted(theirs.label(source)).delay;
+                let delay = self.content.trusted(theirs.label(source), None).delay;
                 self.set_label(&mut header, layout.dialect(), role, delay)?;
             }
             Ok(header)
@@ -253,8 +259,14 @@ impl Regularizer {
         // This fails at once for a .wpk file, whose traces cannot be read one by one.
         volume.trace(0)?;
         let mut input = InputTraces { volume, dialect, content: Content::of(volume, &self.runtime)? };
-        let is_seismic = |input: &InputTraces<'_>, header: &[u8]| input.label(header).role.is_seismic();
-        check_coordinates(volume, "input", |header| is_seismic(&input, header))?;
+        if input.content.components[0].is_uncoded() {
+            let message = "the input's components have one code, so a predicted trace would belong to none; give each its own in byte 29";
+            return Err(Error::Geometry(message.into()));
+        }
+        let is_seismic = |input: &InputTraces<'_>, number: u64, header: &[u8]| {
+            input.label(number, header).role.is_seismic()
+        };
+        check_coordinates(volume, "input", |number, header| is_seismic(&input, number, header))?;
         let census = input.content.census(
             &volume.unstaged(),
             self.null,
@@ -267,15 +279,18 @@ impl Regularizer {
         drop(census);
 
         let input = &input;
-        let seismic =
-            TraceSelection { file: volume, dialect, test: |header: &[u8]| is_seismic(input, header) };
+        let seismic = TraceSelection {
+            file: volume,
+            dialect,
+            test: |number, header: &[u8]| is_seismic(input, number, header),
+        };
         let resolution = SCALAR.factor(&volume.trace(seismic.indices()?.get(0)[0] as u64)?.0, dialect.order);
         let (grid, sink) = if let Some(template) = template {
             let theirs = dialect_of(template, "template")?;
             let wanted = TraceSelection {
                 file: template,
                 dialect: theirs,
-                test: |header: &[u8]| input.component_for(header, theirs).is_some(),
+                test: |_, header: &[u8]| input.component_for(header, theirs).is_some(),
             };
             check_coordinates(template, "template", wanted.test)?;
             let grid = self.grid(&seismic.positions(), Some(&wanted.positions()), resolution)?;
@@ -310,7 +325,7 @@ impl Regularizer {
     ) -> Result<u64> {
         let components = &input.content.components;
         // A template's trace of a component that the input lacks is out of reach too.
-        let is_foreign = |header: &[u8]| {
+        let is_foreign = |_, header: &[u8]| {
             let role = Role::of(header, ours.order);
             role.is_seismic() && !components.contains(&role)
         };
@@ -336,12 +351,12 @@ impl Regularizer {
         let inputs = TraceSelection {
             file: input.volume,
             dialect: input.dialect,
-            test: |header: &[u8]| input.label(header).role == role,
+            test: |number, header: &[u8]| input.label(number, header).role == role,
         };
         let targets = TraceSelection {
             file: &sink.file,
             dialect: ours,
-            test: |header: &[u8]| Role::of(header, ours.order) == role,
+            test: |_, header: &[u8]| Role::of(header, ours.order) == role,
         };
         let input_indices = inputs.indices()?;
         let target_indices = targets.indices()?;

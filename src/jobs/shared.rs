@@ -31,9 +31,9 @@ pub enum Work {
 impl Work {
     /// Does the job. Only denoising writes what it has `removed`.
     pub fn run(&self, volume: &Volume, output: &Output, removed: Option<&Output>) -> Result<Figures> {
-        Ok(match self {
+        let figures = match self {
             Self::Compress(job) => figures::of_compression(&job.encode_file(volume, output)?),
-            Self::Decompress if volume.is_compressed() => volume.convert(output).map(|()| Vec::new())?,
+            Self::Decompress if volume.is_compressed() => return volume.convert(output).map(|()| Vec::new()),
             Self::Decompress => {
                 return Err(Error::Unsupported(
                     "the input is not a .wpk file; use convert for other kinds".into(),
@@ -46,7 +46,8 @@ impl Work {
                 output,
             )?),
             Self::FilterDips(job) => figures::of_filtering(&job.run_file(volume, output)?),
-        })
+        };
+        Ok([figures, figures::of_headers(volume)].concat())
     }
 }
 

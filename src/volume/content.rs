@@ -1,18 +1,19 @@
 //! What is data in a volume: each trace's role, delay and weight, and the samples that are mutes or nulls.
 
 use super::Volume;
+use super::evidence::Evidence;
+use super::layout::Layout;
+use super::verdict::{MAX_WEIGHT_SPREAD, range};
 use crate::array::live::{mark, mark_around_nulls};
 use crate::array::{Region, cells, flat_mut};
 use crate::formats::Source;
-use crate::formats::label::{Label, Role};
-use crate::{Error, Remedy, Result, Runtime};
+use crate::formats::label::{Label, Role, Verdict};
+use crate::{Error, Result, Runtime};
 use ndarray::{Array2, Array3};
 use std::collections::BTreeSet;
 
-/// Weights that differ by more powers of two than this are ignored, since no recorder has that range.
-const MAX_WEIGHT_SPREAD: i32 = 48;
-/// Delays are aligned if they differ by no more than this many lengths of a trace.
-const MAX_DELAY_SPREAD: f64 = 16.0;
+/// A gather of fewer traces than this is too short for its samples to show sets that take turns.
+const MIN_INTERLEAVED: usize = 12;
 /// Labels of fewer bytes than this are read whatever the budget, so that the job can state its whole need.
 const MIN_LABEL_BUDGET: u64 = 16 << 20;
 
@@ -31,15 +32,11 @@ pub(crate) struct Content {
     /// How much later than the earliest the last seismic trace starts, in samples.
     pub delay_spread: f64,
     pub weights_differ: bool,
-    /// Whether the identification codes leave no seismic trace, and so are not trusted.
-    codes_ignored: bool,
+    verdict: Verdict,
+    /// How the traces lie, once a job has looked for that.
+    pub layout: Layout,
     /// The values that stand for no data, once a census has looked for them.
     pub nulls: Vec<f32>,
-}
-
-/// Returns the lowest and the highest of `values`.
-fn range(values: impl Iterator<Item = f64>) -> [f64; 2] {
-    values.fold([f64::INFINITY, f64::NEG_INFINITY], |[low, high], value| [low.min(value), high.max(value)])
 }
 
 impl Content {
@@ -53,12 +50,13 @@ impl Content {
             components: vec![Role::PLAIN],
             delay_spread: 0.0,
             weights_differ: false,
-            codes_ignored: false,
+            verdict: Verdict::default(),
+            layout: Layout::default(),
             nulls: Vec::new(),
         }
     }
 
-    /// Reads the labels in the headers of `volume`. What is implausible is dropped, with a warning.
+    /// Reads the labels in the headers of `volume`. What the samples contradict is set aside, with a warning.
     pub fn of(volume: &Volume, runtime: &Runtime) -> Result<Self> {
         let shape @ [nx, ny, _] = volume.shape();
         let mut content = Self::plain(shape);
@@ -67,7 +65,9 @@ impl Content {
         let first = variation.labels().next().unwrap_or(Label::PLAIN);
         content.reference = Label { role: Role::PLAIN, ..first };
         content.step = volume.interval()?.map_or(f64::NAN, |interval| interval / 1000.0);
-        if !variation.labels_differ() && first.role == Role::PLAIN && headers.geometry.absent_count() == 0 {
+        let is_uniform =
+            !variation.labels_differ() && first.role == Role::PLAIN && headers.geometry.absent_count() == 0;
+        if is_uniform && volume.verdict.get().is_none() && !Verdict::may_find_roles(volume, headers)? {
             return Ok(content);
         }
 
@@ -81,48 +81,28 @@ impl Content {
                 labels[cell] = label;
             }
         }
-        content.validate(&mut labels, volume);
+        content.verdict = match volume.verdict.get() {
+            Some(known) => known.clone(),
+            None => Verdict::reach(volume, headers, variation, &mut labels, content.step)?,
+        };
+        volume.verdict.get_or_init(|| content.verdict.clone()).correct_all(&mut labels);
+        content.sum_up(&mut labels, volume);
         content.labels = labels.iter().any(|&label| label != content.reference).then_some(labels);
         Ok(content)
     }
 
-    /// Finds the components and the ranges of delay and weight in `labels`, and removes what is implausible.
-    fn validate(&mut self, labels: &mut Array2<Label>, volume: &Volume) {
-        self.codes_ignored = !labels.iter().any(|label| label.role.is_seismic());
-        if self.codes_ignored {
-            volume.warn(
-                "byte 29 marks every trace as dead or auxiliary, so all are taken as seismic data".into(),
-            );
-            for label in labels.iter_mut().filter(|label| label.role.is_dead_or_auxiliary()) {
-                label.role = Role::PLAIN;
-            }
-        }
-        let seismic = || labels.iter().filter(|label| label.role.is_seismic());
+    /// Finds the components and the ranges of delay and weight in `labels`, and completes the cells that have no data.
+    fn sum_up(&mut self, labels: &mut Array2<Label>, volume: &Volume) {
         let mut roles = BTreeSet::new();
-        roles.extend(seismic().map(|label| label.role));
+        roles.extend(labels.iter().map(|label| label.role).filter(|role| role.is_seismic()));
         self.components = roles.into_iter().collect();
-
-        let [earliest, latest] = range(seismic().map(|label| label.delay.into()));
-        let delay_spread = (latest - earliest) / self.step;
-        let aligned = delay_spread <= MAX_DELAY_SPREAD * self.shape[2] as f64;
-        if latest > earliest && !aligned {
-            let starts = format!("the traces start from {earliest} to {latest} ms (byte 109)");
-            if self.step.is_nan() {
-                let cause = format!("{starts}, but there is no sample interval, so they are not aligned;");
-                volume.warn_with_remedies(cause, &[Remedy::SampleInterval]);
-            } else {
-                volume
-                    .warn(format!("{starts}, but that is far more than their length; they are not aligned"));
-            }
-        }
-        let [min_weight, max_weight] = range(seismic().map(|label| label.weight.into()));
-        let weighted = max_weight - min_weight <= f64::from(MAX_WEIGHT_SPREAD);
-        if !weighted {
-            volume.warn(format!("the trace weights (byte 169) run from {min_weight} to {max_weight}, which cannot be; they are not applied"));
-        }
-        self.delay_spread = if aligned { delay_spread } else { 0.0 };
-        self.weights_differ = weighted && max_weight > min_weight;
+        let delays @ [earliest, latest] = range(labels, |label| label.delay.into());
+        let weights @ [min_weight, max_weight] = range(labels, |label| label.weight.into());
+        self.delay_spread = if latest > earliest { (latest - earliest) / self.step } else { 0.0 };
+        self.weights_differ = max_weight > min_weight;
         self.reference = Label { role: Role::PLAIN, weight: min_weight as i16, delay: earliest as f32 };
+        volume.used_headers().delays = (latest > earliest).then_some(delays);
+        volume.used_headers().weights = self.weights_differ.then_some(weights);
 
         // A cell without a seismic trace takes the delay and the weight of the one before it, or of the line's first.
         for mut line in labels.rows_mut() {
@@ -132,31 +112,40 @@ impl Content {
                 if label.role.is_seismic() {
                     last = *label;
                 }
-                *label = self.trusted(Label { role: label.role, ..last });
+                *label = Label { role: label.role, ..last };
             }
         }
     }
 
-    /// Returns a label from a header, without the parts that are not trusted in this volume.
-    pub fn trusted(&self, label: Label) -> Label {
-        let delay = f64::from(label.delay)
-            .clamp(self.reference.delay.into(), f64::from(self.reference.delay) + self.latest());
+    /// Returns a label from a header as this volume takes it, for a trace that may lie in a `column` of the grid.
+    pub fn trusted(&self, label: Label, column: Option<usize>) -> Label {
+        let Label { role, weight, delay } = self.verdict.correct(label, column);
+        let Label { weight: lowest, delay: earliest, .. } = self.reference;
+        let highest = lowest.saturating_add(if self.weights_differ { MAX_WEIGHT_SPREAD } else { 0 });
         Label {
-            role: if self.codes_ignored && label.role.is_dead_or_auxiliary() {
-                Role::PLAIN
-            } else {
-                label.role
-            },
-            weight: if self.weights_differ {
-                label.weight.clamp(
-                    self.reference.weight,
-                    self.reference.weight.saturating_add(MAX_WEIGHT_SPREAD as i16),
-                )
-            } else {
-                self.reference.weight
-            },
-            delay: delay as f32,
+            role,
+            weight: weight.clamp(lowest, highest),
+            delay: delay.clamp(earliest, earliest + self.latest() as f32),
         }
+    }
+
+    /// Warns if the samples show that sets of traces take turns, which no header field has told apart.
+    pub fn warn_of_interleaving(&self, volume: &Volume) -> Result<()> {
+        let is_line = self.shape[0] == 1;
+        let Some(headers) = volume.headers()?.filter(|headers| is_line || headers.geometry.is_prestack())
+        else {
+            return Ok(());
+        };
+        let evidence = Evidence { volume, headers, labels: &|cell| self.label(cell) };
+        if self.components.len() == 1
+            && self.shape[1] >= MIN_INTERLEAVED
+            && let Some(count) = evidence.interleaved_sets()?
+        {
+            volume.warn(format!(
+                "each trace is like the one {count} further on and unlike those between, as components are, and these are mixed; give each its own code in byte 29"
+            ));
+        }
+        Ok(())
     }
 
     /// Returns how much later than the earliest the last seismic trace starts, in the delays' unit.
@@ -198,6 +187,7 @@ impl Content {
     /// Returns the bytes of memory that this takes.
     pub fn memory_bytes(&self) -> u64 {
         self.labels.as_ref().map_or(0, |labels| (labels.len() * size_of::<Label>()) as u64)
+            + self.layout.memory_bytes()
     }
 
     /// Returns each trace of `cube`, which is `region`, with its cell.

@@ -1,6 +1,7 @@
 //! A volume on a finer grid, whose new traces have their headers and no samples yet. Nothing is copied for it.
 
-use super::{FileKind, Staged, Store, Volume};
+use super::new_traces::{interpolate_fields, number_header};
+use super::{Content, FileKind, Staged, Store, Volume};
 use crate::array::finer::Finer;
 use crate::array::{Region, cells, sides};
 use crate::error::require;
@@ -62,30 +63,6 @@ fn finer_keys(volume: &Volume, headers: &Headers, finer: Finer) -> Result<Vec<Ke
     Ok(keys)
 }
 
-/// Returns the header of a new trace, from the headers `around` it and their weights. Positions and the other 4-byte
-/// fields are interpolated, and the rest are the first header's.
-fn interpolated_header(around: &[(Vec<u8>, f64)], dialect: Dialect) -> Vec<u8> {
-    let order = dialect.order;
-    let mut header = around[0].0.clone();
-    let mean = |value: &dyn Fn(&[u8]) -> f64| {
-        around.iter().map(|(header, weight)| weight * value(header)).sum::<f64>()
-    };
-    let midpoint = if dialect.su { SU_MIDPOINT } else { MIDPOINT };
-    let is_float = |field: &Field| dialect.su && field.byte > SHARED_LEN && !midpoint.contains(field);
-    for field in trace_fields().filter(|field| field.len == 4 && !is_float(field)) {
-        let is_scaled = [SOURCE, RECEIVER, midpoint].as_flattened().contains(&field);
-        let unit = |header: &[u8]| if is_scaled { SCALAR.factor(header, order) } else { 1.0 };
-        let value = mean(&|header| field.get(header, order) as f64 * unit(header)) / unit(&header);
-        field.set(&mut header, order, value.round() as i64);
-    }
-    if has_extension(&header) {
-        for field in EXTENSION_POSITIONS {
-            field.set_float(&mut header, order, mean(&|header| field.float(header, order)));
-        }
-    }
-    header
-}
-
 /// The traces of a file with headers, on a finer grid.
 struct FinerLayout {
     headers: Headers,
@@ -100,21 +77,18 @@ struct FinerLayout {
 }
 
 impl FinerLayout {
-    /// Lays out a new trace wherever seismic or dead traces are all around it. The old ones keep their order.
+    /// Lays out a new trace wherever seismic or dead traces are all around it, and no joint is. The old ones keep their order.
     fn new(
         volume: &Volume,
         old: &Headers,
         finer: Finer,
         wanted: &Array2<bool>,
-        runtime: &Runtime,
+        content: &Content,
     ) -> Result<Self> {
         let (nx, ny) = wanted.dim();
-        let mut roles = Array2::from_elem(old.geometry.grid(), Role::Absent);
         let mut old_indices = Array2::zeros(old.geometry.grid());
-        let labels = volume.variation(old, runtime)?.labels();
-        for ((cell, label), index) in old.geometry.trace_cells().zip(labels).zip(0..) {
+        for (cell, index) in old.geometry.trace_cells().zip(0..) {
             if let Some(cell) = cell {
-                roles[cell] = label.role;
                 old_indices[cell] = index;
             }
         }
@@ -123,7 +97,7 @@ impl FinerLayout {
         let mut on_grid_count = 0;
         let mut runs = TraceRuns::default();
         for cell in (0..nx * ny).map(|n| if c_order { [n / ny, n % ny] } else { [n % nx, n / nx] }) {
-            let mut around = finer.around(cell).map(|(old, _)| roles[old]);
+            let mut around = finer.around(cell).map(|(old, _)| content.label(old).role);
             let components = around.clone().filter(|role| role.is_seismic());
             require(
                 components.clone().min() == components.max(),
@@ -131,7 +105,8 @@ impl FinerLayout {
             )?;
             // Without keys, traces are counted and none can be absent.
             let is_forced = finer.is_old(cell) || old.geometry.keys.is_empty();
-            let has_trace = around.all(|role| role != Role::Absent && (is_forced || role != Role::Auxiliary));
+            let has_trace = around.all(|role| role != Role::Absent && (is_forced || role != Role::Auxiliary))
+                && (is_forced || content.joins(finer, cell));
             runs.extend(has_trace.then(|| cell_numbers(Some(cell))));
             output_indices[cell] = on_grid_count as u32;
             on_grid_count += u64::from(has_trace || wanted[cell]);
@@ -155,27 +130,17 @@ impl FinerLayout {
             let weighted = |(cell, weight): ([usize; 2], f64)| {
                 Ok((old.trace_header(self.old_indices[cell].into())?, weight))
             };
-            let mut around = finer.around(cell).map(weighted).collect::<Result<Vec<_>>>()?;
-            let header = if finer.is_old(cell) {
-                around.remove(0).0
-            } else {
-                interpolated_header(&around, self.headers.dialect())
-            };
+            let around = finer.around(cell).map(weighted).collect::<Result<Vec<_>>>()?;
+            let mut header = around[0].0.clone();
+            if !finer.is_old(cell) {
+                interpolate_fields(&mut header, &around, self.headers.dialect());
+            }
             (header, self.output_indices[cell].into())
         } else {
             let place = self.old_off_grid.len() as u64 - (geometry.cells.traces() - index);
             (old.trace_header(self.old_off_grid[place as usize])?, self.on_grid_count + place)
         };
-        let extended = EXTENSION_SEQUENCE.into_iter().filter(|_| has_extension(&header));
-        for field in SEQUENCE.into_iter().chain(extended).collect::<Vec<_>>() {
-            field.set(&mut header, records.order, number as i64 + 1);
-        }
-        let numbers = cell.map(|cell| geometry.numbers(cell)).unwrap_or_default();
-        for (key, value) in geometry.keys.iter().zip(numbers) {
-            if let Some(number) = key.number {
-                number.set(&mut header, records.order, value);
-            }
-        }
+        number_header(&mut header, &self.headers, number, cell);
         if self.was_uneven {
             SAMPLES.set(&mut header, records.order, records.samples as i64);
         }
@@ -231,14 +196,29 @@ impl Source for FinerSource {
     }
 }
 
+impl Content {
+    /// Returns whether the old traces around a `cell` of a `finer` grid are neighbours, with no gap or end between them.
+    pub fn joins(&self, finer: Finer, cell: [usize; 2]) -> bool {
+        let before = [0, 1].map(|c| cell[c] / finer.0[c]);
+        let after = [0, 1].map(|c| cell[c].div_ceil(finer.0[c]));
+        self.layout.is_unbroken(before, after)
+    }
+}
+
 impl Staged {
     /// Returns the volume on a finer grid, whose `wanted` cells will be filled. It shares the old one's warnings.
-    pub(crate) fn into_finer(self, finer: Finer, wanted: &Array2<bool>, runtime: &Runtime) -> Result<Volume> {
+    pub(crate) fn into_finer(
+        self,
+        finer: Finer,
+        wanted: &Array2<bool>,
+        content: &Content,
+        runtime: &Runtime,
+    ) -> Result<Volume> {
         let old = self.volume.handle();
         let shape @ [nx, ny, nt] = finer.shape(old.shape())?;
         let layout = old
             .headers()?
-            .map(|headers| FinerLayout::new(&old, headers, finer, wanted, runtime))
+            .map(|headers| FinerLayout::new(&old, headers, finer, wanted, content))
             .transpose()?;
         let headers = layout.as_ref().map(|layout| &layout.headers);
         let kind =
@@ -253,7 +233,16 @@ impl Staged {
             + old.staging_memory(runtime)
             + headers.map_or(0, |headers| 2 * headers.memory_bytes() + cells([nx, ny, TRACE_MEMORY]));
         let store = Store::Derived(Box::new(FinerSource { old: self, finer, shape, layout }), memory);
-        Ok(Volume { store: store.into(), kind, dims, variation: Arc::default(), ..old })
+        // The new traces have no samples to test their headers by.
+        let verdict = old.verdict.get().cloned().unwrap_or_default().finer(finer.0[1]);
+        Ok(Volume {
+            store: store.into(),
+            kind,
+            dims,
+            variation: Arc::default(),
+            verdict: Arc::new(verdict.into()),
+            ..old
+        })
     }
 }
 

@@ -7,7 +7,7 @@ use crate::codec::Archive;
 use crate::error::require;
 use crate::formats::disk::Disk;
 use crate::formats::header_pass::variation_of;
-use crate::formats::label::HeaderVariation;
+use crate::formats::label::{HeaderVariation, Verdict};
 use crate::formats::npy::cube_shape;
 use crate::formats::{Headers, Source};
 use crate::runtime::lock;
@@ -16,7 +16,7 @@ use ndarray::Array3;
 use std::fmt;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 /// The user's settings for how a volume's samples are interpreted.
 #[derive(Clone, Copy, Debug, Default)]
@@ -29,6 +29,18 @@ pub(crate) struct SampleOptions {
     pub interval: Option<f64>,
     /// The metres between traces along the first two axes.
     pub spacing: Option<[f64; 2]>,
+}
+
+/// What the jobs on a volume have taken from its headers, for their summaries.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct UsedHeaders {
+    /// What the traces of a gather have in common.
+    pub gather_key: Option<&'static str>,
+    /// The metres between traces along each axis.
+    pub spacing: [Option<f64>; 2],
+    /// The lowest and the highest weight and delay, if they differ and were applied.
+    pub weights: Option<[f64; 2]>,
+    pub delays: Option<[f64; 2]>,
 }
 
 /// A section or a cube in a file of any kind and size, with time as its last axis.
@@ -56,6 +68,9 @@ pub struct Volume {
     pub(crate) options: SampleOptions,
     /// It is known from the start for SEG-Y and SU, whose headers are all read when they are opened.
     pub(super) variation: Arc<OnceLock<HeaderVariation>>,
+    /// Which of their labels are believed, once a job has tested them.
+    pub(super) verdict: Arc<OnceLock<Verdict>>,
+    pub(super) used_headers: Arc<Mutex<UsedHeaders>>,
     pub(crate) runtime: Runtime,
     pub(super) warnings: Arc<Mutex<Vec<Warning>>>,
 }
@@ -70,6 +85,8 @@ impl Volume {
             kind: FileKind::Raw,
             options: SampleOptions::default(),
             variation: Arc::default(),
+            verdict: Arc::default(),
+            used_headers: Arc::default(),
             runtime: Runtime::new(),
             warnings: Arc::default(),
         })
@@ -81,6 +98,8 @@ impl Volume {
             store: self.store.clone(),
             dims: self.dims(),
             variation: self.variation.clone(),
+            verdict: self.verdict.clone(),
+            used_headers: self.used_headers.clone(),
             runtime: self.runtime.clone(),
             warnings: self.warnings.clone(),
             ..*self
@@ -94,6 +113,10 @@ impl Volume {
         }
         let found = variation_of(self, headers.geometry.cells.traces(), headers.dialect(), runtime)?;
         Ok(self.variation.get_or_init(|| found))
+    }
+
+    pub(crate) fn used_headers(&self) -> MutexGuard<'_, UsedHeaders> {
+        lock(&self.used_headers)
     }
 
     /// Returns the shape as that of a cube.

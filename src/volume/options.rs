@@ -245,6 +245,8 @@ impl ReadOptions {
             dims,
             options: self.options,
             variation: variation.into(),
+            verdict: Arc::default(),
+            used_headers: Arc::default(),
             runtime: self.runtime.without_recording(),
             warnings: Mutex::new(warnings).into(),
         };

@@ -1,10 +1,10 @@
 //! The regular cubes that a job works on: one component of one gather or cube, aligned in time.
 
-use super::Content;
+use super::{Alignment, Content};
 use crate::Result;
 use crate::array::live::{MIN_MUTE_LEN, changed_around_nulls, has_marks, put_back};
-use crate::array::shift::{REACH, delayed};
-use crate::array::{Region, cells, cropped, flat, flat_mut, hull, overlap, pieces, relative, sides};
+use crate::array::shift::REACH;
+use crate::array::{Region, cells, cropped, flat, flat_mut, hull, pieces, relative, sides};
 use crate::formats::Source;
 use crate::formats::label::Role;
 use crate::formats::placing::common_step;
@@ -19,55 +19,15 @@ const MAX_READ_LEN: usize = 1 << 16;
 /// A short gather keeps this many of the empty cells beyond each end. They soften its edges, and
 /// let gathers of nearly one length share a plan.
 const EMPTY_EDGE: usize = 8;
-/// A shift this near to a whole number of samples is rounded to it, since delays are kept as `f32`.
-const SHIFT_TOLERANCE: f64 = 1e-3;
-
-/// How a trace lies on a common time axis, and on a common scale.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Alignment {
-    /// The sample of the common axis that is nearest to the trace's first.
-    pub start: usize,
-    /// How much later than `start` the trace begins, from -½ to ½ sample.
-    fraction: f64,
-    gain: f32,
-}
-
-impl Alignment {
-    /// Returns the alignment of a trace that starts `shift` samples into the common axis.
-    pub fn new(shift: f64, gain: f32) -> Self {
-        let fraction = shift - shift.round();
-        Self {
-            start: shift.round() as usize,
-            fraction: if fraction.abs() < SHIFT_TOLERANCE { 0.0 } else { fraction },
-            gain,
-        }
-    }
-
-    /// Returns the trace's own samples that lie at `times` of the common axis, if it has `len`.
-    fn own_samples(&self, times: &Range<usize>, len: usize) -> Range<usize> {
-        overlap(&(times.start.saturating_sub(self.start)..times.end.saturating_sub(self.start)), &(0..len))
-    }
-
-    /// Shifts a marked piece of the trace to the nearest samples of the common axis, and applies the gain.
-    pub fn align(&self, piece: &[f32]) -> Vec<f32> {
-        let moved = if self.fraction == 0.0 { piece.to_vec() } else { delayed(piece, self.fraction) };
-        moved.into_iter().map(|sample| sample * self.gain).collect()
-    }
-
-    /// Undoes [`Alignment::align`].
-    pub fn restore(&self, piece: &[f32]) -> Vec<f32> {
-        let moved = if self.fraction == 0.0 { piece.to_vec() } else { delayed(piece, -self.fraction) };
-        moved.into_iter().map(|sample| sample / self.gain).collect()
-    }
-}
 
 /// The traces of a volume that belong together, as a regular cube.
+#[derive(Clone)]
 pub(crate) struct Panel<'a> {
-    content: &'a Content,
+    pub(super) content: &'a Content,
     pub role: Role,
-    /// The indices in the volume of the panel's rows, and of its columns.
-    pub rows: Vec<usize>,
-    pub columns: Vec<usize>,
+    /// The index in the volume of each of the panel's rows, and of each column. They rise. The places in a gap of a
+    /// spread have none.
+    pub indices: [Vec<Option<usize>>; 2],
     /// The delay of its first sample.
     pub delay: f32,
     samples: usize,
@@ -79,30 +39,39 @@ pub(crate) struct Panel<'a> {
 #[derive(Clone, Copy)]
 pub(crate) struct Panels<'a> {
     content: &'a Content,
-    /// The lines of the grid in one gather or cube.
-    lines: usize,
+    /// The sides of the block of the grid that holds one gather or cube.
+    sides: [usize; 2],
 }
 
 impl<'a> Panels<'a> {
-    /// Divides the volume into its lines if they are `gathers`, and otherwise into the cubes that `dims` count.
+    /// Divides the volume into its `gathers`, or else into the cubes that `dims` count.
     pub fn new(content: &'a Content, dims: &[usize], gathers: bool) -> Self {
-        let lines = if gathers { 1 } else { dims.iter().rev().nth(2).copied().unwrap_or(1) };
-        Self { content, lines }
+        let [nx, ny, _] = content.shape();
+        let sides = match (gathers, content.layout.is_turned) {
+            (true, true) => [nx, 1],
+            (true, false) => [1, ny],
+            (false, _) => [dims.iter().rev().nth(2).copied().unwrap_or(1), ny],
+        };
+        Self { content, sides }
     }
 
     pub fn iter(self) -> impl Iterator<Item = Panel<'a>> {
-        pieces(self.content.shape()[0], self.lines).flat_map(move |lines| {
-            self.content
-                .components
-                .iter()
-                .filter_map(move |&role| Panel::new(self.content, lines.clone(), role))
-        })
+        let [nx, ny, _] = self.content.shape();
+        let blocks = pieces(nx, self.sides[0])
+            .flat_map(move |xs| pieces(ny, self.sides[1]).map(move |ys| [xs.clone(), ys]));
+        blocks.flat_map(move |block| Panel::of_block(self.content, block)).flat_map(Panel::cut_at_joints)
     }
 
-    /// Returns the panel of `role` that holds `line`.
-    pub fn holding(self, line: usize, role: Role) -> Option<Panel<'a>> {
-        let first = line - line % self.lines;
-        Panel::new(self.content, first..self.content.shape()[0].min(first + self.lines), role)
+    /// Returns the panel of `role` whose [`Panel::corner`] is `corner`.
+    pub fn at(self, corner: [usize; 2], role: Role) -> Option<Panel<'a>> {
+        let block = [0, 1].map(|c| {
+            let first = corner[c] - corner[c] % self.sides[c];
+            first..self.content.shape()[c].min(first + self.sides[c])
+        });
+        Panel::new(self.content, block, role)?
+            .cut_at_joints()
+            .into_iter()
+            .find(|panel| panel.corner() == corner)
     }
 
     /// Returns whether writing every panel writes every sample of the volume.
@@ -112,78 +81,148 @@ impl<'a> Panels<'a> {
     }
 }
 
+/// Returns the rows and the columns of a `block` of the grid that the traces of `role` lie in.
+fn lines_of(content: &Content, [xs, ys]: [Range<usize>; 2], role: Role) -> Option<[Vec<usize>; 2]> {
+    let mut rows: Vec<usize> = xs.collect();
+    let mut columns: Vec<usize> = ys.clone().collect();
+    if content.is_plain() {
+        return Some([rows, columns]);
+    }
+    // A line that holds only other traces is left out. One that is empty stays, as a gap.
+    let belongs = |roles: &mut dyn Iterator<Item = Role>| {
+        let mut has_others = false;
+        for other in roles {
+            if other == role {
+                return true;
+            }
+            has_others |= other.is_seismic() || other == Role::Auxiliary;
+        }
+        !has_others
+    };
+    let role_at = |x: usize, y: usize| content.label([x, y]).role;
+    rows.retain(|&x| belongs(&mut ys.clone().map(|y| role_at(x, y))));
+    columns.retain(|&y| belongs(&mut rows.iter().map(|&x| role_at(x, y))));
+    if let [x] = rows[..]
+        && content.shape()[0] > 1
+    {
+        // The grid has the offsets of all gathers, of which this one may have every second.
+        let present = || (0..columns.len()).filter(|&n| role_at(x, columns[n]) != Role::Absent);
+        let step = common_step(present().map(|n| n as i64)) as usize;
+        let first = present().next()?;
+        let start = first - step * (first / step).min(EMPTY_EDGE);
+        let end = columns.len().min(present().next_back()? + step * EMPTY_EDGE + 1);
+        columns = (start..end).step_by(step).map(|n| columns[n]).collect();
+    }
+    Some([rows, columns])
+}
+
 impl<'a> Panel<'a> {
-    /// Returns the panel of the traces of `role` in these `lines`, if there are any.
-    fn new(content: &'a Content, lines: Range<usize>, role: Role) -> Option<Self> {
-        let [_, ny, nt] = content.shape();
+    /// Returns the panel of the traces of `role` in a `block` of the grid, if there are any.
+    fn new(content: &'a Content, block: [Range<usize>; 2], role: Role) -> Option<Self> {
+        Self::at_indices(
+            content,
+            lines_of(content, block, role)?.map(|lines| lines.into_iter().map(Some).collect()),
+            role,
+        )
+    }
+
+    fn at_indices(content: &'a Content, indices: [Vec<Option<usize>>; 2], role: Role) -> Option<Self> {
+        let is_range = |own: &Vec<Option<usize>>| {
+            own.windows(2).all(|pair| pair[0].is_some_and(|index| pair[1] == Some(index + 1)))
+        };
+        let is_block = indices.iter().all(is_range);
         let mut panel = Self {
             content,
             role,
-            rows: lines.collect(),
-            columns: (0..ny).collect(),
+            indices,
             delay: content.reference.delay,
-            samples: nt,
-            is_block: true,
+            samples: content.shape()[2],
+            is_block,
         };
         if content.is_plain() {
             return Some(panel);
         }
-        // A line that holds only other traces is left out. One that is empty stays, as a gap.
-        let belongs = |roles: &mut dyn Iterator<Item = Role>| {
-            let mut has_others = false;
-            for other in roles {
-                if other == role {
-                    return true;
-                }
-                has_others |= other.is_seismic() || other == Role::Auxiliary;
-            }
-            !has_others
-        };
-        let role_at = |x: usize, y: usize| content.label([x, y]).role;
-        panel.rows.retain(|&x| belongs(&mut (0..ny).map(|y| role_at(x, y))));
-        panel.columns.retain(|&y| belongs(&mut panel.rows.iter().map(|&x| role_at(x, y))));
-        if let [x] = panel.rows[..]
-            && content.shape()[0] > 1
-        {
-            // The grid has the offsets of all gathers, of which this one may have every second.
-            let present =
-                || (0..panel.columns.len()).filter(|&n| role_at(x, panel.columns[n]) != Role::Absent);
-            let step = common_step(present().map(|n| n as i64)) as usize;
-            let first = present().next()?;
-            let start = first - step * (first / step).min(EMPTY_EDGE);
-            let end = panel.columns.len().min(present().next_back()? + step * EMPTY_EDGE + 1);
-            panel.columns = (start..end).step_by(step).map(|n| panel.columns[n]).collect();
-        }
-
-        let labels = panel.cells().map(|cell| content.label(cell)).filter(|label| label.role == role);
+        let labels =
+            panel.cells().flatten().map(|cell| content.label(cell)).filter(|label| label.role == role);
         let earliest = labels.clone().map(|label| label.delay).reduce(f32::min)?;
         let latest = labels.map(|label| label.delay).reduce(f32::max)?;
         panel.delay = earliest;
         panel.samples += Alignment::new(content.shift(latest, earliest), 1.0).start;
-        let is_range = |places: &[usize]| places[places.len() - 1] - places[0] + 1 == places.len();
-        let is_unchanged = earliest == latest && !content.weights_differ && content.components.len() == 1;
-        panel.is_block = is_unchanged && is_range(&panel.rows) && is_range(&panel.columns);
+        panel.is_block &= earliest == latest && !content.weights_differ && content.components.len() == 1;
         Some(panel)
     }
 
+    fn of_block(content: &'a Content, block: [Range<usize>; 2]) -> impl Iterator<Item = Self> {
+        content.components.iter().filter_map(move |&role| Self::new(content, block.clone(), role))
+    }
+
+    /// Returns the panel of each component of one `line` that runs along `axis`, whatever its joints.
+    pub(super) fn of_line(content: &'a Content, axis: usize, line: usize) -> impl Iterator<Item = Self> {
+        Self::of_block(
+            content,
+            [0, 1].map(|c| if c == axis { 0..content.shape()[c] } else { line..line + 1 }),
+        )
+    }
+
+    /// Returns the panel with its gaps at their width, in as many pieces as it has cables.
+    fn cut_at_joints(self) -> Vec<Self> {
+        let axis = self.content.layout.axis();
+        let mut joints = self.content.layout.joints(self.line(), self.role).iter().peekable();
+        if joints.peek().is_none() {
+            return vec![self];
+        }
+        let mut pieces = Vec::new();
+        let mut piece = Vec::new();
+        for &index in self.indices[axis].iter().flatten() {
+            while let Some(joint) = joints.next_if(|joint| joint.to <= index) {
+                match joint.steps {
+                    _ if piece.is_empty() => {}
+                    Some(steps) => piece.resize(piece.len() + steps - 1, None),
+                    None => pieces.push(std::mem::take(&mut piece)),
+                }
+            }
+            // Where an absent trace within a joint belongs is not known.
+            if joints.peek().is_none_or(|joint| index <= joint.from) {
+                piece.push(Some(index));
+            }
+        }
+        let of_piece = |piece: Vec<Option<usize>>| {
+            let mut indices = self.indices.clone();
+            indices[axis] = Some(piece).filter(|piece| !piece.is_empty())?;
+            Self::at_indices(self.content, indices, self.role)
+        };
+        pieces.into_iter().chain([piece]).filter_map(of_piece).collect()
+    }
+
     pub fn shape(&self) -> [usize; 3] {
-        [self.rows.len(), self.columns.len(), self.samples]
+        [self.indices[0].len(), self.indices[1].len(), self.samples]
     }
 
-    /// Returns the volume's cell for each of the panel's traces, in C order.
-    pub fn cells(&self) -> impl Iterator<Item = [usize; 2]> + Clone {
-        self.rows.iter().flat_map(|&x| self.columns.iter().map(move |&y| [x, y]))
+    /// Returns the volume's cell for the panel's first trace.
+    pub fn corner(&self) -> [usize; 2] {
+        self.cell([0, 0]).expect("no panel starts with a gap")
     }
 
-    /// Returns the volume's cell for one of the panel's.
+    /// Returns the index of the panel's gather, if it is one alone.
+    pub(super) fn line(&self) -> Option<usize> {
+        if let [line] = self.indices[1 - self.content.layout.axis()][..] { line } else { None }
+    }
+
+    /// Returns the volume's cell for one of the panel's, unless it lies in a gap.
     pub fn cell(&self, [row, column]: [usize; 2]) -> Option<[usize; 2]> {
-        Some([self.rows[row], self.columns[column]])
+        Some([self.indices[0][row]?, self.indices[1][column]?])
     }
 
-    /// Applies `value` to the volume's cell of each of the panel's traces.
-    pub fn map<T>(&self, value: impl Fn([usize; 2]) -> T) -> Array2<T> {
-        Array2::from_shape_fn([self.rows.len(), self.columns.len()], |(x, y)| {
-            value([self.rows[x], self.columns[y]])
+    /// Returns [`Panel::cell`] for each of the panel's traces, in C order.
+    pub fn cells(&self) -> impl Iterator<Item = Option<[usize; 2]>> + Clone {
+        let [rows, columns] = &self.indices;
+        rows.iter().flat_map(move |&x| columns.iter().map(move |&y| Some([x?, y?])))
+    }
+
+    /// Returns for each of the panel's traces whether it has a cell that passes `test`.
+    pub fn flags(&self, test: impl Fn([usize; 2]) -> bool) -> Array2<bool> {
+        Array2::from_shape_fn([self.shape()[0], self.shape()[1]], |(x, y)| {
+            self.cell([x, y]).is_some_and(&test)
         })
     }
 
@@ -203,7 +242,7 @@ impl<'a> Panel<'a> {
     /// Converts a region of a panel that is a block to the volume's indices.
     fn in_volume(&self, [xs, ys, times]: &Region) -> Region {
         let moved = |range: &Range<usize>, by: usize| range.start + by..range.end + by;
-        [moved(xs, self.rows[0]), moved(ys, self.columns[0]), times.clone()]
+        [moved(xs, self.corner()[0]), moved(ys, self.corner()[1]), times.clone()]
     }
 
     /// Returns the blocks of the volume that hold `region`, with `margin` more samples at each end. Each comes with its
@@ -214,23 +253,23 @@ impl<'a> Panel<'a> {
         margin: usize,
     ) -> impl Iterator<Item = (Region, usize, Range<usize>)> {
         let [_, ny, nt] = self.content.shape();
-        let traces_per_read = (MAX_READ_LEN / nt / ny.div_ceil(self.columns.len())).max(1);
+        let traces_per_read = (MAX_READ_LEN / nt / ny.div_ceil(self.indices[1].len())).max(1);
         let spans = xs.clone().flat_map(move |row| {
             pieces(ys.len(), traces_per_read)
                 .map(move |piece| (row, ys.start + piece.start..ys.start + piece.end))
         });
         spans.filter_map(move |(row, columns)| {
-            let x = self.rows[row];
-            let places = &self.columns[columns.clone()];
+            let x = self.indices[0][row]?;
+            let places = self.indices[1][columns.clone()].iter().flatten();
             let own_samples = hull(
                 places
-                    .iter()
+                    .clone()
                     .filter_map(|&y| self.alignment([x, y]))
                     .map(|trace| trace.own_samples(times, nt)),
             );
             let block = [
                 x..x + 1,
-                places[0]..places[places.len() - 1] + 1,
+                hull(places.map(|&y| y..y + 1)),
                 own_samples.start.saturating_sub(margin)..nt.min(own_samples.end + margin),
             ];
             (!own_samples.is_empty()).then_some((block, row, columns))
@@ -268,7 +307,7 @@ impl<'a> Panel<'a> {
             let mut stored = source.read(&block)?;
             self.content.mark(&block, &mut stored, keeps_nulls);
             for column in columns {
-                let y = self.columns[column];
+                let Some(y) = self.indices[1][column] else { continue };
                 let Some(alignment) = self.alignment([block[0].start, y]) else { continue };
                 let piece = &flat(&stored)[(y - block[1].start) * block[2].len()..][..block[2].len()];
                 let aligned =
@@ -284,11 +323,15 @@ impl<'a> Panel<'a> {
 
     /// Returns the part of the panel whose traces lie in a `block` of the volume.
     pub fn within(&self, block: &Region) -> Region {
-        let between = |places: &[usize], range: &Range<usize>| {
-            places.partition_point(|&place| place < range.start)
-                ..places.partition_point(|&place| place < range.end)
+        let between = |c: usize| {
+            let places = self.indices[c].iter().enumerate();
+            hull(
+                places
+                    .filter(|(_, index)| index.is_some_and(|index| block[c].contains(&index)))
+                    .map(|(n, _)| n..n + 1),
+            )
         };
-        [between(&self.rows, &block[0]), between(&self.columns, &block[1]), 0..self.samples]
+        [between(0), between(1), 0..self.samples]
     }
 
     /// Subtracts `input` from those traces of `result` that lie between samples. Both are `window`. Only the change is
@@ -301,7 +344,8 @@ impl<'a> Panel<'a> {
             Content::traces(window, result).zip(flat(input).chunks(window[2].len()))
         {
             if self
-                .alignment([self.rows[row], self.columns[column]])
+                .cell([row, column])
+                .and_then(|cell| self.alignment(cell))
                 .is_some_and(|trace| trace.fraction != 0.0)
             {
                 trace.iter_mut().zip(before).for_each(|(sample, before)| *sample -= before);
@@ -332,7 +376,7 @@ impl<'a> Panel<'a> {
         for (block, row, columns) in self.blocks(region, 0) {
             let mut stored = background.read(&block)?;
             for column in columns {
-                let y = self.columns[column];
+                let Some(y) = self.indices[1][column] else { continue };
                 let Some(alignment) = self.alignment([block[0].start, y]) else { continue };
                 let first = ((row - window[0].start) * window[1].len() + column - window[1].start) * len;
                 let piece = &flat(&result)[first..][..len];

@@ -2,13 +2,33 @@
 
 use super::{Store, Volume};
 use crate::array::{Region, finite_peak, flat_mut};
+use crate::formats::label::Role;
 use crate::formats::traces::RecordLayout;
 use crate::formats::{Headers, OffGridTraces, Source, TraceHeaders};
 use crate::{Error, Result, SampleFormat};
 use ndarray::Array3;
 use std::ops::Range;
 
+/// The warning that such samples were read.
+pub(crate) const NOT_FINITE_IN_DEAD_TRACES: &str =
+    "dead or auxiliary traces hold NaN or infinity, which is read as zero";
+
 impl Volume {
+    /// Gives `visit` the cell and the header of each trace in a `block` of the grid, in file order.
+    pub(crate) fn visit_headers(
+        &self,
+        block: [&Range<usize>; 2],
+        visit: &mut dyn FnMut([usize; 2], &[u8]),
+    ) -> Result<()> {
+        let runs = self.headers()?.map_or(&[][..], |headers| &headers.geometry.cells.0);
+        for run in runs.iter().filter_map(|run| run.within(block)) {
+            for (header, n) in self.trace_headers_of(run.trace..run.trace + run.count).zip(0..) {
+                visit(run.at(n).map(|index| index as usize), &header?);
+            }
+        }
+        Ok(())
+    }
+
     /// Reads the header and the samples of trace `number` of a SEG-Y or SU file, counted in file order.
     pub(crate) fn trace(&self, number: u64) -> Result<(Vec<u8>, Vec<f32>)> {
         let file = match &*self.store {
@@ -25,30 +45,57 @@ impl Volume {
 
     fn checked_trace(&self, mut samples: Vec<f32>, number: u64) -> Result<Vec<f32>> {
         let region = region_of_trace(number, samples.len());
-        self.make_finite(&mut samples, &region)?;
+        self.make_finite_in(&mut samples, &region, Some(number))?;
         Ok(samples)
     }
 
-    /// Refuses NaN and infinity in `samples`, which are `region`, or zeroes them if the user has asked for that.
-    pub(super) fn make_finite(&self, samples: &mut [f32], region: &Region) -> Result<()> {
-        match finite_peak(samples, region) {
-            Err(_) if self.options.zero_non_finite => {
-                for sample in samples.iter_mut().filter(|sample| !sample.is_finite()) {
-                    *sample = 0.0;
-                }
-                Ok(())
-            }
-            checked => checked.map(drop),
+    /// Zeroes what is not finite in a `trace` whose `header` says that it is no data.
+    fn zero_if_non_seismic(&self, header: &[u8], headers: &Headers, trace: &mut [f32]) {
+        if !Role::of(header, headers.records.order).is_seismic() && zero_non_finite(trace) {
+            self.warn(NOT_FINITE_IN_DEAD_TRACES.into());
         }
     }
 
+    /// Refuses NaN and infinity in `samples`, which are `region`. It zeroes them in traces that are no data, and in all if
+    /// the user has asked for that. The samples may be those of one trace with this `number` in the file.
+    fn make_finite_in(
+        &self,
+        samples: &mut [f32],
+        region @ [xs, ys, times]: &Region,
+        number: Option<u64>,
+    ) -> Result<()> {
+        if finite_peak(samples, region).is_ok() || self.options.zero_non_finite && zero_non_finite(samples) {
+            return Ok(());
+        }
+        match (self.headers()?, number) {
+            (Some(headers), Some(number)) => {
+                self.zero_if_non_seismic(&self.trace_header(number)?, headers, samples)
+            }
+            (Some(headers), None) => self.visit_headers([xs, ys], &mut |[x, y], header| {
+                let first = ((x - xs.start) * ys.len() + y - ys.start) * times.len();
+                self.zero_if_non_seismic(header, headers, &mut samples[first..][..times.len()]);
+            })?,
+            (None, _) => {}
+        }
+        finite_peak(samples, region).map(drop)
+    }
+
+    /// Applies [`Volume::make_finite_in`] to a region of the grid.
+    pub(super) fn make_finite(&self, samples: &mut [f32], region: &Region) -> Result<()> {
+        self.make_finite_in(samples, region, None)
+    }
+
     /// Applies [`Volume::make_finite`] to samples that are given as words.
-    fn make_words_finite(&self, words: &mut [u64], region: &Region) -> Result<()> {
+    fn make_words_finite(&self, words: &mut [u64], region: &Region, number: Option<u64>) -> Result<()> {
         let format = self.word_format();
         if words.iter().all(|&word| format.sample(word).is_finite()) {
             return Ok(());
         }
-        self.make_finite(&mut words.iter().map(|&word| format.sample(word)).collect::<Vec<_>>(), region)?;
+        self.make_finite_in(
+            &mut words.iter().map(|&word| format.sample(word)).collect::<Vec<_>>(),
+            region,
+            number,
+        )?;
         words.iter_mut().filter(|word| !format.sample(**word).is_finite()).for_each(|word| *word = 0);
         Ok(())
     }
@@ -62,6 +109,11 @@ impl Volume {
             .flat_map(|headers| headers.geometry.off_grid_traces())
             .skip(first)
     }
+}
+
+/// Zeroes NaN and infinity, and returns whether there were any.
+fn zero_non_finite(samples: &mut [f32]) -> bool {
+    samples.iter_mut().filter(|sample| !sample.is_finite()).map(|sample| *sample = 0.0).count() > 0
 }
 
 /// Returns the region by which errors name the trace of this `number` in file order.
@@ -84,7 +136,7 @@ impl Source for Volume {
 
     fn read_words(&self, region: &Region) -> Result<Array3<u64>> {
         let mut words = self.store.source().read_words(region)?;
-        self.make_words_finite(words.as_slice_mut().unwrap_or_default(), region)?;
+        self.make_words_finite(words.as_slice_mut().unwrap_or_default(), region, None)?;
         Ok(words)
     }
 
@@ -92,7 +144,7 @@ impl Source for Volume {
         let finite = |(words, number): (Result<Vec<u64>>, u64)| {
             let mut words = words?;
             let region = region_of_trace(number, words.len());
-            self.make_words_finite(&mut words, &region).map(|()| words)
+            self.make_words_finite(&mut words, &region, Some(number)).map(|()| words)
         };
         Box::new(
             self.store

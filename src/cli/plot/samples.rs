@@ -7,7 +7,7 @@ use crate::array::{Region, blocks, sides, slab};
 use crate::cli::picture::Scale;
 use crate::formats::Source;
 use crate::runtime::OVERHEAD;
-use crate::volume::{Content, MARGIN, Panel, Panels, Positions};
+use crate::volume::{Content, MARGIN, Panel, Panels, Place};
 use crate::{Error, Result, Volume};
 use ndarray::{Array2, Axis};
 
@@ -25,38 +25,37 @@ pub struct PanelView<'a> {
 }
 
 /// Runs `read` on the panel around `at`, within a budget that allows `bytes` for the planes. `read` passes its planes
-/// to the search for nulls, and runs again if that finds any.
+/// to the search for nulls, and runs again if that finds any. The panel is `as_filtered` by `fk`, or as it is stored.
 pub fn read_around<T>(
     volume: &Volume,
     at: [usize; 3],
-    gathers: bool,
+    as_filtered: bool,
     bytes: u64,
     read: impl Fn(&PanelView<'_>, &mut NullSearch) -> Result<T>,
 ) -> Result<T> {
     let mut content = Content::of(volume, &volume.runtime)?;
-    let positions = if volume.headers()?.is_some() {
-        Positions::TRACE_BYTES * (volume.shape()[0] * volume.shape()[1]) as u64
-    } else {
-        0
-    };
-    volume
-        .runtime
-        .check_budget(DRAWING_BYTES + bytes + volume.memory_bytes() + content.memory_bytes() + positions)?;
+    let gathers = as_filtered && volume.is_prestack()?;
+    if as_filtered {
+        content.find_layout(volume, true, &volume.runtime)?;
+    }
+    volume.runtime.check_budget(DRAWING_BYTES + bytes + volume.memory_bytes() + content.memory_bytes())?;
     let result = content.find_nulls(volume.options.null, |content, search| {
-        let nearest = |indices: &[usize], to: usize| {
-            indices.partition_point(|&index| index < to).min(indices.len() - 1)
+        // This gives the distance to a panel's nearest trace along an axis, and that trace's place.
+        let nearest = |panel: &Panel<'_>, c: usize| {
+            let places = panel.indices[c].iter().enumerate();
+            places
+                .filter_map(|(n, index)| Some((index.as_ref()?.abs_diff(at[c]), n)))
+                .min()
+                .unwrap_or_default()
         };
         let distance = |panel: &Panel<'_>| {
-            (
-                panel.rows[nearest(&panel.rows, at[0])].abs_diff(at[0]),
-                panel.role != content.label([at[0], at[1]]).role,
-            )
+            (nearest(panel, 0).0, panel.role != content.label([at[0], at[1]]).role, nearest(panel, 1).0)
         };
         let panel = Panels::new(content, &volume.dims, gathers).iter().min_by_key(distance);
         let panel = panel.ok_or_else(|| {
             Error::Geometry("the file has no seismic trace to draw; check byte 29 of its headers".into())
         })?;
-        let at = [nearest(&panel.rows, at[0]), nearest(&panel.columns, at[1]), at[2]];
+        let at = [nearest(&panel, 0).1, nearest(&panel, 1).1, at[2]];
         read(&PanelView { volume, panel, at }, search)
     })?;
     if !content.nulls.is_empty() {
@@ -76,6 +75,11 @@ pub fn search_plane(search: &mut NullSearch, plane: &Array2<f32>) {
 }
 
 impl PanelView<'_> {
+    /// Returns the axis along which the panel's lines run: the second, unless it has one trace.
+    pub fn line_axis(&self) -> usize {
+        usize::from(self.panel.shape()[1] > 1)
+    }
+
     /// Reads the plane of `source` that is `region` of the panel, which is one sample thick along `axis`. The plane is
     /// decimated to at most `max_side` samples along each side.
     pub fn plane(
@@ -120,10 +124,11 @@ impl PanelView<'_> {
     pub fn scales(&self) -> Result<[Scale; 3]> {
         let info = self.volume.info()?;
         let shape = self.panel.shape();
-        let lines = |c: usize, indices: &[usize]| match &info.axes[c] {
-            Some((name, values)) => {
-                Scale::of(name, indices.iter().map(|&index| values[index] as f64).collect())
-            }
+        let along = |c: usize, value: &dyn Fn(usize) -> f64| {
+            continued(self.panel.indices[c].iter().map(|index| index.map(value)).collect())
+        };
+        let lines = |c: usize| match &info.axes[c] {
+            Some((name, values)) => Scale::of(name, along(c, &|index| values[index] as f64)),
             None => {
                 let name = if c == 1 && shape[0] == 1 {
                     "trace"
@@ -132,7 +137,7 @@ impl PanelView<'_> {
                 } else {
                     AXES[c]
                 };
-                Scale::of(name, indices.iter().map(|&index| index as f64).collect())
+                Scale::of(name, along(c, &|index| index as f64))
             }
         };
         let last = match info.interval {
@@ -143,27 +148,40 @@ impl PanelView<'_> {
             }
             None => Scale::index(if info.depth { "depth sample" } else { AXES[2] }, shape[2]),
         };
-        Ok([lines(0, &self.panel.rows), lines(1, &self.panel.columns), last])
+        Ok([lines(0), lines(1), last])
     }
 
     /// Returns the offsets along the gather, if it is one and they differ.
     pub fn offsets(&self) -> Result<Option<Scale>> {
-        if self.volume.headers()?.is_none() || !self.volume.is_prestack()? && self.volume.shape()[0] > 1 {
+        let is_gather = self.volume.is_prestack()? || self.volume.shape()[0] == 1;
+        let (Some(headers), Some(x), true) =
+            (self.volume.headers()?, self.panel.indices[0][self.at[0]], is_gather)
+        else {
             return Ok(None);
-        }
-        let positions = Positions::of(self.volume, &self.volume.runtime)?;
-        let offset = |&y: &usize| f64::from(positions.offsets[[self.panel.rows[self.at[0]], y]]);
-        let mut offsets: Vec<f64> = self.panel.columns.iter().map(offset).collect();
-        let known: Vec<usize> = (0..offsets.len()).filter(|&n| !offsets[n].is_nan()).collect();
-        if !positions.prestack || known.iter().all(|&n| offsets[n] == offsets[known[0]]) {
-            return Ok(None);
-        }
-        // An absent trace lies on the line through the two nearest that are there.
-        for n in 0..offsets.len() {
-            let next = known.partition_point(|&index| index < n).clamp(1, known.len() - 1);
-            let [a, b] = [known[next - 1], known[next]];
-            offsets[n] = offsets[a] + (offsets[b] - offsets[a]) * (n as f64 - a as f64) / (b - a) as f64;
-        }
-        Ok(Some(Scale::of(if positions.in_feet { "offset (ft)" } else { "offset (m)" }, offsets)))
+        };
+        let mut all = vec![None; self.volume.shape()[1]];
+        self.volume.visit_headers([&(x..x + 1), &(0..all.len())], &mut |[_, y], header| {
+            all[y] = Some(Place::of(header, headers).offset())
+        })?;
+        let offsets: Vec<Option<f64>> = self.panel.indices[1].iter().map(|&y| all[y?]).collect();
+        let mut known = offsets.iter().flatten();
+        let first = known.next();
+        let name = if self.volume.is_in_feet()? { "offset (ft)" } else { "offset (m)" };
+        Ok(known.any(|offset| Some(offset) != first).then(|| Scale::of(name, continued(offsets))))
     }
+}
+
+/// Returns the `values` along an axis. One that is not known lies on the line through the nearest two that are.
+fn continued(values: Vec<Option<f64>>) -> Vec<f64> {
+    let known: Vec<(f64, f64)> =
+        values.iter().zip(0..).filter_map(|(value, n)| Some((f64::from(n), (*value)?))).collect();
+    let value_at = |(value, n): (&Option<f64>, u32)| {
+        let n = f64::from(n);
+        value.unwrap_or_else(|| {
+            let next = known.partition_point(|(index, _)| *index < n).clamp(1, known.len() - 1);
+            let [a, b] = [known[next - 1], known[next]];
+            a.1 + (b.1 - a.1) * (n - a.0) / (b.0 - a.0)
+        })
+    };
+    values.iter().zip(0..).map(value_at).collect()
 }

@@ -7,7 +7,7 @@ use crate::array::nulls::NullSearch;
 use crate::cli::args::{Gain, View};
 use crate::cli::picture::{Colours, Curve, Panel, Row, Scale};
 use crate::fft::{TraceFft, fast_len};
-use crate::volume::Positions;
+use crate::streaming::dips::DipFan;
 use crate::{Complex32, DipFilter, Result, Volume};
 use ndarray::{Array2, Axis, s};
 use std::f32::consts::PI;
@@ -42,20 +42,22 @@ fn taper(at: usize, len: usize) -> f32 {
 }
 
 /// Returns the bytes that drawing a line takes, for a volume of this shape.
-fn memory([_, ny, nt]: [usize; 3]) -> u64 {
-    (24 * ny.clamp(MIN_PADDED_LEN, MAX_SHAPE[0]) * nt.clamp(MIN_PADDED_LEN, MAX_SHAPE[1])) as u64
+fn memory([nx, ny, nt]: [usize; 3]) -> u64 {
+    (24 * nx.max(ny).clamp(MIN_PADDED_LEN, MAX_SHAPE[0]) * nt.clamp(MIN_PADDED_LEN, MAX_SHAPE[1])) as u64
 }
 
 fn read(panel_view: &PanelView<'_>, view: &View, search: &mut NullSearch) -> Result<LineSpectra> {
     let volume = panel_view.volume;
     let shape = panel_view.panel.shape();
     let around = |c: usize| {
-        let len = shape[c].min(MAX_SHAPE[c - 1]);
+        let len = shape[c].min(MAX_SHAPE[c / 2]);
         let start = panel_view.at[c].saturating_sub(len / 2).min(shape[c] - len);
         start..start + len
     };
-    let region = [panel_view.at[0]..panel_view.at[0] + 1, around(1), around(2)];
-    let mut traces = panel_view.plane(&volume.unstaged(), &region, 0, usize::MAX)?;
+    let across = 1 - panel_view.line_axis();
+    let region =
+        [0, 1, 2].map(|c| if c == across { panel_view.at[c]..panel_view.at[c] + 1 } else { around(c) });
+    let mut traces = panel_view.plane(&volume.unstaged(), &region, across, usize::MAX)?;
     search_plane(search, &traces);
     if view.gain != Gain::None {
         traces /= &levels(&traces, view.gain);
@@ -73,9 +75,9 @@ fn read(panel_view: &PanelView<'_>, view: &View, search: &mut NullSearch) -> Res
         Some(interval) => ("frequency (Hz)", 1e6 / interval),
         None => ("frequency (cycles a sample)", 1.0),
     };
-    let [lines, ..] = panel_view.scales()?;
-    let line = lines.at(panel_view.at[0] as f64 / (shape[0] - 1).max(1) as f64);
-    let title = if volume.shape()[0] > 1 {
+    let lines = &panel_view.scales()?[across];
+    let line = lines.at(panel_view.at[across] as f64 / (shape[across] - 1).max(1) as f64);
+    let title = if volume.shape()[across] > 1 {
         format!("{count} traces of {} {line:.0}", lines.name)
     } else {
         format!("{count} traces")
@@ -90,10 +92,9 @@ fn decibels<D: ndarray::Dimension>(powers: ndarray::Array<f32, D>) -> ndarray::A
 }
 
 pub fn amplitudes(volume: &Volume, at: [usize; 3], view: &View) -> Result<Row> {
-    let line =
-        read_around(volume, at, volume.is_prestack()?, memory(volume.shape()), |panel_view, search| {
-            read(panel_view, view, search)
-        })?;
+    let line = read_around(volume, at, true, memory(volume.shape()), |panel_view, search| {
+        read(panel_view, view, search)
+    })?;
     let levels = decibels(line.spectra.map(Complex32::norm_sqr).sum_axis(Axis(0)));
     let LineSpectra { frequency_name, unit, .. } = line;
     let points = levels
@@ -130,15 +131,14 @@ fn powers(spectra: &Array2<Complex32>) -> Array2<f32> {
 }
 
 pub fn fk(volume: &Volume, at: [usize; 3], view: &View, filter: Option<&DipFilter>) -> Result<Row> {
-    let (line, metres, fan) =
-        read_around(volume, at, volume.is_prestack()?, memory(volume.shape()), |panel_view, search| {
-            let metres = Positions::of(volume, &volume.runtime)?
-                .spacing(&panel_view.panel)
-                .ok()
-                .map(|spacing| spacing[1]);
-            let fan = filter.map(|filter| filter.fans(volume)?(&panel_view.panel)).transpose()?;
-            Ok((read(panel_view, view, search)?, metres.filter(|metres| metres.is_finite()), fan))
-        })?;
+    let (line, metres, fan) = read_around(volume, at, true, memory(volume.shape()), |panel_view, search| {
+        let axis = panel_view.line_axis();
+        let spacing = || volume.spacing(&panel_view.panel);
+        let metres = spacing().ok().map(|spacing| spacing[axis]).filter(|metres| metres.is_finite());
+        let fans = filter.map(|filter| filter.fans(volume, 1, || Ok(vec![spacing()?]))).transpose()?;
+        let fan = fans.map(|fans| DipFan { dips: [fans[0].dips[axis]; 2], ..fans[0] });
+        Ok((read(panel_view, view, search)?, metres, fan))
+    })?;
     let levels = decibels(powers(&line.spectra));
     let last = levels
         .columns()

@@ -91,6 +91,8 @@ pub(super) fn run<J: PanelJob>(
     let runtime = &needs.runtime;
     let monitor = &runtime.monitor;
     let mut content = Content::of(volume, runtime)?;
+    content.find_layout(volume, needs.needs_spacing, runtime)?;
+    content.warn_of_interleaving(volume)?;
     job.read_headers(volume, Panels::new(&content, &volume.dims, needs.by_gather))?;
     let cutting = survey::cut(&needs, volume, &content, &|shape, held| job.engine(shape, held).map(drop))?;
     let source = volume.staged_within(cutting.reading_bytes, output.folder(), runtime)?;

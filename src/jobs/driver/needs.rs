@@ -23,8 +23,10 @@ pub(crate) enum Access {
 pub(crate) struct Needs {
     pub runtime: Runtime,
     pub null: Null,
-    /// Whether each line of the grid is a panel of its own.
+    /// Whether each gather is a panel of its own.
     pub by_gather: bool,
+    /// Whether the job asks for the distance between traces.
+    pub needs_spacing: bool,
     /// The bytes that the job keeps for each trace of the volume.
     pub trace_bytes: u64,
     pub access: Access,

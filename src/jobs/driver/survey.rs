@@ -2,7 +2,7 @@
 
 use super::LEARNING_END;
 use super::needs::{Access, Needs};
-use crate::array::{Region, cells, overlap, whole};
+use crate::array::{Region, cells, hull, overlap, whole};
 use crate::formats::Source;
 use crate::formats::label::Role;
 use crate::parallel::lock;
@@ -26,6 +26,7 @@ const CENSUS_BYTES: u64 = 2;
 pub(crate) struct PanelPlan {
     /// The volume's lines from the panel's first to its last.
     lines: Range<usize>,
+    corner: [usize; 2],
     role: Role,
     pub segments: Segments,
     /// The number of its first segment among those of all panels.
@@ -53,7 +54,8 @@ pub(super) fn cut(
     for panel in panels.iter() {
         let segments = Segments { shape: panel.shape(), counts: [1; 3], halo: 0 };
         plans.push(PanelPlan {
-            lines: panel.rows[0]..panel.rows[panel.rows.len() - 1] + 1,
+            lines: hull(panel.indices[0].iter().flatten().map(|&x| x..x + 1)),
+            corner: panel.corner(),
             role: panel.role,
             segments,
             first: 0,
@@ -152,8 +154,8 @@ impl<'a> Survey<'a> {
         if let Some((_, panel)) = last.as_ref().filter(|(known, _)| *known == number) {
             return panel.clone();
         }
-        let PanelPlan { lines, role, .. } = &self.plans[number];
-        let panel = self.panels().holding(lines.start, *role).expect("a plan is of a panel");
+        let PanelPlan { corner, role, .. } = &self.plans[number];
+        let panel = self.panels().at(*corner, *role).expect("a plan is of a panel");
         last.insert((number, Arc::new(panel))).1.clone()
     }
 
