@@ -32,7 +32,7 @@ fn three_commands_compress_restore_and_show_the_loss() {
     );
     assert_eq!(run(&folder, "decompress a.wpk b.sgy --quiet"), (0, String::new(), String::new()));
     let reported = json(&folder, "compare é.SGY a.wpk --plot loss.png")["snr_db"].as_f64().unwrap();
-    assert!((reported - snr(&folder.cube("b.sgy"), &folder.cube("é.SGY"))).abs() < 1e-6);
+    assert!((reported - signal_snr(folder.cube("b.sgy").view(), folder.cube("é.SGY").view())).abs() < 1e-6);
     assert!(folder.bytes("loss.png").starts_with(b"\x89PNG"));
     json(&folder, "decompress a.wpk part.npy --region 2:9,:,30:");
     assert!(folder.cube("part.npy") == folder.cube("b.sgy").slice(s![2..9, .., 30..]));

@@ -21,9 +21,7 @@ fn round_trip(compressor: Compressor, cube: &Array3<f32>) -> (Array3<f32>, Repor
     if report.backend == Backend::Cpu {
         assert_eq!(report.quality.max_error, max_error(&back, cube));
     }
-    assert!(
-        report.quality.snr() == snr(&back, cube) || (report.quality.snr() - snr(&back, cube)).abs() < 0.01
-    );
+    assert!(back == cube || (report.quality.snr() - signal_snr(back.view(), cube.view())).abs() < 0.01);
     (back, report)
 }
 
@@ -41,8 +39,10 @@ fn size_and_snr_targets_are_met_closely() {
                 assert!((0.97 * bits..=bits).contains(&reached), "{shape:?}: {reached} for {bits}");
             }
             for wanted in [3.0, 20.0, 45.0, 100.0] {
-                let reached =
-                    snr(&round_trip(compressor(Target::Snr(wanted)).effort(effort), &cube).0, &cube);
+                let reached = signal_snr(
+                    round_trip(compressor(Target::Snr(wanted)).effort(effort), &cube).0.view(),
+                    cube.view(),
+                );
                 assert!((wanted..=wanted + 0.5).contains(&reached), "{shape:?}: {reached} for {wanted}");
             }
         }
@@ -85,7 +85,8 @@ fn kept_packets_decode_alike_on_both_back_ends() {
             .unwrap();
         let [on_cpu, on_gpu] = both().map(|runtime| decode(&bytes, &runtime).unwrap());
         assert!(
-            distance(&on_gpu, &on_cpu) < 1e-4 && (snr(&on_cpu, &cube) - report.quality.snr()).abs() < 0.01
+            distance(&on_gpu, &on_cpu) < 1e-4
+                && (signal_snr(on_cpu.view(), cube.view()) - report.quality.snr()).abs() < 0.01
         );
         assert!(
             report.quality.snr() > thresholded + 4.0 && report.bits() < 0.02 * 32.0,
@@ -120,7 +121,9 @@ fn odd_cubes_work_with_every_target() {
             );
             let met = match target {
                 Target::Bits(_) => report.bits() <= bits && (report.bits() >= 0.97 * bits || back == cube),
-                Target::Snr(_) => (25.0..=25.5).contains(&snr(&back, cube)) || back == cube,
+                Target::Snr(_) => {
+                    (25.0..=25.5).contains(&signal_snr(back.view(), cube.view())) || back == cube
+                }
                 Target::MaxError(bound) => max_error(&back, cube) <= bound,
                 // Zeros would leave all of the energy. A tenth of the packets leave far less, even of noise.
                 _ => report.quality.error <= 0.8 * report.quality.energy,

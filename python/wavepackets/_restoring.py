@@ -18,7 +18,7 @@ Norm = Literal["l1", "l2"]
 
 
 class Mute(NamedTuple):
-    """The boxes whose centres lie in all of these ranges, which denoising removes whole.
+    """What lies in all of these ranges, which denoising removes whole, with a short taper outside them.
 
     Attributes:
         frequency: In cycles a sample: hertz times the sample interval.
@@ -75,7 +75,7 @@ def denoise(
 
     Args:
         strength: Multiplies the estimated amplitude of the noise: 2 removes more, and 0 only the `mutes`.
-        mutes: Boxes to remove whole, which takes out coherent noise.
+        mutes: Bands and fans to remove whole, which takes out coherent noise.
         removed: A file for what was taken out.
     """
     settings: dict[str, object] = {"strength": strength, "mutes": list(mutes), "removed": removed}

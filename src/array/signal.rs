@@ -1,11 +1,10 @@
 //! The signal of a trace, which is what varies about its mean. A constant bias is none of it.
 
-use super::samples::{PIECE, flat_mut};
+use super::samples::PIECE;
 use super::statistics::{median, quantile};
 use crate::parallel::InParallel;
 use crate::wire::wire_struct;
 use fearless_simd::{Level, dispatch};
-use ndarray::Array3;
 
 /// What is left of a constant's energy by the rounding of sums in `f64` is less than this fraction.
 const ROUNDING: f64 = 1e-14;
@@ -154,10 +153,9 @@ impl Bias {
         }
     }
 
-    /// Subtracts the bias from each trace of a marked cube, and returns what each had.
-    pub fn take(self, cube: &mut Array3<f32>) -> Vec<f32> {
-        let nt = cube.dim().2;
-        flat_mut(cube).chunks_mut(nt).in_parallel().at_least(PIECE / nt + 1).map(|trace| {
+    /// Subtracts the bias from each marked trace of `nt` samples, and returns what each had.
+    pub fn take(self, samples: &mut [f32], nt: usize) -> Vec<f32> {
+        samples.chunks_mut(nt).in_parallel().at_least(PIECE / nt + 1).map(|trace| {
             let bias = self.of_trace(trace);
             add_constant(trace, -bias);
             bias

@@ -247,7 +247,7 @@ pub enum Command {
         /// Multiplies the estimated noise: 2 removes more, 0 only the mutes
         #[arg(long, default_value_t = 1.0, allow_negative_numbers = true)]
         strength: f64,
-        /// Remove the boxes within ranges of frequency (Hz; bare, cycles a sample), velocity (m/s), dip (ms a trace; bare, degrees) and azimuth (degrees); repeatable
+        /// Remove what lies within ranges of frequency (Hz; bare, cycles a sample), velocity (m/s), dip (ms a trace; bare, degrees) and azimuth (degrees); repeatable
         #[arg(long, value_name = "NAME=LOW:HIGH,...", value_parser = units::mute)]
         mute: Vec<MuteRanges>,
         /// Also write what was taken out

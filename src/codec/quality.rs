@@ -19,8 +19,6 @@ const MIN_TILE_SIDE: usize = 4;
 /// The SNRs of the windows of single traces are counted in this many bins from 0 dB up, each this many dB wide.
 const BINS: usize = 40;
 const BIN_WIDTH: f64 = 3.0;
-/// Samples this many dB below the whole have less than a fifth of its amplitude, as few of a stack with a gain have.
-const FAR_BELOW: f64 = 15.0;
 /// A window is modelled, and silent between its events, if this many samples in a row vary by less than this fraction
 /// of its deviation. Recorded data has noise there.
 const PROBE_LEN: usize = 4;
@@ -86,7 +84,7 @@ impl TileSums {
         let silent_range = (SILENT_RANGE * moments.deviation()) as f32;
         let is_silent = [0, 1, 2].iter().any(|half| {
             let probe = &samples[half * (samples.len() - len) / 2..][..len];
-            probe.iter().all(|sample| (sample - probe[0]).abs() <= silent_range)
+            !probe.iter().any(|sample| (sample - probe[0]).abs() > silent_range)
         });
         if moments.energy > 0.0 && !is_silent {
             let bin = (10.0 * ((moments.energy / error) as f32).log10() / BIN_WIDTH as f32) as usize;
@@ -188,25 +186,22 @@ impl Tiles {
         (0..grid.counts[2]).filter_map(window).min_by(|a, b| a.snr.total_cmp(&b.snr))
     }
 
-    /// Finds what lies far below the `snr` of a whole volume of `shape`.
+    /// Finds what lies below `snr` in a volume of `shape`.
     pub fn weakness(&self, shape: [usize; 3], snr: f64) -> Weakness {
         // One window of one trace has this fraction of a volume's energy only if it holds a spike.
         const OUTLIER_FRACTION: f64 = 0.25;
-        let fraction_of = |sums: &TileSums| sums.samples_below(snr - FAR_BELOW) / sums.samples.max(1) as f64;
+        let fraction_of = |sums: &TileSums| sums.samples_below(snr) / sums.samples.max(1) as f64;
         let total = Self::total(self.all(shape));
         let most = self.all(shape).map(|(_, sums)| fraction_of(sums)).fold(0.0, f64::max);
         let weak = self.all(shape).filter(|(_, sums)| fraction_of(sums) > 0.5 * most);
         let region: Region = from_fn(|c| hull(weak.clone().map(|(tile, _)| tile.start[c]..tile.end[c])));
-        let extent = Tile {
-            start: from_fn(|c| region[c].start),
-            end: from_fn(|c| region[c].end),
-            snr: snr - FAR_BELOW,
-        };
+        let extent = Tile { start: from_fn(|c| region[c].start), end: from_fn(|c| region[c].end), snr };
         let (energy, cell) = self.strongest;
         Weakness {
             fraction: fraction_of(&total),
             extent: (most > 0.0).then_some(extent),
-            outlier: (energy > OUTLIER_FRACTION * total.energy).then_some((cell, energy / total.energy)),
+            outlier: (energy > OUTLIER_FRACTION * total.energy && self.columns.len() > 1)
+                .then_some((cell, energy / total.energy)),
         }
     }
 }

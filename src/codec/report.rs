@@ -22,16 +22,13 @@ pub struct Report {
     pub worst_window: Option<TimeWindow>,
     /// Likewise the block of traces and times with the lowest SNR.
     pub worst_tile: Option<Tile>,
+    /// The fraction of the live samples whose SNR, in their own trace and time window, is more than 15 dB below that of
+    /// the whole.
+    pub far_below: f64,
     pub(crate) weakness: Weakness,
 }
 
 impl Report {
-    /// Returns the fraction of the live samples whose SNR, in their own trace and time window, is more than 15 dB below
-    /// that of the whole.
-    pub fn far_below(&self) -> f64 {
-        self.weakness.fraction
-    }
-
     /// Returns the size of the file in bits a sample.
     pub fn bits(&self) -> f64 {
         8.0 * self.bytes as f64 / self.samples as f64
@@ -71,9 +68,9 @@ impl Tile {
 /// Where a compression is worst.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Weakness {
-    /// The fraction of the live samples that lie far below the SNR of the whole.
+    /// The fraction of the live samples that lie below some SNR.
     pub fraction: f64,
-    /// The block that holds the tiles which are most so.
+    /// The block that holds the tiles which are most so, with that SNR.
     pub extent: Option<Tile>,
     /// A cell whose trace has much of the energy within one tile, with that fraction.
     pub outlier: Option<([usize; 2], f64)>,

@@ -271,6 +271,10 @@ impl HeaderVariation {
         })
     }
 
+    pub fn role(&self, trace: u64) -> Role {
+        Role::from_byte((self.labels.get(trace)[0] >> 48) as u8)
+    }
+
     pub fn labels_differ(&self) -> bool {
         !self.labels.is_constant() || self.lags.is_some_and(|[low, high]| low < high)
     }

@@ -1,7 +1,7 @@
 //! Puts a file's traces on the grid that given header fields make, if they make one.
 
 use super::geometry::{Geometry, Key, Meaning, OFF_GRID};
-use super::header::Number;
+use super::header::{Number, OFFSET};
 use super::header_pass::header_pass;
 use super::label::{Dialect, HeaderVariation};
 use super::runs::TraceRuns;
@@ -184,9 +184,8 @@ impl KeyValues {
             }
         }
         let last = keys.len() - 1;
-        if seen.iter().any(BTreeSet::is_empty)
-            || keys[last].0 == Meaning::Offset && are_folded(&numbers, last)
-        {
+        let is_offset = keys[last].1.is_some_and(|number| number.byte.abs_diff(OFFSET.byte) < OFFSET.len);
+        if seen.iter().any(BTreeSet::is_empty) || is_offset && are_folded(&numbers, last) {
             return None;
         }
         let key = |(c, (&(meaning, number), seen)): (usize, (&Candidate, BTreeSet<i64>))| {

@@ -47,6 +47,8 @@ const COUNTED: [KeyBytes; 4] = [
 const GIVEN_SPARSITY: u64 = 256;
 const STANDARD_SPARSITY: u64 = 32;
 const SPARSITY: u64 = 5;
+/// A station has at most this many components: pressure, and motion and rotation along three axes.
+const MAX_COMPONENTS: usize = 7;
 /// A guessed grid has at least this many cells along each axis. Any field that alternates would make two.
 const MIN_SIDE: usize = 3;
 
@@ -196,6 +198,7 @@ fn has_min_side(geometry: &Geometry, side: usize) -> bool {
 fn detect(placer: &mut Placer<'_>) -> Result<(Geometry, Option<Warning>)> {
     let standard = standard_keys(placer.dialect.su);
     let mut line = None;
+    let mut doubtful = None;
     for (n, keys) in standard.iter().cloned().chain(CUSTOMARY.map(candidates)).enumerate() {
         let first_field =
             keys.iter().find(|(meaning, _)| *meaning != Component).and_then(|&(_, field)| field);
@@ -205,9 +208,17 @@ fn detect(placer: &mut Placer<'_>) -> Result<(Geometry, Option<Warning>)> {
             continue;
         };
         let first_key = &found.keys[0];
-        let is_one_component = first_key.meaning == Component && first_key.values.len() == 1;
+        let lacks_components =
+            first_key.meaning == Component && !(2..=MAX_COMPONENTS).contains(&first_key.values.len());
         // SU keeps floats at the standard's bytes, which read as huge line numbers.
-        if on_lines && !has_line_numbers(&found) || is_one_component {
+        if on_lines && !has_line_numbers(&found) || lacks_components {
+            continue;
+        }
+        // Junk in one line number can give each offset a cell of its own, in gathers that are mostly empty.
+        let is_sparse =
+            found.absent_count() > placer.file.traces() || found.off_grid_traces().next().is_some();
+        if on_lines && found.keys.len() == 3 && found.keys.iter().any(|key| key.values == [0]) && is_sparse {
+            doubtful = doubtful.or(Some(found).filter(|found| has_min_side(found, 2)));
             continue;
         }
         if has_min_side(&found, 2) {
@@ -219,6 +230,9 @@ fn detect(placer: &mut Placer<'_>) -> Result<(Geometry, Option<Warning>)> {
         if is_set && n <= standard.len() {
             line = line.or(Some(found));
         }
+    }
+    if let Some(found) = doubtful {
+        return Ok((found, None));
     }
     if let Some(found) = with_repeats(placer, LINES.map(|field| Number::at(field.byte)), SPARSITY)? {
         return Ok((found, None));

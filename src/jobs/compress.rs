@@ -129,9 +129,6 @@ fn weak_data(
     Ok(Some(match target {
         Target::Keep(_) => Warning::new(cause, &[]),
         _ if balance => Warning::new(cause + "; to bound the error everywhere,", &[Remedy::MaxError]),
-        _ if outlier.is_some() => {
-            Warning::new(cause + "; edit that out,", &[Remedy::NullValue, Remedy::Balance])
-        }
-        _ => Warning::new(cause + "; to make the error follow the amplitude,", &[Remedy::Balance]),
+        _ => Warning::new(cause + "; to keep them,", &[Remedy::Balance, Remedy::MaxError]),
     }))
 }

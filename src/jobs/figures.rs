@@ -44,7 +44,7 @@ pub fn of_compression(report: &Report) -> Figures {
     figures.push(("segments", Figure::Count(report.segments as u64)));
     figures.push(("worst_window", Figure::Window(report.worst_window)));
     figures.push(("worst_tile", Figure::Tile(report.worst_tile)));
-    figures.push(("far_below", Figure::Number(report.far_below())));
+    figures.push(("far_below", Figure::Number(report.far_below)));
     figures
 }
 

@@ -4,6 +4,7 @@ use super::grid::Grid;
 use super::problem::{Problem, Solver, TimeTransform, WindowTrace};
 use super::{TraceIo, cpu, gpu, mutes};
 use crate::array::live::live_span;
+use crate::array::signal::Bias;
 use crate::backend::gpu::session::Session;
 use crate::runtime::Monitor;
 use crate::{Complex32, Error, Result, Runtime};
@@ -21,6 +22,8 @@ struct Prepared {
     problems: Vec<Problem>,
     /// The live samples of each window's targets.
     spans: Vec<Vec<Range<usize>>>,
+    /// The mean bias of each window's inputs, which its targets get.
+    biases: Vec<f32>,
 }
 
 pub(super) struct Batches<'a> {
@@ -42,7 +45,8 @@ impl Batches<'_> {
     ) -> Result<()> {
         let mut next = None;
         for (n, batch) in batches.iter().enumerate() {
-            let Prepared { problems, spans } = next.take().unwrap_or_else(|| self.prepare(batch, traces))?;
+            let Prepared { problems, spans, biases } =
+                next.take().unwrap_or_else(|| self.prepare(batch, traces))?;
             let solve = || self.solve(&problems, &monitor.step(n, batches.len()));
             let predicted = match batches.get(n + 1).filter(|_| self.overlap) {
                 Some(following) => std::thread::scope(|scope| {
@@ -60,7 +64,7 @@ impl Batches<'_> {
                     trace[..span.start].fill(f32::NAN);
                     trace[span.end..].fill(f32::NAN);
                     for sample in trace.iter_mut() {
-                        *sample *= target.weight;
+                        *sample = (*sample + biases[window]) * target.weight;
                     }
                     (traces.add)(target.trace, trace)?;
                 }
@@ -73,6 +77,7 @@ impl Batches<'_> {
     fn prepare(&self, batch: WindowBatch<'_>, traces: &TraceIo<'_>) -> Result<Prepared> {
         let mut problems = Vec::new();
         let mut spans = Vec::new();
+        let mut biases = Vec::new();
         for [inputs, targets] in batch {
             let mut places = Vec::new();
             let mut samples = Vec::new();
@@ -84,10 +89,12 @@ impl Batches<'_> {
                 }
             }
             spans.push(mutes::live_spans(&places, &samples, traces.samples, targets));
+            let taken = Bias::of(&samples, traces.samples).take(&mut samples, traces.samples);
+            biases.push(taken.iter().map(|bias| bias / taken.len() as f32).sum());
             mutes::fill_from_nearest(&places, &mut samples, traces.samples);
             problems.push(Problem::new(self.grid, self.spectra, &places, &samples, targets));
         }
-        Ok(Prepared { problems, spans })
+        Ok(Prepared { problems, spans, biases })
     }
 
     /// Returns the frequency slices at each problem's targets. Under `Auto`, a GPU that runs out of memory gets half as

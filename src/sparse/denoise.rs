@@ -139,7 +139,7 @@ impl Denoiser {
         }
         let mut values = values.into_shape_with_order(working_shape(shape)).expect("the same samples");
         let nt = values.dim().2;
-        let biases = Bias::of(flat(&values), nt).take(&mut values);
+        let biases = Bias::of(flat(&values), nt).take(flat_mut(&mut values), nt);
         let (mut result, noise_power) = with_engine!(engine, engine => {
             let (result, noise_power) = denoise(engine, &values, self.strength as f32, monitor)?;
             Ok((finite(result)?, noise_power))

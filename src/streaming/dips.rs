@@ -234,7 +234,7 @@ impl DipPlan {
             for (is_live, trace) in live.slice_mut(s![xs.clone(), ys.clone()]).iter_mut().zip(traces) {
                 *is_live = !live_span(trace).is_empty();
             }
-            bias.take(&mut cube);
+            bias.take(flat_mut(&mut cube), self.shape[2]);
             fill_marks(&mut cube);
             let pad = |trace: &[f32], padding: &mut [f32]| match self.time_padding {
                 TimePadding::Zeros(_) => padding.fill(0.0),

@@ -140,7 +140,9 @@ impl Volume {
             ranges.extend(geometry.keys.iter().map(|key| key.name()).zip(numbers));
         } else {
             let names = ["line", "trace"].into_iter().enumerate().skip(self.first_axis());
-            ranges.extend(names.map(|(c, name)| (name, (first[c] as i64, last[c] as i64))));
+            // The traces of a file are counted from 1, and those of an array from 0.
+            let from = i64::from(self.headers()?.is_some());
+            ranges.extend(names.map(|(c, name)| (name, (from + first[c] as i64, from + last[c] as i64))));
         }
         ranges.push(("sample", (first[2] as i64, last[2] as i64)));
         let words = |(name, (first, last)): (&str, (i64, i64))| {

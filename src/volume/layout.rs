@@ -120,7 +120,7 @@ impl Layout {
             )
         };
         let spread = spread.ok_or_else(|| {
-            refused("and the input has no coordinates or offsets that lie in order along its traces")
+            refused("and the input has no offsets, or coordinates in metres or feet, that lie in order")
         })?;
         let step = self.unit * spread.step;
         let Some((doubt, other)) = spread.doubt else { return Ok((step, None)) };

@@ -202,7 +202,7 @@ impl SinkPart<'_> {
     }
 
     /// Copies the origin's off-grid traces. Those, and the cells that are `untouched`, get their exact bytes where
-    /// `f32` may have rounded them. `untouched` is given the output's cells.
+    /// reading may have changed them. `untouched` is given the output's cells.
     pub fn copy_unchanged_traces(&self, untouched: &dyn Fn([usize; 2]) -> bool) -> Result<()> {
         let Some(Origin { volume, destinations }) = &self.sink.origin else { return Ok(()) };
         let off_grid = volume.headers()?.into_iter().flat_map(|headers| headers.geometry.off_grid_traces());
@@ -222,13 +222,19 @@ impl SinkPart<'_> {
                 self.file.write_trace(target, &samples?)?;
             }
         }
-        if !self.file.records.format.is_wide() || volume.options.zero_non_finite {
+        let is_wide = self.file.records.format.is_wide();
+        // A trace that is no data may hold NaN, which was read as zero.
+        let labels = volume.variation.get().filter(|variation| variation.labels_differ());
+        let may_differ =
+            |trace: u64| is_wide || labels.is_some_and(|labels| !labels.role(trace).is_seismic());
+        if !is_wide && labels.is_none() || volume.options.zero_non_finite {
             return Ok(());
         }
         for run in self.arrivals() {
             for n in 0..run.count {
                 let target = run.at(n)[0] as u64;
-                if self.cell(target).is_some_and(untouched)
+                if may_differ(run.trace + n)
+                    && self.cell(target).is_some_and(untouched)
                     && let Some(bytes) = volume.stored_samples(run.trace + n, self.file.records)?
                 {
                     self.file.disk.write(self.file.samples_of(target).0, &bytes)?;

@@ -43,6 +43,7 @@ pub(crate) struct Place {
     heights: [f64; 3],
     /// What one count is, of the coordinates and of the heights.
     units: [f64; 2],
+    claims_angles: bool,
 }
 
 impl Place {
@@ -58,12 +59,16 @@ impl Place {
         });
         let units = [SCALAR, HEIGHT_SCALAR].map(|scalar| scalar.factor(header, order));
         let heights = HEIGHTS.map(|field| field.get(header, order) as f64 * units[1]);
-        let place = Self { source, receiver, bin, offset: OFFSET.get(header, order) as f64, heights, units };
-        // Files often claim angles wrongly; then the offset field agrees with the coordinates.
-        if ANGULAR_UNITS.contains(&COORDINATE_UNITS.get(header, order)) && !place.is_confirmed() {
-            return Self { source: [0.0; 3], receiver: [0.0; 3], bin: [0.0; 3], ..place };
+        let claims_angles = ANGULAR_UNITS.contains(&COORDINATE_UNITS.get(header, order));
+        Self {
+            source,
+            receiver,
+            bin,
+            offset: OFFSET.get(header, order) as f64,
+            heights,
+            units,
+            claims_angles,
         }
-        place
     }
 
     pub fn is_blank(&self) -> bool {
@@ -203,6 +208,18 @@ impl Line<'_> {
         if self.0.len() < 2 {
             return None;
         }
+        // Files often claim angles wrongly; then the offset field agrees with the coordinates.
+        if self.is_mostly(|place| place.claims_angles && !place.is_confirmed()) {
+            let blanked = |place: Place| Place {
+                source: [0.0; 3],
+                receiver: [0.0; 3],
+                bin: [0.0; 3],
+                claims_angles: false,
+                ..place
+            };
+            return Line(&self.0.iter().map(|&(index, place)| (index, blanked(place))).collect::<Vec<_>>())
+                .spread(kind);
+        }
         if kind == LineKind::Stack {
             return self.along_midpoints();
         }
@@ -233,11 +250,12 @@ impl Line<'_> {
         let ratio = |place: &Place| length(place.ray()) / place.offset.abs();
         let usual_ratio = ratio(&self.0[self.0.len() / 4].1);
         let is_scaled = self.is_mostly(|place| (ratio(place) / usual_ratio - 1.0).abs() <= AGREEMENT / 2.0);
-        let gather = Spread::either(
-            self.along_offsets(),
-            rays,
-            if is_scaled { Doubt::Scale } else { Doubt::Conflict },
-        );
+        // Coordinates on a scale of their own have a wrong scalar. Any others show gaps and cables better than offsets do.
+        let gather = if is_scaled {
+            Spread::either(self.along_offsets(), rays, Doubt::Scale)
+        } else {
+            Spread::either(rays, self.along_offsets(), Doubt::Conflict)
+        };
         let Some(gather) = gather else {
             return self.along_midpoints().filter(|_| kind != LineKind::Gather || self.has_one_offset());
         };

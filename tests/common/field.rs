@@ -102,3 +102,34 @@ impl Folder {
         coded.filter(|trace| trace.1 == code).flat_map(|trace| trace.0).collect()
     }
 }
+
+/// Three flat reflectors at these offsets in metres, none slower than 5,000 m/s. Samples are 2 ms apart.
+pub fn gather(offsets: &[f64]) -> Array3<f32> {
+    Array3::from_shape_fn([1, offsets.len(), 160], |(_, n, t)| {
+        let reflection = |(time, slowness, strength): (f32, f32, f32)| {
+            strength * ricker(t as f32 - time.hypot(slowness * offsets[n] as f32), 0.08)
+        };
+        [(40.0, 0.1, 1.0), (70.0, 0.09, -0.8), (100.0, 0.08, 0.6)].map(reflection).iter().sum()
+    })
+}
+
+/// A wave of 1,250 m/s at these distances in metres.
+pub fn slow_wave(distances: &[f64]) -> Array3<f32> {
+    Array3::from_shape_fn([1, distances.len(), 160], |(_, n, t)| {
+        2.0 * ricker(t as f32 - 10.0 - 0.4 * distances[n].abs() as f32, 0.04)
+    })
+}
+
+/// The offset, and the source's and the receiver's coordinates in centimetres.
+pub fn ray(source: [f64; 2], receiver: [f64; 2]) -> Vec<Field> {
+    let offset = (receiver[0] - source[0]).hypot(receiver[1] - source[1]).copysign(receiver[0] - source[0]);
+    let places = [source, receiver].into_iter().flat_map(|[x, y]| [x + 4e5, y + 6e6]).zip([73, 77, 81, 85]);
+    places
+        .map(|(value, byte)| (byte, 4, (100.0 * value).round() as i64))
+        .chain([(37, 4, offset.round() as i64), (71, 2, -100), (CODE, 2, 1)])
+        .collect()
+}
+
+pub fn assert_quiet(result: &Value) {
+    assert_eq!(result["warnings"], serde_json::json!([]), "{result}");
+}

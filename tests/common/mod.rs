@@ -9,7 +9,7 @@ pub mod parsers;
 pub mod segy;
 
 use fastrand::Rng;
-use wavepackets::ndarray::Array3;
+use wavepackets::ndarray::{Array3, ArrayView3, Axis};
 use wavepackets::{Backend, Complex32, Output, Runtime, Volume, wgpu};
 
 /// The GPU back end under test: `WAVEPACKETS_TEST_BACKEND`, or the platform's own.
@@ -106,6 +106,14 @@ pub fn distance<'a>(
 pub fn snr(found: &Array3<f32>, truth: &Array3<f32>) -> f64 {
     assert_eq!(found.shape(), truth.shape());
     -20.0 * distance(found, truth).log10()
+}
+
+/// The SNR of the signal, which is what varies about each trace's mean, unless nothing does.
+pub fn signal_snr(found: ArrayView3<'_, f32>, truth: ArrayView3<'_, f32>) -> f64 {
+    let truth = truth.mapv(f64::from);
+    let is_constant = truth.rows().into_iter().all(|trace| trace.iter().all(|&x| x == trace[0]));
+    let means = truth.mean_axis(Axis(2)).unwrap().insert_axis(Axis(2)) * f64::from(!is_constant);
+    10.0 * ((&truth - &means).pow2().sum() / (&truth - found.mapv(f64::from)).pow2().sum()).log10()
 }
 
 /// A scratch folder, and paths in it.

@@ -27,7 +27,7 @@ fn weak_data_is_warned_of_and_survives_with_balance() {
     let window = &result["worst_window"];
     let times =
         s![.., .., window["start"].as_u64().unwrap() as usize..window["end"].as_u64().unwrap() as usize];
-    let reached = decibels(folder.cube("a.wpk").slice(times), cube.slice(times));
+    let reached = signal_snr(folder.cube("a.wpk").slice(times), cube.slice(times));
     assert!(quarters()[3] < 5.0 && (window["snr_db"].as_f64().unwrap() - reached).abs() < 1e-3);
     for flags in ["", " --effort fast", " --segment 12,24,200"] {
         let result = folder.job(&format!("compress a.npy a.wpk --snr 30 --balance{flags}"));

@@ -119,7 +119,10 @@ fn fine_targets_hold_on_the_file_as_it_is_written() {
         };
         let [truth, back] = [numbers(file), numbers(&folder.bytes("b.sgy"))];
         let error: f64 = truth.iter().zip(&back).map(|(a, b)| (a - b).powi(2)).sum();
-        let reached = 10.0 * (truth.iter().map(|x| x * x).sum::<f64>() / error).log10();
+        let signal = |trace: &[f64]| {
+            trace.iter().map(|x| x * x).sum::<f64>() - trace.iter().sum::<f64>().powi(2) / trace.len() as f64
+        };
+        let reached = 10.0 * (truth.chunks(SHAPE[2]).map(signal).sum::<f64>() / error).log10();
         let reported = result["snr_db"].as_f64().unwrap_or(f64::INFINITY);
         assert!(
             reached >= wanted && (reached == reported || (reached - reported).abs() < 1e-3),

@@ -3,9 +3,13 @@
 mod archive;
 #[path = "../common/mod.rs"]
 mod common;
+mod evidence;
 mod exact;
+mod figures;
 mod geometry;
 mod headers;
+mod invariance;
 mod restoration;
 mod samples;
+mod spreads;
 mod traits;

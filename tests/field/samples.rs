@@ -143,7 +143,7 @@ fn nulls_come_back_exactly() {
         }
     }
     let mut cube = truth;
-    cube.slice_mut(s![..4, ..5, ..]).fill(-999.25);
+    cube.slice_mut(s![..4, ..5, ..30]).fill(-999.25);
     let size = |null| Compressor::new(Target::Snr(30.0)).null(null).encode(cube.view()).unwrap().0.len();
     assert!(size(Null::None) < size(Null::Auto), "as data, the nulls should hide all else");
 }

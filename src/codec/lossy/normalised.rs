@@ -3,7 +3,8 @@
 use super::gains::Gains;
 use super::lapped::Lapped;
 use crate::Result;
-use crate::array::live::{LiveSums, live_sums, unmark, zero_all_quiet_marks};
+use crate::array::live::{LiveSums, live_energy, live_sums, unmark, zero_all_quiet_marks};
+use crate::array::signal::{Moments, add_constant};
 use crate::array::{copy_of, flat, flat_mut, magnitude, unit};
 use crate::parallel::InParallel;
 use crate::runtime::Monitor;
@@ -25,6 +26,23 @@ pub(crate) struct Normalised {
     pub exponent: i32,
     /// The bytes of the gains that the values have been divided by, if they are balanced.
     pub gains: Option<Vec<u8>>,
+}
+
+/// Subtracts the bias of a marked trace, and returns it. It shows where the trace is weakest, and counts if it is half as large
+/// as the signal there.
+fn take_bias(trace: &mut [f32]) -> f32 {
+    // A piece is an eighth of the trace, and long enough to hold a whole wave.
+    const PIECES: usize = 8;
+    const MIN_PIECE_LEN: usize = 32;
+    let pieces = trace.chunks_exact((trace.len() / PIECES).max(MIN_PIECE_LEN)).map(Moments::of);
+    let weakest = pieces
+        .filter(|piece| piece.energy > 0.0 && piece.count >= MIN_PIECE_LEN as f64)
+        .min_by(|a, b| a.deviation().total_cmp(&b.deviation()));
+    let bias = weakest
+        .filter(|piece| piece.mean.abs() > 0.5 * piece.deviation())
+        .map_or(0.0, |piece| piece.mean as f32);
+    add_constant(trace, -bias);
+    bias
 }
 
 impl Normalised {
@@ -61,25 +79,33 @@ impl Normalised {
         f64::from(self.exponent).exp2()
     }
 
-    /// Divides the values by their local amplitude, if that can be coded in `max_bytes`.
-    pub fn balance(&mut self, max_bytes: usize) {
+    /// Divides the values by the local amplitude of their signal, if that can be coded in `max_bytes`. Returns the factor
+    /// by which this changes the signal's energy.
+    pub fn balance(&mut self, max_bytes: usize) -> f64 {
         let (_, ny, nt) = self.values.dim();
         for (sample, _) in flat_mut(&mut self.values).iter_mut().zip(&self.free).filter(|(_, free)| **free) {
             *sample = f32::NAN;
         }
+        let task_traces = TASK_SAMPLES / nt + 1;
+        let biases =
+            flat_mut(&mut self.values).chunks_mut(nt).in_parallel().at_least(task_traces).map(take_bias);
         let found = Gains::of(&self.values, max_bytes);
-        flat_mut(&mut self.values)
-            .chunks_mut(nt)
-            .enumerate()
-            .in_parallel()
-            .at_least(TASK_SAMPLES / nt + 1)
-            .for_each(|(n, trace)| {
+        let traces = flat_mut(&mut self.values).chunks_mut(nt).zip(biases).enumerate();
+        let energies =
+            traces.in_parallel().at_least(task_traces).map_init(Vec::new, |signal, (n, (trace, bias))| {
+                trace.clone_into(signal);
+                let before = live_energy(signal);
+                add_constant(trace, bias);
                 unmark(trace, 0.0);
                 if let Some((gains, _)) = &found {
                     gains.apply([n / ny, n % ny], &(0..nt), -1.0, trace);
+                    gains.apply([n / ny, n % ny], &(0..nt), -1.0, signal);
                 }
+                [before, live_energy(signal)]
             });
         self.gains = found.map(|(_, bytes)| bytes);
+        let [before, after] = [0, 1].map(|n| energies.iter().map(|trace| trace[n]).sum::<f64>());
+        if before > 0.0 { after / before } else { 1.0 }
     }
 
     /// Fills dead traces, mutes and nulls with values that are cheap to code, since a decoder overwrites them. Zeros

@@ -27,10 +27,12 @@ const PACKET_BYTES: f64 = 2.0;
 #[derive(Clone, Default)]
 pub(super) struct ClassSummary {
     pub energy: SignalEnergy,
+    /// The same about the means of the traces' pieces in this segment. It is less if other segments hold more of them.
+    pub own_energy: SignalEnergy,
     pub samples: f64,
     pub magnitudes: Magnitudes,
 }
-wire_struct!(ClassSummary { energy, samples, magnitudes });
+wire_struct!(ClassSummary { energy, own_energy, samples, magnitudes });
 
 /// Returns the energy of one `class` in all `segments`.
 pub(super) fn class_energy(segments: &[&[ClassSummary]], class: usize) -> SignalEnergy {
@@ -76,7 +78,7 @@ pub(super) fn allocate(
             Target::Snr(snr) => {
                 let fraction = 10f64.powf(-snr / 10.0) * (1.0 - 1e-5);
                 if settings.balance {
-                    parts.iter().map(|part| fraction * part.energy.within(energy)).collect()
+                    parts.iter().map(|part| fraction * part.own_energy.within(energy)).collect()
                 } else {
                     divide(&parts, Metric::Error, fraction * energy.value())
                 }

@@ -280,15 +280,14 @@ impl SegmentEncoder<'_> {
     /// Encodes in the fewest bytes whose squared errors sum to at most `allowed`.
     pub fn into_error(mut self, allowed: f64) -> Result<Encoded> {
         let mut scaled = allowed / self.normalised.unit().powi(2);
-        let unbalanced = energy(flat(&self.normalised.values));
-        if unbalanced <= scaled
+        if energy(flat(&self.normalised.values)) <= scaled
             && let empty = self.encode_empty()?
             && empty.quality.all.error <= allowed
         {
             return Ok(empty);
         }
-        if self.balance(usize::MAX) > 0 && unbalanced > 0.0 {
-            scaled *= energy(flat(&self.normalised.values)) / unbalanced;
+        if self.input.settings.balance {
+            scaled *= self.normalised.balance(usize::MAX);
         }
         let quantiser = self.transform(|magnitudes| Metric::Error.step_for(magnitudes, scaled))?;
         let error_of = |encoded: &Encoded| encoded.quality.all.error;

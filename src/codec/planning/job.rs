@@ -32,6 +32,10 @@ use std::sync::OnceLock;
 
 /// The whole volume is encoded at most this many times, with revised goals each time.
 const MAX_ATTEMPTS: usize = 4;
+/// Samples this many dB below the whole have less than a fifth of its amplitude, as few of a stack with a gain have.
+const FAR_BELOW: f64 = 15.0;
+/// Unless the target is an SNR, samples that have this many dB are not worth a warning, however much the rest have.
+const AMPLE_SNR: f64 = 20.0;
 /// The fraction of the work that the first pass takes.
 pub(crate) const FIRST_PASS: f64 = 0.1;
 
@@ -265,6 +269,7 @@ impl CompressionJob {
             if matches!(target, Target::Keep(_)) { runtime.chosen_adapter()?.backend } else { Backend::Cpu };
         let tiles = &written.quality.tiles;
         let shape = header.segments.shape;
+        let far_below = quality.snr() - FAR_BELOW;
         Ok(Report {
             bytes: written.assembly.len,
             samples,
@@ -273,7 +278,11 @@ impl CompressionJob {
             backend,
             worst_window: tiles.worst_window(shape),
             worst_tile: tiles.worst_tile(shape),
-            weakness: tiles.weakness(shape, quality.snr()),
+            far_below: tiles.weakness(shape, far_below).fraction,
+            weakness: tiles.weakness(
+                shape,
+                if matches!(target, Target::Snr(_)) { far_below } else { far_below.min(AMPLE_SNR) },
+            ),
         })
     }
 

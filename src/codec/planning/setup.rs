@@ -211,6 +211,7 @@ impl Setup {
             let class = &mut classes[self.trace_classes.class_of(cell)];
             let added = earlier.get_mut(n).unwrap_or(&mut Moments::default()).extend(piece.scaled(gain));
             class.energy = class.energy.and(added);
+            class.own_energy = class.own_energy.and(Moments::default().extend(piece.scaled(gain)));
             class.samples += piece.count;
         }
     }
