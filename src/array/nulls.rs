@@ -264,9 +264,12 @@ impl NullSearch {
         let gap = (low - value).max(value - high);
         let is_beyond = |fraction: f32| gap > fraction * (high - low);
         let ratio = value.abs() / level;
-        let has_waves = MAX_HALF_PERIOD * self.sign_changes > self.moving_samples
-            && self.candidates.len() >= 2 * KEPT_EXTREMES;
-        let has_other_sign = low < high && (value < 0.0 && low >= 0.0 || value > 0.0 && high <= 0.0);
+        let has_many_values = self.candidates.len() >= 2 * KEPT_EXTREMES;
+        let has_waves = has_many_values && MAX_HALF_PERIOD * self.sign_changes > self.moving_samples;
+        // Waves that were rounded to −1, 0 and 1 have one value of each sign.
+        let is_mirror = !has_many_values && value.abs() == level;
+        let has_other_sign =
+            low < high && !is_mirror && (value < 0.0 && low >= 0.0 || value > 0.0 && high <= 0.0);
         let is_integer_limit = [32767.0, 65535.0, 2147483647.0].contains(&value);
         let stands_out = ratio > FAR_RATIO
             || has_waves && (is_beyond(WAVE_GAP) || fills_area && gap > 0.0)
