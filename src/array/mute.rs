@@ -70,6 +70,11 @@ impl Mute {
         *self.frequency.start() > 0.0 || *self.frequency.end() < 0.5
     }
 
+    /// Returns whether it takes every dip and azimuth, and so filters each trace by itself.
+    pub(crate) fn is_only_band(&self) -> bool {
+        *self == Self::new().frequency(self.frequency.clone())
+    }
+
     pub(crate) fn check(&self) -> Result<()> {
         let is_rising = !self.frequency.is_empty()
             && !self.dip.is_empty()
@@ -80,7 +85,7 @@ impl Mute {
             "a mute's ranges must be numbers, with frequency, dip and velocity running from low to high",
         )?;
         require(
-            *self.dip.end() >= 0.0 && *self.dip.start() <= 90.0,
+            (*self.dip.end() > 0.0 || *self.dip.start() >= 0.0) && *self.dip.start() <= 90.0,
             "a mute's dips lie from 0 to 90 degrees and have no sign; choose the side with an azimuth",
         )?;
         require(

@@ -1,5 +1,7 @@
 //! Continues events beyond the last trace or the last sample, by linear prediction.
 
+use super::live::unmark;
+use super::samples::next_run;
 use num_complex::ComplexFloat;
 
 /// The number of traces that the filter is estimated from. Over more, events would not be straight.
@@ -67,18 +69,41 @@ pub(crate) fn fade(n: usize, len: usize) -> f64 {
     0.5 + 0.5 * (std::f64::consts::PI * (n + 1) as f64 / (len + 1) as f64).cos()
 }
 
+/// Continues a trace beyond its `samples`, which are given from that end inwards.
+fn beyond<'a>(samples: impl Iterator<Item = &'a f32>) -> impl Iterator<Item = f64> {
+    let live = samples.take(KNOWN_SAMPLES).take_while(|sample| !sample.is_nan());
+    let mut known: Vec<f64> = live.map(|&sample| sample.into()).collect();
+    known.reverse();
+    continued::<f64, ORDER_IN_TIME>(&known)
+}
+
 /// Fills the `padding` of a periodic `trace` with the waves of its end and of its start, each fading out.
 pub(crate) fn continue_trace(trace: &[f32], padding: &mut [f32], fades: &[f64]) {
-    let known = |samples: &mut dyn Iterator<Item = &f32>| {
-        let mut known: Vec<f64> = samples.take(KNOWN_SAMPLES).map(|&sample| sample.into()).collect();
-        known.reverse();
-        continued::<f64, ORDER_IN_TIME>(&known).zip(fades).map(|(value, fade)| (value * fade) as f32)
-    };
-    for (sample, value) in padding.iter_mut().zip(known(&mut trace.iter().rev())) {
-        *sample = value;
+    for ((sample, value), fade) in padding.iter_mut().zip(beyond(trace.iter().rev())).zip(fades) {
+        *sample = (value * fade) as f32;
     }
-    for (sample, value) in padding.iter_mut().rev().zip(known(&mut trace.iter())) {
-        *sample += value;
+    for ((sample, value), fade) in padding.iter_mut().rev().zip(beyond(trace.iter())).zip(fades) {
+        *sample += (value * fade) as f32;
+    }
+}
+
+/// Fills the marks of a `trace` that has live samples with the waves beside them.
+pub(crate) fn continue_into_marks(trace: &mut [f32]) {
+    while let Some(gap) = next_run(trace, 0, f32::is_nan).filter(|gap| gap.len() < trace.len()) {
+        let (before, rest) = trace.split_at_mut(gap.start);
+        let (marks, after) = rest.split_at_mut(gap.len());
+        if !before.is_empty() {
+            marks.iter_mut().zip(beyond(before.iter().rev())).for_each(|(mark, value)| *mark = value as f32);
+        }
+        if !after.is_empty() {
+            for (n, (mark, value)) in marks.iter_mut().rev().zip(beyond(after.iter())).enumerate() {
+                let weight = fade(n, gap.len()) as f32;
+                *mark =
+                    if before.is_empty() { value as f32 } else { *mark + weight * (value as f32 - *mark) };
+            }
+        }
+        // A prediction that has overflowed must not be taken for a mark again.
+        unmark(marks, 0.0);
     }
 }
 

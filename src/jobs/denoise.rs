@@ -1,22 +1,25 @@
-//! Denoising of arrays and files: the random noise goes first, and then the mutes.
+//! Denoising of arrays and files: muted bands go first, then the random noise, and then muted dips.
 
 use super::driver::{self, Access, Needs, PanelJob, Survey, Totals, Window};
 use super::filters::warn_of_change;
-use crate::array::live::{marked, put_back};
+use crate::array::live::{copy_marks, marked, put_back};
 use crate::array::mute::{Muting, SampleSpacing};
-use crate::array::{Comparison, as_cube, as_section, flat_mut, part};
+use crate::array::predict::continue_into_marks;
+use crate::array::{Comparison, as_cube, as_section, flat, flat_mut, part};
 use crate::backend::AnyEngine;
 use crate::error::require;
 use crate::formats::Source;
+use crate::parallel::InParallel;
 use crate::runtime::{Monitor, OVERHEAD};
 use crate::sparse::Removed;
 use crate::streaming::dips::{DipPlan, TimePadding};
 use crate::volume::Panels;
 use crate::{Denoiser, Denoising, Mute, Output, Remedy, Result, Volume, Warning};
 use ndarray::{Array2, Array3, ArrayView2, ArrayView3};
+use std::borrow::Cow;
 use std::path::Path;
 
-/// The fraction of the progress that applying the mutes takes, if there are any.
+/// The fraction of the progress that muting bands takes, and muting dips.
 const MUTING_PROGRESS: f64 = 0.3;
 
 /// What is prepared for cubes of one shape.
@@ -72,7 +75,7 @@ impl Denoiser {
     /// Plans for cubes of `shape`. A job on a file says how many bytes of its budget are `held`; one on an array has none.
     fn engines(&self, shape: [usize; 3], held: Option<u64>) -> Result<Engines> {
         let random = self.prepare(shape)?;
-        // The denoiser has given back more than half of its memory by the time of the mutes.
+        // The denoiser has given back more than half of its memory whenever the mutes run.
         let budget = held.map_or(u64::MAX / 2, |_| self.runtime.budget());
         let held = OVERHEAD + held.unwrap_or(0) + Self::memory(shape) / 2;
         let muting =
@@ -89,12 +92,11 @@ impl Denoiser {
         folder: &Path,
         monitor: &Monitor,
     ) -> Result<(Array3<f32>, Removed)> {
-        let muting_start = if engines.muting.is_some() { 1.0 - MUTING_PROGRESS } else { 1.0 };
-        let (mut result, noise_power) =
-            self.apply(&engines.random, cube, &monitor.part(0.0, muting_start))?;
-        if let Some(plan) = &engines.muting {
-            let muting = Muting { mutes: &self.mutes, spacing, nt: cube.dim().2 };
-            let input = result.clone();
+        let (bands, fans): (Vec<Mute>, Vec<Mute>) = self.mutes.iter().cloned().partition(Mute::is_only_band);
+        let mute = |mutes: &[Mute], input: &Array3<f32>, monitor: Monitor| {
+            let plan = engines.muting.as_ref().expect("mutes have a plan");
+            let muting = Muting { mutes, spacing, nt: cube.dim().2 };
+            let mut result = Array3::zeros(cube.dim());
             plan.run(
                 &|wavenumber, len, first, values| muting.apply(wavenumber, len, first, values),
                 folder,
@@ -103,8 +105,23 @@ impl Denoiser {
                     part(result.view_mut(), block).assign(&muted);
                     Ok(())
                 },
-                &monitor.part(muting_start, 1.0),
+                &monitor,
             )?;
+            copy_marks(flat(cube), flat_mut(&mut result));
+            Ok::<_, crate::Error>(result)
+        };
+        let [start, end] = [&bands, &fans].map(|mutes| if mutes.is_empty() { 0.0 } else { MUTING_PROGRESS });
+        // Hum or swell would be taken for random noise, so bands go first. They would ring at the edge of a mute.
+        let mut input = Cow::Borrowed(cube);
+        if !bands.is_empty() {
+            flat_mut(input.to_mut()).chunks_mut(cube.dim().2).in_parallel().for_each(continue_into_marks);
+            input = Cow::Owned(mute(&bands, &input, monitor.part(0.0, start))?);
+        }
+        let (mut result, noise_power) =
+            self.apply(&engines.random, &input, &monitor.part(start, 1.0 - end))?;
+        drop(input);
+        if !fans.is_empty() {
+            result = mute(&fans, &result, monitor.part(1.0 - end, 1.0))?;
         }
         let removed = Removed::of(&(cube - &result), noise_power);
         Ok((result, removed))
