@@ -5,10 +5,13 @@ use super::padding::padded_shape_for;
 use super::rounds::fill;
 use super::{SMOOTH_TILING, coarse_engine};
 use crate::array::finer::Finer;
+use crate::array::gaps::{bridge_traces, fill_marks};
 use crate::array::live::{live_peak, mark_around_nulls, marked, put_back, zero_quiet_marks};
 use crate::array::neighbours::{LiveRange, NullPlaces, live_ranges, spread_mutes};
 use crate::array::outline::inside_or_margin;
-use crate::array::{Null, as_cube, as_section, check_shape, flat, flat_mut};
+use crate::array::signal::Moments;
+use crate::array::statistics::median;
+use crate::array::{Null, as_cube, as_section, check_shape, flat, flat_mut, to_cube};
 use crate::backend::{AnyEngine, with_engine};
 use crate::error::require;
 use crate::runtime::Monitor;
@@ -188,9 +191,38 @@ impl Interpolator {
         for trace in flat_mut(&mut cube).chunks_mut(shape[2]) {
             zero_quiet_marks(trace);
         }
+        let biases = unrelated_biases(&cube);
+        if let Some(biases) = &biases {
+            cube -= biases;
+        }
         let gapped = GappedCube::new(cube, engine.layout().shape());
-        Ok(gapped.restore(&with_engine!(engine, engine => fill(engine, &gapped, self.rounds, monitor).and_then(super::finite))?))
+        let filled = with_engine!(engine, engine => fill(engine, &gapped, self.rounds, monitor).and_then(super::finite))?;
+        Ok(biases.into_iter().fold(gapped.restore(&filled), |cube, biases| cube + biases))
     }
+}
+
+/// Returns the mean of each marked trace, if those of neighbours differ too much to be part of any event. A trace that is
+/// all marks gets that of its neighbours.
+fn unrelated_biases(cube: &Array3<f32>) -> Option<Array3<f32>> {
+    // The means of white noise differ by one standard error, and those of a model by a small part of its deviation.
+    const STANDARD_ERRORS: f64 = 2.0;
+    const MIN_DEVIATIONS: f64 = 0.1;
+    let (nx, ny, nt) = cube.dim();
+    let traces = Moments::of_each(flat(cube), nt);
+    let live = traces.iter().filter(|trace| trace.energy > 0.0);
+    let step = |(a, b): (&Moments, &Moments)| {
+        let chance = a.deviation() * MIN_DEVIATIONS.max(STANDARD_ERRORS / a.count.sqrt());
+        ((a.mean - b.mean).abs() / chance) as f32
+    };
+    let mut steps: Vec<f32> = live.clone().zip(live.skip(1)).map(step).collect();
+    if steps.is_empty() || median(&mut steps) < 1.0 {
+        return None;
+    }
+    let means = traces.iter().map(|trace| if trace.count > 0.0 { trace.mean as f32 } else { f32::NAN });
+    let mut biases = to_cube([nx, ny, 1], means.collect(), 1.0);
+    bridge_traces(&mut biases);
+    fill_marks(&mut biases);
+    Some(biases)
 }
 
 /// The traces of a cube that are to be filled.

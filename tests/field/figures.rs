@@ -4,7 +4,7 @@ use crate::common::field::*;
 use crate::common::segy::npy;
 use crate::common::*;
 use std::f32::consts::TAU;
-use wavepackets::ndarray::{Array3, s};
+use wavepackets::ndarray::{Array3, Axis, s};
 
 const SHAPE: [usize; 3] = [24, 24, 96];
 
@@ -140,4 +140,38 @@ fn a_trace_that_grows_wildly_is_named() {
     line.slice_mut(s![0, 17, ..]).mapv_inplace(|sample| 1e-3 * sample);
     folder.save("a.npy", &line);
     assert_warns(&folder.job("fk a.npy b.npy --max-dip 1"), "[0, 17] has grown");
+}
+
+#[test]
+fn a_notch_works_beside_a_mute_and_before_the_noise_is_judged() {
+    let folder = Folder::new();
+    let shape = [1, 48, 400];
+    let hum = Array3::from_shape_fn(shape, |(_, y, t)| 3.0 * (TAU * 0.31 * t as f32 + (y * y) as f32).sin());
+    let live = Array3::from_shape_fn(shape, |(_, y, t)| f32::from((2 * y + 5..350).contains(&t)));
+    let truth = stack(shape) * &live;
+    let noisy = &truth + 0.1 * noise(shape, 1) * &live;
+    let [with_hum, without] =
+        [(&noisy + hum * live, " --mute frequency=0.3:0.32"), (noisy, "")].map(|(input, flags)| {
+            folder.save("a.npy", &input);
+            folder.job(&format!("denoise a.npy b.npy{flags}"));
+            snr(&folder.cube("b.npy"), &truth)
+        });
+    assert!(with_hum > without - 2.0, "{with_hum} for {without}");
+}
+
+#[test]
+fn a_bias_of_each_trace_does_not_spoil_new_ones() {
+    let folder = Folder::new();
+    let truth = stack(SHAPE);
+    let is_new = s![2..;5, 1..;3, ..];
+    let [biased, plain] = [30.0, 0.0].map(|level| {
+        let mut input = &truth + level * noise([24, 24, 1], 1);
+        input.slice_mut(is_new).fill(0.0);
+        folder.save("a.npy", &input);
+        folder.job("interpolate a.npy b.npy");
+        let error = folder.cube("b.npy") - &truth;
+        let means = error.mean_axis(Axis(2)).unwrap().insert_axis(Axis(2));
+        decibels((error - means + &truth).slice(is_new), truth.slice(is_new))
+    });
+    assert!(biased > plain.min(35.0) - 1.0, "{biased} for {plain}");
 }
