@@ -69,7 +69,8 @@ const NINES_GAP: f32 = 0.05;
 const INTEGER_LIMIT_GAP: f32 = 2.0;
 /// A value stands out from any data if it is this many times as large. No salt is that much faster than its sediments.
 const FAR_RATIO: f32 = 4.0;
-/// It needs no runs if it is this many times as large, and lies in [`MIN_SCATTERED_TRACES`].
+/// It needs no runs if it is this many times as large, and lies in [`MIN_SCATTERED_TRACES`]. It also stands out if it is
+/// this many times as small as all of a model.
 const SCATTERED_RATIO: f32 = 20.0;
 /// One sample is enough if it has at least the first magnitude, as 1e30 does, and is the second times the data.
 const HUGE: [f32; 2] = [1e19, 1e6];
@@ -271,13 +272,16 @@ impl NullSearch {
         let has_other_sign =
             low < high && !is_mirror && (value < 0.0 && low >= 0.0 || value > 0.0 && high <= 0.0);
         let is_integer_limit = [32767.0, 65535.0, 2147483647.0].contains(&value);
+        let is_tiny = SCATTERED_RATIO * value.abs() < low.max(-high);
+        let is_clipped = self.candidates.iter().any(|other| other.value == -value && other.has_run);
         let stands_out = ratio > FAR_RATIO
+            || is_tiny
             || has_waves && (is_beyond(WAVE_GAP) || fills_area && gap > 0.0)
             || (has_other_sign || is_nines(value)) && is_beyond(NINES_GAP)
             || is_integer_limit && is_beyond(INTEGER_LIMIT_GAP);
         let comes_in_runs = has_run || fills_area || constant_traces >= MIN_SCATTERED_TRACES;
         stands_out && comes_in_runs
-            || is_negative_nines && (candidate.has_any_run() || is_beyond(NINES_GAP))
+            || is_negative_nines && (candidate.has_any_run() && !is_clipped || is_beyond(NINES_GAP))
             || ratio > SCATTERED_RATIO && traces >= MIN_SCATTERED_TRACES
             || value.abs() >= HUGE[0] && ratio > HUGE[1]
     }
@@ -354,6 +358,7 @@ mod tests {
             found(|n, x| if n % 100 > 60 { body } else { 1500.0 + 5.0 * (n % 100) as f32 + 20.0 * x })
         };
         assert!(model(4500.0).is_empty());
-        assert_eq!([model(-1.0), model(9999.0)], [[-1.0], [9999.0]]);
+        assert_eq!([model(-1.0), model(1.0), model(9999.0)], [[-1.0], [1.0], [9999.0]]);
+        assert!(found(|n, x| ((3e3 + 1e3 * x) * (0.05 * n as f32).sin()).clamp(-999.0, 999.0)).is_empty());
     }
 }
