@@ -116,6 +116,7 @@ impl<'py> Settings<'py> {
             .gathers(self.flag("gathers")?)
             .allow_truncated(self.flag("allow_truncated")?)
             .zero_non_finite(self.flag("zero_nan")?)
+            .trust_headers(self.flag("trust_headers")?)
             .skip_damaged(self.flag("skip_damaged")?);
         options = self.apply(options, "shape", |options, shape: Vec<usize>| options.shape(&shape))?;
         options = self.apply(options, "trace_spacing", ReadOptions::trace_spacing)?;

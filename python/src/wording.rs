@@ -30,6 +30,7 @@ pub fn in_keywords(remedy: Remedy) -> String {
         Remedy::TraceSpacing => "pass trace_spacing=",
         Remedy::ViewRemoved => "look at it with removed=",
         Remedy::ZeroNonFinite => "pass zero_nan=True",
+        Remedy::TrustHeaders => "pass trust_headers=True",
         // It has no argument of its own, so the library's words serve.
         _ => return remedy.to_string(),
     };

@@ -43,6 +43,7 @@ class ReadOptions(ArrayOptions, total=False):
     gathers: bool
     allow_truncated: bool
     zero_nan: bool
+    trust_headers: bool
     skip_damaged: bool
 
 

@@ -11,6 +11,8 @@ const LONGEST_STEP: f64 = 2.5;
 const MIN_FORWARD: f64 = 0.8;
 /// They are even if at most this fraction of the steps are not regular, and no line if more are ends.
 const MAX_IRREGULAR: f64 = 0.3;
+/// A long step is a gap, and keeps its width. A short one cannot, so besides one only this fraction may be short.
+const MAX_SHORT: f64 = 0.1;
 /// Up to this many wrong positions in a row are passed over, if the line goes on beyond them.
 const MAX_OUTLIERS: usize = 4;
 /// A jump is an end if it goes further sideways than forwards, by more than this many steps.
@@ -151,8 +153,12 @@ impl Track {
         let strides = |points: &[(usize, Point)]| {
             points.windows(2).map(|pair| stride(pair[0], pair[1])).collect::<Vec<_>>()
         };
-        let is_even = mean(strides(points).into_iter().map(|stride| f64::from(!usual.is_regular(stride))))
-            <= MAX_IRREGULAR;
+        let mut irregular = strides(points);
+        let count = irregular.len() as f64;
+        irregular.retain(|&stride| !usual.is_regular(stride));
+        let short = irregular.iter().filter(|&&(vector, steps)| length(vector) < steps * usual.step).count();
+        let is_even =
+            irregular.len() as f64 <= MAX_IRREGULAR * count && short as f64 <= 1.0 + MAX_SHORT * count;
         let points = if is_even { usual.without_outliers(points) } else { points.to_vec() };
         let strides = strides(&points);
 

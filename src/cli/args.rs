@@ -91,6 +91,9 @@ pub struct ReadFlags {
     /// Read NaN and infinite samples as zero
     #[arg(long)]
     pub zero_nan: bool,
+    /// Apply the weights and delays in the trace headers even if the samples speak against them
+    #[arg(long)]
+    pub trust_headers: bool,
     /// Read the damaged or lost segments of a .wpk file as zeros
     #[arg(long)]
     pub skip_damaged: bool,

@@ -41,6 +41,7 @@ impl<'a> Context<'a> {
             .axis_options(reading)
             .allow_truncated(reading.allow_truncated)
             .zero_non_finite(reading.zero_nan)
+            .trust_headers(reading.trust_headers)
             .skip_damaged(reading.skip_damaged)
             .null(reading.null.unwrap_or_default())
             .gathers(reading.gathers);

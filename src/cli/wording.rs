@@ -31,6 +31,7 @@ pub fn in_flags(remedy: Remedy) -> String {
         Remedy::ViewFkSpectrum => "look at plot --show fk",
         Remedy::ViewRemoved => "look at it with --removed",
         Remedy::ZeroNonFinite => "pass --zero-nan",
+        Remedy::TrustHeaders => "pass --trust-headers",
     };
     clause.into()
 }

@@ -62,6 +62,8 @@ pub enum Remedy {
     ViewRemoved,
     /// Set [`ReadOptions::zero_non_finite`](crate::ReadOptions::zero_non_finite).
     ZeroNonFinite,
+    /// Set [`ReadOptions::trust_headers`](crate::ReadOptions::trust_headers).
+    TrustHeaders,
 }
 
 /// The remedies that can end the text of an error. The released variants that hold only text have no
@@ -118,6 +120,7 @@ impl fmt::Display for Remedy {
             Self::ViewFkSpectrum => "look at the f-k spectrum",
             Self::ViewRemoved => "look at what was removed",
             Self::ZeroNonFinite => "have such samples read as zero",
+            Self::TrustHeaders => "have the headers trusted",
         })
     }
 }

@@ -1,7 +1,7 @@
 //! Finds a file's geometry: from the usual header fields, then from any, and last from the order of its traces.
 
-use super::geometry::Geometry;
 use super::geometry::Meaning::{self, *};
+use super::geometry::{Geometry, Key};
 use super::header::{KIND, LINES, Number, OFFSET, POSITION_BYTES, SU_LINES};
 use super::header_pass::variation_of;
 use super::label::{Dialect, HeaderVariation};
@@ -197,7 +197,7 @@ fn has_min_side(geometry: &Geometry, side: usize) -> bool {
 /// Tries the usual keys, and then any pair of fields. A grid is preferred to a single line.
 fn detect(placer: &mut Placer<'_>) -> Result<(Geometry, Option<Warning>)> {
     let standard = standard_keys(placer.dialect.su);
-    let mut line = None;
+    let mut lines = Vec::new();
     let mut doubtful = None;
     for (n, keys) in standard.iter().cloned().chain(CUSTOMARY.map(candidates)).enumerate() {
         let first_field =
@@ -228,7 +228,7 @@ fn detect(placer: &mut Placer<'_>) -> Result<(Geometry, Option<Warning>)> {
         // One line counts if its numbers are set: an unused key is 0 throughout.
         let is_set = first_key.values != [0] || n == 0 && placer.file.traces() > 1;
         if is_set && n <= standard.len() {
-            line = line.or(Some(found));
+            lines.push(found);
         }
     }
     if let Some(found) = doubtful {
@@ -241,7 +241,7 @@ fn detect(placer: &mut Placer<'_>) -> Result<(Geometry, Option<Warning>)> {
     for keys in placer.runtime.once(|| scan::pairs(placer.file, SPARSITY))? {
         // The receivers of one shot may lie on a grid too, and it stays a shot.
         let mut fields = keys.iter().filter_map(|&(_, field)| field);
-        if line.is_some()
+        if !lines.is_empty()
             && fields.any(|field| (POSITION_BYTES[0].start..POSITION_BYTES[1].end).contains(&field.byte))
         {
             continue;
@@ -250,9 +250,16 @@ fn detect(placer: &mut Placer<'_>) -> Result<(Geometry, Option<Warning>)> {
             return Ok(with_guess_warning(found));
         }
     }
-    match line {
-        Some(line) => Ok((line, None)),
-        None => from_file_order(placer),
+    // Junk gives each trace a number of its own too, but would shuffle them.
+    let is_plausible =
+        |line: &&Geometry| line.keys.iter().all(Key::is_even) || line.trace_cells().flatten().is_sorted();
+    match (lines.iter().find(is_plausible), lines.first()) {
+        (Some(line), _) => Ok((line.clone(), None)),
+        (None, Some(line)) => match placer.place(&candidates(&[(Cdp, 21)]), SPARSITY)? {
+            Some(by_cdp) if is_plausible(&&by_cdp) => Ok((by_cdp, None)),
+            _ => Ok(with_guess_warning(line.clone())),
+        },
+        (None, None) => from_file_order(placer),
     }
 }
 

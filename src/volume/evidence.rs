@@ -19,13 +19,15 @@ const MAX_SAMPLES: usize = 1 << 14;
 /// The other tests look at up to this many traces in a row, and at the second number of gathers.
 const RUN_LEN: usize = 24;
 const GATHERS: usize = 4;
+/// With fewer pairs than this, they may all be those that lie across the end of a line.
+const MIN_PAIRS: usize = 3;
 /// A station has up to this many components.
 const MAX_COMPONENTS: usize = 6;
 /// The level of a trace is this quantile of its steps from sample to sample, which a bias, nulls and spikes do not move.
 const LEVEL_QUANTILE: f32 = 0.95;
 /// Delays are contradicted if aligning makes the pairs less alike by this many standard errors.
 const SIGNIFICANCE: f64 = 1.5;
-/// Delays that count up are believed only if aligning leaves less than this logarithm of the pairs' misfit.
+/// Delays that rise evenly must help by as many. If they rise by 1, aligning must leave less than this logarithm of the pairs' misfit.
 const CLEAR_GAIN: f64 = -1.5;
 /// Traces are clearly less alike than others if their [`Trace::distance`] is larger by this.
 const CLEARLY_FURTHER: f64 = 1.0;
@@ -154,14 +156,22 @@ impl Evidence<'_> {
         let Some(loss) = mean(&losses) else { return Ok(false) };
         let error = losses.iter().map(|own| (own - loss).powi(2)).sum::<f64>().sqrt() / losses.len() as f64;
         // A counter tilts the events, and may happen to flatten some.
-        let counts_up = |axis: usize| {
-            let pairs = self.neighbours(axis);
-            let counting = pairs
-                .clone()
-                .filter(|&[a, b]| ((self.labels)(b).delay - (self.labels)(a).delay).abs() == 1.0);
-            4 * counting.count() > 3 * pairs.count()
+        let counts_by = |step: f32| {
+            let counts_along = |axis: usize| {
+                let pairs = self.neighbours(axis);
+                let counting = pairs.clone().filter(|&pair| self.delay_step(pair) == step);
+                step > 0.0 && 4 * counting.count() > 3 * pairs.count()
+            };
+            counts_along(0) || counts_along(1)
         };
-        Ok(loss > SIGNIFICANCE * error || loss > CLEAR_GAIN && (counts_up(0) || counts_up(1)))
+        let mut first_steps = [0, 1].into_iter().filter_map(|axis| self.neighbours(axis).next());
+        Ok(loss > SIGNIFICANCE * error
+            || loss > CLEAR_GAIN && counts_by(1.0)
+            || loss > -SIGNIFICANCE * error && first_steps.any(|pair| counts_by(self.delay_step(pair))))
+    }
+
+    fn delay_step(&self, [a, b]: Pair) -> f32 {
+        ((self.labels)(b).delay - (self.labels)(a).delay).abs()
     }
 
     /// Returns the columns of the auxiliary traces that the binary header counts, if every gather has room for them. They
@@ -171,6 +181,9 @@ impl Evidence<'_> {
         let present: Vec<usize> = (0..labels.ncols())
             .filter(|&y| labels.column(y).iter().any(|label| label.role != Role::Absent))
             .collect();
+        // Some writers count the auxiliary traces among the others too.
+        let is_total = data > 2 * auxiliary + 1 && !present.len().is_multiple_of(data + auxiliary);
+        let data = if is_total { data - auxiliary } else { data };
         let len = data + auxiliary;
         if auxiliary == 0
             || !present.len().is_multiple_of(len)
@@ -211,7 +224,7 @@ impl Evidence<'_> {
             let pairs = traces.iter().zip(traces.iter().skip(n + 1));
             let distances: Vec<f64> =
                 pairs.filter_map(|(a, b)| Some(a.as_ref()?.distance(b.as_ref()?))).collect();
-            mean(&distances).unwrap_or(f64::NAN)
+            mean(&distances).filter(|_| distances.len() >= MIN_PAIRS).unwrap_or(f64::NAN)
         }))
     }
 

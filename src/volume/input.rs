@@ -22,6 +22,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct SampleOptions {
     pub zero_non_finite: bool,
+    pub trust_headers: bool,
     pub null: Null,
     pub depth: bool,
     pub gathers: bool,

@@ -7,6 +7,9 @@ use crate::formats::label::Role;
 use crate::{Error, Remedy, Result, Warning};
 use std::collections::BTreeMap;
 
+/// No survey has its traces closer than this, in metres.
+const MIN_STEP: f64 = 1e-3;
+
 /// The spreads of a volume's lines. Their joints are in the volume's indices.
 #[derive(Default)]
 pub(crate) struct Layout {
@@ -123,6 +126,11 @@ impl Layout {
             refused("and the input has no offsets, or coordinates in metres or feet, that lie in order")
         })?;
         let step = self.unit * spread.step;
+        if step < MIN_STEP {
+            return Err(refused(&format!(
+                "and the coordinates, which put it at {step:.1e} m, must be angles"
+            )));
+        }
         let Some((doubt, other)) = spread.doubt else { return Ok((step, None)) };
         // All gathers with one doubt give one warning.
         let typical = self

@@ -18,12 +18,16 @@ pub(super) fn interpolate_fields(header: &mut [u8], around: &[(Vec<u8>, f64)], d
     let mean = |value: &dyn Fn(&[u8]) -> f64| {
         around.iter().map(|(header, weight)| weight * value(header)).sum::<f64>()
     };
-    SCALAR.set(header, order, SCALAR.get(&around[0].0, order));
+    for scalar in [SCALAR, HEIGHT_SCALAR] {
+        scalar.set(header, order, scalar.get(&around[0].0, order));
+    }
     let midpoint = if dialect.su { SU_MIDPOINT } else { MIDPOINT };
     let is_float = |field: &Field| dialect.su && field.byte > SHARED_LEN && !midpoint.contains(field);
     for field in trace_fields().filter(|field| field.len == 4 && !is_float(field)) {
-        let is_scaled = [SOURCE, RECEIVER, midpoint].as_flattened().contains(&field);
-        let unit = |header: &[u8]| if is_scaled { SCALAR.factor(header, order) } else { 1.0 };
+        let is_position = [SOURCE, RECEIVER, midpoint].as_flattened().contains(&field);
+        let is_height = (HEIGHTS[0].byte..HEIGHT_SCALAR.byte).contains(&field.byte);
+        let scalar = is_position.then_some(SCALAR).or(is_height.then_some(HEIGHT_SCALAR));
+        let unit = |header: &[u8]| scalar.map_or(1.0, |scalar| scalar.factor(header, order));
         let value = mean(&|header| field.get(header, order) as f64 * unit(header)) / unit(header);
         field.set(header, order, (value.round() as i32).into());
     }

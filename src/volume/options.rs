@@ -106,6 +106,11 @@ impl ReadOptions {
         Self { options: SampleOptions { zero_non_finite: zero, ..self.options }, ..self }
     }
 
+    /// Applies the weights and delays in the trace headers even if the samples speak against them, as they do in reduced time.
+    pub fn trust_headers(self, trust: bool) -> Self {
+        Self { options: SampleOptions { trust_headers: trust, ..self.options }, ..self }
+    }
+
     /// Reads the damaged or lost segments of a .wpk file as zeros. [`Volume::warnings`] names them.
     pub fn skip_damaged(self, skip: bool) -> Self {
         Self { skip_damaged: skip, ..self }

@@ -30,7 +30,7 @@ const TRACE_BYTES: u64 = 400;
 const SHORT_LINE: usize = 4;
 /// The lines of a stack that are tried in turn for its spacing, as fractions of the way across it.
 const STACK_LINES: [f64; 7] = [0.5, 0.25, 0.75, 0.125, 0.875, 0.0, 1.0];
-/// Gathers of one receiver are preferred to shots if their traces lie this many times closer, as under a line of nodes.
+/// Gathers of one receiver are preferred to shots if they are as long and this many times as dense, as those of nodes are.
 const DENSER: f64 = 2.5;
 
 /// The spreads of some lines, each with its line and its role, and the number of lines that are not short.
@@ -115,7 +115,7 @@ impl LineReader<'_> {
         let has_few_channels = ny < SHORT_LINE * self.content.components.len();
         Ok(self
             .sample(1, LineKind::Gather)?
-            .map_or(nx > ny, |along| has_few_channels || along.step > DENSER * across.step))
+            .map_or(nx > ny, |along| has_few_channels || nx >= ny && along.step > DENSER * across.step))
     }
 
     /// Makes a pass over all lines along `axis`.

@@ -59,13 +59,25 @@ impl Verdict {
         let evidence = Evidence { volume, headers, labels: &|cell| labels[cell] };
         let first = labels.iter().copied().find(|label| label.role.is_seismic()).unwrap_or(Label::PLAIN);
         let [low, high] = range(labels, |label| label.weight.into());
-        if high > low && (high - low > MAX_WEIGHT_SPREAD.into() || evidence.contradicts_weights()?) {
-            volume.warn(format!("byte 169 runs from {low} to {high}, but the traces' levels do not follow it, so it is not applied as their weight"));
+        let is_possible = high - low <= MAX_WEIGHT_SPREAD.into();
+        if high > low && (!is_possible || !volume.options.trust_headers && evidence.contradicts_weights()?) {
+            let cause = format!(
+                "byte 169 runs from {low} to {high}, but the traces' levels do not follow it, so it is not applied as their weight"
+            );
+            if is_possible {
+                warn_of_distrust(volume, &cause);
+            } else {
+                volume.warn(cause);
+            }
             verdict.weight = Some(first.weight);
         }
         verdict.delay = (!are_delays_believed(evidence, variation, labels, step)?).then_some(first.delay);
         Ok(verdict)
     }
+}
+
+fn warn_of_distrust(volume: &Volume, cause: &str) {
+    volume.warn_with_remedies(format!("{cause}; if it is right,"), &[Remedy::TrustHeaders]);
 }
 
 /// Returns the role of each column that holds auxiliary traces or a component, though no code says so.
@@ -77,7 +89,14 @@ fn uncoded_roles(volume: &Volume, headers: &Headers, labels: &Array2<Label>) -> 
             "byte 3215 counts {} auxiliary traces in a gather, but neither its first nor its last are unlike the rest, so all are taken as seismic data",
             auxiliary_counts(headers)[1]
         )),
-        Some(found) => return Ok(columns.map(|y| found.binary_search(&y).ok().map(|_| Role::Auxiliary)).collect()),
+        Some(found) => {
+            let end = if found[0] == 0 { "first" } else { "last" };
+            volume.warn(format!(
+                "the {end} {} traces of each gather are taken as auxiliary, since byte 3215 counts them and they are unlike the rest; they are left as they are",
+                auxiliary_counts(headers)[1]
+            ));
+            return Ok(columns.map(|y| found.binary_search(&y).ok().map(|_| Role::Auxiliary)).collect());
+        }
         None => {}
     }
     let mut roles = labels.iter().map(|label| label.role).filter(|role| role.is_seismic());
@@ -116,8 +135,11 @@ fn are_delays_believed(
         );
     } else if (latest - earliest) / step > MAX_DELAY_SPREAD * volume.shape()[2] as f64 {
         volume.warn(format!("{starts}, but that is far more than their length; they are not aligned"));
-    } else if evidence.contradicts_delays(step)? {
-        volume.warn(format!("{starts}, but their events do not line up by it; they are not aligned"));
+    } else if !volume.options.trust_headers && evidence.contradicts_delays(step)? {
+        warn_of_distrust(
+            volume,
+            &format!("{starts}, but their events do not line up by it; they are not aligned"),
+        );
     } else {
         return Ok(true);
     }

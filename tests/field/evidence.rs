@@ -81,14 +81,14 @@ fn the_binary_header_counts_auxiliary_traces() {
     let folder = Folder::new();
     let truth = shots([4, 32, 128]);
     let sweep = |t: usize| 900.0 * (0.004 * (t * t) as f32).sin();
-    let binary = vec![(3213, 2, 32), (3215, 2, 2)];
-    for first in [0, 2] {
+    for (first, count) in [(0, 32), (2, 32), (2, 34)] {
+        let binary = vec![(3213, 2, count), (3215, 2, 2)];
         let data = Array3::from_shape_fn([4, 34, 128], |(x, y, t)| {
             truth.get([x, y.wrapping_sub(first), t]).copied().unwrap_or(sweep(t))
         });
-        folder.put("a.sgy", &Segy { binary: binary.clone(), ..whole(&data, shot_fields) });
+        folder.put("a.sgy", &Segy { binary, ..whole(&data, shot_fields) });
         for job in JOBS.into_iter().chain(["regularize --template a.sgy"]) {
-            folder.through(job);
+            assert_warns(&folder.through(job), "taken as auxiliary");
             let least = if job.starts_with("reg") { 15.0 } else { 30.0 };
             assert!(
                 decibels(folder.cube("b.sgy").slice(s![.., first..first + 32, ..]), &truth) >= least,
@@ -96,6 +96,7 @@ fn the_binary_header_counts_auxiliary_traces() {
             );
         }
     }
+    let binary = vec![(3213, 2, 32), (3215, 2, 2)];
     folder.put("a.sgy", &Segy { binary, ..whole(&shots([4, 34, 128]), shot_fields) });
     assert_warns(&folder.through("denoise"), "byte 3215");
 }
@@ -128,5 +129,17 @@ fn lines_that_were_written_twice_leave_the_grid_whole() {
         let result = folder.through(&format!("interpolate{flags}"));
         assert_warns(&result, "39 of the traces repeat");
         assert!(result["filled_traces"] == 1 && result["shape"] == json!([10, 12, 48]), "{result}");
+    }
+}
+
+#[test]
+fn delays_that_rise_evenly_must_help_or_be_trusted() {
+    let folder = Folder::new();
+    let flat = stack([1, 1, 96]).broadcast([1, 40, 96]).unwrap().to_owned();
+    for level in [0.1, 5.0] {
+        let line = &flat + level * noise([1, 40, 96], 1);
+        folder.put("a.sgy", &whole(&line, |_, n| vec![(21, 4, 1 + n), (DELAY, 2, 4 * n)]));
+        assert_warns(&folder.through("denoise"), "--trust-headers");
+        assert_eq!(folder.through("denoise --trust-headers")["delays"], json!([0.0, 156.0]));
     }
 }

@@ -192,3 +192,22 @@ fn new_traces_take_their_headers_from_their_neighbours() {
         assert_eq!(folder.column("b.sgy", 37, 4), Vec::from_iter((0..120).map(|n| all[n % 30].abs() as i64)));
     }
 }
+
+#[test]
+fn a_few_close_shots_stay_shots() {
+    let folder = Folder::new();
+    let data = rough(&offsets(40, 30.0));
+    let shots = data.broadcast([5, 40, data.dim().2]).unwrap().to_owned();
+    let file =
+        whole(&shots, |shot, n| numbered(shot, n, ray([-shot as f64, 0.0], [30.0 + 10.0 * n as f64, 0.0])));
+    assert_filters(&folder, &file, &as_array(&folder, &data), "source");
+}
+
+#[test]
+fn a_stretch_of_short_steps_is_uneven() {
+    let folder = Folder::new();
+    let offset = |n: i64| 30.0 + 10.0 * n.min(31) as f64 + 2.5 * (n - 31).max(0) as f64;
+    let data = gather(&Vec::from_iter((0..40).map(offset)));
+    folder.put("a.sgy", &whole(&data, |_, n| numbered(0, n, ray([0.0; 2], [offset(n), 0.0]))));
+    assert_warns(&folder.through(BY_VELOCITY), "not evenly spaced");
+}
