@@ -87,17 +87,25 @@ pub(crate) fn unravel(at: usize, [_, rows, columns]: [usize; 3]) -> [usize; 3] {
     [at / columns / rows, at / columns % rows, at % columns]
 }
 
+/// Whether sizes have 32 bits, as they do in a browser. Its limits keep every array within the 2 GiB that it can hold.
+pub(crate) const HAS_32_BITS: bool = usize::BITS < 64;
+
+/// Returns a `count` as a size. One that does not fit becomes the largest, which every limit refuses.
+pub(crate) fn narrow(count: u64) -> usize {
+    count.try_into().unwrap_or(usize::MAX)
+}
+
 /// The maximum length of an axis. Up to it, positions on the grid stay exact in the shaders.
 pub(crate) const MAX_AXIS: usize = 1 << 20;
 /// The maximum number of samples in one cube.
-pub(crate) const MAX_SAMPLES: usize = 1 << 31;
+pub(crate) const MAX_SAMPLES: usize = 1 << if HAS_32_BITS { 26 } else { 31 };
 
 /// Refuses shapes that no plan can have.
 pub(crate) fn check_shape(shape: [usize; 3]) -> Result<()> {
     if let Some(axis) = shape.iter().position(|&n| n == 0) {
         return Err(Error::EmptyAxis { axis });
     }
-    if shape.iter().any(|&n| n > MAX_AXIS) || shape.iter().product::<usize>() > MAX_SAMPLES {
+    if shape.iter().any(|&n| n > MAX_AXIS) || cells(shape) > MAX_SAMPLES as u64 {
         return Err(Error::TooLarge(format!(
             "shape {shape:?} is past the limit of {MAX_AXIS} samples an axis and {MAX_SAMPLES} a cube; \
              cut it into segments"

@@ -6,11 +6,12 @@ use super::gpu::session::Session;
 use super::gpu::{DEFAULT_BUDGET, GpuEngine};
 use super::layout::Layout;
 use crate::runtime::Monitor;
+use crate::runtime::platform::Instant;
 use crate::tiling::{MAX_COEFFICIENTS, Settings, Tiling};
 use crate::usfft::Kernel;
 use crate::{Adapter, Backend, Error, Result, Runtime};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// The cube on which an integrated GPU is timed against the CPU. It fills the GPU, and takes only a moment.
 const BENCHMARK_SHAPE: [usize; 3] = [64; 3];

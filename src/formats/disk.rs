@@ -1,11 +1,13 @@
 //! Files, memory and other sources of bytes, read and written at a position.
 
 use super::read_ahead::ReadAhead;
+use crate::array::narrow;
 use crate::error::io_error;
 use crate::runtime::lock;
+use crate::runtime::platform::{HAS_FILES, free_disk_space};
 use crate::{Error, Result};
 use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::io::{self, Read, Seek, SeekFrom};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -29,6 +31,12 @@ pub(crate) struct Disk {
     origin: u64,
     bytes_read: AtomicU64,
     is_frugal: AtomicBool,
+}
+
+impl std::fmt::Debug for Disk {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.path.fmt(f)
+    }
 }
 
 impl Disk {
@@ -77,7 +85,20 @@ impl Disk {
 
     /// Creates a file of `len` zeros with no name, which the system removes however the program ends.
     pub fn scratch(folder: &Path, len: u64) -> Result<Arc<Self>> {
-        Ok(Self::of_file(scratch_file(folder, len)?, folder, len))
+        let backing = if HAS_FILES {
+            Backing::File(scratch_file(folder, len)?)
+        } else {
+            Backing::Memory(zeros(len)?.into())
+        };
+        Ok(Arc::new(Self::new(backing, folder, len)))
+    }
+
+    /// Gives scratch space that nobody else holds a `name`, and the length that has been written to it.
+    pub(super) fn named(mut self: Arc<Self>, name: &Path, len: u64) -> Arc<Self> {
+        let disk = Arc::get_mut(&mut self).expect("no other owner");
+        disk.path = name.into();
+        disk.len = len;
+        self
     }
 
     /// Makes zeros that stand in for the `part` of a file. They are in scratch space in `folder`, or else in memory.
@@ -85,7 +106,7 @@ impl Disk {
         let len = part.end - part.start;
         let backing = match folder {
             Some(folder) => Backing::File(scratch_file(folder, len)?),
-            None => Backing::Memory(vec![0; len as usize].into()),
+            None => Backing::Memory(zeros(len)?.into()),
         };
         Ok(Arc::new(Self {
             origin: part.start,
@@ -139,7 +160,7 @@ impl Disk {
         let own = at - self.origin;
         match &self.backing {
             Backing::File(file) => positioned::read(file, own, bytes),
-            Backing::Memory(memory) => lock(memory).get(own as usize..).unwrap_or_default().read_exact(bytes),
+            Backing::Memory(memory) => lock(memory).get(narrow(own)..).unwrap_or_default().read_exact(bytes),
             Backing::Source(source) => lock(source).read(own, bytes),
         }
         .map_err(|error| self.read_error(error, at, bytes.len()))
@@ -157,8 +178,13 @@ impl Disk {
     }
 
     pub fn bytes(&self, at: u64, len: usize) -> Result<Vec<u8>> {
-        let mut bytes = vec![0; len];
-        self.read(at, &mut bytes).map(|()| bytes)
+        self.bytes_of(at..at + len as u64)
+    }
+
+    /// Reads a `range` whose length a file has claimed, and which may be more than memory holds.
+    pub fn bytes_of(&self, range: Range<u64>) -> Result<Vec<u8>> {
+        let mut bytes = zeros(range.end - range.start)?;
+        self.read(range.start, &mut bytes).map(|()| bytes)
     }
 
     pub fn write(&self, at: u64, bytes: &[u8]) -> Result<()> {
@@ -167,9 +193,9 @@ impl Disk {
             Backing::File(file) => positioned::write(file, own, bytes),
             Backing::Memory(memory) => {
                 let memory = &mut *lock(memory);
-                let mut cursor = io::Cursor::new(memory);
-                cursor.set_position(own);
-                cursor.write_all(bytes)
+                grow(memory, own + bytes.len() as u64)?;
+                memory[narrow(own)..][..bytes.len()].copy_from_slice(bytes);
+                Ok(())
             }
             Backing::Source(_) => Err(io::ErrorKind::Unsupported.into()),
         }
@@ -200,7 +226,11 @@ impl Disk {
     pub fn resize(&self, len: u64) -> Result<()> {
         match &self.backing {
             Backing::File(file) => file.set_len(len).map_err(io_error(&self.path))?,
-            Backing::Memory(memory) => lock(memory).resize(len as usize, 0),
+            Backing::Memory(memory) => {
+                let memory = &mut *lock(memory);
+                grow(memory, len)?;
+                memory.truncate(narrow(len));
+            }
             Backing::Source(_) => {}
         }
         Ok(())
@@ -225,7 +255,18 @@ impl Disk {
     }
 }
 
-pub(super) fn scratch_file(folder: &Path, len: u64) -> Result<File> {
+fn zeros(len: u64) -> Result<Vec<u8>> {
+    bytemuck::try_zeroed_vec(narrow(len)).map_err(|()| Error::OutOfMemory)
+}
+
+/// Appends zeros to `memory` until it has at least `len` bytes.
+fn grow(memory: &mut Vec<u8>, len: u64) -> Result<()> {
+    memory.try_reserve(narrow(len).saturating_sub(memory.len())).map_err(|_| Error::OutOfMemory)?;
+    memory.resize(memory.len().max(narrow(len)), 0);
+    Ok(())
+}
+
+fn scratch_file(folder: &Path, len: u64) -> Result<File> {
     check_disk_space(folder, len)?;
     let file = tempfile::tempfile_in(folder).map_err(io_error(folder))?;
     file.set_len(len).map(|()| file).map_err(io_error(folder))
@@ -278,8 +319,8 @@ pub(crate) fn folder_of(path: &Path) -> &Path {
 
 /// Fails if `folder` has fewer than `needed` bytes of free disk space.
 pub(crate) fn check_disk_space(folder: &Path, needed: u64) -> Result<()> {
-    match fs4::available_space(folder) {
-        Ok(available) if available < needed => {
+    match free_disk_space(folder) {
+        Some(available) if available < needed => {
             Err(Error::DiskFull { folder: folder.into(), needed, available })
         }
         // Some file systems do not report their free space. A write then fails when they are full.

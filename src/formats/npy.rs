@@ -4,7 +4,7 @@ use super::disk::Disk;
 use super::runs::{Run, TraceRuns};
 use super::sample::{ByteOrder, SampleFormat};
 use super::traces::{RecordLayout, TraceFile};
-use crate::array::cells;
+use crate::array::{HAS_32_BITS, cells};
 use crate::{Error, Result};
 use std::sync::Arc;
 
@@ -15,6 +15,8 @@ pub(super) const MAX_PREFIX_LEN: usize = 12 + MAX_HEADER_LEN;
 /// The most samples in a file.
 pub(crate) const MAX_SAMPLES: u64 = 1 << 48;
 
+/// With sizes of 32 bits, a file has at most this many traces, and a trace as many samples.
+const MAX_SHORT_COUNT: u64 = 1 << 26;
 /// The most axes of an array. Those before the last three count a series of cubes.
 pub(crate) const MAX_AXES: usize = 8;
 
@@ -47,6 +49,11 @@ pub(crate) fn cube_shape(dims: &[usize]) -> Result<[usize; 3]> {
     if cells(shape) > MAX_SAMPLES || shape.iter().any(|&len| u32::try_from(len).is_err()) {
         return Err(Error::TooLarge(format!(
             "shape {dims:?} is past the limit of 2³² samples an axis and 2⁴⁸ a file; check the file, or split it"
+        )));
+    }
+    if HAS_32_BITS && cells([shape[0], shape[1], 1]).max(shape[2] as u64) > MAX_SHORT_COUNT {
+        return Err(Error::TooLarge(format!(
+            "shape {dims:?} is past the limit of 2²⁶ traces, and of as many samples in each, that holds in a browser; use the command line"
         )));
     }
     Ok(shape)

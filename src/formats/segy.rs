@@ -162,7 +162,7 @@ fn candidate_framings(
     for &start in starts.iter().filter(|&&start| start.saturating_add(records.header as u64) <= end) {
         let own = SAMPLES.unsigned(&disk.bytes(start, TRACE_HEADER_LEN)?, order);
         for samples in [u64::from(modern(LONG_SAMPLES) as u32), FILE_SAMPLES.unsigned(header, order), own] {
-            let records = RecordLayout { samples: samples as usize, ..records };
+            let records = RecordLayout { samples: crate::array::narrow(samples), ..records };
             // Trailers of unknown number start after the stated number of traces.
             let stated = start.saturating_add(count.saturating_mul(records.len() as u64));
             let end = if modern(TRAILERS) < 0 && count > 0 { end.min(stated) } else { end };

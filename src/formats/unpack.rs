@@ -1,10 +1,11 @@
 //! Inputs that cannot be read at a position: pipes, and gzip and .npz files. Each is copied to scratch space.
 
-use super::disk::{Disk, check_disk_space, scratch_file};
+use super::disk::{Disk, check_disk_space};
 use crate::error::io_error;
 use crate::runtime::Monitor;
+use crate::runtime::platform::temp_dir;
 use crate::{Error, Result};
-use std::io::{self, Read, Seek, Write};
+use std::io::{self, Read, Seek};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -13,8 +14,8 @@ const CHUNK: usize = 1 << 18;
 
 /// Copies all of `reader` to a file with no name, which errors call `name`.
 fn spool(mut reader: impl Read, name: &Path, monitor: &Monitor) -> Result<Arc<Disk>> {
-    let folder = std::env::temp_dir();
-    let mut scratch = scratch_file(&folder, 0)?;
+    let folder = temp_dir();
+    let scratch = Disk::scratch(&folder, 0)?;
     let mut buffer = Vec::with_capacity(CHUNK);
     let mut len = 0;
     loop {
@@ -26,11 +27,11 @@ fn spool(mut reader: impl Read, name: &Path, monitor: &Monitor) -> Result<Arc<Di
             _ => io_error(name)(error),
         })?;
         if buffer.is_empty() {
-            return Ok(Disk::of_file(scratch, name, len));
+            return Ok(scratch.named(name, len));
         }
         monitor.report(0.0)?;
         check_disk_space(&folder, buffer.len() as u64)?;
-        scratch.write_all(&buffer).map_err(io_error(&folder))?;
+        scratch.write(len, &buffer)?;
         len += buffer.len() as u64;
     }
 }
@@ -103,7 +104,7 @@ fn only_array(reader: impl Read + Seek, path: &Path, monitor: &Monitor) -> Resul
         )));
     };
     let entry = archive.by_index(number).map_err(damaged)?;
-    check_disk_space(&std::env::temp_dir(), entry.size())?;
+    check_disk_space(&temp_dir(), entry.size())?;
     spool(entry, path, monitor)
 }
 

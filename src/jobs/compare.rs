@@ -9,6 +9,7 @@ use crate::formats::Source;
 use crate::formats::geometry::{Geometry, Key};
 use crate::runtime::Monitor;
 use crate::runtime::pipeline;
+use crate::runtime::platform::temp_dir;
 use crate::volume::{Content, Staged};
 use crate::{Error, Result, Volume};
 use ndarray::{Array3, Axis};
@@ -71,7 +72,7 @@ impl Matched {
         }
         let indices = indices.filter(|indices| !indices.iter().all(|axis| axis.is_sorted()));
         let source = if staged || indices.is_some() {
-            other.staged(&std::env::temp_dir(), &volume.runtime)?
+            other.staged(&temp_dir(), &volume.runtime)?
         } else {
             other.unstaged()
         };

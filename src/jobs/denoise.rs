@@ -10,6 +10,7 @@ use crate::backend::AnyEngine;
 use crate::error::require;
 use crate::formats::Source;
 use crate::parallel::InParallel;
+use crate::runtime::platform::temp_dir;
 use crate::runtime::{Monitor, OVERHEAD};
 use crate::sparse::Removed;
 use crate::streaming::dips::{DipPlan, TimePadding};
@@ -43,7 +44,7 @@ impl Denoiser {
         let (input, _) = marked(cube, self.null)?;
         let engines = self.engines(cube.dim().into(), None)?;
         let (mut denoised, removed) =
-            self.denoise(&engines, &input, None, &std::env::temp_dir(), &self.runtime.monitor)?;
+            self.denoise(&engines, &input, None, &temp_dir(), &self.runtime.monitor)?;
         let report = Denoising::new(Comparison::of_traces(&input, &denoised), &removed);
         put_back(cube, flat_mut(&mut denoised));
         self.runtime.monitor.report(1.0)?;

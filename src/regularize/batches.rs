@@ -7,6 +7,7 @@ use crate::array::live::live_span;
 use crate::array::signal::Bias;
 use crate::backend::gpu::session::Session;
 use crate::runtime::Monitor;
+use crate::runtime::platform::HAS_THREADS;
 use crate::{Complex32, Error, Result, Runtime};
 use ndarray::Array2;
 use std::ops::Range;
@@ -48,7 +49,7 @@ impl Batches<'_> {
             let Prepared { problems, spans, biases } =
                 next.take().unwrap_or_else(|| self.prepare(batch, traces))?;
             let solve = || self.solve(&problems, &monitor.step(n, batches.len()));
-            let predicted = match batches.get(n + 1).filter(|_| self.overlap) {
+            let predicted = match batches.get(n + 1).filter(|_| self.overlap && HAS_THREADS) {
                 Some(following) => std::thread::scope(|scope| {
                     let solving = scope.spawn(solve);
                     next = Some(self.prepare(following, traces));

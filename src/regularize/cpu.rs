@@ -10,10 +10,10 @@ use super::problem::{DAMPING, Factors, PRIOR_FLOOR, PRIOR_SMOOTHING, Problem, So
 use crate::parallel::{InParallel, thread_count};
 use crate::runtime::Monitor;
 use crate::runtime::meter::{Meter, OPERATOR, SOLVER, Stage};
+use crate::runtime::platform::Instant;
 use crate::{Complex32, Result};
 use ndarray::{Array1, Array2, ArrayView1, Axis};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Instant;
 
 /// Applies `L`: sums the plane waves at each position. They are separable, so this is a matrix product.
 pub(super) fn forward([midpoint, offset]: &Factors, model: &Array2<Complex32>) -> Array1<Complex32> {
@@ -111,7 +111,7 @@ pub(super) fn solve(
                     let start = Instant::now();
                     model = adjoint(&problem.inputs, values) * &prior;
                     let image = table.map(|table| forward(table, &model)).unwrap_or_default();
-                    operator.operations += 8 * (prior.len() * (values.len() + image.len())) as u64;
+                    operator.operations += 8 * prior.len() as u64 * (values.len() + image.len()) as u64;
                     operator.seconds += start.elapsed().as_secs_f64();
                     image
                 };

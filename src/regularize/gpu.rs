@@ -42,7 +42,7 @@ pub(super) fn load(session: &Session, grid: &Grid, frequencies: usize, [inputs, 
     let longest_row = (midpoint_columns + offset_columns).max(frequencies).max(STATE_LEN);
     let largest = 8 * (padded_rows * longest_row + SUMS_PER_WINDOW).max(model_len);
     // The targets are evaluated only once.
-    let operations = 8 * (OPERATORS_PER_SUBMISSION * inputs).max(targets) * model_len;
+    let operations = 8 * (OPERATORS_PER_SUBMISSION * inputs).max(targets) as u64 * model_len as u64;
     (largest as f64 / session.gpu.max_binding() as f64).max(operations as f64 / MAX_OPERATIONS as f64)
 }
 
@@ -186,19 +186,19 @@ impl<'a> DeviceBatch<'a> {
             .filter(|problem| problem.band.contains(&slice))
             .map(|problem| problem.data.ncols())
             .sum();
-        let operations = 8 * rows * self.columns[0] * self.columns[1];
+        let operations = 8 * crate::array::cells([rows, self.columns[0], self.columns[1]]);
         let is_operator = |step: SolverStep| matches!(step, SolverStep::Adjoint | SolverStep::Forward { .. });
         // A profile times each step, so each then needs a submission of its own.
         let per_submission = if self.session.meter.is_profiling() { 1 } else { MAX_STEPS_PER_SUBMISSION };
         for steps in steps.chunks(per_submission) {
             let stage = if is_operator(steps[0]) {
-                Stage::new(OPERATOR, 0, operations)
+                Stage { operations, ..Stage::new(OPERATOR, 0, 0) }
             } else {
                 Stage::new(SOLVER, 0, 0)
             };
             self.session.submit(stage, |commands| {
                 steps.iter().try_for_each(|&step| {
-                    commands.count_operations(if is_operator(step) { operations as u64 } else { 0 })?;
+                    commands.count_operations(if is_operator(step) { operations } else { 0 })?;
                     self.record(commands, step, slice)
                 })
             })?;

@@ -25,22 +25,29 @@ pub enum Backend {
     Dx12,
     /// The best OpenGL adapter, even a software one.
     Gl,
+    /// The adapter of a browser, in a build for `wasm32-unknown-unknown`.
+    ///
+    /// Waiting for it suspends the call, so every call that may use a GPU, under [`Backend::Auto`] too, must come from a
+    /// `#[wasm_bindgen(jspi)]` export. Make one such call at a time.
+    WebGpu,
 }
 
-const NAMES: [(Backend, &str); 6] = [
+const NAMES: [(Backend, &str); 7] = [
     (Backend::Auto, "auto"),
     (Backend::Cpu, "cpu"),
     (Backend::Vulkan, "vulkan"),
     (Backend::Metal, "metal"),
     (Backend::Dx12, "dx12"),
     (Backend::Gl, "gl"),
+    (Backend::WebGpu, "webgpu"),
 ];
 
 /// The graphics APIs, in order of preference.
-pub(super) const APIS: [(Backend, wgpu::Backend); 4] = [
+pub(super) const APIS: [(Backend, wgpu::Backend); 5] = [
     (Backend::Vulkan, wgpu::Backend::Vulkan),
     (Backend::Metal, wgpu::Backend::Metal),
     (Backend::Dx12, wgpu::Backend::Dx12),
+    (Backend::WebGpu, wgpu::Backend::BrowserWebGpu),
     (Backend::Gl, wgpu::Backend::Gl),
 ];
 
@@ -116,7 +123,6 @@ impl Adapter {
     }
 
     /// Describes the kind of device and its driver, for a bug report.
-    #[cfg(feature = "cli")]
     pub(crate) fn driver(&self) -> String {
         let describe =
             |info: wgpu::AdapterInfo| format!("{:?}, {} {}", info.device_type, info.driver, info.driver_info);
@@ -135,6 +141,8 @@ impl Adapter {
     pub(super) fn gpu(info: &wgpu::AdapterInfo, handle: Option<&'static wgpu::Adapter>) -> Self {
         let found = APIS.iter().find(|(_, api)| *api == info.backend);
         let backend = found.map_or(Backend::Auto, |&(backend, _)| backend);
-        Self { backend, name: info.name.clone(), software: info.device_type == wgpu::DeviceType::Cpu, handle }
+        // Browsers keep the name to themselves.
+        let name = if info.name.is_empty() { "an unnamed GPU".into() } else { info.name.clone() };
+        Self { backend, name, software: info.device_type == wgpu::DeviceType::Cpu, handle }
     }
 }

@@ -1,6 +1,7 @@
 //! Finding adapters, and a device with its compiled shaders.
 
 use super::pipeline::Pipeline;
+use super::platform::{self, INDEXES_SUBMISSIONS, block_on};
 use crate::error::require;
 use crate::runtime::lock;
 use crate::{Error, Result};
@@ -33,7 +34,7 @@ pub(crate) fn adapters(api: wgpu::Backend) -> &'static [wgpu::Adapter] {
             memory_budget_thresholds,
             ..descriptor
         });
-        let mut found = pollster::block_on(instance.enumerate_adapters(backends));
+        let mut found = platform::adapters_of(&instance, backends);
         found.retain(|adapter| {
             let has_compute =
                 adapter.get_downlevel_capabilities().flags.contains(wgpu::DownlevelFlags::COMPUTE_SHADERS);
@@ -104,8 +105,7 @@ impl Gpu {
             memory_hints: wgpu::MemoryHints::MemoryUsage,
             ..Default::default()
         };
-        let (device, queue) =
-            pollster::block_on(adapter.request_device(&descriptor)).map_err(device_error)?;
+        let (device, queue) = block_on(adapter.request_device(&descriptor)).map_err(device_error)?;
         let gpu = Arc::new(Self::new(device, queue));
         let lost = gpu.lost.clone();
         gpu.device.set_device_lost_callback(move |_, _| lost.store(true, Relaxed));
@@ -132,7 +132,8 @@ impl Gpu {
         let [internal, validation, memory] =
             [Internal, Validation, OutOfMemory].map(|f| self.device.push_error_scope(f));
         let result = work();
-        let errors = [memory, validation, internal].map(|scope| pollster::block_on(scope.pop()));
+        // All are popped before any is awaited, which a browser answers in one round trip.
+        let errors = [memory, validation, internal].map(|scope| scope.pop()).map(block_on);
         match errors.into_iter().flatten().next() {
             Some(wgpu::Error::OutOfMemory { .. }) => Err(Error::OutOfMemory),
             Some(error) => Err(device_error(error)),
@@ -151,11 +152,25 @@ impl Gpu {
         Ok(pipeline)
     }
 
+    /// Returns the labels of the pipelines that have been compiled.
+    #[cfg(test)]
+    pub fn compiled(&self) -> Vec<String> {
+        lock(&self.pipelines).keys().cloned().collect()
+    }
+
+    /// Submits commands, and returns their index if the queue gives one.
+    pub fn submit(&self, commands: [wgpu::CommandBuffer; 2]) -> Result<Option<wgpu::SubmissionIndex>> {
+        match self.queue.submit(commands) {
+            None if INDEXES_SUBMISSIONS => Err(device_error("the queue refused a submission")),
+            index => Ok(index),
+        }
+    }
+
     /// Waits for one submission, or for all.
     pub fn wait(&self, submission_index: Option<wgpu::SubmissionIndex>) -> Result<()> {
         #[cfg(test)]
         self.faults.drains.fetch_add(submission_index.is_none().into(), Relaxed);
-        self.poll(wgpu::PollType::Wait { submission_index, timeout: None })
+        self.poll(platform::start_waiting(&self.queue, submission_index))
     }
 
     /// Polls the device. A driver's reset makes wgpu panic here, and that becomes an error.

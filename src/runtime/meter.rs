@@ -1,10 +1,10 @@
 //! Counts what a back end does: time and work for each stage, bus traffic and memory.
 
 use super::lock;
+use super::platform::Instant;
 use crate::{Error, Result};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
 
 /// The cost of one stage of a job.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -29,7 +29,8 @@ impl Stage {
 
     /// Counts an FFT of `points` complex values in all, in lines of `len`, as `5 · points · log₂ len` operations.
     pub(crate) fn fft(name: &'static str, points: usize, len: usize) -> Self {
-        Self::new(name, 16 * points, (5.0 * points as f64 * (len as f64).log2()) as usize)
+        let operations = (5.0 * points as f64 * (len as f64).log2()) as u64;
+        Self { name, bytes: 16 * points as u64, operations, ..Self::default() }
     }
 }
 

@@ -9,6 +9,7 @@ pub(crate) mod meter;
 mod monitor;
 pub(crate) mod passes;
 mod pipeline;
+pub(crate) mod platform;
 mod recording;
 mod resources;
 mod stages;

@@ -5,6 +5,7 @@ use super::cluster::Cluster;
 use super::device::{Gpu, adapters, rank};
 use super::meter::{Meter, Stage};
 use super::monitor::Monitor;
+use super::platform::free_memory;
 use super::recording::Recording;
 use crate::{Error, Result};
 use std::ops::ControlFlow;
@@ -192,7 +193,7 @@ impl Runtime {
                         .min_by_key(|a| rank(&a.get_info()))
                 };
                 // OpenGL is asked only if no other API has a hardware adapter.
-                Ok(best(&APIS[..3]).or_else(|| best(&APIS[3..])))
+                Ok(best(&APIS[..APIS.len() - 1]).or_else(|| best(&APIS[APIS.len() - 1..])))
             }
             DeviceChoice::Backend(asked) => {
                 let found = APIS
@@ -256,17 +257,4 @@ impl Runtime {
             _ => self.find_adapter()?.map(Gpu::open).transpose(),
         }
     }
-}
-
-/// Returns the machine's free bytes, within the limits of the container and of this process's control group.
-fn free_memory() -> Option<u64> {
-    let mut system = sysinfo::System::new().ok()?;
-    system.refresh_memory();
-    let own = sysinfo::get_current_pid().ok().and_then(|pid| {
-        let nothing = sysinfo::ProcessRefreshKind::nothing();
-        system.refresh_processes_specifics(sysinfo::ProcessesToUpdate::Some(&[pid]), false, nothing);
-        system.process(pid)?.cgroup_limits()
-    });
-    let limits = [system.cgroup_limits(), own].into_iter().flatten().map(|limits| limits.total_memory);
-    limits.chain([system.available_memory()]).min()
 }

@@ -1,6 +1,7 @@
 //! Reads, works and writes at the same time.
 
 use super::Monitor;
+use super::platform::HAS_THREADS;
 use crate::parallel::{is_pool_thread, lock};
 use crate::{Error, Result};
 use std::collections::VecDeque;
@@ -68,7 +69,8 @@ fn run_stages(
     consume: Consumer<'_>,
 ) -> Result<()> {
     // A thread of rayon's pool must not wait for another thread, which may itself be waiting for the pool.
-    if numbers.len() > 1
+    if HAS_THREADS
+        && numbers.len() > 1
         && !is_pool_thread()
         && let Some(result) = overlapped(numbers.clone(), read, work, consume)
     {

@@ -23,7 +23,7 @@ use fearless_simd::{Level, dispatch};
 use support::Support;
 
 /// The most coefficients in one tiling.
-pub(crate) const MAX_COEFFICIENTS: usize = 1 << 35;
+pub(crate) const MAX_COEFFICIENTS: usize = 1 << if crate::array::HAS_32_BITS { 27 } else { 35 };
 
 /// For each axis of a box on the grid, the axis of the cube that it lies along.
 pub(crate) const GRID_AXES: [usize; 3] = [2, 0, 1];

@@ -309,7 +309,7 @@ impl ReadOptions {
         let traces = file.traces();
         let records = file.records;
         let uneven = file.offsets.is_some();
-        let mut prefix = disk.bytes(0, framing.start as usize)?;
+        let mut prefix = disk.bytes_of(0..framing.start)?;
         warnings.extend(framing_warning(&framing, &file).map(Warning::from));
         if self.overrides.allow_truncated && kind == FileKind::Segy {
             segy::restate_count(&mut prefix, records.order, traces);
@@ -322,8 +322,7 @@ impl ReadOptions {
         file.grid = geometry.grid();
         file.cells = Some(geometry.cells.clone());
         cube_shape(&file.shape())?;
-        let trailer =
-            disk.bytes(framing.end + framing.padding, (disk.len - framing.end - framing.padding) as usize)?;
+        let trailer = disk.bytes_of(framing.end + framing.padding..disk.len)?;
         Ok((file, Headers { prefix, trailer, records, geometry, uneven }, variation))
     }
 }
@@ -362,7 +361,7 @@ fn off_grid_warning(file: &TraceFile, geometry: &Geometry) -> Result<Option<Stri
 /// Opens the traces of a file as one line. With `offsets` they differ in length.
 fn as_one_line(disk: &Arc<Disk>, framing: &Framing, offsets: Option<Vec<u64>>) -> Result<TraceFile> {
     let mut records = framing.records;
-    let mut traces = framing.traces() as usize;
+    let mut traces = crate::array::narrow(framing.traces());
     if let Some(offsets) = &offsets {
         let longest =
             offsets.windows(2).map(|pair| (pair[1] - pair[0]) as usize).max().unwrap_or(records.header);

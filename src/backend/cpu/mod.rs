@@ -105,8 +105,8 @@ impl CpuEngine {
         // Each thread has a whole plane, and the runs of a box.
         let threads = thread_count() * (2 * self.pitch.whole_plane + self.layout.largest_box());
         let tables: usize = self.layout.boxes.iter().map(|b| 2 * b.rows.len()).sum();
-        4 * (self.grid_len() + (2 * self.largest_batch()).max(self.layout.samples()) + threads + tables)
-            as u64
+        let lens = [self.grid_len(), (2 * self.largest_batch()).max(self.layout.samples()), threads, tables];
+        lens.iter().map(|&len| 4 * len as u64).sum()
     }
 
     fn fft(&self, len: usize, inverse: bool) -> &LineFft {

@@ -4,7 +4,7 @@
 //! at once, and then each plane while it is in cache. Lines of padding are never transformed.
 
 use super::{CpuEngine, HostArray, Scratch, complex, complex_mut};
-use crate::array::pieces;
+use crate::array::{cells, pieces};
 use crate::fft::Span;
 use crate::parallel::{InParallel, thread_count};
 use crate::runtime::meter::{PLANE_FFT, Stage, TIME_FFT};
@@ -48,8 +48,8 @@ impl CpuEngine {
         let passes = [(nx * y.len, y.len), (x.len * y.cells.count, x.len)];
         let operations =
             passes.map(|(points, len)| Stage::fft(PLANE_FFT, points * time.cells.count, len).operations);
-        let bytes = 8 * nx * ny * time.cells.count + 4 * self.grid_len();
-        Stage::new(PLANE_FFT, bytes, operations.iter().sum::<u64>() as usize)
+        let bytes = 8 * cells([nx, ny, time.cells.count]) + 4 * self.grid_len() as u64;
+        Stage { bytes, operations: operations.iter().sum(), ..Stage::new(PLANE_FFT, 0, 0) }
     }
 
     /// Leaves the spectra of `traces`, which start at trace `first`, in `buffers.block` as `[frequency][trace]`.

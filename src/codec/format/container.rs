@@ -102,6 +102,9 @@ impl Header {
             valid && (0..3).all(|c| (1..=shape[c]).contains(&counts[c])),
             "its header contradicts itself",
         )?;
+        if crate::array::HAS_32_BITS {
+            crate::formats::npy::cube_shape(&shape)?;
+        }
         let segments = Segments { shape, counts, halo: 0 };
         let sides = segments.sides();
         if cells(counts) > MAX_SEGMENTS
@@ -142,7 +145,7 @@ impl Index {
         if disk.len < start {
             return Err(truncated(disk.len, start));
         }
-        let bytes = disk.bytes(HEADER_LEN as u64, start as usize - HEADER_LEN)?;
+        let bytes = disk.bytes_of(HEADER_LEN as u64..start)?;
         let mut end = start;
         let entries = Reader::sealed(&bytes, "its index")?.0.as_chunks().0.iter().map(|&entry| {
             let entry = u64::from_le_bytes(entry);
@@ -166,7 +169,7 @@ impl Index {
         let Range { start, end } = self.bytes_of(number);
         let (_, checksum) = self.parts[number];
         validate(end <= disk.len, &format!("{what} is cut off"))?;
-        let bytes = disk.bytes(start, (end - start) as usize)?;
+        let bytes = disk.bytes_of(start..end)?;
         if crc32fast::hash(&bytes) == checksum {
             Ok(bytes)
         } else {

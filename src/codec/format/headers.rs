@@ -86,7 +86,7 @@ fn write_description(Headers { prefix, trailer, records, geometry, uneven }: &He
 pub(crate) fn read_description(part: &[u8], header: &Header, budget: u64) -> Result<Headers> {
     let [nx, ny, nt] = header.segments.shape;
     let mut reader = Reader(part);
-    let len = reader.number(0..=1 << 40)?;
+    let len = reader.number(0..=crate::array::narrow(1 << 40))?;
     // Five bytes of a run take 48 in memory.
     if 10 * len as u64 > budget.max(1 << 20) {
         return Err(Error::OverBudget { needed: 10 * len as u64, budget });

@@ -246,7 +246,8 @@ impl Setup {
         writer
             .number(kind)
             .double(value)
-            .numbers(&[self.settings.effort as usize, self.settings.balance.into(), self.samples as usize])
+            .numbers(&[self.settings.effort as usize, self.settings.balance.into()])
+            .signed(self.samples as i64)
             .double(self.rounding_error);
         self.trace_classes.write(&mut writer);
         writer
@@ -262,7 +263,7 @@ impl Setup {
                 effort: EFFORTS[reader.number(0..=2)?].0,
                 balance: reader.number(0..=1)? == 1,
             },
-            samples: reader.number(1..=usize::MAX)? as u64,
+            samples: reader.signed(i64::MAX)?.max(1) as u64,
             rounding_error: reader.double()?,
             trace_classes: TraceClasses::read(reader, header.segments.shape)?,
             runtime: runtime.clone(),

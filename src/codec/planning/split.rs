@@ -220,7 +220,7 @@ impl<'a> SplitSegment<'a> {
                 Target::Bits(_) => {
                     let encoder = input.encoder();
                     fixed_bytes = encoder.without_layers().len();
-                    encoder.into_size(input.max_without_layers().len() + goal as usize)?
+                    encoder.into_size(input.max_without_layers().len().saturating_add(goal as usize))?
                 }
                 Target::Snr(_) => input.encoder().into_error(goal)?,
                 Target::MaxError(_) => input.encoder().into_bound(goal)?,

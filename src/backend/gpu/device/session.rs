@@ -8,12 +8,12 @@ use crate::array::pieces;
 use crate::backend::gpu::Shader;
 use crate::parallel::InParallel;
 use crate::runtime::meter::{Meter, Stage};
-use crate::runtime::{Gpu, Pipeline, device_error, lock};
+use crate::runtime::platform::Instant;
+use crate::runtime::{Gpu, Pipeline, lock};
 use std::collections::{HashSet, VecDeque};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
 use wgpu::BufferUsages as Usage;
 
 /// This many submissions may be queued at once. That keeps the device busy, and keeps progress reports
@@ -38,7 +38,7 @@ pub(crate) struct Session {
 /// The state of a session that only one thread at a time may touch.
 struct Queue {
     parameters: ParameterCache,
-    in_flight: VecDeque<wgpu::SubmissionIndex>,
+    in_flight: VecDeque<Option<wgpu::SubmissionIndex>>,
     /// The host and the device each count the submissions so far. Metal reports a command buffer
     /// that it has aborted as done, and only the difference shows it.
     submitted: u32,
@@ -46,7 +46,7 @@ struct Queue {
 }
 
 pub(crate) struct Submission {
-    pub index: wgpu::SubmissionIndex,
+    pub index: Option<wgpu::SubmissionIndex>,
     /// A session numbers its submissions from 1.
     pub number: u32,
 }
@@ -274,10 +274,9 @@ impl Commands<'_> {
         #[cfg(test)]
         gpu.faults.submit(&gpu.device);
         let start = Instant::now();
-        let index = gpu.queue.submit([before.finish(), std::mem::replace(&mut self.encoder, next).finish()]);
-        let index = index.ok_or_else(|| device_error("the queue refused a submission"))?;
+        let index = gpu.submit([before.finish(), std::mem::replace(&mut self.encoder, next).finish()])?;
         if let Some(staging) = staging {
-            staging.last_use = Some(index.clone());
+            staging.last_use = index.clone();
         }
         self.queue.submitted = self.queue.submitted.wrapping_add(1);
         self.operations = 0;
@@ -292,7 +291,10 @@ impl Commands<'_> {
         }
         self.queue.in_flight.push_back(index.clone());
         if self.queue.in_flight.len() > MAX_IN_FLIGHT {
-            gpu.wait(self.queue.in_flight.pop_front())?;
+            let oldest = self.queue.in_flight.pop_front().flatten();
+            // With no index to wait for, the wait is for all of them.
+            self.queue.in_flight.retain(|_| oldest.is_some());
+            gpu.wait(oldest)?;
         }
         Ok(Submission { index, number: self.queue.submitted })
     }

@@ -4,7 +4,7 @@ use super::pool::Buffer;
 use crate::Result;
 use crate::parallel::InParallel;
 use crate::runtime::{Gpu, device_error};
-use std::sync::mpsc;
+use std::sync::mpsc::{self, TryRecvError};
 use wgpu::{MapMode, WriteOnly};
 
 /// One thread copies this many bytes at a time. Fresh pages are slow to fill, so threads share the work.
@@ -29,12 +29,13 @@ impl Staging {
             Some(submission) => gpu.wait(Some(submission.clone()))?,
             None => gpu.poll(wgpu::PollType::Poll)?,
         }
-        // Another thread's poll may be the one that runs the callback.
-        let result = match mapped.try_recv() {
-            Ok(result) => result,
-            Err(_) => gpu.wait(None).and_then(|()| mapped.recv().map_err(device_error))?,
-        };
-        result.map_err(device_error)
+        // Another thread's poll may be the one that runs the callback, and a browser runs it only during a wait.
+        loop {
+            match mapped.try_recv() {
+                Err(TryRecvError::Empty) => gpu.wait(None)?,
+                result => return result.map_err(device_error)?.map_err(device_error),
+            }
+        }
     }
 
     /// Copies `bytes` to the start of the buffer.

@@ -56,7 +56,7 @@ impl<'a> Uploads<'a> {
                 Ok(())
             })?;
             session.meter.transferred.fetch_add(bytes.len() as u64, Relaxed);
-            staging.last_use = Some(submission.index);
+            staging.last_use = submission.index;
             self.ring.push_back(staging);
         }
         Ok(())
@@ -103,7 +103,7 @@ impl<'a> Downloads<'a> {
             commands.report_count(&staging.buffer);
             Ok(())
         })?;
-        staging.last_use = Some(submission.index);
+        staging.last_use = submission.index;
         self.pending.push_back(PendingPiece {
             staging,
             submission_number: submission.number,
