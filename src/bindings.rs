@@ -1,12 +1,14 @@
-//! What the Python package needs beyond the API.
+//! What the Python package and the web page need beyond the API.
 //!
-//! It is public only for the crate in `python/`, and may change in any release.
+//! It is public only for the crates in `python/` and `web/`, and may change in any release.
 #![allow(missing_docs, reason = "no part of the API")]
 
-pub use crate::jobs::{SharedJob, Step, Work, figures};
+pub use crate::jobs::{SharedJob, Step, Work, figures, self_check};
 pub use crate::runtime::Recording;
 
-use crate::array::{Region, cells, relative, sides};
+use crate::array::live::marked;
+use crate::array::signal::Bias;
+use crate::array::{Null, Region, cells, flat, flat_mut, relative, sides};
 use crate::formats::Source;
 use crate::runtime::Executor;
 use crate::volume::Content;
@@ -25,6 +27,14 @@ pub fn keep_largest(values: &mut [Complex32], count: usize) {
     crate::transform::keep_largest(values, count);
 }
 
+/// Returns `cube` less its bias, with NaN for its mutes and nulls.
+pub fn signal_of(cube: ArrayView3<'_, f32>) -> Result<Array3<f32>> {
+    let (mut signal, _) = marked(cube, Null::Auto)?;
+    let nt = cube.dim().2;
+    Bias::of(flat(&signal), nt).take(flat_mut(&mut signal), nt);
+    Ok(signal)
+}
+
 /// Runs [`Compressor::encode`] on an array whose own shape is `dims`, and also returns any warning.
 pub fn encode(
     job: &Compressor,
@@ -37,7 +47,12 @@ pub fn encode(
 
 /// Runs [`Compressor::encode_file`] into memory.
 pub fn encode_volume(job: &Compressor, volume: &Volume) -> Result<Vec<u8>> {
-    job.encode_in_memory(volume)
+    Ok(in_memory("the encoded bytes.wpk", |output| job.encode_file(volume, output))?.1)
+}
+
+/// Runs a `job` on an output in memory, whose `name` gives its kind. Returns the job's result and the output's bytes.
+pub fn in_memory<T>(name: &str, job: impl FnOnce(&Output) -> Result<T>) -> Result<(T, Vec<u8>)> {
+    Output::in_memory(name, job)
 }
 
 /// Returns `runtime` for opening a volume: the passes that `recording` holds are spared, and any others are added to it.

@@ -5,12 +5,7 @@ use ndarray::{Array3, Zip};
 use serde_json::{Value, json};
 use std::time::Instant;
 
-/// Returns a cube of curved events. The transform's time does not depend on the samples.
-pub fn cube(shape: [usize; 3]) -> Array3<f32> {
-    Array3::from_shape_fn(shape, |(x, y, t)| {
-        (0.6 * t as f32 + 5.0 * (0.05 * x as f32).sin() + 4.0 * (0.07 * y as f32).cos()).sin()
-    })
-}
+pub use crate::jobs::self_check::cube;
 
 pub fn timed<T>(job: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
     let start = Instant::now();

@@ -285,7 +285,7 @@ pub fn run(command: &Command, common: &Common, terminal: &Terminal) -> Result<Co
             Ok(CommandResult { json, text: format!("wrote {}", name(output)), ..CommandResult::default() })
         }
         Command::Devices { check: false } => inspect::devices(&runtime),
-        Command::Devices { check: true } => super::check::run(context),
+        Command::Devices { check: true } => inspect::check(context),
         Command::Bench { input, sampling, reading } => bench(context, input.as_ref(), sampling, reading),
     };
     context.warn(context.runtime.warnings());

@@ -4,8 +4,9 @@ use super::context::Context;
 use super::summary::spacing_in_words;
 use super::terminal::{CommandResult, dims, number, size};
 use super::wording::in_flags;
+use crate::jobs::self_check::{self, Checked, Outcome};
 use crate::volume::{Content, Panels};
-use crate::{Adapter, Error, Info, Result, Runtime, Statistics, Volume};
+use crate::{Adapter, Backend, Error, Info, Result, Runtime, Statistics, Volume};
 use serde_json::{Value, json};
 
 /// The most samples that `info` reads unasked: about a second's work.
@@ -148,12 +149,18 @@ fn as_json(description: &Description<'_>) -> Value {
 }
 
 pub fn devices(runtime: &Runtime) -> Result<CommandResult> {
-    let chosen = runtime.chosen_adapter()?;
+    // Racing an integrated GPU against the CPU would compile shaders, which can take half a minute.
+    let chosen = runtime.first_choice()?;
+    let mark = if runtime.is_auto() && chosen.is_integrated() {
+        " (chosen if it beats the CPU)"
+    } else {
+        " (chosen)"
+    };
     let all = Adapter::all();
     let is_chosen = |adapter: &Adapter| (adapter.backend, &adapter.name) == (chosen.backend, &chosen.name);
     let line = |(number, adapter): (usize, &Adapter)| {
         let software = if adapter.software { " (software)" } else { "" };
-        let chosen = if is_chosen(adapter) { " (chosen)" } else { "" };
+        let chosen = if is_chosen(adapter) { mark } else { "" };
         format!("{:8}{number}  {}{software}{chosen}\n", adapter.backend, adapter.name)
     };
     let entry = |(number, adapter): (usize, &Adapter)| {
@@ -166,6 +173,41 @@ pub fn devices(runtime: &Runtime) -> Result<CommandResult> {
         json: all.iter().enumerate().map(entry).collect(),
         text: all.iter().enumerate().map(line).collect(),
         is_answer: true,
+        ..CommandResult::default()
+    })
+}
+
+pub fn check(context: &Context<'_>) -> Result<CommandResult> {
+    use std::env::consts::{ARCH, OS};
+    let gpus = context.adapters()?.into_iter().filter(|adapter| adapter.backend != Backend::Cpu);
+    let all: Vec<Checked> =
+        gpus.map(|adapter| self_check::check(&adapter, &context.runtime)).collect::<Result<_>>()?;
+    let has_failed = !all.iter().all(Checked::passed);
+    let mut text = format!("wavepackets {} on {OS}, {ARCH}\n", env!("CARGO_PKG_VERSION"));
+    text.extend(all.iter().map(|checked| format!("\n{checked}")));
+    if all.is_empty() {
+        text += "There is no GPU to check.\n";
+    } else if has_failed {
+        text +=
+            "\nPlease send us this report. Until it is mended, pass --backend cpu or another --adapter.\n";
+    }
+    let trial = |Outcome { name, passed, difference, seconds }: &Outcome| {
+        json!({
+            "name": name, "passed": passed, "difference": difference.as_ref().ok(), "error": difference.as_ref().err(),
+            "seconds": seconds,
+        })
+    };
+    let entry = |checked @ Checked { adapter, outcomes }: &Checked| {
+        json!({
+            "backend": adapter.backend.to_string(), "adapter": adapter.name, "software": adapter.software,
+            "driver": adapter.driver(), "passed": checked.passed(), "checks": outcomes.iter().map(trial).collect::<Value>(),
+        })
+    };
+    Ok(CommandResult {
+        json: all.iter().map(entry).collect(),
+        text,
+        is_answer: true,
+        has_failed,
         ..CommandResult::default()
     })
 }

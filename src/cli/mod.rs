@@ -5,7 +5,6 @@
 
 mod args;
 pub mod bench;
-mod check;
 mod commands;
 mod context;
 mod inspect;

@@ -4,7 +4,6 @@ use crate::array::Region;
 use crate::codec::Weakness;
 use crate::codec::planning::job::Written;
 use crate::formats::Source;
-use crate::formats::disk::Disk;
 use crate::formats::output_file::OutputFile;
 use crate::{CompressionJob, Compressor, Output, Remedy, Report, Result, Target, Volume, Warning};
 
@@ -26,15 +25,6 @@ impl Compressor {
         let report = job.run(&source, kept, &file)?;
         volume.warn_of(self.weak_data(&report, Some(volume))?);
         file.commit().map(|()| report)
-    }
-
-    /// The bytes that [`Compressor::encode_file`] would write.
-    pub(crate) fn encode_in_memory(&self, volume: &Volume) -> Result<Vec<u8>> {
-        let (job, kept) = self.first_pass(volume)?.run(volume, volume)?;
-        let disk = Disk::memory("the encoded bytes".as_ref(), Vec::new());
-        let report = job.run(volume, kept, &OutputFile::Memory(disk.clone()))?;
-        volume.warn_of(self.weak_data(&report, Some(volume))?);
-        Ok(disk.take())
     }
 
     pub(crate) fn weak_data(&self, report: &Report, volume: Option<&Volume>) -> Result<Option<Warning>> {

@@ -16,6 +16,7 @@ mod gpu_tests;
 mod interpolate;
 mod regular_grid;
 mod regularize;
+pub mod self_check;
 mod shared;
 mod statistics;
 

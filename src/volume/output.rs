@@ -12,6 +12,7 @@ use crate::formats::output_file::OutputFile;
 use crate::formats::pending::{PendingFile, check_target, rename};
 use crate::formats::traces::{RecordLayout, TraceFile};
 use crate::formats::{Headers, Source, npy};
+use crate::runtime::platform::temp_dir;
 use crate::{Error, Remedy, Result, Runtime, SampleFormat};
 use ndarray::Array2;
 use std::path::{Path, PathBuf};
@@ -32,12 +33,21 @@ pub struct Output {
     overwrite: bool,
     interval: Option<u16>,
     format: Option<SampleFormat>,
+    /// What holds the bytes, if they go to no file.
+    memory: Option<Arc<Disk>>,
 }
 
 impl Output {
     /// Names a file that must not exist yet.
     pub fn new(path: impl AsRef<Path>) -> Self {
-        Self { path: path.as_ref().into(), overwrite: false, interval: None, format: None }
+        Self { path: path.as_ref().into(), overwrite: false, interval: None, format: None, memory: None }
+    }
+
+    /// Runs a `job` on an output in memory, whose `name` gives its kind. Returns the job's result and the output's bytes.
+    pub(crate) fn in_memory<T>(name: &str, job: impl FnOnce(&Self) -> Result<T>) -> Result<(T, Vec<u8>)> {
+        let disk = Disk::memory(name.as_ref(), Vec::new());
+        let result = job(&Self { memory: Some(disk.clone()), ..Self::new(temp_dir().join(name)) })?;
+        Ok((result, disk.take()))
     }
 
     /// Allows replacing an existing file. The job's input is never replaced.
@@ -63,6 +73,9 @@ impl Output {
 
     /// Fails now if writing would: the folder is missing, or the file exists or is one of `inputs`.
     pub fn check(&self, inputs: &[&Volume]) -> Result<()> {
+        if self.memory.is_some() {
+            return Ok(());
+        }
         for disk in inputs.iter().filter_map(|volume| volume.disk()) {
             require(
                 !same_file(&disk.path, &self.path),
@@ -118,7 +131,10 @@ impl Output {
 
     /// Starts the file, which will take about `disk_space` bytes.
     pub(crate) fn start(&self, disk_space: u64, runtime: &Runtime) -> Result<OutputFile> {
-        OutputFile::new(&self.path, self.overwrite, disk_space, runtime)
+        match &self.memory {
+            Some(disk) => runtime.check_budget(disk_space).map(|()| OutputFile::Memory(disk.clone())),
+            None => OutputFile::new(&self.path, self.overwrite, disk_space, runtime),
+        }
     }
 
     /// Returns the last axis of a file made from `volume`, whose headers are `kept` or made anew.
@@ -288,7 +304,9 @@ fn same_file(a: &Path, b: &Path) -> bool {
             (std::os::unix::fs::MetadataExt::dev(&file), std::os::unix::fs::MetadataExt::ino(&file))
         })
     };
-    #[cfg(not(unix))]
+    #[cfg(windows)]
+    let identity = |path: &Path| same_file::Handle::from_path(path);
+    #[cfg(not(any(unix, windows)))]
     let identity = Path::canonicalize;
     matches!((identity(a), identity(b)), (Ok(a), Ok(b)) if a == b)
 }
