@@ -2,10 +2,9 @@
 
 mod common;
 
-use common::cli::{command, json, run};
+use common::cli::{json, run};
 use common::segy::Segy;
 use common::*;
-use std::process::Command;
 use wavepackets::ndarray::s;
 
 fn survey() -> Folder {
@@ -108,14 +107,39 @@ fn failures_name_their_remedy_and_leave_nothing() {
     assert_eq!(folder.names(), ["cut.sgy", "é.SGY"]);
 }
 
+#[test]
+fn a_hard_link_to_the_input_is_the_input() {
+    let folder = survey();
+    std::fs::hard_link(folder.path("é.SGY"), folder.path("link.sgy")).unwrap();
+    let (code, _, errors) = run(&folder, "convert é.SGY link.sgy --force");
+    assert!(code != 0 && errors.contains("is an input"), "{errors}");
+}
+
+#[cfg(windows)]
+#[test]
+fn a_read_only_target_is_refused_before_the_work() {
+    let folder = survey();
+    std::fs::write(folder.path("a.sgy"), "old").unwrap();
+    let mut permissions = folder.path("a.sgy").metadata().unwrap().permissions();
+    permissions.set_readonly(true);
+    std::fs::set_permissions(folder.path("a.sgy"), permissions).unwrap();
+    let (code, _, errors) = run(&folder, "interpolate é.SGY a.sgy --rounds 10000 --backend cpu --force");
+    assert!(code != 0 && errors.contains("read-only") && folder.bytes("a.sgy") == b"old", "{errors}");
+}
+
 #[cfg(unix)]
 #[test]
 fn an_interrupt_or_a_full_disk_leaves_nothing() {
     let folder = survey();
-    let mut child = command(&folder, "interpolate é.SGY a.sgy --rounds 10000 --backend cpu").spawn().unwrap();
+    let mut child =
+        cli::command(&folder, "interpolate é.SGY a.sgy --rounds 10000 --backend cpu").spawn().unwrap();
     std::thread::sleep(std::time::Duration::from_secs(2));
     assert!(
-        Command::new("sh").args(["-c", &format!("kill -INT {}", child.id())]).status().unwrap().success()
+        std::process::Command::new("sh")
+            .args(["-c", &format!("kill -INT {}", child.id())])
+            .status()
+            .unwrap()
+            .success()
     );
     assert_eq!(child.wait().unwrap().code(), Some(130));
     assert!(limited(&folder, "trap '' XFSZ; ulimit -f 20", "convert é.SGY b.sgy").contains("b.sgy"));
@@ -126,7 +150,7 @@ fn an_interrupt_or_a_full_disk_leaves_nothing() {
 #[cfg(unix)]
 fn limited(folder: &Folder, limit: &str, words: &str) -> String {
     let script = format!("{limit}; exec \"$0\" {words}");
-    let output = Command::new("sh")
+    let output = std::process::Command::new("sh")
         .args(["-c", &script, env!("CARGO_BIN_EXE_wavepackets")])
         .current_dir(folder.0.path())
         .output()

@@ -15,6 +15,10 @@ pub(crate) fn check_target(path: &Path, overwrite: bool) -> Result<()> {
     match path.metadata() {
         Ok(metadata) if !metadata.is_file() => Err(not_regular(path)),
         _ if !overwrite && path.symlink_metadata().is_ok() => Err(Error::OutputExists(path.into())),
+        // Windows would refuse to replace it only once the work is done.
+        Ok(metadata) if cfg!(windows) && metadata.permissions().readonly() => Err(Error::InvalidArgument(
+            format!("{} is read-only; clear that attribute, or choose another name", path.display()),
+        )),
         _ => Ok(()),
     }
 }
