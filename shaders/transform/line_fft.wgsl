@@ -150,7 +150,11 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) la
     #end
     {
         let radix = job.radices[${s}];
+        #if s*(1-last)
+        let count = select(divide(job.len, radix).x, 0u, radix == 1u);
+        #else
         let count = divide(job.len, radix).x;
+        #end
         let stride = span${s+1} * pitch.y;
         for (var item = lane; item < line_count * count; item += LANES) {
             let split = divide(item, select(line_count, count, contiguous));

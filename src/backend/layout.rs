@@ -156,16 +156,20 @@ impl Layout {
     }
 
     /// Estimates the work of smearing one box, which passes over the cells under it `passes` times.
-    pub fn smearing_stage(&self, b: &BoxLayout, passes: usize) -> Stage {
+    pub fn smearing_stage(&self, b: &BoxLayout, passes: u64) -> Stage {
         // These count the operations for a point's window, and for its kernel's polynomials.
         const WINDOW: usize = 130;
         const WEIGHTS: usize = 120;
         let steps = b.placement.steps.map(|step| step.map(|s| s as f64 / Placement::ONE));
         let cells_per_point: f64 = steps.iter().map(|&step| dot(step, step).sqrt()).product();
-        let cells = (b.live_points as f64 * cells_per_point) as usize;
+        let cells = (b.live_points as f64 * cells_per_point) as u64;
         let taps: usize = self.grid.iter().map(|axis| axis.width).product();
         let smearing = if self.is_on_grid() { 0 } else { 4 * taps + WEIGHTS };
-        Stage::new(self.smearing_name(), 8 * (b.len() + passes * cells), b.live_points * (WINDOW + smearing))
+        Stage {
+            bytes: 8 * (b.len() as u64 + passes * cells),
+            operations: b.live_points as u64 * (WINDOW + smearing) as u64,
+            ..Stage::new(self.smearing_name(), 0, 0)
+        }
     }
 
     /// Groups the boxes into batches of at most `capacity` coefficients. A larger box is a batch by itself.

@@ -142,6 +142,26 @@ fn later_rounds_make_nothing_and_never_drain_the_queue() {
     }
 }
 
+#[test]
+fn a_job_compiles_few_pipelines() {
+    let shape = [18, 40, 150];
+    let mut holed = cube(shape);
+    holed.slice_mut(s![3..;4, 2..;3, ..]).fill(0.0);
+    let jobs: [(&dyn Fn(Runtime), usize); 3] = [
+        (&|runtime| drop(round_trip(shape, runtime).unwrap()), 9),
+        (&|runtime| drop(Denoiser::new().runtime(runtime).run(cube(shape).view()).unwrap()), 25),
+        (&|runtime| drop(Interpolator::new().rounds(4).runtime(runtime).run(holed.view()).unwrap()), 18),
+    ];
+    for (job, limit) in jobs {
+        let gpu = device(Fault::None);
+        job(Runtime::on_gpu(gpu.clone()));
+        let compiled = gpu.compiled();
+        println!("{}: {compiled:?}", compiled.len());
+        let ffts = compiled.iter().filter(|label| label.starts_with("LineFft")).count();
+        assert!(compiled.len() <= limit && ffts <= 2, "{compiled:?}");
+    }
+}
+
 /// The bytes in device memory and the dispatches, of a forward and of an adjoint transform.
 fn counts(shape: [usize; 3], sampling: Sampling) -> [(u64, u64); 2] {
     let runtime = Runtime::on_gpu(device(Fault::Idle));

@@ -1,10 +1,11 @@
 //! The FFTs of a batch of boxes, as plain data: one pass for each axis, which skips what is known to be zero.
 
-use super::fft::AxisFft;
+use super::fft::{AxisFft, common_scheme};
 use super::records::FftJob;
-use super::shader::{FftScheme, SCHEMES};
+use super::shader::FftScheme;
 use crate::array::hull;
 use crate::backend::BoxLayout;
+use std::collections::HashSet;
 use std::ops::Range;
 
 /// Pairs of words that the shaders of a batch look up: ranges of live points, and each workgroup's task.
@@ -25,7 +26,6 @@ const SKIPPED: [usize; 2] = [1, 0];
 
 /// One dispatch, which transforms one axis of every box.
 pub(super) struct BoxFftPass {
-    pub scheme: FftScheme,
     pub tasks: Range<usize>,
     pub operations: u64,
 }
@@ -57,6 +57,13 @@ pub(super) fn axis_fft(dims: [usize; 3], axis: usize, boxes: usize) -> AxisFft<'
         dims[axis],
         dims[axis + 1..].iter().product(),
     )
+}
+
+/// Returns a [`common_scheme`] for the FFTs of all `boxes`.
+pub(super) fn scheme_of(boxes: &[BoxLayout], preferred: FftScheme) -> FftScheme {
+    let shapes: HashSet<[usize; 3]> = boxes.iter().map(|b| b.dims).collect();
+    let axes = shapes.into_iter().flat_map(|dims| [0, 1, 2].map(|axis| axis_fft(dims, axis, 1)));
+    common_scheme(&axes.collect::<Vec<_>>(), preferred)
 }
 
 /// The parts of a box that are not zero once its rows are transformed, if `second` is the next axis.
@@ -119,11 +126,9 @@ impl LiveRanges {
 
 impl BoxFfts {
     /// Plans for `boxes`, and adds their rows to `table`. With `fixed_order`, every line is transformed whole.
-    pub fn new(boxes: &[BoxLayout], fixed_order: bool, table: &mut LookupTable) -> Self {
+    pub fn new(boxes: &[BoxLayout], scheme: FftScheme, fixed_order: bool, table: &mut LookupTable) -> Self {
         let is_used = |axis: usize| boxes.iter().any(|b| b.dims[axis] > 1);
-        let has_job = |b: &BoxLayout, axis: usize| {
-            axis_fft(b.dims, axis, 1).job(SCHEMES[SCHEMES.len() - 1], 0).is_some()
-        };
+        let has_job = |b: &BoxLayout, axis: usize| axis_fft(b.dims, axis, 1).job(scheme, 0).is_some();
         let is_short = boxes.iter().all(|b| (0..3).all(|axis| has_job(b, axis)));
         let pruned = is_short && !fixed_order && (0..3).all(is_used);
         let mut plan =
@@ -153,32 +158,37 @@ impl BoxFfts {
             steps.push(axes.into_iter().map(whole).collect());
         }
         for pass in 0..if is_short { steps[0].len() } else { 0 } {
-            plan.add_pass(boxes, &steps.iter().map(|box_steps| &box_steps[pass]).collect::<Vec<_>>(), table);
+            plan.add_pass(
+                boxes,
+                scheme,
+                &steps.iter().map(|box_steps| &box_steps[pass]).collect::<Vec<_>>(),
+                table,
+            );
         }
         plan
     }
 
     /// Adds the pass that takes each of `boxes` through its own step.
-    fn add_pass(&mut self, boxes: &[BoxLayout], steps: &[&AxisStep], table: &mut LookupTable) {
+    fn add_pass(
+        &mut self,
+        boxes: &[BoxLayout],
+        scheme: FftScheme,
+        steps: &[&AxisStep],
+        table: &mut LookupTable,
+    ) {
         let ffts = || boxes.iter().zip(steps).map(|(b, step)| (b, step, axis_fft(b.dims, step.axis, 1)));
-        let jobs_by = |scheme: FftScheme| {
-            let jobs = ffts().map(|(b, step, fft)| {
-                Some(FftJob {
-                    first_range: step.first_range as u32,
-                    key_pitch: step.per_outer.into(),
-                    key_divisor: if step.per_dip { b.dims[2] as u32 } else { u32::MAX },
-                    ..fft.job(scheme, b.offset - boxes[0].offset)?
-                })
-            });
-            Some((scheme, jobs.collect::<Option<Vec<FftJob>>>()?))
+        let job = |(b, step, fft): (&BoxLayout, &&AxisStep, AxisFft<'_>)| FftJob {
+            first_range: step.first_range as u32,
+            key_pitch: step.per_outer.into(),
+            key_divisor: if step.per_dip { b.dims[2] as u32 } else { u32::MAX },
+            ..fft.job(scheme, b.offset - boxes[0].offset).expect("every line is short")
         };
-        let (scheme, jobs) =
-            SCHEMES.into_iter().find_map(jobs_by).expect("the last scheme does for every box");
+        let jobs: Vec<FftJob> = ffts().map(job).collect();
         let tasks = table.add(jobs.iter().zip(self.jobs.len()..).flat_map(|(job, number)| {
             (0..job.line_count as usize).step_by(job.lines_per_group as usize).map(move |line| [number, line])
         }));
         self.jobs.extend(jobs);
         let operations = ffts().map(|(.., fft)| fft.operations()).sum();
-        self.passes.push(BoxFftPass { scheme, tasks, operations });
+        self.passes.push(BoxFftPass { tasks, operations });
     }
 }

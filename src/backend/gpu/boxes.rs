@@ -5,6 +5,7 @@ use super::device::pool::Buffer;
 use super::device::session::{Commands, rows_of};
 use super::fft::{self, AxisFft, BufferRoute, fft_stage, flip};
 use super::records::{BoxFftParams, GatherParams, ScatterParams, words};
+use super::shader::FftScheme;
 use super::spectrum::{DeviceSpectrum, DeviceSum};
 use super::tiles::TILE_WORDS;
 use super::{GpuEngine, Shader};
@@ -20,11 +21,11 @@ use std::ops::Range;
 const ADJOINT_COST_FACTOR: u64 = 3;
 
 /// Returns the FFTs of `boxes`, which have equal dimensions, in the order of the forward transform.
-fn axes_of(boxes: &[BoxLayout]) -> Vec<AxisFft<'static>> {
+fn axes_of(boxes: &[BoxLayout], scheme: FftScheme) -> Vec<AxisFft<'static>> {
     let b = &boxes[0];
     let mut order: Vec<usize> = b.order.into_iter().filter(|&axis| b.dims[axis] > 1).collect();
     order.resize(order.len().max(1), 0);
-    order.into_iter().map(|axis| axis_fft(b.dims, axis, boxes.len())).collect()
+    order.into_iter().map(|axis| AxisFft { scheme, ..axis_fft(b.dims, axis, boxes.len()) }).collect()
 }
 
 impl GpuEngine {
@@ -50,18 +51,21 @@ impl GpuEngine {
     pub(super) fn box_shaders(&self) -> Vec<Shader> {
         let mut shaders = self.smearing_shaders().to_vec();
         for (batch, tables) in self.batches.iter().zip(&self.tables) {
-            shaders.extend(
-                tables.ffts.passes.iter().map(|pass| Shader::LineFft { scheme: pass.scheme, boxes: true }),
-            );
             if tables.ffts.passes.is_empty() {
-                shaders.extend(self.groups(batch).flat_map(axes_of).flat_map(|axis| axis.shaders()));
+                shaders.extend(
+                    self.groups(batch)
+                        .flat_map(|boxes| axes_of(boxes, self.line_scheme))
+                        .flat_map(|axis| axis.shaders()),
+                );
+            } else {
+                shaders.push(Shader::LineFft { scheme: self.box_scheme, boxes: true });
             }
         }
         shaders
     }
 
     /// Returns the work of smearing a batch, which passes over the cells under it `passes` times.
-    fn smearing_stage(&self, batch: &Batch, passes: usize) -> Stage {
+    fn smearing_stage(&self, batch: &Batch, passes: u64) -> Stage {
         let mut total = Stage::new(self.layout.smearing_name(), 0, 0);
         for b in &self.layout.boxes[batch.boxes.clone()] {
             let stage = self.layout.smearing_stage(b, passes);
@@ -92,7 +96,7 @@ impl GpuEngine {
                         task_count: tasks.len() as u32,
                         first_task: tasks.start as u32,
                     };
-                    let shader = Shader::LineFft { scheme: pass.scheme, boxes: true };
+                    let shader = Shader::LineFft { scheme: self.box_scheme, boxes: true };
                     commands.dispatch(shader, bytes_of(&params), &bindings, rows_of(tasks.len()))
                 })?;
             }
@@ -103,10 +107,11 @@ impl GpuEngine {
 
     /// Runs the box FFTs of a batch with lines too long for one pass. Boxes of equal dimensions go together.
     fn long_box_ffts(&self, batch: &Batch, forward: bool, route: BufferRoute<'_>) -> Result<()> {
-        let all: Vec<AxisFft<'_>> = self.groups(batch).flat_map(axes_of).collect();
+        let all: Vec<AxisFft<'_>> =
+            self.groups(batch).flat_map(|boxes| axes_of(boxes, self.line_scheme)).collect();
         let record = |commands: &mut Commands<'_>| {
             for boxes in self.groups(batch) {
-                let mut axes = axes_of(boxes);
+                let mut axes = axes_of(boxes, self.line_scheme);
                 if !forward {
                     axes.reverse();
                 }

@@ -38,6 +38,8 @@ pub(super) struct AxisFft<'a> {
     pub pitches: [usize; 2],
     /// A length that is not fast needs this table for Bluestein's method.
     pub chirp: Option<&'a Buffer>,
+    /// This scheme does the FFT if it can, and otherwise the cheapest that can.
+    pub scheme: FftScheme,
 }
 
 /// One dispatch over the lines of an axis.
@@ -54,7 +56,8 @@ struct AxisPass<'a> {
 
 impl<'a> AxisFft<'a> {
     pub fn new(outer: usize, len: usize, inner: usize) -> Self {
-        Self { outer, len, inner, spans: [Span::whole(len); 2], pitches: [inner; 2], chirp: None }
+        let spans = [Span::whole(len); 2];
+        Self { outer, len, inner, spans, pitches: [inner; 2], chirp: None, scheme: SCHEMES[0] }
     }
 
     pub fn with_spans(self, from: Span, to: Span) -> Self {
@@ -72,7 +75,10 @@ impl<'a> AxisFft<'a> {
         if capacity < self.inner.min(MIN_STRIDED_LINES) {
             return None;
         }
-        let radices = even_radices(self.len, scheme.stages, scheme.largest)?;
+        let mut radices =
+            (2..=scheme.stages).find_map(|stages| even_radices(self.len, stages, scheme.largest))?;
+        // The shader passes over a stage of radix 1, unless it is the first or the last.
+        radices.splice(1..1, vec![1; scheme.stages - radices.len()]);
         let multiple = if self.inner > 1 && capacity > CACHE_LINE { CACHE_LINE } else { 1 };
         Some(FftJob {
             len: self.len as u32,
@@ -102,7 +108,9 @@ impl<'a> AxisFft<'a> {
             return self.bluestein(inverse);
         }
         let flips = [inverse; 2];
-        if let Some(scheme) = SCHEMES.into_iter().find(|&scheme| self.job(scheme, 0).is_some()) {
+        if let Some(scheme) =
+            [self.scheme].into_iter().chain(SCHEMES).find(|&scheme| self.job(scheme, 0).is_some())
+        {
             let shader = Shader::LineFft { scheme, boxes: false };
             let operations = self.operations();
             return vec![AxisPass { shader, lines: *self, flips, position: 1, operations }];
@@ -124,7 +132,11 @@ impl<'a> AxisFft<'a> {
             let operations = (6 * lines.outer * lines.len * lines.inner) as u64;
             AxisPass { shader: Shader::Chirp, lines, flips, position, operations }
         };
-        let padded = Self { chirp: self.chirp, ..Self::new(self.outer, padded_len(self.len), self.inner) };
+        let padded = Self {
+            chirp: self.chirp,
+            scheme: self.scheme,
+            ..Self::new(self.outer, padded_len(self.len), self.inner)
+        };
         let padding = padded.with_spans(Span::whole(self.len), Span::whole(padded.len));
         let mut passes = vec![product(self.for_pass(true, false), [inverse, false], 0)];
         passes.extend(padding.passes(false));
@@ -142,6 +154,15 @@ impl<'a> AxisFft<'a> {
     pub fn operations(&self) -> u64 {
         Stage::fft("", self.outer * self.inner * self.len, self.len).operations
     }
+}
+
+/// Returns a scheme that does every one-pass FFT of `axes`: the `preferred` one, or else the cheapest.
+pub(super) fn common_scheme(axes: &[AxisFft<'_>], preferred: FftScheme) -> FftScheme {
+    let does_all = |&scheme: &FftScheme| {
+        let mut shaders = axes.iter().flat_map(|&axis| AxisFft { scheme, ..axis }.shaders());
+        shaders.all(|shader| !matches!(shader, Shader::LineFft { scheme: other, .. } if other != scheme))
+    };
+    [preferred].into_iter().chain(SCHEMES).find(does_all).expect("the last scheme does whatever another does")
 }
 
 /// Returns the work of a set of FFTs.

@@ -30,6 +30,7 @@ use crate::runtime::meter::{Stage, TRANSFER};
 use blocks::BlockPlan;
 use device::transfer::{Downloads, Uploads};
 use session::Session;
+use shader::{FftScheme, SCHEMES};
 use spectrum::{DeviceSpectrum, DeviceSum};
 use std::sync::Arc;
 use tables::BatchTables;
@@ -52,6 +53,9 @@ pub(crate) struct GpuEngine {
     weights: Buffer,
     /// Each axis of the grid whose length is not fast has a [`chirp::table`].
     chirps: [Option<Buffer>; 3],
+    /// The first does the FFTs of boxes, and the second those of the grid and of patches.
+    box_scheme: FftScheme,
+    line_scheme: FftScheme,
 }
 
 /// An array in as many buffers as the binding limit needs. A batch always fits in the first.
@@ -61,6 +65,16 @@ pub(crate) struct DeviceArray {
 
 impl GpuEngine {
     pub fn new(layout: Layout, session: Arc<Session>, low_memory: bool) -> Result<Self> {
+        Self::preferring(layout, session, low_memory, [SCHEMES[0]; 2])
+    }
+
+    /// Makes an engine that keeps the given schemes for boxes and for lines if they serve it.
+    fn preferring(
+        layout: Layout,
+        session: Arc<Session>,
+        low_memory: bool,
+        [box_scheme, line_scheme]: [FftScheme; 2],
+    ) -> Result<Self> {
         let plan_blocks = |budget: Option<u64>| {
             BlockPlan::new(&layout, &session.gpu.limits, session.gpu.max_binding(), budget)
         };
@@ -80,7 +94,9 @@ impl GpuEngine {
             }
         }
         let batches = layout.batches(blocks.work_len);
-        let tables = batches.iter().map(|batch| BatchTables::new(&session, &layout, batch, &blocks.parts));
+        let box_scheme = box_fft::scheme_of(&layout.boxes, box_scheme);
+        let tables =
+            batches.iter().map(|batch| BatchTables::new(&session, &layout, batch, box_scheme, &blocks.parts));
         let tables = tables.collect::<Result<_>>()?;
         let weights: Vec<f32> = layout.grid.iter().flat_map(|axis| axis.weights.iter().copied()).collect();
         let weights = session.buffer_of(&weights)?;
@@ -88,7 +104,19 @@ impl GpuEngine {
         for (chirp, axis) in chirps.iter_mut().zip(&layout.grid).filter(|(_, axis)| !is_fast(axis.len)) {
             *chirp = Some(session.buffer_of(&chirp::table(axis.len))?);
         }
-        let engine = Self { weights, chirps, session, layout, low_memory, blocks, batches, tables };
+        let mut engine = Self {
+            weights,
+            chirps,
+            session,
+            layout,
+            low_memory,
+            blocks,
+            batches,
+            tables,
+            box_scheme,
+            line_scheme,
+        };
+        engine.line_scheme = fft::common_scheme(&engine.global_ffts(), line_scheme);
         engine.session.compile([engine.global_shaders(), engine.box_shaders()].concat())?;
         Ok(engine)
     }
@@ -134,7 +162,7 @@ impl Engine for GpuEngine {
     }
 
     fn with_layout(&self, layout: Layout) -> Result<Self> {
-        Self::new(layout, self.session.clone(), self.low_memory)
+        Self::preferring(layout, self.session.clone(), self.low_memory, [self.box_scheme, self.line_scheme])
     }
 
     fn release(&self) {

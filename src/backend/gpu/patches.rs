@@ -7,6 +7,7 @@ use super::device::session::{Commands, flat, rows_of};
 use super::device::transfer::Downloads;
 use super::fft::{self, AxisFft, BufferRoute};
 use super::records::{OverlapParams, PatchBatch, PatchFloorsParams, PatchShrinkParams, words};
+use super::shader::FftScheme;
 use super::{DeviceArray, GpuEngine, Shader};
 use crate::Result;
 use crate::array::{overlap, pieces};
@@ -40,11 +41,11 @@ impl PatchBatch {
 }
 
 /// Returns the FFTs across the traces of `count` patches.
-fn ffts(patches: &Patches, count: usize) -> Vec<AxisFft<'static>> {
+fn ffts(patches: &Patches, count: usize, scheme: FftScheme) -> [AxisFft<'static>; 2] {
     let [x, y, _] = patches.sides;
     let planes = count * FREQUENCIES;
     // An axis of 1 is copied, so that there are always two passes and the result is where it started.
-    vec![AxisFft::new(planes * x, y, 1), AxisFft::new(planes, x, y)]
+    [AxisFft::new(planes * x, y, 1), AxisFft::new(planes, x, y)].map(|axis| AxisFft { scheme, ..axis })
 }
 
 impl GpuEngine {
@@ -84,7 +85,7 @@ impl GpuEngine {
             let bindings = [chunk.bind(), work[0].bind()];
             commands.dispatch(Shader::Framing, bytes_of(&params), &bindings, flat(traces))?;
         }
-        let axes = ffts(patches, record.patch_count as usize);
+        let axes = ffts(patches, record.patch_count as usize, self.line_scheme);
         fft::record(commands, &axes, false, BufferRoute::new(None, None, work)).map(drop)
     }
 
@@ -150,7 +151,7 @@ impl GpuEngine {
                 let bindings = [guide_values, &own[0], &own[1]].map(Buffer::bind);
                 commands.dispatch(Shader::PatchShrink, bytes_of(&params), &bindings, rows_of(batch.len()))?;
                 let route = BufferRoute::new(Some(&own[1]), None, &other);
-                fft::record(commands, &ffts(patches, batch.len()), true, route)?;
+                fft::record(commands, &ffts(patches, batch.len(), self.line_scheme), true, route)?;
                 let record = PatchBatch { gain: inverse, ..record };
                 let traces = flat(batch.len() * patches.traces());
                 let bindings = other.each_ref().map(Buffer::bind);

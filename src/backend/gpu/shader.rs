@@ -15,6 +15,8 @@ pub(super) const PIECE: usize = 4096;
 
 /// A specialisation of `shaders/transform/line_fft.wgsl`. It takes the lengths that are a product of
 /// `stages` factors, none above `largest`.
+///
+/// FXC takes seconds to compile each, so an engine has one for all its boxes and one for all other lines.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct FftScheme {
     pub stages: usize,

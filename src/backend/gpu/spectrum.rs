@@ -60,13 +60,16 @@ impl GpuEngine {
         self.blocks.slabs.iter().map(|slab| self.session.scratch(8 * nx * ny * slab.len())).collect()
     }
 
+    pub(super) fn global_ffts(&self) -> Vec<AxisFft<'_>> {
+        let in_time = self.trace_blocks().map(|traces| self.time_fft(&traces).0);
+        in_time.chain(self.plane_ffts(1, self.blocks.sum_pitch)).collect()
+    }
+
     /// Returns every shader that the global FFT and its adjoint need.
     pub(super) fn global_shaders(&self) -> Vec<Shader> {
-        let mut axes: Vec<AxisFft<'_>> = self.trace_blocks().map(|traces| self.time_fft(&traces).0).collect();
-        axes.extend(self.plane_ffts(1, self.blocks.sum_pitch));
         let steps = [false, true]
             .map(|adjoint| [Shader::Preprocessing { adjoint }, Shader::HalfSpectrum { adjoint }]);
-        axes.iter().flat_map(AxisFft::shaders).chain(steps.concat()).collect()
+        self.global_ffts().iter().flat_map(AxisFft::shaders).chain(steps.concat()).collect()
     }
 
     fn trace_blocks(&self) -> impl Iterator<Item = TraceBlock> {
@@ -86,7 +89,7 @@ impl GpuEngine {
         let time = &self.layout.grid[2];
         let axis = AxisFft::new(1, time.len, traces.count.div_ceil(2))
             .with_spans(time.samples, self.blocks.frequencies);
-        let axis = AxisFft { chirp: self.chirps[2].as_ref(), ..axis };
+        let axis = AxisFft { chirp: self.chirps[2].as_ref(), scheme: self.line_scheme, ..axis };
         let mut stage = fft_stage(TIME_FFT, &[axis]);
         stage.bytes += (traces.count * (8 * time.samples.count + 16 * time.cells.count)) as u64;
         (axis, stage)
@@ -97,8 +100,13 @@ impl GpuEngine {
         let along_x = AxisFft::new(planes, x.len, y.cells.count).with_spans(x.samples, x.cells);
         let along_y = AxisFft::new(planes * x.samples.count, y.len, 1).with_spans(y.samples, y.cells);
         [
-            AxisFft { chirp: self.chirps[1].as_ref(), ..along_y },
-            AxisFft { chirp: self.chirps[0].as_ref(), pitches: [y.cells.count, pitch], ..along_x },
+            AxisFft { chirp: self.chirps[1].as_ref(), scheme: self.line_scheme, ..along_y },
+            AxisFft {
+                chirp: self.chirps[0].as_ref(),
+                scheme: self.line_scheme,
+                pitches: [y.cells.count, pitch],
+                ..along_x
+            },
         ]
     }
 

@@ -4,7 +4,7 @@ use super::box_fft::{BoxFfts, LookupTable};
 use super::device::pool::Buffer;
 use super::device::session::Session;
 use super::records::{BoxRecord, words};
-use super::shader::PIECE;
+use super::shader::{FftScheme, PIECE};
 use super::tiles::{TileDispatch, cells_to_indices, tile_lists};
 use crate::Result;
 use crate::array::meet;
@@ -39,11 +39,12 @@ impl BatchTables {
         session: &Session,
         layout: &Layout,
         batch: &Batch,
+        scheme: FftScheme,
         parts: &[[Range<usize>; 3]],
     ) -> Result<Self> {
         let boxes = &layout.boxes[batch.boxes.clone()];
         let mut table = LookupTable::default();
-        let ffts = BoxFfts::new(boxes, layout.fixed_order, &mut table);
+        let ffts = BoxFfts::new(boxes, scheme, layout.fixed_order, &mut table);
         let mut records = Vec::new();
         let mut task_rows = Vec::new();
         for ((b, number), &first_row) in boxes.iter().zip(batch.boxes.clone()).zip(&ffts.first_rows) {

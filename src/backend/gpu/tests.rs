@@ -24,7 +24,9 @@ fn fft_shaders_match_rustfft_at_every_fast_length() {
             let work = [first, second];
             let mut output = input.clone();
             let route = BufferRoute::new(Some(&source), None, &work);
-            let axes = [AxisFft::new(*outer, len, *inner)];
+            // The inverses take the last scheme, in which most lengths leave stages idle.
+            let scheme = SCHEMES[if *inverse { SCHEMES.len() - 1 } else { 0 }];
+            let axes = [AxisFft { scheme, ..AxisFft::new(*outer, len, *inner) }];
             session
                 .submit(Stage::default(), |commands| fft::record(commands, &axes, *inverse, route).map(drop))
                 .unwrap();
@@ -205,8 +207,9 @@ fn the_adjoint_weights_a_point_about_twice() {
 #[test]
 fn the_order_of_axes_saves_bytes() {
     let layout = large_layout();
+    let scheme = box_fft::scheme_of(&layout.boxes, SCHEMES[0]);
     let [chosen, fixed] =
-        [false, true].map(|fixed| BoxFfts::new(&layout.boxes, fixed, &mut LookupTable::default()));
+        [false, true].map(|fixed| BoxFfts::new(&layout.boxes, scheme, fixed, &mut LookupTable::default()));
     assert!(chosen.passes.len() == 3 && fixed.bytes == 3 * 16 * layout.len() as u64);
     println!("the box FFTs move {} bytes, and {} in storage order", chosen.bytes, fixed.bytes);
     assert!(chosen.bytes < fixed.bytes * 9 / 10);
