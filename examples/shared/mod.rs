@@ -6,7 +6,7 @@ pub mod shots;
 use fastrand::Rng;
 use std::path::PathBuf;
 use wavepackets::cli::picture::{Colours, Row, clip, cube_slices, draw};
-use wavepackets::ndarray::{Array3, ArrayRef, Dimension, Zip};
+use wavepackets::ndarray::{Array3, ArrayRef, Axis, Dimension, Zip};
 use wavepackets::{Output, Result, Runtime};
 
 /// An example's arguments, in any order: an input file, a .png to write, and a back end.
@@ -82,11 +82,12 @@ pub fn run(name: &str, example: impl FnOnce(&Arguments) -> Result<()>) -> std::p
     u8::from(result.inspect_err(|error| eprintln!("error: {error}")).is_err()).into()
 }
 
+/// The SNR in dB, of the signal about each trace's mean.
 pub fn snr<D: Dimension>(estimate: &ArrayRef<f32, D>, truth: &ArrayRef<f32, D>) -> f64 {
-    let add = |(energy, error): (f64, f64), &a: &f32, &b: &f32| {
-        (energy + f64::from(b).powi(2), error + f64::from(a - b).powi(2))
-    };
-    let (energy, error) = Zip::from(estimate).and(truth).fold((0.0, 0.0), add);
+    let time = Axis(truth.ndim() - 1);
+    let energy: f64 =
+        truth.lanes(time).into_iter().map(|trace| trace.len() as f64 * trace.mapv(f64::from).var(0.0)).sum();
+    let error = Zip::from(estimate).and(truth).fold(0.0, |sum, &a, &b| sum + f64::from(a - b).powi(2));
     10.0 * (energy / error).log10()
 }
 
