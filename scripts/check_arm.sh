@@ -4,18 +4,10 @@
 set -eu
 cd "$(dirname "$0")/.."
 target=aarch64-unknown-linux-gnu
-install() { $([ "$(id -u)" = 0 ] || echo sudo) apt-get install -y -qq --no-install-recommends "$@" >/dev/null; }
+. scripts/toolchain.sh
 install qemu-user gcc-aarch64-linux-gnu libc6-dev-arm64-cross
+use_target $target
 
-build_std=
-if ! rustup target add $target 2>/dev/null; then
-    echo "rustup cannot fetch $target, so the standard library is built from Debian's source."
-    install rustc-web rust-web-src
-    export RUSTC=/usr/bin/rustc RUSTC_BOOTSTRAP=1
-    build_std=-Zbuild-std
-fi
-
-export CARGO_TARGET_DIR="${CARGO_TARGET_DIR:-target}/arm"
 export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc
 export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER="qemu-aarch64 -L /usr/aarch64-linux-gnu"
 # The emulated machine has no GPU, so the CPU stands in for it, and tests that need a device are left out.
@@ -29,4 +21,5 @@ set -- -- $needs_a_device $too_slow "$@"
 for crate in naga wgpu wgpu-core wgpu-hal ash; do
     set -- --config "profile.release.package.$crate.opt-level=0" "$@"
 done
-exec cargo test $build_std --release --no-default-features --no-fail-fast --target $target --test transform --test grid --test codec "$@"
+cross test --release --no-default-features --no-fail-fast --target $target --target-dir "${CARGO_TARGET_DIR:-target}/cross" \
+    --test transform --test grid --test codec "$@"
