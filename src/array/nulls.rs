@@ -4,6 +4,7 @@ use super::samples::{extremes, next_run};
 use crate::error::require;
 use crate::wire::{wire_as, wire_struct};
 use crate::{Error, Result};
+use fearless_simd::{Level, dispatch};
 use std::str::FromStr;
 
 /// Which value, if any, stands for "no data". Such samples enter no estimate, and come back exactly.
@@ -93,10 +94,12 @@ fn is_nines(value: f32) -> bool {
 
 /// Returns the lowest sample above `value` if `sign` is 1, and the highest below it if `sign` is −1.
 fn next_inwards(trace: &[f32], value: f32, sign: f32) -> Option<f32> {
-    let beyond: Vec<f32> =
-        trace.iter().map(|&x| if sign * x > sign * value { sign * x } else { f32::NAN }).collect();
-    let [low, high] = extremes(&beyond);
-    (low <= high).then_some(sign * low)
+    // These integers sort as their floats do, and their minimum vectorises. The mapping is its own inverse.
+    let ordered = |bits: i32| bits ^ ((bits >> 31) & i32::MAX);
+    let key = |x: f32| if sign * x > sign * value { ordered((sign * x).to_bits() as i32) } else { i32::MAX };
+    let lowest =
+        dispatch!(Level::new(), _simd => trace.iter().fold(i32::MAX, |lowest, &x| lowest.min(key(x))));
+    (lowest < i32::MAX).then(|| sign * f32::from_bits(ordered(lowest) as u32))
 }
 
 /// A value that may be a null, as the file stores it.
@@ -187,13 +190,15 @@ impl NullSearch {
         for (n, &value) in values.iter().enumerate() {
             let run_from = |from: usize| next_run(trace, from, |sample| sample == value);
             let mut runs = std::iter::successors(run_from(0), |run| run_from(run.end));
+            // Every trace of a clipped survey would be searched otherwise.
+            let is_known = self.candidates.iter().any(|known| known.value == value && known.has_run);
             if !values[..n].contains(&value) {
                 self.count(NullCandidate {
                     value,
                     traces: 1,
                     constant_traces: is_constant.into(),
                     fills_area: is_constant && value == self.last_constant,
-                    has_run: !is_constant && runs.any(|run| run.len() >= MIN_RUN),
+                    has_run: !is_constant && !is_known && runs.any(|run| run.len() >= MIN_RUN),
                 });
             }
         }

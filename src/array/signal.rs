@@ -4,7 +4,7 @@ use super::samples::PIECE;
 use super::statistics::{median, quantile};
 use crate::parallel::InParallel;
 use crate::wire::wire_struct;
-use fearless_simd::{Level, dispatch};
+use fearless_simd::{Level, dispatch, f64x8, prelude::*};
 
 /// What is left of a constant's energy by the rounding of sums in `f64` is less than this fraction.
 const ROUNDING: f64 = 1e-14;
@@ -33,20 +33,27 @@ impl Moments {
     }
 
     pub fn of(trace: &[f32]) -> Self {
-        // Separate lanes let this vectorise.
-        let [mut counts, mut sums, mut squares] = [[0.0; 8]; 3];
-        let (pieces, tail) = trace.as_chunks::<8>();
-        let mut last = [f32::NAN; 8];
+        dispatch!(Level::new(), simd => Self::in_lanes(simd, trace))
+    }
+
+    #[inline(always)]
+    fn in_lanes<S: Simd>(simd: S, trace: &[f32]) -> Self {
+        const LANES: usize = 8;
+        let [zero, one] = [0.0, 1.0].map(|value| f64x8::splat(simd, value));
+        let [mut counts, mut sums, mut squares] = [zero; 3];
+        let (pieces, tail) = trace.as_chunks::<LANES>();
+        let mut last = [f32::NAN; LANES];
         last[..tail.len()].copy_from_slice(tail);
-        dispatch!(Level::new(), _simd => for piece in pieces.iter().chain([&last]) {
-            for (lane, &sample) in piece.iter().enumerate() {
-                let value = if sample.is_nan() { 0.0 } else { f64::from(sample) };
-                counts[lane] += if sample.is_nan() { 0.0 } else { 1.0 };
-                sums[lane] += value;
-                squares[lane] += value * value;
-            }
-        });
-        Self::from_sums(counts.iter().sum(), sums.iter().sum(), squares.iter().sum())
+        for piece in pieces.iter().chain([&last]) {
+            let samples = f64x8::from_fn(simd, |lane| piece[lane].into());
+            let is_live = samples.simd_eq(samples);
+            let values = is_live.select(samples, zero);
+            counts += is_live.select(one, zero);
+            sums += values;
+            squares += values * values;
+        }
+        let total = |lanes: f64x8<S>| lanes.to_array().iter().sum();
+        Self::from_sums(total(counts), total(sums), total(squares))
     }
 
     /// Returns the moments of each trace of `nt` samples, on all threads.

@@ -3,6 +3,7 @@
 use crate::array::live::live_peak;
 use crate::array::signal::{Moments, SignalEnergy};
 use crate::array::{Comparison, Region, flat};
+use crate::parallel::InParallel;
 use crate::volume::{Content, Panel};
 use crate::wire::wire_struct;
 use crate::{Error, Result};
@@ -12,6 +13,8 @@ use ndarray::Array3;
 const WILD_GROWTH: f64 = 10.0;
 /// That does not count if it is still below this fraction of the strongest trace's, as the silent traces of a model are.
 const AUDIBLE: f64 = 1e-2;
+/// A parallel task takes this many samples, which pays for handing it to a thread.
+const TASK_SAMPLES: usize = 1 << 16;
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Change {
@@ -34,14 +37,18 @@ impl Change {
         result: &Array3<f32>,
     ) -> Result<Self> {
         let [xs, ys, times] = region;
-        let comparison = Comparison::of(flat(input), flat(result));
+        let nt = times.len();
+        let pairs =
+            flat(input).chunks(nt).zip(flat(result).chunks(nt)).in_parallel().at_least(TASK_SAMPLES / nt + 1);
+        let traces = pairs.map(|(input, result)| Comparison::with_moments(input, result));
+        let comparison = traces.iter().fold(Comparison::default(), |sum, &(own, _)| sum.and(own));
         if !comparison.error.is_finite() {
             return Err(Error::Overflow { peak: live_peak(flat(input)) });
         }
-        let [before, after] = [input, result].map(|cube| Moments::of_each(flat(cube), times.len()));
+        let before = traces.iter().map(|&(_, moments)| moments);
         let energy = before
-            .iter()
-            .fold(SignalEnergy::default(), |sum, &trace| sum.and(Moments::default().extend(trace)));
+            .clone()
+            .fold(SignalEnergy::default(), |sum, trace| sum.and(Moments::default().extend(trace)));
         let mut change =
             Self { comparison: Comparison { energy: energy.value(), ..comparison }, ..Self::default() };
         let cell = |n: usize| panel.cell([xs.start + n / ys.len(), ys.start + n % ys.len()]);
@@ -50,11 +57,13 @@ impl Change {
             cell(n).map_or(0.0, |cell| trace.deviation() / f64::from(content.gain(content.label(cell))))
         };
         let mut strongest = None;
-        for (n, (was, now)) in before.iter().zip(&after).enumerate() {
+        // A trace that has changed by less than itself has not grown much.
+        for (n, (_, was)) in traces.iter().enumerate().filter(|(_, (own, was))| own.error > was.energy) {
+            let now = &Moments::of(&flat(result)[n * nt..][..nt]);
             let factor = (now.energy / was.energy).sqrt();
             if was.energy > 0.0 && factor > WILD_GROWTH {
                 let of_all =
-                    || before.iter().enumerate().map(|(n, trace)| stored(n, trace)).fold(0.0, f64::max);
+                    || before.clone().enumerate().map(|(n, trace)| stored(n, &trace)).fold(0.0, f64::max);
                 if let Some(cell) =
                     cell(n).filter(|_| stored(n, now) > AUDIBLE * *strongest.get_or_insert_with(of_all))
                 {
