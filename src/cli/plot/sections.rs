@@ -3,6 +3,7 @@
 use super::gain::levels;
 use super::samples::{PanelView, read_around, search_plane};
 use crate::array::nulls::NullSearch;
+use crate::array::signal::Moments;
 use crate::array::whole;
 use crate::cli::args::{Gain, View};
 use crate::cli::picture::{Colours, Panel, Row, Scale, percentile, slices};
@@ -10,6 +11,7 @@ use crate::formats::Source;
 use crate::jobs::Matched;
 use crate::{Result, Volume};
 use ndarray::{Array2, Zip};
+use std::ops::Range;
 
 /// The most samples along a side of a section that is drawn alone, and of a cube's three slices.
 /// That is up to twice as many as they have pixels.
@@ -104,14 +106,29 @@ pub fn of(volume: &Volume, at: [usize; 3], view: &View) -> Result<Row> {
 /// Returns a graph of the SNR of a vertical slice, in time windows.
 fn snr_against_time(reference: &Panel, difference: &Panel) -> Panel {
     let nt = reference.values.ncols();
-    let energy = |panel: &Panel, times: std::ops::Range<usize>| {
-        let window = panel.values.slice(ndarray::s![.., times]);
-        window.iter().filter(|sample| !sample.is_nan()).map(|&sample| f64::from(sample).powi(2)).sum::<f64>()
+    let moments = |trace: ndarray::ArrayView1<'_, f32>, times: Range<usize>| {
+        Moments::of(&trace.slice(ndarray::s![times]).to_vec())
+    };
+    let energy = |own: Moments, level: f64| own.energy + own.count * (own.mean - level).powi(2);
+    let signal = |times: &Range<usize>| {
+        // A bias is no signal. It is the mean over this many more samples on each side, which hold whole waves.
+        const REACH: usize = 32;
+        let around = times.start.saturating_sub(REACH)..nt.min(times.end + REACH);
+        let of_trace = |trace| energy(moments(trace, times.clone()), moments(trace, around.clone()).mean);
+        reference.values.rows().into_iter().map(of_trace).sum::<f64>()
+    };
+    let error = |times: &Range<usize>| {
+        difference
+            .values
+            .rows()
+            .into_iter()
+            .map(|trace| energy(moments(trace, times.clone()), 0.0))
+            .sum::<f64>()
     };
     let time = reference.scales[1].clone();
-    let point = |times: std::ops::Range<usize>| {
+    let point = |times: Range<usize>| {
         let fraction = (times.start + times.end - 1) as f64 / (2 * nt - 2).max(1) as f64;
-        let snr = 10.0 * (energy(reference, times.clone()) / energy(difference, times)).log10();
+        let snr = 10.0 * (signal(&times) / error(&times)).log10();
         [snr, time.ends[0] + fraction * (time.ends[1] - time.ends[0])]
     };
     let points: Vec<[f64; 2]> = crate::array::pieces(nt, nt.div_ceil(SNR_WINDOWS)).map(point).collect();
