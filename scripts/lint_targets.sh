@@ -11,6 +11,7 @@ lint() {
     echo "$target has no warning"
 }
 lint x86_64-pc-windows-gnu --all-targets
-lint aarch64-apple-darwin --all-targets
+# The tests depend on a crate with assembly code, which only Apple's compiler builds.
+lint aarch64-apple-darwin --lib --bins
 lint wasm32-unknown-unknown --package wavepackets-web --package wavepackets --lib --no-default-features
 cargo clippy --quiet --package wavepackets-web --features site -- -D warnings
