@@ -11,7 +11,6 @@ use crate::array::signal::Bias;
 use crate::array::{Null, Region, cells, flat, flat_mut, relative, sides};
 use crate::formats::Source;
 use crate::runtime::Executor;
-use crate::volume::Content;
 use crate::{Complex32, Compressor, Output, Plan, Result, Runtime, SampleFormat, Volume, Warning};
 use ndarray::{Array3, ArrayView3, s};
 use std::path::Path;
@@ -71,10 +70,13 @@ pub fn exact_format(volume: &Volume) -> Result<Option<SampleFormat>> {
     Ok(volume.exact_format()?.filter(|&format| format != SampleFormat::Ibm))
 }
 
-/// Returns the time or depth of every trace's first sample, unless they differ.
+/// Returns the time or depth of every trace's first sample, unless their headers differ on it.
 pub fn common_delay(volume: &Volume) -> Result<Option<f64>> {
-    let content = Content::of(volume, &volume.runtime)?;
-    Ok((content.delay_spread == 0.0).then_some(content.reference.delay.into()))
+    let Some(headers) = volume.headers()? else { return Ok(Some(0.0)) };
+    let variation = volume.variation(headers, &volume.runtime)?;
+    let mut delays = variation.labels().filter(|label| label.role.is_seismic()).map(|label| label.delay);
+    let first = delays.next().or(variation.labels().next().map(|label| label.delay)).unwrap_or(0.0);
+    Ok(delays.all(|delay| delay == first).then_some(first.into()))
 }
 
 /// Runs [`Volume::read_region`] in blocks, between which `runtime` can cancel it.

@@ -84,6 +84,7 @@ def test_every_remedy_that_is_a_setting_names_an_argument():
     wording = (ROOT / "python/src/wording.rs").read_text("utf-8")
     assert remedies - set(re.findall(r"Remedy::(\w+)", wording)) == {"ViewFkSpectrum"}
     arguments = (ROOT / "python/tests/released.txt").read_text("utf-8")
+    arguments += (ROOT / "python/wavepackets/_options.py").read_text("utf-8")
     assert [name for name in re.findall(r"(\w+)=", wording) if f" {name}" not in arguments] == []
 
 

@@ -76,11 +76,11 @@ class Summary(TypedDict, total=False):
     traces: int
     unreached_traces: int
     # What the job took from the headers: what a gather's traces have in common, the metres between traces along each
-    # axis, and the lowest and highest weight and delay. Each is None if the job used none.
-    gather_key: str | None
-    spacing_m: list[float | None] | None
-    weights: list[float] | None
-    delays: list[float] | None
+    # axis, and the lowest and highest weight and delay. Each is there only if it was used.
+    gather_key: str
+    spacing_m: list[float | None]
+    weights: list[float]
+    delays: list[float]
 
 
 def checked(options: Mapping[str, object], kind: type) -> dict[str, object]:

@@ -18,15 +18,17 @@ pub enum Figure {
 
 pub type Figures = Vec<(&'static str, Figure)>;
 
-/// Returns what a job has taken from the headers of `volume`.
+/// Returns what a job has taken from the headers of `volume`, and nothing of what it has not.
 pub fn of_headers(volume: &Volume) -> Figures {
     let UsedHeaders { gather_key, spacing, weights, delays } = *volume.used_headers();
-    vec![
+    let mut figures = vec![
         ("gather_key", Figure::Name(gather_key)),
         ("spacing_m", Figure::Pair((spacing != [None; 2]).then_some(spacing))),
         ("weights", Figure::Pair(weights.map(|range| range.map(Some)))),
         ("delays", Figure::Pair(delays.map(|range| range.map(Some)))),
-    ]
+    ];
+    figures.retain(|(_, figure)| !matches!(figure, Figure::Name(None) | Figure::Pair(None)));
+    figures
 }
 
 pub fn of_quality(quality: &Comparison) -> Figures {

@@ -9,8 +9,9 @@ use crate::wire::wire_struct;
 use crate::{Error, Result};
 use ndarray::Array3;
 
-/// A trace has grown wildly if its amplitude has risen by this factor.
-const WILD_GROWTH: f64 = 10.0;
+/// A trace has grown wildly if its amplitude has risen by this factor. A sound filter reaches a third of it beside a source,
+/// or where two events cancelled each other.
+const WILD_GROWTH: f64 = 100.0;
 /// That does not count if it is still below this fraction of the strongest trace's, as the silent traces of a model are.
 const AUDIBLE: f64 = 1e-2;
 /// A parallel task takes this many samples, which pays for handing it to a thread.
