@@ -147,3 +147,8 @@ def test_the_examples_draw_their_pictures(name):
 def test_the_readmes_example_runs():
     exec((ROOT / "README.md").read_text("utf-8").split("```python\n")[1].split("```")[0], names := {})
     assert names["clean"].shape == names["cube"].shape
+
+
+def test_the_returned_bytes_are_no_part_of_the_budget():
+    doubles = np.random.default_rng(0).standard_normal((128, 256, 256))
+    assert len(wp.compress(doubles, bits=24, effort="fast", memory=20 << 20)) > 20 << 20

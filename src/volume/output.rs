@@ -12,7 +12,7 @@ use crate::formats::output_file::OutputFile;
 use crate::formats::pending::{PendingFile, check_target, rename};
 use crate::formats::traces::{RecordLayout, TraceFile};
 use crate::formats::{Headers, Source, npy};
-use crate::runtime::platform::temp_dir;
+use crate::runtime::platform::{HAS_FILES, temp_dir};
 use crate::{Error, Remedy, Result, Runtime, SampleFormat};
 use ndarray::Array2;
 use std::path::{Path, PathBuf};
@@ -131,10 +131,14 @@ impl Output {
 
     /// Starts the file, which will take about `disk_space` bytes.
     pub(crate) fn start(&self, disk_space: u64, runtime: &Runtime) -> Result<OutputFile> {
-        match &self.memory {
-            Some(disk) => runtime.check_budget(disk_space).map(|()| OutputFile::Memory(disk.clone())),
-            None => OutputFile::new(&self.path, self.overwrite, disk_space, runtime),
+        let Some(disk) = &self.memory else {
+            return OutputFile::new(&self.path, self.overwrite, disk_space, runtime);
+        };
+        // Bytes that go to the caller are no part of a job's budget. A browser has no other limit on them.
+        if !HAS_FILES {
+            runtime.check_budget(disk_space)?;
         }
+        Ok(OutputFile::Memory(disk.clone()))
     }
 
     /// Returns the last axis of a file made from `volume`, whose headers are `kept` or made anew.
