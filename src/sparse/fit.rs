@@ -6,9 +6,8 @@ use crate::backend::{BINS, Engine, Shrink, Update, with_engine};
 use crate::error::require;
 use crate::runtime::Monitor;
 use crate::transform::coefficients::keep_largest;
-use crate::{BoxInfo, Coefficients, Complex32, Error, Plan, Result};
-use ndarray::{Array3, ArrayView3};
-use std::sync::Arc;
+use crate::{Complex32, Plan, Result, SparseCoefficients};
+use ndarray::ArrayView3;
 
 /// The frame is nearly tight, and with this momentum steps up to 1.41 are stable.
 const STEP: f32 = 1.3;
@@ -153,30 +152,6 @@ fn boxes_that_matter<E: Engine>(
     best_boxes(all, &scores, max_fraction)
 }
 
-/// A few coefficients of a plan; the others are zero.
-#[derive(Clone, Debug)]
-pub struct SparseCoefficients {
-    boxes: Arc<[BoxInfo]>,
-    entries: Vec<(usize, Complex32)>,
-}
-
-impl SparseCoefficients {
-    /// Returns each coefficient with its index in [`Coefficients::as_slice`], in that order.
-    pub fn entries(&self) -> &[(usize, Complex32)] {
-        &self.entries
-    }
-
-    /// Returns all the plan's coefficients, zeros included.
-    pub fn to_dense(&self) -> Result<Coefficients> {
-        let mut dense = Coefficients::zeros(self.boxes.clone())?;
-        let values = dense.as_mut_slice();
-        for &(at, value) in self.entries.iter() {
-            values[at] = value;
-        }
-        Ok(dense)
-    }
-}
-
 impl Plan {
     /// Finds at most `count` coefficients whose packets sum most nearly to `cube`. Unlike the largest of
     /// [`Plan::forward`] they keep the amplitudes, and are typically 8 dB closer.
@@ -207,28 +182,5 @@ impl Plan {
         let entries = kept.map(|(at, value)| (at, value * samples.unit() as f32)).collect();
         monitor.report(1.0)?;
         Ok(SparseCoefficients { boxes: self.boxes.clone(), entries })
-    }
-
-    /// Applies [`Plan::adjoint`] to sparse coefficients. It works only on the boxes that hold some.
-    pub fn synthesise(&self, sparse: &SparseCoefficients) -> Result<Array3<f32>> {
-        if sparse.boxes != self.boxes {
-            return Err(Error::ForeignCoefficients);
-        }
-        let mut used = Vec::new();
-        let mut values = Vec::new();
-        let mut entries = &sparse.entries[..];
-        for (n, range) in self.boxes.iter().map(BoxInfo::range).enumerate() {
-            let own;
-            (own, entries) = entries.split_at(entries.partition_point(|&(at, _)| at < range.end));
-            if !own.is_empty() {
-                let start = values.len();
-                values.resize(start + range.len(), Complex32::ZERO);
-                for &(at, value) in own.iter() {
-                    values[start + at - range.start] = value;
-                }
-                used.push(n);
-            }
-        }
-        self.adjoint_of_boxes(&used, &values)
     }
 }

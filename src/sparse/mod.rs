@@ -16,7 +16,6 @@ mod rounds;
 pub(crate) mod weighing;
 
 pub use denoise::{Denoiser, Denoising};
-pub use fit::SparseCoefficients;
 pub(crate) use fit::{fit, fit_memory};
 pub use interpolate::Interpolator;
 pub(crate) use interpolate::{NOTHING_RECORDED, Wanted};

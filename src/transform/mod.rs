@@ -8,9 +8,11 @@ mod plan;
 mod recipe;
 mod resident;
 mod sections;
+mod sparse;
 
 pub use builder::PlanBuilder;
 pub(crate) use coefficients::keep_largest;
 pub use coefficients::{BoxInfo, Coefficients};
 pub use plan::Plan;
 pub use resident::DeviceCoefficients;
+pub use sparse::SparseCoefficients;
