@@ -41,9 +41,7 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) la
         if params.probe_pieces != 0u {
             at = probe(b, probe_numbers[n]);
         }
-        let value = values[b.first_value + at];
-        let bin = clamp(bitcast<u32>(dot(value, value)) >> BIN_SHIFT, FIRST_BIN, FIRST_BIN + BINS - 1u) - FIRST_BIN;
-        atomicAdd(&counts[bin], 1u);
+        atomicAdd(&counts[bin_of(values[b.first_value + at])], 1u);
     }
     workgroupBarrier();
     let count = atomicLoad(&counts[lane]);

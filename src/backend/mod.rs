@@ -9,6 +9,7 @@ mod ops;
 #[cfg(test)]
 mod patch_tests;
 pub(crate) mod patches;
+pub(crate) mod selection;
 #[cfg(test)]
 pub(crate) mod tests;
 #[cfg(test)]
@@ -24,6 +25,7 @@ pub(crate) use ops::*;
 use crate::runtime::Monitor;
 use crate::{Complex32, Result};
 use patches::{Floors, Guide, PatchRule, Patches};
+use selection::{Entry, Selection};
 
 /// The transform of one layout on one device, and the arithmetic that iterative jobs need.
 ///
@@ -74,6 +76,10 @@ pub(crate) trait Engine: Sized + Sync {
     /// Synthesises every batch from host memory. Returns the sum, and the [`magnitude`](crate::array::magnitude) of
     /// the coefficients.
     fn sum_of(&self, coefficients: &[Complex32], monitor: &Monitor) -> Result<(Self::Sum, f32)>;
+    /// Runs the forward transform, and shows `selection` every coefficient that may be among the largest.
+    fn largest(&self, cube: &[f32], selection: &Selection, monitor: &Monitor) -> Result<()>;
+    /// Synthesises coefficients that are zero but for `entries`, which are in ascending order.
+    fn sum_of_entries(&self, entries: &[Entry], monitor: &Monitor) -> Result<Self::Sum>;
     /// Shows the coefficients of a batch to the host.
     fn read_batch(&self, batch: &Batch, values: &Self::Array, read: impl FnOnce(&[Complex32])) -> Result<()>;
     /// Lets the host change the coefficients of a batch.

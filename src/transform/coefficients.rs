@@ -1,7 +1,8 @@
 //! The coefficients of a cube, and what each box stands for.
 
-use crate::array::{peak, unit, unravel};
+use crate::array::{peak, unravel};
 use crate::backend::cpu::MappedArray;
+use crate::backend::selection::{gain_for, rank_of};
 use crate::parallel::{InParallel, thread_count};
 use crate::tiling::{FourierBox, Tiling, working_axes, working_shape};
 use crate::{Complex32, Error, Result};
@@ -154,6 +155,7 @@ impl Coefficients {
     }
 
     /// Zeroes all but the `count` largest coefficients. Of equal ones, the first are kept.
+    /// [`Plan::largest`](crate::Plan::largest) finds the same without holding the others.
     pub fn keep_largest(&mut self, count: usize) {
         keep_largest(self.as_mut_slice(), count);
     }
@@ -202,9 +204,8 @@ pub(crate) fn keep_largest(values: &mut [Complex32], count: usize) {
     if count >= values.len() {
         return;
     }
-    // The gain brings the peak near 1, so that squares stay within the range of `f32`.
-    let gain = (1.0 / unit(peak(bytemuck::cast_slice(values)).unwrap_or(1.0))).min(1e38) as f32;
-    let key = |value: &Complex32| (value * gain).norm_sqr().to_bits();
+    let gain = gain_for(peak(bytemuck::cast_slice(values)).unwrap_or(1.0));
+    let key = |value: &Complex32| rank_of(*value, gain);
     let mut threshold = 0;
     // After both passes, this many values that equal the threshold are still to be kept.
     let mut ties = count;

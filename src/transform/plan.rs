@@ -2,7 +2,7 @@
 
 use super::coefficients::finite_peak;
 use super::recipe::Recipe;
-use crate::array::{Samples, flat_mut};
+use crate::array::Samples;
 use crate::backend::{AnyEngine, BackendEngine, Engine, Layout, with_engine};
 use crate::error::require;
 use crate::{Adapter, BoxInfo, Coefficients, Complex32, Error, Result, Runtime, Sampling};
@@ -210,24 +210,8 @@ impl Plan {
             (0..3).all(|a| index[a] < dims[a]),
             "there is no such coefficient; see Plan::boxes for their dimensions",
         )?;
-        let mut values = vec![Complex32::ZERO; dims.iter().product()];
-        values[(index[0] * dims[1] + index[1]) * dims[2] + index[2]] = Complex32::ONE;
-        self.adjoint_of_boxes(&[box_index], &values)
-    }
-
-    /// Returns the adjoint of the boxes `used`, in ascending order, whose coefficients are `values`.
-    pub(crate) fn adjoint_of_boxes(&self, used: &[usize], values: &[Complex32]) -> Result<Array3<f32>> {
-        let mut cube = Array3::zeros(self.shape());
-        if used.is_empty() {
-            return Ok(cube);
-        }
-        with_engine!(&self.engine, engine => {
-            let engine = engine.with_layout(self.layout().subset(|n| used.binary_search(&n).is_ok()))?;
-            let (sum, _peak) = engine.sum_of(values, &self.runtime.monitor)?;
-            engine.cube_into(sum, flat_mut(&mut cube))
-        })?;
-        self.runtime.monitor.report(1.0)?;
-        Ok(cube)
+        let at = self.boxes[box_index].range().start + (index[0] * dims[1] + index[1]) * dims[2] + index[2];
+        self.adjoint_of_entries(&[(at, Complex32::ONE)])
     }
 
     pub(crate) fn layout(&self) -> &Layout {

@@ -6,11 +6,35 @@ use super::{CpuEngine, Scratch};
 use crate::Complex32;
 use crate::array::{magnitude, overlap, pieces};
 use crate::backend::layout::{live_columns, live_dips};
+use crate::backend::selection::{Entry, Selection, entries_in};
 use crate::backend::{Batch, BoxLayout, Layout};
 use crate::fft::Span;
 use crate::parallel::{InParallel, thread_count};
 use crate::runtime::meter::{BOX_FFT, Stage};
 use std::ops::Range;
+
+/// The coefficients that an adjoint starts from.
+#[derive(Clone, Copy)]
+pub(super) enum Source<'a> {
+    /// All of them, from this index on.
+    Dense(usize, &'a [Complex32]),
+    Sparse(&'a [Entry]),
+}
+
+impl Source<'_> {
+    /// Fills `values` with the coefficients from `first` on.
+    fn copy_to(self, first: usize, values: &mut [Complex32]) {
+        match self {
+            Self::Dense(start, all) => values.copy_from_slice(&all[first - start..][..values.len()]),
+            Self::Sparse(entries) => {
+                values.fill(Complex32::ZERO);
+                for &(at, value) in entries_in(entries, &(first..first + values.len())) {
+                    values[at - first] = value;
+                }
+            }
+        }
+    }
+}
 
 impl CpuEngine {
     /// Pairs each box of `batch` with its part of `values`.
@@ -37,6 +61,18 @@ impl CpuEngine {
             <(Scratch, Vec<PointRun>)>::default,
             |(scratch, runs), (b, values)| {
                 self.analyse_box(grid, b, values, runs, scratch);
+            },
+        );
+    }
+
+    /// Analyses each box of `batch` into a thread's own memory, and shows it to `selection` while it is in cache.
+    pub(super) fn select_in_batch(&self, grid: &[f32], batch: &Batch, selection: &Selection) {
+        self.layout.boxes[batch.boxes.clone()].iter().in_parallel().one_at_a_time().for_each_init(
+            <(Scratch, Vec<PointRun>, Vec<Complex32>)>::default,
+            |(scratch, runs, values), b| {
+                values.resize(b.len(), Complex32::ZERO);
+                self.analyse_box(grid, b, values, runs, scratch);
+                selection.offer(b.offset, values);
             },
         );
     }
@@ -87,17 +123,18 @@ impl CpuEngine {
     /// which is found while they are in cache.
     pub(super) fn synthesise_batch(
         &self,
-        coefficients: &[Complex32],
+        coefficients: Source<'_>,
         batch: &Batch,
         work: &mut [Complex32],
         grid: &mut [f32],
     ) -> f32 {
-        let peaks = self.split(batch, work).in_parallel().one_at_a_time().map_init(
-            Scratch::default,
-            |scratch, (b, values)| {
-                self.transform_box(b, &coefficients[b.offset - batch.coefficients.start..], values, scratch)
-            },
-        );
+        let peaks = self
+            .split(batch, work)
+            .in_parallel()
+            .one_at_a_time()
+            .map_init(Scratch::default, |scratch, (b, values)| {
+                self.transform_box(b, coefficients, values, scratch)
+            });
         let peak = peaks.into_iter().max_by(f32::total_cmp).unwrap_or(0.0);
         let scatter = || self.scatter_batch(batch, work, grid);
         self.meter.time(1.0, || Stage::new(self.layout.smearing_name(), 0, 0), scatter);
@@ -108,15 +145,15 @@ impl CpuEngine {
     fn transform_box(
         &self,
         b: &BoxLayout,
-        source: &[Complex32],
+        source: Source<'_>,
         values: &mut [Complex32],
         scratch: &mut Scratch,
     ) -> f32 {
         let (before, after) = split_order(b);
         let area = b.dims[1] * b.dims[2];
         let mut peak = 0.0;
-        for (radial, (plane, source)) in values.chunks_exact_mut(area).zip(source.chunks(area)).enumerate() {
-            self.timed(|| Stage::new(BOX_FFT, 0, 0), || plane.copy_from_slice(source));
+        for (radial, plane) in values.chunks_exact_mut(area).enumerate() {
+            self.timed(|| Stage::new(BOX_FFT, 0, 0), || source.copy_to(b.offset + radial * area, plane));
             peak = std::cmp::max_by(peak, magnitude(bytemuck::cast_slice(plane)), f32::total_cmp);
             for &axis in after.iter().rev() {
                 self.plane_fft(b, axis, false, radial, plane, scratch);

@@ -23,6 +23,7 @@ use crate::Error;
 use crate::parallel::{InParallel, thread_count};
 use crate::runtime::meter::Meter;
 use arrays::{ArrayPool, HostArray, copy};
+use boxes::Source;
 use grid::Pitch;
 use line_fft::{LineFft, Scratch};
 use rustfft::{FftDirection, FftPlanner};
@@ -109,6 +110,18 @@ impl CpuEngine {
         lens.iter().map(|&len| 4 * len as u64).sum()
     }
 
+    /// Synthesises every batch. Returns the sum, and the magnitude of the coefficients.
+    fn sum_from(&self, source: Source<'_>, monitor: &Monitor) -> Result<(HostSum, f32)> {
+        let mut sum = self.empty_sum()?;
+        let mut peak = 0.0;
+        self.each_batch(monitor, |batch| {
+            let batch_peak = self.synthesise_batch(source, batch, complex_mut(&mut sum.work), &mut sum.grid);
+            peak = std::cmp::max_by(peak, batch_peak, f32::total_cmp);
+            Ok(())
+        })?;
+        Ok((sum, peak))
+    }
+
     fn fft(&self, len: usize, inverse: bool) -> &LineFft {
         &self.ffts[&len][usize::from(inverse)]
     }
@@ -174,7 +187,8 @@ impl Engine for CpuEngine {
     }
 
     fn synthesise(&self, coefficients: &HostArray, batch: &Batch, sum: &mut HostSum) -> Result<()> {
-        self.synthesise_batch(complex(coefficients), batch, complex_mut(&mut sum.work), &mut sum.grid);
+        let source = Source::Dense(batch.coefficients.start, complex(coefficients));
+        self.synthesise_batch(source, batch, complex_mut(&mut sum.work), &mut sum.grid);
         Ok(())
     }
 
@@ -194,15 +208,19 @@ impl Engine for CpuEngine {
     }
 
     fn sum_of(&self, coefficients: &[Complex32], monitor: &Monitor) -> Result<(HostSum, f32)> {
-        let mut sum = self.empty_sum()?;
-        let mut peak = 0.0;
+        self.sum_from(Source::Dense(0, coefficients), monitor)
+    }
+
+    fn largest(&self, cube: &[f32], selection: &Selection, monitor: &Monitor) -> Result<()> {
+        let grid = self.to_grid(cube)?;
         self.each_batch(monitor, |batch| {
-            let values = &coefficients[batch.coefficients.clone()];
-            let batch_peak = self.synthesise_batch(values, batch, complex_mut(&mut sum.work), &mut sum.grid);
-            peak = std::cmp::max_by(peak, batch_peak, f32::total_cmp);
+            self.select_in_batch(&grid, batch, selection);
             Ok(())
-        })?;
-        Ok((sum, peak))
+        })
+    }
+
+    fn sum_of_entries(&self, entries: &[Entry], monitor: &Monitor) -> Result<HostSum> {
+        Ok(self.sum_from(Source::Sparse(entries), monitor)?.0)
     }
 
     fn cube_into(&self, sum: HostSum, cube: &mut [f32]) -> Result<()> {

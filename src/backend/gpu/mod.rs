@@ -10,6 +10,7 @@ mod ops;
 mod patches;
 pub(crate) mod records;
 mod shader;
+mod sparse;
 mod spectrum;
 mod tables;
 mod template;
@@ -247,6 +248,14 @@ impl Engine for GpuEngine {
             self.synthesise(&values, batch, &mut sum)
         })?;
         Ok((sum, crate::array::magnitude(bytemuck::cast_slice(coefficients))))
+    }
+
+    fn largest(&self, cube: &[f32], selection: &Selection, monitor: &Monitor) -> Result<()> {
+        self.select_largest(cube, selection, monitor)
+    }
+
+    fn sum_of_entries(&self, entries: &[Entry], monitor: &Monitor) -> Result<DeviceSum> {
+        self.sum_of_listed(entries, monitor)
     }
 
     fn read_batch(&self, batch: &Batch, values: &DeviceArray, read: impl FnOnce(&[Complex32])) -> Result<()> {

@@ -37,6 +37,22 @@ pub(super) struct HalfSpectrumParams {
     pub is_negative: u32,
 }
 
+/// The parameters of `transform/survivors.wgsl`.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct SurvivorParams {
+    pub len: u32,
+    pub gain: f32,
+    pub first_listed_bin: u32,
+}
+
+/// The parameters of `transform/placing.wgsl`.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct PlacingParams {
+    pub count: u32,
+}
+
 /// How a buffer stores the lines of an FFT, for `shared/spans.wgsl`.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]

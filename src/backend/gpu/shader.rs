@@ -60,6 +60,8 @@ pub(crate) enum Shader {
     ScatteredSmearing { widths: [usize; 3] },
     Cropping,
     Pasting,
+    Survivors,
+    Placing,
     Chirp,
     Count,
     Update,
@@ -97,6 +99,8 @@ impl Shader {
         let mut all = vec![
             Self::Cropping,
             Self::Pasting,
+            Self::Survivors,
+            Self::Placing,
             Self::Chirp,
             Self::Count,
             Self::Update,
@@ -165,6 +169,8 @@ impl Shader {
             Self::GatheredSmearing { widths } => (wgsl!("transform/gathered_smearing"), kernel(widths)),
             Self::Cropping => (wgsl!("transform/cropping"), vec![]),
             Self::Pasting => (wgsl!("transform/pasting"), vec![]),
+            Self::Survivors => (wgsl!("transform/survivors"), bins),
+            Self::Placing => (wgsl!("transform/placing"), vec![]),
             Self::Chirp => (wgsl!("transform/chirp"), vec![]),
             Self::Framing => {
                 (wgsl!("restore/framing"), butterflies(FREQUENCIES, |radix| radix == FREQUENCIES))

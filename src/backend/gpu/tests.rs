@@ -112,6 +112,8 @@ fn record_layouts() -> HashMap<&'static str, StructLayout<'static>> {
         PreprocessingParams: shape first_trace first_stored trace_count;
         HalfSpectrumParams: trace_count first_trace plane_len plane_count positive_entry negative_entry
             is_negative;
+        SurvivorParams: len gain first_listed_bin;
+        PlacingParams: count;
         LineLayout: line_pitch pitch first count;
         FftJob: len inner line_count lines_per_group radices offset first_range key_pitch key_divisor;
         LineFftParams: flip task_count source sink job;
