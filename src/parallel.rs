@@ -4,6 +4,7 @@
 //! of the pool's threads takes batches of items from an ordinary iterator until none are left.
 
 use rayon::prelude::*;
+use std::cell::Cell;
 use std::error::Error;
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 
@@ -18,6 +19,20 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+thread_local!(static IS_ALONE: Cell<bool> = const { Cell::new(false) });
+
+/// Runs `work` with all its loops on this thread, which is quicker when the other threads have work of their own.
+pub(crate) fn on_one_thread<T>(work: impl FnOnce() -> T) -> T {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            IS_ALONE.set(self.0);
+        }
+    }
+    let _even_after_a_panic = Restore(IS_ALONE.replace(true));
+    work()
+}
+
 /// Returns the number of threads that a loop runs on: those of the current rayon pool.
 pub(crate) fn thread_count() -> usize {
     // Rayon panics if it has to start its global pool and the system gives no threads. Asked like this, it fails with
@@ -25,7 +40,7 @@ pub(crate) fn thread_count() -> usize {
     static HAS_GLOBAL_POOL: LazyLock<bool> = LazyLock::new(|| {
         !rayon::ThreadPoolBuilder::new().build_global().is_err_and(|error| error.source().is_some())
     });
-    if is_pool_thread() || *HAS_GLOBAL_POOL { rayon::current_num_threads() } else { 1 }
+    if !IS_ALONE.get() && (is_pool_thread() || *HAS_GLOBAL_POOL) { rayon::current_num_threads() } else { 1 }
 }
 
 pub(crate) fn is_pool_thread() -> bool {

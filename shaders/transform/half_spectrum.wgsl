@@ -15,6 +15,7 @@ struct HalfSpectrumParams {
     positive_entry: u32,
     negative_entry: u32,
     is_negative: u32, // 1 if the adjoint is to add to the negative entries
+    slot_period: u32, // see `slot_period` in src/backend/gpu/blocks.rs
 }
 
 @group(0) @binding(0) var<uniform> params: HalfSpectrumParams;
@@ -34,8 +35,9 @@ fn main(@builtin(global_invocation_id) id: vec3u) {
     if plane >= params.plane_count {
         return;
     }
-    let has_partner = u32(2u * pair + 1u < params.trace_count);
-    let at = plane * params.plane_len + params.first_trace + 2u * pair;
+    let slot = params.first_trace + 2u * pair;
+    let has_partner = u32(2u * pair + 1u < params.trace_count && (slot + 2u) % params.slot_period != 0u);
+    let at = plane * params.plane_len + slot - slot / params.slot_period;
     let positive = (params.positive_entry + plane) * pairs + pair;
     let negative = (params.negative_entry - plane) * pairs + pair;
     #if ADJOINT

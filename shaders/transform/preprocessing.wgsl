@@ -8,6 +8,7 @@ struct PreprocessingParams {
     first_trace: u32, // counted in the whole cube
     first_stored: u32, // the same trace, counted in the buffer that is bound
     trace_count: u32,
+    slot_period: u32, // see `slot_period` in src/backend/gpu/blocks.rs
 }
 
 @group(0) @binding(0) var<uniform> params: PreprocessingParams;
@@ -33,10 +34,11 @@ fn main(@builtin(global_invocation_id) id: vec3u) {
         return;
     }
     // The last of an odd number of traces has no partner.
-    let has_partner = u32(2u * id.x + 1u < params.trace_count);
-    let trace = params.first_trace + 2u * id.x;
+    let slot = params.first_trace + 2u * id.x;
+    let has_partner = u32(2u * id.x + 1u < params.trace_count && (slot + 2u) % params.slot_period != 0u);
+    let trace = slot - slot / params.slot_period;
     let weight = vec2f(trace_weight(trace), f32(has_partner) * trace_weight(trace + has_partner)) * weights[params.shape.x + params.shape.y + time];
-    let at = (params.first_stored + 2u * id.x) * params.shape.z + time;
+    let at = (params.first_stored + trace - params.first_trace) * params.shape.z + time;
     #if ADJOINT
     let value = lines[time * pairs + id.x] * weight;
     cube[at + has_partner * params.shape.z] = value.y;

@@ -10,7 +10,7 @@ use crate::runtime::platform::Instant;
 use crate::tiling::{MAX_COEFFICIENTS, Settings, Tiling};
 use crate::usfft::Kernel;
 use crate::{Adapter, Backend, Error, Result, Runtime};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 /// The cube on which an integrated GPU is timed against the CPU. It fills the GPU, and takes only a moment.
@@ -29,6 +29,8 @@ pub(crate) struct AnyEngine {
     low_memory: OnceLock<BackendEngine>,
     /// The CPU, after the GPU has been given up.
     fallback: OnceLock<BackendEngine>,
+    /// The GPU's engine for the last batch of cubes.
+    pub(super) stacked: Mutex<Option<Arc<BackendEngine>>>,
     runtime: Runtime,
 }
 
@@ -60,6 +62,12 @@ impl AnyEngine {
             BackendEngine::Cpu(engine) => engine.layout(),
             BackendEngine::Gpu(engine) => engine.layout(),
         }
+    }
+
+    /// Frees whatever is kept from one call to the next.
+    pub fn release(&self) {
+        crate::parallel::lock(&self.stacked).take();
+        super::on_engine!(self.current(), engine => engine.release());
     }
 
     /// Runs `job`, and again on another engine if a GPU fails under [`Backend::Auto`].
@@ -169,6 +177,12 @@ impl Runtime {
             &mut || given.take().unwrap_or_else(|| Layout::new(tiling.clone(), kernel)),
             false,
         )?;
-        Ok(AnyEngine { first, low_memory: OnceLock::new(), fallback: OnceLock::new(), runtime: self.clone() })
+        Ok(AnyEngine {
+            first,
+            low_memory: OnceLock::new(),
+            fallback: OnceLock::new(),
+            stacked: Mutex::default(),
+            runtime: self.clone(),
+        })
     }
 }

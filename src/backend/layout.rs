@@ -10,6 +10,7 @@ use std::array::from_fn;
 use std::ops::Range;
 
 /// What a back end needs of one box.
+#[derive(Clone)]
 pub(crate) struct BoxLayout {
     pub dims: [usize; 3],
     /// The index of its first coefficient, counted over the whole tiling.
@@ -66,6 +67,8 @@ pub(crate) struct Layout {
     pub boxes: Vec<BoxLayout>,
     /// Whether every box's axes go in storage order, for the benchmark of that choice.
     pub fixed_order: bool,
+    /// It transforms this many cubes, which follow each other along the first axis of the samples and of the grid.
+    pub copies: usize,
 }
 
 /// What is known of a box before the grid is laid out.
@@ -113,11 +116,36 @@ impl Layout {
             b.offset = offset;
             offset += b.len();
         }
-        Self { tiling, kernel, grid, boxes, fixed_order: false }
+        Self { tiling, kernel, grid, boxes, fixed_order: false, copies: 1 }
     }
 
     pub fn shape(&self) -> [usize; 3] {
-        self.tiling.shape()
+        let [nx, ny, nt] = self.tiling.shape();
+        [self.copies * nx, ny, nt]
+    }
+
+    /// Returns the number of rows in a plane of the grid.
+    pub fn grid_rows(&self) -> usize {
+        self.copies * self.grid[0].cells.count
+    }
+
+    /// Returns the layout of several cubes at once, each with all the boxes. Only a GPU runs it.
+    pub fn stacked(&self, copies: usize) -> Self {
+        let mut tiling = self.tiling.clone();
+        tiling.boxes = tiling.boxes.iter().cycle().take(copies * self.boxes.len()).cloned().collect();
+        let mut boxes = Vec::new();
+        for copy in 0..copies {
+            let row = copy * self.grid_rows();
+            for mut b in self.boxes.iter().cloned() {
+                b.offset += copy * self.len();
+                b.placement.origin[0] += (row as i64) << 32;
+                b.cells[0] = b.cells[0].start + row..b.cells[0].end + row;
+                boxes.push(b);
+            }
+        }
+        let mut grid = self.grid.clone();
+        grid[0].weights = grid[0].weights.repeat(copies);
+        Self { tiling, grid, boxes, copies, ..*self }
     }
 
     pub fn is_on_grid(&self) -> bool {

@@ -10,6 +10,7 @@ mod ops;
 mod patch_tests;
 pub(crate) mod patches;
 pub(crate) mod selection;
+mod stacks;
 #[cfg(test)]
 pub(crate) mod tests;
 #[cfg(test)]
@@ -214,10 +215,17 @@ pub(crate) trait Engine: Sized + Sync {
 /// fails and the runtime allows it, the expression runs again with the next engine.
 macro_rules! with_engine {
     ($any:expr, $engine:ident => $body:expr) => {
-        $any.run(|current| match current {
-            $crate::backend::BackendEngine::Cpu($engine) => $body,
-            $crate::backend::BackendEngine::Gpu($engine) => $body,
-        })
+        $any.run(|current| $crate::backend::on_engine!(current, $engine => $body))
     };
 }
-pub(crate) use with_engine;
+
+/// Evaluates an expression with the engine inside a [`BackendEngine`].
+macro_rules! on_engine {
+    ($current:expr, $engine:ident => $body:expr) => {
+        match $current {
+            $crate::backend::BackendEngine::Cpu($engine) => $body,
+            $crate::backend::BackendEngine::Gpu($engine) => $body,
+        }
+    };
+}
+pub(crate) use {on_engine, with_engine};

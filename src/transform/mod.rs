@@ -1,5 +1,6 @@
 //! The public transform: plans, and their coefficients on the host or on an app's device.
 
+mod batch;
 mod boxwise;
 mod builder;
 pub(crate) mod coefficients;

@@ -6,7 +6,7 @@ use crate::array::Samples;
 use crate::backend::{AnyEngine, BackendEngine, Engine, Layout, with_engine};
 use crate::error::require;
 use crate::{Adapter, BoxInfo, Coefficients, Complex32, Error, Result, Runtime, Sampling};
-use ndarray::{Array3, ArrayView3, ArrayViewMut3};
+use ndarray::{Array3, ArrayView3, ArrayViewMut3, Axis};
 use std::fmt;
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -104,10 +104,7 @@ impl Plan {
 
     /// Frees the working memory that is kept between calls. The next call makes it again.
     pub fn release(&self) {
-        match self.engine.current() {
-            BackendEngine::Cpu(engine) => engine.release(),
-            BackendEngine::Gpu(engine) => engine.release(),
-        }
+        self.engine.release();
     }
 
     /// Returns the adapter that the plan runs on.
@@ -182,25 +179,8 @@ impl Plan {
 
     /// Runs [`Plan::adjoint`] from and into the caller's memory. `cube` is overwritten, and may have any strides;
     /// in C order it needs no copy. If the call is cancelled or its device fails, it may be partly written.
-    pub fn adjoint_into(&self, values: &[Complex32], mut cube: ArrayViewMut3<'_, f32>) -> Result<()> {
-        self.check_shape(cube.shape())?;
-        self.check_count(values)?;
-        let Some(samples) = cube.as_slice_mut() else {
-            let mut ordered = Array3::zeros(self.shape());
-            self.adjoint_into(values, ordered.view_mut())?;
-            cube.assign(&ordered);
-            return Ok(());
-        };
-        let monitor = &self.runtime.monitor;
-        with_engine!(&self.engine, engine => {
-            let (sum, peak) = engine.sum_of(values, monitor)?;
-            // The peak shows that something is wrong. The slower check finds which coefficient it is.
-            if self.check_coefficient_peak(peak).is_err() {
-                self.check_coefficients(values)?;
-            }
-            engine.cube_into(sum, samples)
-        })?;
-        monitor.report(1.0)
+    pub fn adjoint_into(&self, values: &[Complex32], cube: ArrayViewMut3<'_, f32>) -> Result<()> {
+        self.adjoint_batch(values, cube.insert_axis(Axis(0)))
     }
 
     /// Returns the packet of coefficient `index` of box `box_index`: the adjoint of a 1 there.
@@ -218,7 +198,7 @@ impl Plan {
         self.engine.layout()
     }
 
-    fn check_shape(&self, found: &[usize]) -> Result<()> {
+    pub(super) fn check_shape(&self, found: &[usize]) -> Result<()> {
         if found == self.shape() {
             return Ok(());
         }
@@ -254,12 +234,12 @@ impl Plan {
         self.check_coefficient_peak(peak).map(|()| peak)
     }
 
-    fn check_coefficient_peak(&self, coefficient: f32) -> Result<()> {
+    pub(super) fn check_coefficient_peak(&self, coefficient: f32) -> Result<()> {
         self.check_peak(coefficient / (self.layout().samples() as f32).sqrt())
     }
 
     /// Fails if samples with this `peak` could overflow `f32`.
-    fn check_peak(&self, peak: f32) -> Result<()> {
+    pub(super) fn check_peak(&self, peak: f32) -> Result<()> {
         // A Fourier sum can reach the peak times the number of samples. This allows for the USFFT's weights.
         const HEADROOM: f64 = 16.0;
         let bound = f64::from(peak) * self.layout().samples() as f64 * HEADROOM;

@@ -110,6 +110,14 @@ impl CpuEngine {
         lens.iter().map(|&len| 4 * len as u64).sum()
     }
 
+    /// Returns whether each thread can transform a cube of its own.
+    pub fn fits_on_each_thread(&self) -> bool {
+        // Larger cubes keep all threads busy by themselves.
+        const MAX_BYTES: u64 = 64 << 20;
+        let bytes = self.working_memory();
+        bytes <= MAX_BYTES && self.budget.is_none_or(|budget| bytes * thread_count() as u64 <= budget)
+    }
+
     /// Synthesises every batch. Returns the sum, and the magnitude of the coefficients.
     fn sum_from(&self, source: Source<'_>, monitor: &Monitor) -> Result<(HostSum, f32)> {
         let mut sum = self.empty_sum()?;

@@ -48,13 +48,14 @@ impl BlockPlan {
         max_binding: usize,
         budget: Option<u64>,
     ) -> Result<Self> {
-        let [nx, ny, nt] = layout.shape();
+        let [.., nt] = layout.shape();
         let [x, y, time] = &layout.grid;
         let chunk_len = max_binding / 4 / (2 * nt) * (2 * nt);
         let highest = time.start.abs().max(time.start + time.cells.count as i64 - 1);
         let frequencies = Span::new(-highest, 2 * highest as usize + 1, time.len);
         let texture_pitch = y.cells.count.next_multiple_of(TEXTURE_ROW);
-        let plane = padded_len(x.len).max(x.cells.count) * padded_len(y.len).max(texture_pitch);
+        let plane =
+            layout.copies * padded_len(x.len).max(x.cells.count) * padded_len(y.len).max(texture_pitch);
         let line = padded_len(time.len).max(frequencies.count);
 
         let min_len = layout.largest_box().max(plane).max(line);
@@ -67,8 +68,9 @@ impl BlockPlan {
                 max_binding / 1024
             )));
         }
-        // A quarter of the coefficients or of the grid is enough, except for small cubes.
-        let useful_len = (layout.len() / 4).max(plane * time.cells.count / 4).max(1 << 16);
+        // A quarter of the coefficients or of the grid is enough, except for small cubes, alone or stacked.
+        let divisor = if layout.copies > 1 { 1 } else { 4 };
+        let useful_len = (layout.len().max(plane * time.cells.count) / divisor).max(1 << 16);
         let budget_len = budget.map_or(usize::MAX, |bytes| (bytes / 8 / BUDGET_DIVISOR) as usize);
         // A box with very short rows has more bytes of tables than of coefficients, and those must fit too.
         let shortest_row = layout.boxes.iter().map(|b| b.dims[2]).min().unwrap_or(1);
@@ -80,7 +82,7 @@ impl BlockPlan {
         let slabs: Vec<Range<usize>> = pieces(time.cells.count, planes).collect();
         let sum_pitch = y.cells.count.next_multiple_of(4);
         let parts = if layout.is_on_grid() {
-            slabs.iter().map(|slab| [0..x.cells.count, 0..sum_pitch, slab.clone()]).collect()
+            slabs.iter().map(|slab| [0..layout.grid_rows(), 0..sum_pitch, slab.clone()]).collect()
         } else {
             textures(layout, limits)
         };
@@ -88,7 +90,7 @@ impl BlockPlan {
             chunk_len,
             work_len,
             traces_per_block: (2 * (work_len / line))
-                .min((nx * ny).next_multiple_of(2))
+                .min(slots(layout).next_multiple_of(2))
                 .min(MAX_TRACES_PER_BLOCK),
             frequencies,
             slabs,
@@ -101,9 +103,9 @@ impl BlockPlan {
     /// Returns the most device memory that a forward or an adjoint transform holds at once, in bytes.
     pub fn working_memory(&self, layout: &Layout) -> u64 {
         let [nx, ny, nt] = layout.shape();
-        let [x, _, time] = &layout.grid;
+        let time = &layout.grid[2];
         let parts: usize = self.parts.iter().map(|t| t.iter().map(Range::len).product::<usize>()).sum();
-        let grid = parts.max(x.cells.count * self.sum_pitch * time.cells.count);
+        let grid = parts.max(layout.grid_rows() * self.sum_pitch * time.cells.count);
         let global = nx * ny * (time.cells.count + nt.div_ceil(2));
         // Sizes are in units of 8 bytes. A box has row tables, workgroups' tasks, a record and lists of tiles.
         let box_tables = |b: &BoxLayout| 2 * b.rows.len() + b.dims[0] + b.dims[1] + b.len() / 64 + 96;
@@ -115,12 +117,36 @@ impl BlockPlan {
     }
 }
 
+/// Two traces share an FFT and its rounding errors, so they must be of the same cube. Traces are therefore counted in
+/// slots, and after each odd cube of a stack comes an empty one. This returns the period of those.
+pub(super) fn slot_period(layout: &Layout) -> u32 {
+    let [nx, ny, _] = layout.tiling.shape();
+    if layout.copies > 1 && nx * ny % 2 == 1 { (nx * ny + 1) as u32 } else { u32::MAX }
+}
+
+/// Returns the number of slots up to the last trace.
+pub(super) fn slots(layout: &Layout) -> usize {
+    let [nx, ny, _] = layout.shape();
+    nx * ny + if slot_period(layout) == u32::MAX { 0 } else { layout.copies - 1 }
+}
+
+/// Returns how many cubes of a `layout` can be stacked, so that they have one buffer and their boxes one batch.
+pub(super) fn max_copies(layout: &Layout, blocks: &BlockPlan, budget: u64) -> usize {
+    let [x, y, time] = &layout.grid;
+    let plane = padded_len(x.len).max(x.cells.count) * padded_len(y.len).max(blocks.texture_pitch);
+    let len = layout.len().max(plane * time.cells.count).max(layout.samples() + time.len);
+    // Those buffers, the grid and the tables take less than this many bytes for each complex number in one of them.
+    const BYTES: u64 = 96;
+    (blocks.chunk_len / 2).min(MAX_WORK_LEN).min((budget / BYTES) as usize) / len
+}
+
 /// Cuts the grid into textures within the device's limits, so that every kernel lies whole in one of them.
 fn textures(layout: &Layout, limits: &wgpu::Limits) -> Vec<[Range<usize>; 3]> {
     // Textures are not bound by the buffer limit, but it tells what the device can allocate at once.
     let max_cells = (limits.max_buffer_size / 8).min(MAX_TEXTURE_CELLS) as usize;
     let overlap = [0, 1, 2].map(|c| layout.grid[c].width - 1);
-    let starts = [0, 1, 2].map(|c| layout.grid[c].cells.count - overlap[c]);
+    let cells = [layout.grid_rows(), layout.grid[1].cells.count, layout.grid[2].cells.count];
+    let starts = [0, 1, 2].map(|c| cells[c] - overlap[c]);
     let mut step = [0, 1, 2].map(|c| starts[c].min(limits.max_texture_dimension_3d as usize - overlap[c]));
     for c in [2, 0, 1] {
         let others: usize = (0..3).filter(|&o| o != c).map(|o| step[o] + overlap[o]).product();

@@ -175,7 +175,7 @@ impl GpuEngine {
         let task_operations = ADJOINT_COST_FACTOR * stage.operations
             / dispatches.iter().map(|dispatch| dispatch.tile_count).sum::<usize>().max(1) as u64;
         let [_, shader] = self.smearing_shaders();
-        let rows = self.layout.grid[0].cells.count;
+        let rows = self.layout.grid_rows();
         let record = |commands: &mut Commands<'_>| {
             for dispatch in dispatches {
                 let slab = &self.blocks.slabs[dispatch.slab];

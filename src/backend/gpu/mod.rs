@@ -122,6 +122,12 @@ impl GpuEngine {
         Ok(engine)
     }
 
+    /// Returns the most cubes that one engine can transform in the dispatches of one.
+    pub fn max_copies(&self) -> usize {
+        let budget = self.session.budget.unwrap_or(DEFAULT_BUDGET);
+        if self.low_memory { 1 } else { blocks::max_copies(&self.layout, &self.blocks, budget).max(1) }
+    }
+
     fn array(&self, len: usize, make: fn(&Session, usize) -> Result<Buffer>) -> Result<DeviceArray> {
         let chunks = pieces(len, self.blocks.chunk_len).map(|piece| make(&self.session, 4 * piece.len()));
         Ok(DeviceArray { chunks: chunks.collect::<Result<_>>()? })

@@ -21,7 +21,8 @@ pub(super) struct PreprocessingParams {
     pub first_trace: u32,
     pub first_stored: u32,
     pub trace_count: u32,
-    pub padding: [u32; 2],
+    pub slot_period: u32,
+    pub padding: u32,
 }
 
 /// The parameters of `transform/half_spectrum.wgsl`.
@@ -35,6 +36,7 @@ pub(super) struct HalfSpectrumParams {
     pub positive_entry: u32,
     pub negative_entry: u32,
     pub is_negative: u32,
+    pub slot_period: u32,
 }
 
 /// The parameters of `transform/survivors.wgsl`.

@@ -3,6 +3,7 @@
 //! Time is transformed first, in blocks of traces, and then the planes, in slabs. The passes read
 //! only the samples and write only the cells that are used, so padding is never stored or transformed.
 
+use super::blocks::{slot_period, slots};
 use super::device::pool::{Binding, Buffer, Texture};
 use super::device::session::{Commands, Session, flat};
 use super::fft::{self, AxisFft, BufferRoute, fft_stage};
@@ -41,7 +42,7 @@ pub(crate) struct DeviceSum {
     pub(super) work: [Buffer; 2],
 }
 
-/// A block of traces. It starts at trace `first` of the cube, which is trace `first_stored` of buffer `chunk`.
+/// A block of traces. It starts at slot `first` of the cube, which is slot `first_stored` of buffer `chunk`.
 struct TraceBlock {
     chunk: usize,
     first_stored: usize,
@@ -73,8 +74,8 @@ impl GpuEngine {
     }
 
     fn trace_blocks(&self) -> impl Iterator<Item = TraceBlock> {
-        let [nx, ny, nt] = self.layout.shape();
-        pieces(nx * ny, self.blocks.chunk_len / nt).enumerate().flat_map(|(chunk, traces)| {
+        let [.., nt] = self.layout.shape();
+        pieces(slots(&self.layout), self.blocks.chunk_len / nt).enumerate().flat_map(|(chunk, traces)| {
             let block = move |part: Range<usize>| TraceBlock {
                 chunk,
                 first_stored: part.start,
@@ -97,6 +98,7 @@ impl GpuEngine {
 
     fn plane_ffts(&self, planes: usize, pitch: usize) -> [AxisFft<'_>; 2] {
         let [x, y, _] = &self.layout.grid;
+        let planes = planes * self.layout.copies;
         let along_x = AxisFft::new(planes, x.len, y.cells.count).with_spans(x.samples, x.cells);
         let along_y = AxisFft::new(planes * x.samples.count, y.len, 1).with_spans(y.samples, y.cells);
         [
@@ -124,7 +126,8 @@ impl GpuEngine {
             first_trace: traces.first as u32,
             first_stored: traces.first_stored as u32,
             trace_count: traces.count as u32,
-            padding: [0; 2],
+            slot_period: slot_period(&self.layout),
+            padding: 0,
         };
         let resources = [self.weights.bind(), cube.chunks[traces.chunk].bind(), lines.bind()];
         // A workgroup takes 8 pairs of traces by 8 samples, and long traces go on along the third dimension.
@@ -155,6 +158,7 @@ impl GpuEngine {
                     positive_entry: (zero_entry + frequency) as u32,
                     negative_entry: (zero_entry - frequency) as u32,
                     is_negative,
+                    slot_period: slot_period(&self.layout),
                 };
                 commands.dispatch(Shader::HalfSpectrum { adjoint }, bytes_of(&params), &bindings, groups)?;
             }
@@ -182,7 +186,7 @@ impl GpuEngine {
         source: &Buffer,
         textures: &[Texture],
     ) {
-        let rows = self.layout.grid[0].cells.count;
+        let rows = self.layout.grid_rows();
         let pitch = self.blocks.texture_pitch;
         for ([x, y, z], texture) in self.blocks.parts.iter().zip(textures) {
             let planes = overlap(z, slab);
@@ -254,7 +258,7 @@ impl GpuEngine {
             self.session.submit(fft_stage(PLANE_FFT, &axes), |commands| {
                 fft::record(commands, &axes, false, BufferRoute::new(Some(&planes), None, work)).map(drop)
             })?;
-            let copied = 16 * slab.len() * self.layout.grid[0].cells.count * self.layout.grid[1].cells.count;
+            let copied = 16 * slab.len() * self.layout.grid_rows() * self.layout.grid[1].cells.count;
             self.session.submit(Stage::new(PLANE_FFT, copied, 0), |commands| {
                 self.copy_to_textures(commands, slab, &work[0], &textures);
                 Ok(())
@@ -265,7 +269,7 @@ impl GpuEngine {
 
     /// Returns the bytes of one plane in a slab.
     fn plane_bytes(&self) -> usize {
-        8 * self.layout.grid[0].cells.count * self.blocks.sum_pitch
+        8 * self.layout.grid_rows() * self.blocks.sum_pitch
     }
 
     fn slabs(&self, make: fn(&Session, usize) -> Result<Buffer>) -> Result<Vec<Buffer>> {

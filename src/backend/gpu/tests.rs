@@ -109,9 +109,9 @@ fn record_layouts() -> HashMap<&'static str, StructLayout<'static>> {
         };
     }
     layouts! {
-        PreprocessingParams: shape first_trace first_stored trace_count;
+        PreprocessingParams: shape first_trace first_stored trace_count slot_period;
         HalfSpectrumParams: trace_count first_trace plane_len plane_count positive_entry negative_entry
-            is_negative;
+            is_negative slot_period;
         SurvivorParams: len gain first_listed_bin;
         PlacingParams: count;
         LineLayout: line_pitch pitch first count;
