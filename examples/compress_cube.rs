@@ -20,18 +20,16 @@ fn main() -> std::process::ExitCode {
             plan.redundancy()
         );
 
-        let start = Instant::now();
-        let mut coefficients = plan.forward(cube.view())?;
-        println!("forward  {:6.2} s", start.elapsed().as_secs_f64());
-
         let mut results = Vec::new();
         for ratio in [0.14, 0.02] {
-            coefficients.keep_largest((ratio * cube.len() as f64) as usize);
             let start = Instant::now();
-            let restored = plan.adjoint(&coefficients)?;
+            let largest = plan.largest(cube.view(), (ratio * cube.len() as f64) as usize)?;
+            println!("largest  {:6.2} s", start.elapsed().as_secs_f64());
+            let start = Instant::now();
+            let restored = plan.synthesise(&largest)?;
             let seconds = start.elapsed().as_secs_f64();
             let snr = shared::snr(&restored, &cube);
-            println!("adjoint  {seconds:6.2} s  CR {ratio}: SNR {snr:.2} dB");
+            println!("sum      {seconds:6.2} s  CR {ratio}: SNR {snr:.2} dB");
             results.push((format!("CR {ratio}, {snr:.1} dB"), restored));
         }
         let rows = [("original", &cube), (&results[0].0, &results[0].1), (&results[1].0, &results[1].1)];

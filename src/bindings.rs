@@ -34,6 +34,12 @@ pub fn signal_of(cube: ArrayView3<'_, f32>) -> Result<Array3<f32>> {
     Ok(signal)
 }
 
+/// Runs [`Plan::synthesise`] on entries from the caller, which it checks.
+pub fn synthesise(plan: &Plan, entries: &[(usize, Complex32)]) -> Result<Array3<f32>> {
+    plan.check_entries(entries)?;
+    plan.adjoint_of_entries(entries)
+}
+
 /// Runs [`Compressor::encode`] on an array whose own shape is `dims`, and also returns any warning.
 pub fn encode(
     job: &Compressor,

@@ -35,6 +35,12 @@ fn check_process() -> PyResult<()> {
     if *FIRST_USER.get_or_init(|| own) == own { Ok(()) } else { Err(runtime_error(FORKED)) }
 }
 
+/// Runs a `call` that is over too soon to be worth a thread. It cannot be interrupted, and has no warnings.
+pub fn run_briefly(py: Python<'_>, call: impl FnOnce() -> wavepackets::Result<()> + Send) -> PyResult<()> {
+    check_process()?;
+    py.detach(call).map_err(exception)
+}
+
 impl CallMonitor {
     /// Returns a callback for [`wavepackets::Runtime::progress`].
     pub fn callback(&self) -> impl Fn(f64) -> ControlFlow<()> + Send + Sync + 'static {

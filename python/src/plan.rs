@@ -1,20 +1,24 @@
 //! The transform, on NumPy's memory.
 
 use crate::errors::exception;
-use crate::monitor::CallMonitor;
+use crate::monitor::{CallMonitor, run_briefly};
 use crate::settings::Settings;
 use numpy::{
-    IntoPyArray, PyArray3, PyReadonlyArray1, PyReadonlyArray3, PyReadwriteArray1, PyReadwriteArray3,
+    IntoPyArray, PyArray1, PyArray3, PyReadonlyArray1, PyReadonlyArray3, PyReadonlyArray4, PyReadwriteArray1,
+    PyReadwriteArray4,
 };
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use wavepackets::{BoxInfo, Complex32, PlanBuilder, Runtime, bindings};
+use wavepackets::{Backend, BoxInfo, Complex32, PlanBuilder, Runtime, bindings};
 
 type Progress<'py> = Option<Bound<'py, PyAny>>;
 /// The fields of Python's `Box`.
 type BoxFields = (usize, usize, [f64; 2], f64, f64, [f64; 3], [usize; 3], usize);
+
+/// The CPU transforms this many coefficients before anyone would miss Ctrl-C.
+const BRIEF: usize = 1 << 24;
 
 #[pyclass(frozen, module = "wavepackets._native")]
 pub struct Plan {
@@ -30,6 +34,20 @@ impl Plan {
         let builder = builder.runtime(runtime.clone());
         let plan = settings.run(|| builder.build())?;
         Ok(Self { plan, has_warned: (!runtime.warnings().is_empty()).into(), runtime })
+    }
+
+    /// Runs a transform of so many `coefficients`.
+    fn transform(
+        &self,
+        py: Python<'_>,
+        coefficients: usize,
+        progress: Progress<'_>,
+        call: impl FnOnce(&wavepackets::Plan) -> wavepackets::Result<()> + Send,
+    ) -> PyResult<()> {
+        if coefficients <= BRIEF && progress.is_none() && self.plan.adapter().backend == Backend::Cpu {
+            return run_briefly(py, || call(&self.plan));
+        }
+        self.run(py, progress, call)
     }
 
     fn run<T: Send>(
@@ -109,24 +127,50 @@ impl Plan {
 
     fn forward(
         &self,
-        cube: PyReadonlyArray3<'_, f32>,
+        cubes: PyReadonlyArray4<'_, f32>,
         mut out: PyReadwriteArray1<'_, Complex32>,
         progress: Progress<'_>,
     ) -> PyResult<()> {
-        let samples = cube.as_array();
+        let samples = cubes.as_array();
         let values = out.as_slice_mut()?;
-        self.run(cube.py(), progress, |plan| plan.forward_into(samples, values))
+        self.transform(cubes.py(), values.len(), progress, |plan| plan.forward_batch(samples, values))
     }
 
     fn adjoint(
         &self,
         coefficients: PyReadonlyArray1<'_, Complex32>,
-        mut out: PyReadwriteArray3<'_, f32>,
+        mut out: PyReadwriteArray4<'_, f32>,
         progress: Progress<'_>,
     ) -> PyResult<()> {
         let values = coefficients.as_slice()?;
-        let cube = out.as_array_mut();
-        self.run(coefficients.py(), progress, |plan| plan.adjoint_into(values, cube))
+        let cubes = out.as_array_mut();
+        self.transform(coefficients.py(), values.len(), progress, |plan| plan.adjoint_batch(values, cubes))
+    }
+
+    fn largest<'py>(
+        &self,
+        cube: PyReadonlyArray3<'py, f32>,
+        count: usize,
+        progress: Progress<'_>,
+    ) -> PyResult<(Bound<'py, PyArray1<isize>>, Bound<'py, PyArray1<Complex32>>)> {
+        let py = cube.py();
+        let samples = cube.as_array();
+        let sparse = self.run(py, progress, |plan| plan.largest(samples, count))?;
+        let indices = PyArray1::from_iter(py, sparse.entries().iter().map(|&(at, _)| at as isize));
+        Ok((indices, PyArray1::from_iter(py, sparse.entries().iter().map(|&(_, value)| value))))
+    }
+
+    fn synthesise<'py>(
+        &self,
+        indices: PyReadonlyArray1<'py, isize>,
+        values: PyReadonlyArray1<'py, Complex32>,
+        progress: Progress<'_>,
+    ) -> PyResult<Bound<'py, PyArray3<f32>>> {
+        let py = indices.py();
+        // A negative index becomes one that is too large.
+        let entry = |(&at, &value): (&isize, &Complex32)| (at as usize, value);
+        let entries: Vec<_> = indices.as_array().iter().zip(values.as_array()).map(entry).collect();
+        Ok(self.run(py, progress, |plan| bindings::synthesise(plan, &entries))?.into_pyarray(py))
     }
 
     fn inverse<'py>(

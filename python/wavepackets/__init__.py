@@ -17,7 +17,7 @@ from ._copying import compare, convert
 from ._errors import DamagedFileError, DeviceError, WavepacketsWarning
 from ._native import VERSION as __version__
 from ._options import Summary
-from ._plan import Box, Coefficients, Plan
+from ._plan import Box, Coefficients, Plan, SparseCoefficients
 from ._restoring import Mute, denoise, fk, interpolate, regularize
 from ._volume import Volume, open
 
@@ -29,6 +29,7 @@ __all__ = [
     "DeviceError",
     "Mute",
     "Plan",
+    "SparseCoefficients",
     "Summary",
     "Volume",
     "WavepacketsWarning",

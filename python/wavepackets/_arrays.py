@@ -29,6 +29,11 @@ def samples(given: ArrayLike) -> Samples:
     array = real(given)
     if array.ndim not in (2, 3):
         raise ValueError(f"expected a 2D section or a 3D cube but got shape {array.shape}; time is the last axis")
+    return single(array)
+
+
+def single(array: NDArray[Any]) -> Samples:
+    """A real array as float32."""
     try:
         with np.errstate(over="raise", under="ignore"):
             return np.require(array, np.float32, ["ALIGNED"])

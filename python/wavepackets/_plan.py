@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from . import _native
-from ._arrays import Samples, as_cube, per_axis, samples
+from ._arrays import Samples, as_cube, per_axis, real, samples, single
 from ._options import Progress, Resources, checked
 
 Values = NDArray[np.complex64]
@@ -54,6 +54,7 @@ class Coefficients:
     """The coefficients of a cube: a sequence of boxes, each a 3D view of one flat array.
 
     `np.asarray(c)` is that array, of complex64, and `c[i]` is box `i`. Neither is a copy, so changing them changes `c`.
+    The coefficients of a batch have its axes before those.
     """
 
     def __init__(self, boxes: tuple[Box, ...], values: Values) -> None:
@@ -71,7 +72,7 @@ class Coefficients:
 
     def __getitem__(self, number: int) -> Values:
         box = self.boxes[operator.index(number)]
-        return self.values[box.start : box.stop].reshape(box.shape)
+        return self.values[..., box.start : box.stop].reshape(self.values.shape[:-1] + box.shape)
 
     def __setitem__(self, number: int, values: ArrayLike) -> None:
         self[number][...] = values
@@ -87,8 +88,33 @@ class Coefficients:
         return Coefficients(self.boxes, self.values.copy())
 
     def keep_largest(self, count: int) -> None:
-        """Zeroes all but the `count` largest."""
-        _native.keep_largest(self.values, count)
+        """Zeroes all but the `count` largest of each cube."""
+        for index in np.ndindex(self.values.shape[:-1]):
+            _native.keep_largest(self.values[index], count)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SparseCoefficients:
+    """A few coefficients of a cube. The others are zero.
+
+    Attributes:
+        boxes: Those of the plan.
+        indices: Their places in the flat array of all coefficients, in rising order.
+        values: Their values, which may be changed in place.
+    """
+
+    boxes: tuple[Box, ...]
+    indices: NDArray[np.intp]
+    values: Values
+
+    def __repr__(self) -> str:
+        return f"<wavepackets.SparseCoefficients: {self.values.size} of {self.boxes[-1].stop}>"
+
+    def to_dense(self) -> Coefficients:
+        """All the coefficients, zeros included."""
+        dense = np.zeros(self.boxes[-1].stop, np.complex64)
+        dense[self.indices] = self.values
+        return Coefficients(self.boxes, dense)
 
 
 class Plan:
@@ -96,6 +122,8 @@ class Plan:
 
     The squared magnitudes of the coefficients sum to the cube's energy. The transform takes real cubes to complex
     coefficients, and is linear over the real numbers only. Threads can share a plan, and it can be pickled.
+
+    Any axes before the plan's own are a batch, which `forward` and `adjoint` take much quicker than a loop would.
 
     Args:
         shape: That of the arrays, 2D or 3D.
@@ -176,26 +204,50 @@ class Plan:
         self, cube: ArrayLike, *, out: Coefficients | Values | None = None, progress: Progress | None = None
     ) -> Coefficients:
         """Decomposes `cube` into wave packets. Using `out` again saves the time that new memory takes."""
-        array = self._cube(cube)
+        array = single(real(cube))
+        batch = array.shape[: -len(self.shape)]
+        self._check_shape(array, batch)
         if isinstance(out, Coefficients):
             out = self._values(out)
-        values = _output(out, (self.size,), np.complex64)
-        self._plan.forward(array, values, progress)
+        values = _output(out, (*batch, self.size), np.complex64)
+        self._plan.forward(self._cubes(array), values.reshape(-1), progress)
         return Coefficients(self.boxes, values)
 
     def adjoint(
         self, coefficients: Coefficients | ArrayLike, *, out: Samples | None = None, progress: Progress | None = None
     ) -> Samples:
         """Sums the packets. On the grid this is the inverse, and for rotated boxes it is that to about 0.5%."""
-        cube = _output(out, self.shape, np.float32)
-        self._plan.adjoint(self._values(coefficients), as_cube(cube), progress)
+        values = self._values(coefficients)
+        cube = _output(out, values.shape[:-1] + self.shape, np.float32)
+        self._plan.adjoint(values.reshape(-1), self._cubes(cube), progress)
         return cube
+
+    def largest(self, cube: ArrayLike, count: int, *, progress: Progress | None = None) -> SparseCoefficients:
+        """The coefficients that `forward` and `keep_largest` would leave, found without holding the others."""
+        return SparseCoefficients(self.boxes, *self._plan.largest(self._cube(cube), count, progress))
+
+    def synthesise(self, sparse: SparseCoefficients, *, progress: Progress | None = None) -> Samples:
+        """The `adjoint` of sparse coefficients. It works only on the boxes that hold some."""
+        if not isinstance(sparse, SparseCoefficients):
+            raise TypeError(f"expected what `largest` returns but got {type(sparse).__name__}; use `adjoint` for that")
+        self._check_owner(sparse)
+        indices = np.asarray(sparse.indices).astype(np.intp, casting="same_kind")
+        values = np.array(sparse.values, np.complex64)
+        if indices.ndim != 1 or indices.shape != values.shape:
+            raise ValueError(f"expected one index for each value but got shapes {indices.shape} and {values.shape}")
+        return self._plan.synthesise(indices, values, progress).reshape(self.shape)
 
     def inverse(
         self, coefficients: Coefficients | ArrayLike, *, tolerance: float = 3e-6, progress: Progress | None = None
     ) -> Samples:
         """The cube whose coefficients are nearest to these. For rotated boxes it costs about seven transforms."""
-        return self._plan.inverse(self._values(coefficients), tolerance, progress).reshape(self.shape)
+        values = self._values(coefficients)
+        if values.ndim == 1:
+            return self._plan.inverse(values, tolerance, progress).reshape(self.shape)
+        cubes = np.empty(values.shape[:-1] + self.shape, np.float32)
+        for index in np.ndindex(values.shape[:-1]):
+            cubes[index] = self.inverse(values[index], tolerance=tolerance, progress=progress)
+        return cubes
 
     def fit(self, cube: ArrayLike, count: int, *, rounds: int = 24, progress: Progress | None = None) -> Coefficients:
         """At most `count` coefficients, whose adjoint is nearer to `cube` than that of the largest ones."""
@@ -218,18 +270,29 @@ class Plan:
         """Frees the working memory that is kept between calls. The next call makes it again."""
         self._plan.release()
 
+    def _check_shape(self, array: Samples, batch: tuple[int, ...] = ()) -> None:
+        if array.shape != batch + self.shape:
+            raise ValueError(f"the plan is for shape {self.shape} but the array has {array.shape}; make them agree")
+
     def _cube(self, cube: ArrayLike) -> Samples:
         array = samples(cube)
-        if array.shape != self.shape:
-            raise ValueError(f"the plan is for shape {self.shape} but the array has {array.shape}; make them agree")
+        self._check_shape(array)
         return as_cube(array)
 
-    def _values(self, coefficients: Coefficients | ArrayLike) -> Values:
-        if isinstance(coefficients, Coefficients) and coefficients.boxes != self.boxes:
+    def _cubes(self, array: Samples) -> Samples:
+        """One cube or a batch, with one axis before those of a cube."""
+        return array.reshape(-1, *per_axis(self.shape, 1, "the shape"))
+
+    def _check_owner(self, coefficients: Coefficients | SparseCoefficients) -> None:
+        if coefficients.boxes != self.boxes:
             raise ValueError("these coefficients belong to another plan; use the plan that made them")
+
+    def _values(self, coefficients: Coefficients | ArrayLike) -> Values:
+        if isinstance(coefficients, Coefficients):
+            self._check_owner(coefficients)
         values = np.asarray(coefficients)
-        if values.shape != (self.size,):
-            raise ValueError(f"expected {self.size} coefficients in a flat array but got shape {values.shape}")
+        if values.shape[-1:] != (self.size,):
+            raise ValueError(f"expected {self.size} coefficients along the last axis but got shape {values.shape}")
         return np.require(values, np.complex64, ["ALIGNED", "C_CONTIGUOUS"])
 
 

@@ -4,7 +4,7 @@ use super::ranges::{Region, check_shape, part, sides, unravel, whole};
 use crate::parallel::InParallel;
 use crate::{Error, Result};
 use fearless_simd::{Level, dispatch};
-use ndarray::{Array2, Array3, ArrayView2, ArrayView3, ArrayViewD, Axis};
+use ndarray::{Array2, Array3, ArrayView, ArrayView2, ArrayView3, Axis, Dimension};
 use std::borrow::Cow;
 use std::ops::Range;
 
@@ -23,11 +23,11 @@ impl<'a> Samples<'a> {
     pub fn new(cube: ArrayView3<'a, f32>) -> Result<Self> {
         let shape: [usize; 3] = cube.dim().into();
         check_shape(shape)?;
-        Self::of_region(cube.into_dyn(), &whole(shape))
+        Self::of_region(cube, &whole(shape))
     }
 
     /// Takes the samples of a `region`, which an error's index counts from the same origin. They may have any axes.
-    pub fn of_region(cube: ArrayViewD<'a, f32>, region: &Region) -> Result<Self> {
+    pub fn of_region<D: Dimension>(cube: ArrayView<'a, f32, D>, region: &Region) -> Result<Self> {
         let values =
             cube.to_slice().map_or_else(|| Cow::Owned(cube.iter().copied().collect()), Cow::Borrowed);
         let peak = finite_peak(&values, region)?;

@@ -33,7 +33,7 @@ impl Plan {
             &self.runtime.monitor,
             &|current, range, values, monitor| {
                 let region = [range.start * nx..range.end * nx, 0..ny, 0..nt];
-                let samples = Samples::of_region(cubes.slice(s![range, .., .., ..]).into_dyn(), &region)?;
+                let samples = Samples::of_region(cubes.slice(s![range, .., .., ..]), &region)?;
                 self.check_peak(samples.peak)?;
                 on_engine!(current, engine => engine.forward(&samples.values, values, monitor))
             },

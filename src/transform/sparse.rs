@@ -3,6 +3,7 @@
 use crate::array::flat_mut;
 use crate::backend::selection::{Entry, Selection, entries_in};
 use crate::backend::{Engine, with_engine};
+use crate::error::require;
 use crate::{BoxInfo, Coefficients, Complex32, Error, Plan, Result};
 use ndarray::{Array3, ArrayView3};
 use std::sync::Arc;
@@ -64,6 +65,17 @@ impl Plan {
             return Err(Error::ForeignCoefficients);
         }
         self.adjoint_of_entries(&sparse.entries)
+    }
+
+    pub(crate) fn check_entries(&self, entries: &[Entry]) -> Result<()> {
+        let count = self.coefficient_count();
+        require(
+            entries.is_sorted_by(|a, b| a.0 < b.0) && entries.last().is_none_or(|&(at, _)| at < count),
+            "the indices of sparse coefficients must rise, and lie among the plan's coefficients",
+        )?;
+        let is_suspect = |(_, value): &&Entry| self.check_coefficient_peak(value.l1_norm()).is_err();
+        let mut suspects = entries.iter().filter(is_suspect);
+        suspects.try_for_each(|&(at, value)| self.check_coefficients_from(&[value], at).map(drop))
     }
 
     /// Returns the adjoint of `entries`, which are in ascending order and within the plan's coefficients.
