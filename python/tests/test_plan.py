@@ -113,3 +113,35 @@ def test_threads_share_a_plan():
     with ThreadPoolExecutor(4) as pool:
         for cube, c in zip(cubes, pool.map(plan.forward, cubes), strict=True):
             np.testing.assert_array_equal(c, plan.forward(cube))
+
+
+@pytest.mark.parametrize("shape", [(5, 7, 12), (21, 40)])
+def test_axes_before_the_plans_own_are_a_batch(shape, backend):
+    plan = wp.Plan(shape, sampling="grid", backend=backend)
+    cubes = noise((3, 2, *shape)).swapaxes(0, 1)
+    c = plan.forward(cubes)
+    assert np.asarray(c).shape == (2, 3, plan.size) and c[4].shape == (2, 3, *plan.boxes[4].shape)
+    assert np.shares_memory(c[4], c.values)
+    assert snr(plan.adjoint(c), cubes) > 100 and snr(plan.inverse(c), cubes) > 100
+    np.testing.assert_allclose(c.values[1, 2], plan.forward(cubes[1, 2]), atol=1e-5)
+    c.keep_largest(7)
+    assert (np.count_nonzero(c, axis=-1) == 7).all()
+    assert plan.adjoint(plan.forward(cubes[:0])).shape == (0, 3, *shape)
+
+
+def test_the_largest_are_found_without_the_others(backend):
+    cube = events(SHAPE)
+    plan = wp.Plan(SHAPE, backend=backend)
+    dense = plan.forward(cube)
+    dense.keep_largest(500)
+    sparse = plan.largest(cube, 500)
+    np.testing.assert_array_equal(sparse.to_dense(), dense)
+    assert snr(plan.synthesise(pickle.loads(pickle.dumps(sparse))), plan.adjoint(dense)) > 100
+    with pytest.raises(ValueError, match="another plan"):
+        wp.Plan(SHAPE, sampling="grid").synthesise(sparse)
+    sparse.values[3] = np.nan
+    with pytest.raises(ValueError, match="NaN"):
+        plan.synthesise(sparse)
+    sparse.indices[0] = -1
+    with pytest.raises(ValueError, match="must rise"):
+        plan.synthesise(sparse)
