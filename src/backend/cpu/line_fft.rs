@@ -5,7 +5,7 @@
 
 use super::butterfly::{butterfly, swap};
 use super::prefetch::prefetch;
-use super::{complex, complex_mut};
+use super::transpose::transpose;
 use crate::Complex32;
 use crate::fft::{Span, is_fast, radices};
 use bytemuck::{Pod, Zeroable};
@@ -19,6 +19,8 @@ use std::sync::Arc;
 const LANES: usize = 8;
 /// The largest butterfly. Its values still fit the registers of AVX-512.
 const MAX_RADIX: usize = 10;
+/// Contiguous lines of these lengths are quicker eight at a time, though they have to be transposed there and back.
+const TURNED_LENS: std::ops::RangeInclusive<usize> = LANES..=400;
 
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C, align(64))]
@@ -29,6 +31,8 @@ struct Vector([f32; 2 * LANES]);
 pub(super) struct Scratch {
     vectors: Vec<Vector>,
     line: Vec<Complex32>,
+    /// Contiguous lines, once they have been turned into the lanes of vectors.
+    turned: Vec<Vector>,
 }
 
 pub(super) struct LineFft {
@@ -59,7 +63,18 @@ impl LineFft {
     }
 
     /// Transforms each of the contiguous lines in `lines`.
-    pub fn along(&self, lines: &mut [Complex32], scratch: &mut Scratch) {
+    pub fn along(&self, mut lines: &mut [Complex32], scratch: &mut Scratch) {
+        if self.radices.is_some() && TURNED_LENS.contains(&self.len) {
+            let mut turned = std::mem::take(&mut scratch.turned);
+            turned.resize(turned.len().max(self.len), Vector::default());
+            let matrix = bytemuck::cast_slice_mut(&mut turned[..self.len]);
+            while let Some(group) = lines.split_off_mut(..LANES * self.len) {
+                transpose((group, self.len), (matrix, LANES), [LANES, self.len]);
+                self.across(matrix, LANES, 0..LANES, [Span::whole(self.len); 2], scratch);
+                transpose((matrix, LANES), (group, self.len), [self.len, LANES]);
+            }
+            scratch.turned = turned;
+        }
         let needed = self.along.get_inplace_scratch_len();
         if scratch.line.len() < needed {
             scratch.line.resize(needed, Complex32::ZERO);
@@ -94,17 +109,10 @@ impl LineFft {
     fn by_lanes(&self, vectors: &mut [Vector], buffer: &mut Vec<Complex32>) {
         buffer.resize(LANES * self.len + self.along.get_inplace_scratch_len(), Complex32::ZERO);
         let (lines, scratch) = buffer.split_at_mut(LANES * self.len);
-        for (element, vector) in vectors.iter().enumerate() {
-            for (lane, value) in complex(&vector.0).iter().enumerate() {
-                lines[lane * self.len + element] = *value;
-            }
-        }
+        let matrix = bytemuck::cast_slice_mut(vectors);
+        transpose((matrix, LANES), (lines, self.len), [self.len, LANES]);
         self.along.process_with_scratch(lines, scratch);
-        for (element, vector) in vectors.iter_mut().enumerate() {
-            for (lane, value) in complex_mut(&mut vector.0).iter_mut().enumerate() {
-                *value = lines[lane * self.len + element];
-            }
-        }
+        transpose((lines, self.len), (matrix, LANES), [LANES, self.len]);
     }
 
     #[inline(always)]
@@ -115,7 +123,7 @@ impl LineFft {
         pitch: usize,
         columns: Range<usize>,
         [from, to]: [Span; 2],
-        Scratch { vectors, line }: &mut Scratch,
+        Scratch { vectors, line, .. }: &mut Scratch,
     ) {
         const STEP: usize = 2 * LANES;
         let radices = self.radices.as_deref().unwrap_or_default();

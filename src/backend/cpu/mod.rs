@@ -14,6 +14,7 @@ mod prefetch;
 mod runs;
 mod smear;
 mod spectrum;
+mod transpose;
 mod weights;
 
 pub(crate) use mapped::MappedArray;
