@@ -14,6 +14,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use wavepackets::{Backend, BoxInfo, Complex32, PlanBuilder, Runtime, bindings};
 
 type Progress<'py> = Option<Bound<'py, PyAny>>;
+/// The indices and the values of sparse coefficients.
+type Entries<'py> = (Bound<'py, PyArray1<isize>>, Bound<'py, PyArray1<Complex32>>);
 /// The fields of Python's `Box`.
 type BoxFields = (usize, usize, [f64; 2], f64, f64, [f64; 3], [usize; 3], usize);
 
@@ -152,7 +154,7 @@ impl Plan {
         cube: PyReadonlyArray3<'py, f32>,
         count: usize,
         progress: Progress<'_>,
-    ) -> PyResult<(Bound<'py, PyArray1<isize>>, Bound<'py, PyArray1<Complex32>>)> {
+    ) -> PyResult<Entries<'py>> {
         let py = cube.py();
         let samples = cube.as_array();
         let sparse = self.run(py, progress, |plan| plan.largest(samples, count))?;

@@ -57,9 +57,21 @@ pub(crate) fn unit(peak: f32) -> f64 {
 
 /// Returns the largest magnitude. It is infinite or NaN if any value is.
 pub(crate) fn magnitude(values: &[f32]) -> f32 {
+    values
+        .chunks(PIECE)
+        .in_parallel()
+        .map(magnitude_of_piece)
+        .into_iter()
+        .max_by(f32::total_cmp)
+        .unwrap_or(0.0)
+}
+
+/// Finds the [`magnitude`] on the calling thread.
+pub(crate) fn magnitude_of_piece(values: &[f32]) -> f32 {
     // The bits of magnitudes sort as their values do, with NaN last, and an integer maximum vectorises.
-    let piece = |piece: &[f32]| dispatch!(Level::new(), _simd => piece.iter().map(|x| x.abs().to_bits()).fold(0, u32::max));
-    f32::from_bits(values.chunks(PIECE).in_parallel().map(piece).into_iter().max().unwrap_or(0))
+    f32::from_bits(
+        dispatch!(Level::new(), _simd => values.iter().map(|x| x.abs().to_bits()).fold(0, u32::max)),
+    )
 }
 
 /// Returns the largest magnitude, or fails with the index of the first value that is not finite.

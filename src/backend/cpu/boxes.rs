@@ -4,7 +4,7 @@ use super::crop::{crop, paste};
 use super::runs::{PLANE_GROUP, PointRun, list_runs};
 use super::{CpuEngine, Scratch};
 use crate::Complex32;
-use crate::array::{magnitude, overlap, pieces};
+use crate::array::{magnitude_of_piece, overlap, pieces};
 use crate::backend::layout::{live_columns, live_dips};
 use crate::backend::selection::{Entry, Selection, entries_in};
 use crate::backend::{Batch, BoxLayout, Layout};
@@ -53,7 +53,11 @@ impl CpuEngine {
 
     /// Runs `work` on one thread of the pool, as part of `stage`.
     fn timed(&self, stage: impl FnOnce() -> Stage, work: impl FnOnce()) {
-        self.meter.time(1.0 / thread_count() as f64, stage, work);
+        if self.meter.is_profiling() {
+            self.meter.time(1.0 / thread_count() as f64, stage, work)
+        } else {
+            work()
+        }
     }
 
     pub(super) fn analyse_batch(&self, grid: &[f32], batch: &Batch, coefficients: &mut [Complex32]) {
@@ -94,7 +98,7 @@ impl CpuEngine {
         }
         let mut runs = &runs[..];
         // The planes of a group are transformed while they are still in cache.
-        for group in pieces(b.dims[0], PLANE_GROUP) {
+        for group in plane_groups(b) {
             self.timed(smearing, || {
                 values[group.start * area..group.end * area].fill(Complex32::ZERO);
                 if self.layout.is_on_grid() {
@@ -105,21 +109,19 @@ impl CpuEngine {
                     runs = &runs[count..];
                 }
             });
-            for radial in group {
-                for &axis in before {
-                    self.plane_fft(b, axis, true, radial, &mut values[radial * area..][..area], scratch);
-                }
+            for &axis in before {
+                self.plane_fft(b, axis, true, &group, values, scratch);
             }
         }
         self.radial_fft(b, true, values, scratch);
-        for (radial, plane) in values.chunks_exact_mut(area).enumerate() {
+        for group in plane_groups(b) {
             for &axis in after {
-                self.plane_fft(b, axis, true, radial, plane, scratch);
+                self.plane_fft(b, axis, true, &group, values, scratch);
             }
         }
     }
 
-    /// Transforms each box into `work`, and scatters it onto `grid`. Returns the [`magnitude`] of the coefficients,
+    /// Transforms each box into `work`, and scatters it onto `grid`. Returns the magnitude of the coefficients,
     /// which is found while they are in cache.
     pub(super) fn synthesise_batch(
         &self,
@@ -152,17 +154,21 @@ impl CpuEngine {
         let (before, after) = split_order(b);
         let area = b.dims[1] * b.dims[2];
         let mut peak = 0.0;
-        for (radial, plane) in values.chunks_exact_mut(area).enumerate() {
-            self.timed(|| Stage::new(BOX_FFT, 0, 0), || source.copy_to(b.offset + radial * area, plane));
-            peak = std::cmp::max_by(peak, magnitude(bytemuck::cast_slice(plane)), f32::total_cmp);
+        for group in plane_groups(b) {
+            let planes = &mut values[group.start * area..group.end * area];
+            self.timed(
+                || Stage::new(BOX_FFT, 0, 0),
+                || source.copy_to(b.offset + group.start * area, planes),
+            );
+            peak = std::cmp::max_by(peak, magnitude_of_piece(bytemuck::cast_slice(planes)), f32::total_cmp);
             for &axis in after.iter().rev() {
-                self.plane_fft(b, axis, false, radial, plane, scratch);
+                self.plane_fft(b, axis, false, &group, values, scratch);
             }
         }
         self.radial_fft(b, false, values, scratch);
-        for (radial, plane) in values.chunks_exact_mut(area).enumerate() {
+        for group in plane_groups(b) {
             for &axis in before.iter().rev() {
-                self.plane_fft(b, axis, false, radial, plane, scratch);
+                self.plane_fft(b, axis, false, &group, values, scratch);
             }
         }
         self.meter.record(self.layout.smearing_stage(b, 2));
@@ -207,47 +213,53 @@ impl CpuEngine {
         });
     }
 
-    /// Transforms the dip or azimuth axis of a plane, leaving out the lines that the forward
+    /// Transforms the dip or azimuth axis of a `group` of a box's planes, leaving out the lines that the forward
     /// transform knows to be zero and that the adjoint will not read.
     fn plane_fft(
         &self,
         b: &BoxLayout,
         axis: usize,
         inverse: bool,
-        radial: usize,
-        plane: &mut [Complex32],
+        group: &Range<usize>,
+        values: &mut [Complex32],
         scratch: &mut Scratch,
     ) {
-        let rows = b.plane(radial);
-        let width = b.dims[2];
-        let fft = self.fft(b.dims[axis], inverse);
-        let is_first = b.order[0] == axis;
-        let live = live_columns(rows);
-        if live.is_empty() && split_order(b).0.contains(&axis) {
+        let [_, dips, width] = b.dims;
+        if b.dims[axis] == 1 {
             return;
         }
-        let points = plane.len();
-        let stage = || Stage { bytes: 0, ..Stage::fft(BOX_FFT, points, fft.len) };
+        let rows = &b.rows[group.start * dips..group.end * dips];
+        let mut values = &mut values[group.start * dips * width..group.end * dips * width];
+        let fft = self.fft(b.dims[axis], inverse);
+        let is_first = b.order[0] == axis;
+        let stage = || Stage { bytes: 0, ..Stage::fft(BOX_FFT, rows.len() * width, fft.len) };
         self.timed(stage, || match (axis, is_first) {
-            (1, _) => fft.across(
-                plane,
-                width,
-                if is_first { live } else { 0..width },
-                [Span::whole(fft.len); 2],
-                scratch,
-            ),
-            (_, false) => fft.along(plane, scratch),
+            (1, _) => {
+                for (plane, rows) in values.chunks_exact_mut(dips * width).zip(rows.chunks(dips)) {
+                    let columns = if is_first { live_columns(rows) } else { 0..width };
+                    fft.across(plane, width, columns, [Span::whole(dips); 2], scratch);
+                }
+            }
+            (_, false) => fft.along(values, scratch),
             (_, true) => {
-                let mut at = 0;
                 for run in rows.chunk_by(|a, b| a.is_empty() == b.is_empty()) {
+                    let lines = values.split_off_mut(..run.len() * width).unwrap_or_default();
                     if !run[0].is_empty() {
-                        fft.along(&mut plane[at..at + run.len() * width], scratch);
+                        fft.along(lines, scratch);
                     }
-                    at += run.len() * width;
                 }
             }
         });
     }
+}
+
+/// Cuts a box into groups of planes that stay in the nearest cache. A section's planes are single rows, so it has many in each.
+fn plane_groups(b: &BoxLayout) -> impl Iterator<Item = Range<usize>> + use<> {
+    const POINTS: usize = 2048;
+    let area = b.dims[1] * b.dims[2];
+    // Eight short lines are transformed at once.
+    let multiple = if b.dims[1] == 1 { 2 * PLANE_GROUP } else { PLANE_GROUP };
+    pieces(b.dims[0], POINTS.div_ceil(area).next_multiple_of(multiple))
 }
 
 /// Returns the axes that come before and after the radial one. They are transformed plane by plane, in cache.

@@ -58,33 +58,33 @@ fn first_plane(b: &BoxLayout) -> isize {
 
 /// Fills `planes` of a box, which start as zeros, from the grid.
 pub(super) fn crop(pitch: Pitch, grid: &[f32], b: &BoxLayout, planes: Range<usize>, values: &mut [f32]) {
-    for plane in planes {
+    dispatch!(Level::new(), simd => for plane in planes {
         let values = &mut values[2 * plane * b.dims[1] * b.dims[2]..];
         let grid_plane = plane.wrapping_add_signed(first_plane(b));
-        dispatch!(Level::new(), simd => each_run(simd, pitch, b, plane, #[inline(always)] |[at, cell, len], window| {
+        each_run(simd, pitch, b, plane, #[inline(always)] |[at, cell, len], window| {
             let cells = &grid[2 * grid_plane * pitch.plane + cell..];
             prefetch_run(simd, cells.as_ptr().wrapping_add(2 * pitch.plane));
             add_weighted(cells, window, len, &mut values[at..]);
-        }));
-    }
+        });
+    });
 }
 
 /// Adds to `slab`, which starts with the planes `owned`, the planes of a box that lie in them.
 pub(super) fn paste(pitch: Pitch, values: &[f32], b: &BoxLayout, owned: &Range<usize>, slab: &mut [f32]) {
     let area = 2 * b.dims[1] * b.dims[2];
-    for grid_plane in overlap(owned, &b.cells[2]) {
+    dispatch!(Level::new(), simd => for grid_plane in overlap(owned, &b.cells[2]) {
         let plane = grid_plane.wrapping_add_signed(-first_plane(b));
         if plane >= b.dims[0] {
             continue;
         }
         let cells = &mut slab[2 * (grid_plane - owned.start) * pitch.plane..];
-        dispatch!(Level::new(), simd => each_run(simd, pitch, b, plane, #[inline(always)] |[at, cell, len], window| {
+        each_run(simd, pitch, b, plane, #[inline(always)] |[at, cell, len], window| {
             let values = &values[plane * area + at..];
             prefetch_run(simd, values.as_ptr().wrapping_add(area));
             prefetch_run(simd, cells.as_ptr().wrapping_add(cell + 2 * pitch.plane));
             add_weighted(values, window, len, &mut cells[cell..]);
-        }));
-    }
+        });
+    });
 }
 
 /// Prefetches a run of the next plane, whose runs lie nearly where this one's do.

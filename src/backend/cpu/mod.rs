@@ -35,6 +35,8 @@ use std::sync::Arc;
 
 /// The coefficients in a batch for each thread. That is enough boxes to keep them all busy.
 const BATCH_PER_THREAD: usize = 3 << 20;
+/// So many fit the cache, and more batches would only wake the threads more often.
+const SMALL_BATCH: usize = 1 << 17;
 
 pub(crate) struct CpuEngine {
     layout: Layout,
@@ -66,9 +68,11 @@ fn complex_mut(values: &mut [f32]) -> &mut [Complex32] {
 
 impl CpuEngine {
     pub fn new(layout: Layout, meter: Arc<Meter>, budget: Option<u64>) -> Result<Self> {
-        // A batch takes at most 1/32 of the budget, at 8 bytes a coefficient, and a quarter of all coefficients.
+        // A batch takes at most 1/32 of the budget, at 8 bytes a coefficient, and a quarter of all unless they are few.
         let max_by_budget = budget.map_or(usize::MAX, |bytes| (bytes / 8 / 32) as usize);
-        let capacity = (BATCH_PER_THREAD * thread_count()).min(max_by_budget).min(layout.len().div_ceil(4));
+        let capacity = (BATCH_PER_THREAD * thread_count())
+            .min(max_by_budget)
+            .min(layout.len().div_ceil(4).max(SMALL_BATCH));
         let mut planner = FftPlanner::new();
         let mut ffts = HashMap::new();
         for len in layout.boxes.iter().flat_map(|b| b.dims).chain(layout.grid.iter().map(|axis| axis.len)) {

@@ -3,12 +3,14 @@
 //! The grid is stored as planes of one time frequency. Time is transformed first, two real traces
 //! at once, and then each plane while it is in cache. Lines of padding are never transformed.
 
+use super::transpose::transpose;
 use super::{CpuEngine, HostArray, Scratch, complex, complex_mut};
 use crate::array::{cells, pieces};
 use crate::fft::Span;
 use crate::parallel::{InParallel, thread_count};
 use crate::runtime::meter::{PLANE_FFT, Stage, TIME_FFT};
 use crate::{Complex32, Result};
+use fearless_simd::{Level, dispatch};
 
 /// This many traces have their spectra stored side by side, so that a plane reads whole cache lines.
 const TRACES: usize = 32;
@@ -20,7 +22,7 @@ const TASKS_PER_THREAD: usize = 16;
 struct FftBuffers {
     block: Vec<Complex32>,
     whole: Vec<Complex32>,
-    line: Vec<Complex32>,
+    lines: Vec<Complex32>,
     scratch: Scratch,
 }
 
@@ -52,36 +54,98 @@ impl CpuEngine {
         Stage { bytes, operations: operations.iter().sum(), ..Stage::new(PLANE_FFT, 0, 0) }
     }
 
-    /// Leaves the spectra of `traces`, which start at trace `first`, in `buffers.block` as `[frequency][trace]`.
+    /// Yields each stored frequency's place in a line of the FFT in time, and that of its negative.
+    fn mirror_pairs(&self) -> impl Iterator<Item = [usize; 2]> {
+        let time = &self.layout.grid[2];
+        time.cells.elements(time.len).map(|k| [k, if k == 0 { 0 } else { time.len - k }])
+    }
+
+    /// Writes the spectra of `traces`, which start at trace `first`, to the `rows` of their frequencies.
     ///
     /// Two traces `a` and `b` share one FFT, `Z` of `a + ib`. Then `A(k) = (Z(k) + Z*(-k)) / 2` and
     /// `B(k) = (Z(k) - Z*(-k)) / 2i`.
-    fn transform_traces(&self, first: usize, traces: &[f32], buffers: &mut FftBuffers) {
-        let FftBuffers { block, line, scratch, .. } = buffers;
+    fn transform_traces<'a>(
+        &self,
+        first: usize,
+        traces: &[f32],
+        rows: impl Iterator<Item = &'a mut [Complex32]>,
+        FftBuffers { block, lines, scratch, .. }: &mut FftBuffers,
+    ) {
         let time = &self.layout.grid[2];
         let nt = time.samples.count;
-        let trace_count = traces.len() / nt;
-        let fft = self.fft(time.len, false);
-        block.resize(trace_count * time.cells.count, Complex32::ZERO);
-        for (pair, traces) in traces.chunks(2 * nt).enumerate() {
-            let first = first + 2 * pair;
+        let pairs = traces.len().div_ceil(2 * nt);
+        lines.clear();
+        lines.resize(pairs * time.len, Complex32::ZERO);
+        block.resize(lines.len(), Complex32::ZERO);
+        for ((line, traces), first) in
+            lines.chunks_mut(time.len).zip(traces.chunks(2 * nt)).zip((first..).step_by(2))
+        {
             // This is 1 for a pair, and 0 for an odd trace at the end.
             let last = traces.len() / nt - 1;
-            let weights = [self.trace_weight(first), last as f32 * self.trace_weight(first + last)];
-            line.clear();
-            let samples = traces.iter().zip(&traces[last * nt..]).zip(&time.weights);
-            line.extend(samples.map(|((a, b), w)| Complex32::new(a * weights[0], b * weights[1]) * w));
-            line.resize(time.len, Complex32::ZERO);
-            line.rotate_right(time.samples.first);
-            fft.along(line, scratch);
-            for (row, k) in block.chunks_exact_mut(trace_count).zip(time.cells.elements(time.len)) {
-                let here = line[k];
-                let mirror = line[if k == 0 { 0 } else { time.len - k }].conj();
-                let sum = 0.5 * (here + mirror);
-                let difference = 0.5 * (here - mirror);
-                row[2 * pair] = sum;
-                row[2 * pair + last] =
-                    if last == 1 { Complex32::new(difference.im, -difference.re) } else { sum };
+            let gains = [0.5 * self.trace_weight(first), 0.5 * last as f32 * self.trace_weight(first + last)];
+            let mut done = 0;
+            for run in time.samples.runs(time.len) {
+                let samples =
+                    traces[done..].iter().zip(&traces[last * nt + done..]).zip(&time.weights[done..]);
+                done += run.len();
+                dispatch!(Level::new(), _simd => for (value, ((a, b), weight)) in line[run].iter_mut().zip(samples) {
+                    *value = Complex32::new(a * gains[0] * weight, b * gains[1] * weight);
+                });
+            }
+        }
+        self.fft(time.len, false).along(lines, scratch);
+        transpose((lines, time.len), (block, pairs), [pairs, time.len]);
+        dispatch!(Level::new(), _simd => for (row, places) in rows.zip(self.mirror_pairs()) {
+            let [here, mirror] = places.map(|k| &block[k * pairs..][..pairs]);
+            let (both, odd) = row.as_chunks_mut();
+            for ((both, z), m) in both.iter_mut().zip(here).zip(mirror) {
+                *both = [Complex32::new(z.re + m.re, z.im - m.im), Complex32::new(z.im + m.im, m.re - z.re)];
+            }
+            if let [odd] = odd {
+                *odd = here[pairs - 1] + mirror[pairs - 1].conj();
+            }
+        });
+    }
+
+    /// Runs the adjoint of [`CpuEngine::transform_traces`].
+    fn restore_traces<'a>(
+        &self,
+        first: usize,
+        rows: impl Iterator<Item = &'a [Complex32]>,
+        traces: &mut [f32],
+        FftBuffers { block, lines, scratch, .. }: &mut FftBuffers,
+    ) {
+        let time = &self.layout.grid[2];
+        let nt = time.samples.count;
+        let pairs = traces.len().div_ceil(2 * nt);
+        block.clear();
+        block.resize(pairs * time.len, Complex32::ZERO);
+        lines.resize(block.len(), Complex32::ZERO);
+        // A pair shares one FFT: `Z(k) += A + iB` and `Z(-k) += A* + iB*`.
+        dispatch!(Level::new(), _simd => for (row, places) in rows.zip(self.mirror_pairs()) {
+            let (both, odd) = row.as_chunks();
+            for (k, sign) in places.into_iter().zip([1.0, -1.0]) {
+                let sums = &mut block[k * pairs..][..pairs];
+                for (sum, [a, b]) in sums.iter_mut().zip(both) {
+                    *sum += Complex32::new(a.re - sign * b.im, sign * a.im + b.re);
+                }
+                if let [a] = odd {
+                    sums[pairs - 1] += Complex32::new(a.re, sign * a.im);
+                }
+            }
+        });
+        transpose((block, pairs), (lines, time.len), [time.len, pairs]);
+        self.fft(time.len, true).along(lines, scratch);
+        for (n, trace) in traces.chunks_exact_mut(nt).enumerate() {
+            let line = &lines[n / 2 * time.len..][..time.len];
+            let gain = 0.5 * self.trace_weight(first + n);
+            let mut done = 0;
+            for run in time.samples.runs(time.len) {
+                let samples = trace[done..].iter_mut().zip(&time.weights[done..]);
+                done += run.len();
+                dispatch!(Level::new(), _simd => for ((sample, weight), value) in samples.zip(&line[run]) {
+                    *sample = if n % 2 == 0 { value.re } else { value.im } * gain * weight;
+                });
             }
         }
     }
@@ -102,10 +166,8 @@ impl CpuEngine {
         let transform_task = |buffers: &mut FftBuffers, (n, mut parts): (usize, Vec<&mut [Complex32]>)| {
             for range in pieces(parts[0].len(), TRACES) {
                 let first = n * task_len + range.start;
-                self.transform_traces(first, &cube[first * nt..][..range.len() * nt], buffers);
-                for (part, row) in parts.iter_mut().zip(buffers.block.chunks_exact(range.len())) {
-                    part[range.clone()].copy_from_slice(row);
-                }
+                let rows = parts.iter_mut().map(|part| &mut part[range.clone()]);
+                self.transform_traces(first, &cube[first * nt..][..range.len() * nt], rows, buffers);
             }
         };
         self.meter.time(
@@ -116,7 +178,7 @@ impl CpuEngine {
 
         let fft_x = self.fft(x.len, false);
         let fft_y = self.fft(y.len, false);
-        let transform_plane = |FftBuffers { whole, line, scratch, .. }: &mut FftBuffers,
+        let transform_plane = |FftBuffers { whole, lines: line, scratch, .. }: &mut FftBuffers,
                                plane: &mut [Complex32]| {
             whole.resize(self.pitch.whole_plane, Complex32::ZERO);
             for (from, to) in plane.chunks_exact(ny).take(nx).zip(whole.chunks_mut(self.pitch.whole_row)) {
@@ -137,11 +199,11 @@ impl CpuEngine {
     /// Runs the adjoint of [`CpuEngine::to_grid`].
     pub(super) fn to_cube(&self, mut grid: HostArray, cube: &mut [f32]) {
         let [nx, ny, nt] = self.layout.shape();
-        let [x, y, time] = &self.layout.grid;
+        let [x, y, _] = &self.layout.grid;
         let fft_x = self.fft(x.len, true);
         let fft_y = self.fft(y.len, true);
         // Each plane ends up with its traces packed at its start.
-        let transform_plane = |FftBuffers { whole, line, scratch, .. }: &mut FftBuffers,
+        let transform_plane = |FftBuffers { whole, lines: line, scratch, .. }: &mut FftBuffers,
                                plane: &mut [Complex32]| {
             whole.resize(self.pitch.whole_plane, Complex32::ZERO);
             self.pitch.join(plane, whole);
@@ -158,35 +220,10 @@ impl CpuEngine {
         );
 
         let grid = complex(&grid);
-        let fft = self.fft(time.len, true);
         let transform_traces = |buffers: &mut FftBuffers, (n, traces): (usize, &mut [f32])| {
-            let FftBuffers { block, line, scratch, .. } = buffers;
-            let trace_count = traces.len() / nt;
-            block.clear();
-            for plane in grid.chunks_exact(self.pitch.plane) {
-                block.extend_from_slice(&plane[n * TRACES..][..trace_count]);
-            }
-            for (pair, traces) in traces.chunks_mut(2 * nt).enumerate() {
-                let first = n * TRACES + 2 * pair;
-                let last = traces.len() / nt - 1;
-                line.clear();
-                line.resize(time.len, Complex32::ZERO);
-                for (row, k) in block.chunks_exact(trace_count).zip(time.cells.elements(time.len)) {
-                    // The pair shares one FFT: `Z(k) += A + iB` and `Z(-k) += A* + iB*`.
-                    let a = row[2 * pair];
-                    let b = row[2 * pair + last];
-                    line[k] += Complex32::new(a.re - b.im, a.im + b.re);
-                    line[if k == 0 { 0 } else { time.len - k }] += Complex32::new(a.re + b.im, b.re - a.im);
-                }
-                fft.along(line, scratch);
-                line.rotate_left(time.samples.first);
-                for (which, trace) in traces.chunks_exact_mut(nt).enumerate() {
-                    let weight = 0.5 * self.trace_weight(first + which);
-                    for ((sample, value), w) in trace.iter_mut().zip(line.iter()).zip(&time.weights) {
-                        *sample = if which == 0 { value.re } else { value.im } * weight * w;
-                    }
-                }
-            }
+            let count = traces.len() / nt;
+            let rows = grid.chunks_exact(self.pitch.plane).map(|plane| &plane[n * TRACES..][..count]);
+            self.restore_traces(n * TRACES, rows, traces, buffers);
         };
         let blocks = cube.chunks_mut(TRACES * nt).enumerate().in_parallel();
         self.meter.time(
