@@ -26,12 +26,26 @@ fn load_span(base: u32, element: u32, len: u32) -> vec2f {
     return value;
 }
 
-fn store_span(base: u32, element: u32, len: u32, value: vec2f) {
+#if TEXTURE
+alias Start = vec3u;
+
+fn store_entry(start: Start, entry: u32, value: vec2f) {
+    textureStore(sink, start + vec3u(0u, entry, 0u), vec4f(value, 0.0, 0.0));
+}
+#else
+alias Start = u32;
+
+fn store_entry(start: Start, entry: u32, value: vec2f) {
+    sink[start + entry * params.sink.pitch] = value;
+}
+#end
+
+fn store_span(start: Start, element: u32, len: u32, value: vec2f) {
     let entry = entry_of(params.sink, element, len);
     if entry < params.sink.count {
-        sink[base + entry * params.sink.pitch] = value;
+        store_entry(start, entry, value);
     }
     if entry + len < params.sink.count {
-        sink[base + (entry + len) * params.sink.pitch] = value;
+        store_entry(start, entry + len, value);
     }
 }

@@ -1,14 +1,14 @@
 // This shader is the FFT of the middle axis of an array [outer][len][inner], in one pass through device memory:
 //     sink[k] = Σ source[n] exp(-2πi n k / len).
 // It does the global FFT, the FFTs of patches, and with BOXES those of a batch of boxes.
+// With TEXTURE the sink is a texture [outer][len][inner], which saves copying the grid into one.
 //
 // A workgroup takes as many lines as its own memory holds, through STAGES stages of decimation in
 // frequency. The first reads the device's memory and the last writes it, with the digits of its index
 // reversed. Radices up to LARGEST are chosen at run time, so one dispatch serves boxes of all sizes.
 // Adjacent invocations take adjacent lines of a strided axis, and adjacent elements of a contiguous one.
 
-#include butterfly
-#include index
+#include staged_fft
 
 // The FFT of one axis of one array.
 struct FftJob {
@@ -37,6 +37,7 @@ struct BoxFftParams {
 struct LineFftParams {
     flip: f32,
     task_count: u32,
+    first_plane: u32, // where the array starts in a texture
     @align(16) source: LineLayout,
     sink: LineLayout,
     job: FftJob,
@@ -45,7 +46,11 @@ struct LineFftParams {
 @group(0) @binding(0) var<uniform> params: LineFftParams;
 #end
 @group(0) @binding(1) var<storage, read> source: array<vec2f>;
+#if TEXTURE
+@group(0) @binding(2) var sink: texture_storage_3d<rg32float, write>;
+#else
 @group(0) @binding(2) var<storage, read_write> sink: array<vec2f>;
+#end
 #if BOXES
 @group(0) @binding(3) var<storage, read> table: array<vec2u>;
 @group(0) @binding(4) var<storage, read> jobs: array<FftJob>;
@@ -54,12 +59,14 @@ struct LineFftParams {
 #end
 
 const LANES = 128u;
-var<workgroup> points: array<vec2f, ${POINTS}>;
 
 // The start of a line in the source or in the sink, and the range of its elements that are stored there.
 struct Line {
     base: u32,
     live: vec2u,
+    #if TEXTURE
+    texel: vec3u,
+    #end
 }
 
 fn line_of(job: FftJob, number: u32, in_sink: bool) -> Line {
@@ -71,7 +78,13 @@ fn line_of(job: FftJob, number: u32, in_sink: bool) -> Line {
     let whole = vec2u(0u, select(job.len, 0u, range.x > range.y));
     return Line(job.offset + outer * job.len * job.inner + column, select(whole, range, in_sink == (params.flip > 0.0)));
     #else
-    return Line(job.offset + outer * select(params.source.line_pitch, params.sink.line_pitch, in_sink) + column, vec2u(0u, job.len));
+    var line: Line;
+    line.base = job.offset + outer * select(params.source.line_pitch, params.sink.line_pitch, in_sink) + column;
+    line.live = vec2u(0u, job.len);
+    #if TEXTURE
+    line.texel = vec3u(column, 0u, params.first_plane + outer);
+    #end
+    return line;
     #end
 }
 
@@ -93,32 +106,12 @@ fn store(job: FftJob, line: Line, element: u32, result: vec2f) {
         #if BOXES
         sink[line.base + element * job.inner] = value;
         #else
+        #if TEXTURE
+        store_span(line.texel, element, job.len, value);
+        #else
         store_span(line.base, element, job.len, value);
         #end
-    }
-}
-
-// Returns the quotient and the remainder of two small numbers. No GPU divides integers in hardware.
-fn divide(n: u32, by: u32) -> vec2u {
-    let quotient = u32((f32(n) + 0.5) / f32(by));
-    return vec2u(quotient, n - quotient * by);
-}
-
-// Spreads strides that are powers of two over the banks of the workgroup's memory.
-fn banked(slot: u32) -> u32 {
-    return slot ^ ((slot >> 4u) & 15u);
-}
-
-fn butterfly(radix: u32) {
-    switch radix {
-        #for r in LARGEST+1
-        #if STEPS[r]
-        case ${r}u: {
-            butterfly${r}();
-        }
         #end
-        #end
-        default: {}
     }
 }
 

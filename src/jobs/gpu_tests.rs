@@ -14,11 +14,13 @@ use std::sync::atomic::Ordering::Relaxed;
 const SHAPE: [usize; 3] = [14, 15, 24];
 
 fn device(fault: Fault) -> Arc<Gpu> {
+    device_within(wgpu::Limits::default(), fault)
+}
+
+fn device_within(limits: wgpu::Limits, fault: Fault) -> Arc<Gpu> {
     let adapter = gpu_runtime().chosen_adapter().unwrap().handle.unwrap();
-    let descriptor = wgpu::DeviceDescriptor {
-        required_limits: wgpu::Limits::default().or_worse_values_from(&adapter.limits()),
-        ..Default::default()
-    };
+    let required_limits = limits.or_worse_values_from(&adapter.limits());
+    let descriptor = wgpu::DeviceDescriptor { required_limits, ..Default::default() };
     let (device, queue) = pollster::block_on(adapter.request_device(&descriptor)).unwrap();
     let mut gpu = Gpu::new(device, queue);
     gpu.faults.fault = fault;
@@ -164,7 +166,8 @@ fn a_job_compiles_few_pipelines() {
 
 /// The bytes in device memory and the dispatches, of a forward and of an adjoint transform.
 fn counts(shape: [usize; 3], sampling: Sampling) -> [(u64, u64); 2] {
-    let runtime = Runtime::on_gpu(device(Fault::Idle));
+    let limits = wgpu::Limits { max_compute_workgroup_storage_size: 32 << 10, ..Default::default() };
+    let runtime = Runtime::on_gpu(device_within(limits, Fault::Idle));
     let plan = Plan::builder(shape).sampling(sampling).runtime(runtime.clone()).build().unwrap();
     let (coefficients, forward) = runtime.profile(|| plan.forward(Array3::zeros(shape).view())).unwrap();
     let (_, adjoint) = runtime.profile(|| plan.adjoint(&coefficients)).unwrap();
@@ -178,10 +181,19 @@ fn counts(shape: [usize; 3], sampling: Sampling) -> [(u64, u64); 2] {
 #[test]
 #[ignore = "it takes 3 GiB; .ci/run runs it"]
 fn a_large_transform_moves_few_bytes_in_few_dispatches() {
-    let rotated = counts([256; 3], Sampling::Rotated);
-    assert!(rotated.iter().all(|&(bytes, dispatches)| bytes <= 13_000_000_000 && dispatches <= 250));
-    for shape in [[256; 3], [256, 256, 255]] {
-        let [(bytes, _), _] = counts(shape, Sampling::Grid);
-        assert!(bytes <= rotated[0].0 * 6 / 10);
+    // These hold with the 32 KiB of workgroup memory that lavapipe and nearly every card have.
+    for (shape, sampling, limits) in [
+        ([256; 3], Sampling::Rotated, [8.5e9, 10.5e9]),
+        ([256; 3], Sampling::Grid, [4e9, 4.5e9]),
+        ([256, 256, 255], Sampling::Grid, [4e9, 4.5e9]),
+    ] {
+        let found = counts(shape, sampling);
+        println!("{shape:?}, {sampling}: {found:?}");
+        assert!(
+            found
+                .into_iter()
+                .zip(limits)
+                .all(|((bytes, dispatches), limit)| bytes as f64 <= limit && dispatches <= 250)
+        );
     }
 }

@@ -120,6 +120,12 @@ impl Gpu {
         )
     }
 
+    /// Returns whether a shader can write a texture of complex numbers. WebGPU promises that, and GL does not.
+    pub fn can_write_textures(&self) -> bool {
+        self.device.adapter_info().backend != wgpu::Backend::Gl
+            && self.limits.max_storage_textures_per_shader_stage > 0
+    }
+
     /// Returns the most bytes that a shader can see of one buffer.
     pub fn max_binding(&self) -> usize {
         // Shaders index with 32 bits.

@@ -15,6 +15,12 @@ fn declared_binding(line: &str) -> Option<(u32, wgpu::BindingType)> {
             view_dimension: wgpu::TextureViewDimension::D3,
             multisampled: false,
         }
+    } else if declaration.contains("texture_storage_3d") {
+        wgpu::BindingType::StorageTexture {
+            access: wgpu::StorageTextureAccess::WriteOnly,
+            format: wgpu::TextureFormat::Rg32Float,
+            view_dimension: wgpu::TextureViewDimension::D3,
+        }
     } else {
         let ty = wgpu::BufferBindingType::Storage { read_only: !declaration.contains("read_write") };
         wgpu::BindingType::Buffer { ty, has_dynamic_offset: false, min_binding_size: None }

@@ -1,9 +1,10 @@
-//! The FFTs of a batch of boxes, as plain data: one pass for each axis, which skips what is known to be zero.
+//! The FFTs of a batch of boxes, as plain data: one pass for a box's planes if they fit a workgroup, and one for each
+//! other axis. The passes skip what is known to be zero.
 
-use super::fft::{AxisFft, common_scheme};
-use super::records::FftJob;
-use super::shader::FftScheme;
-use crate::array::hull;
+use super::fft::{AxisFft, common_scheme, even_radices};
+use super::records::{FftJob, PlaneTask, words};
+use super::shader::{FftScheme, MAX_PLANE_POINTS, MAX_RADIX, PlaneScheme, WORKGROUP_POINTS};
+use crate::array::{hull, pieces};
 use crate::backend::BoxLayout;
 use std::collections::HashSet;
 use std::ops::Range;
@@ -24,7 +25,7 @@ impl LookupTable {
 /// A line with this range is neither read nor written. One with an empty range is written as zeros.
 const SKIPPED: [usize; 2] = [1, 0];
 
-/// One dispatch, which transforms one axis of every box.
+/// One dispatch, which transforms one axis of each of some boxes.
 pub(super) struct BoxFftPass {
     pub tasks: Range<usize>,
     pub operations: u64,
@@ -39,10 +40,14 @@ struct AxisStep {
     per_dip: bool,
 }
 
+#[derive(Default)]
 pub(super) struct BoxFfts {
     /// These are in the order of the forward transform. There are none if some line is too long for one pass.
     pub passes: Vec<BoxFftPass>,
     pub jobs: Vec<FftJob>,
+    /// These take the place of the first two passes for some boxes, and have so many operations.
+    pub planes: Vec<PlaneTask>,
+    pub plane_operations: u64,
     /// Each box's rows start at this entry of the table.
     pub first_rows: Vec<usize>,
     /// If this is set, the first pass reads only live points, so the other points need not be zeroed.
@@ -66,6 +71,15 @@ pub(super) fn scheme_of(boxes: &[BoxLayout], preferred: FftScheme) -> FftScheme 
     common_scheme(&axes.collect::<Vec<_>>(), preferred)
 }
 
+/// Returns the scheme for the planes of `boxes`, whose lines take `scheme`, in so many `bytes` of workgroup memory.
+pub(super) fn plane_scheme_of(boxes: &[BoxLayout], scheme: FftScheme, bytes: usize) -> PlaneScheme {
+    let smaller_plane = |b: &BoxLayout| b.dims[0].min(b.dims[1]) * b.dims[2];
+    let needed = boxes.iter().map(smaller_plane).max().unwrap_or(1).next_multiple_of(WORKGROUP_POINTS);
+    // The shader spreads each run of 16 points over the banks, so it needs whole runs.
+    let points = needed.min(MAX_PLANE_POINTS).min(bytes / 8 / 16 * 16);
+    PlaneScheme { points, largest: if scheme.stages == 2 { scheme.largest } else { MAX_RADIX } }
+}
+
 /// The parts of a box that are not zero once its rows are transformed, if `second` is the next axis.
 struct LiveRanges {
     second: usize,
@@ -86,10 +100,45 @@ impl LiveRanges {
         Self { second, lines, last }
     }
 
-    /// Returns the number of points that the three passes read and write.
-    fn traffic(&self, b: &BoxLayout) -> usize {
-        let rows: usize = self.lines.iter().map(Range::len).sum();
+    /// Returns the radices of the columns and of the rows of a plane, if `scheme` takes it in one pass.
+    fn plane_radices(&self, b: &BoxLayout, scheme: Option<PlaneScheme>) -> Option<[[u32; 2]; 2]> {
+        let scheme = scheme.filter(|scheme| b.dims[self.second] * b.dims[2] <= scheme.points)?;
+        let of =
+            |axis: usize| even_radices(b.dims[axis], 2, scheme.largest).map(|two| words([two[0], two[1]]));
+        Some([of(self.second)?, of(2)?])
+    }
+
+    /// Returns the number of points that the passes read and write.
+    fn traffic(&self, b: &BoxLayout, planes: Option<PlaneScheme>) -> usize {
+        let is_fused = self.plane_radices(b, planes).is_some();
+        let rows: usize = if is_fused { 0 } else { self.lines.iter().map(Range::len).sum() };
         b.live_points + 2 * b.dims[2] * (rows + self.last.len() * b.dims[self.second]) + b.len()
+    }
+
+    /// Returns the tasks that take the box's planes whole, if they can. It starts at `first_value` and `first_row`.
+    fn plane_tasks(
+        &self,
+        b: &BoxLayout,
+        scheme: Option<PlaneScheme>,
+        [first_value, first_row]: [usize; 2],
+    ) -> Option<Vec<PlaneTask>> {
+        let [column_radices, row_radices] = self.plane_radices(b, scheme)?;
+        let row_steps = if self.second == 1 { [b.dims[1], 1] } else { [1, b.dims[1]] };
+        let task = |planes: Range<usize>| {
+            let first = self.last.start + planes.start;
+            let live = hull(self.lines[first..][..planes.len()].iter().cloned());
+            PlaneTask {
+                column_radices,
+                row_radices,
+                row_steps: words(row_steps),
+                live_rows: words([live.start, live.end]),
+                first_value: (first_value + first * row_steps[0] * b.dims[2]) as u32,
+                first_row: (first_row + first * row_steps[0]) as u32,
+                plane_count: planes.len() as u32,
+                padding: 0,
+            }
+        };
+        Some(pieces(self.last.len(), scheme?.points / (b.dims[self.second] * b.dims[2])).map(task).collect())
     }
 
     /// Adds the ranges of the three passes to `table`.
@@ -126,62 +175,75 @@ impl LiveRanges {
 
 impl BoxFfts {
     /// Plans for `boxes`, and adds their rows to `table`. With `fixed_order`, every line is transformed whole.
-    pub fn new(boxes: &[BoxLayout], scheme: FftScheme, fixed_order: bool, table: &mut LookupTable) -> Self {
+    pub fn new(
+        boxes: &[BoxLayout],
+        scheme: FftScheme,
+        planes: Option<PlaneScheme>,
+        fixed_order: bool,
+        table: &mut LookupTable,
+    ) -> Self {
         let is_used = |axis: usize| boxes.iter().any(|b| b.dims[axis] > 1);
         let has_job = |b: &BoxLayout, axis: usize| axis_fft(b.dims, axis, 1).job(scheme, 0).is_some();
         let is_short = boxes.iter().all(|b| (0..3).all(|axis| has_job(b, axis)));
         let pruned = is_short && !fixed_order && (0..3).all(is_used);
-        let mut plan =
-            Self { passes: Vec::new(), jobs: Vec::new(), first_rows: Vec::new(), pruned, bytes: 0 };
+        let mut plan = Self { pruned, ..Self::default() };
 
-        let mut steps = Vec::new();
+        // Each pass has the boxes that it takes, with their steps.
+        let mut passes: Vec<Vec<(&BoxLayout, AxisStep)>> = Vec::new();
         for b in boxes {
-            plan.first_rows.push(table.0.len());
-            if pruned {
+            let first_row = table.0.len();
+            plan.first_rows.push(first_row);
+            let mut fused = 0;
+            let steps = if pruned {
                 // Only rows have exact ranges, so they go first.
                 let [dips, radii] = [1, 0].map(|second| LiveRanges::new(b, second));
-                let ranges = if radii.traffic(b) < dips.traffic(b) { radii } else { dips };
-                plan.bytes += 8 * ranges.traffic(b) as u64;
-                steps.push(ranges.steps(b, table));
-                continue;
-            }
-            table.add(b.rows.iter().map(|row| [row.start as usize, row.end as usize]));
-            let mut axes: Vec<usize> = b.order.into_iter().filter(|&axis| is_used(axis)).collect();
-            axes.resize(axes.len().max(1), 0);
-            plan.bytes += (16 * b.len() * axes.len()) as u64;
-            let whole = |axis: usize| AxisStep {
-                axis,
-                first_range: table.add([[0, b.dims[axis]]]).start,
-                per_outer: false,
-                per_dip: false,
+                let ranges = if radii.traffic(b, planes) < dips.traffic(b, planes) { radii } else { dips };
+                plan.bytes += 8 * ranges.traffic(b, planes) as u64;
+                if let Some(tasks) = ranges.plane_tasks(b, planes, [b.offset - boxes[0].offset, first_row]) {
+                    let operations = |axis: usize| axis_fft(b.dims, axis, 1).operations();
+                    plan.planes.extend(tasks);
+                    plan.plane_operations += operations(2) + operations(ranges.second);
+                    fused = 2;
+                }
+                ranges.steps(b, table)
+            } else {
+                table.add(b.rows.iter().map(|row| [row.start as usize, row.end as usize]));
+                let mut axes: Vec<usize> = b.order.into_iter().filter(|&axis| is_used(axis)).collect();
+                axes.resize(axes.len().max(1), 0);
+                plan.bytes += (16 * b.len() * axes.len()) as u64;
+                let whole = |axis: usize| AxisStep {
+                    axis,
+                    first_range: table.add([[0, b.dims[axis]]]).start,
+                    per_outer: false,
+                    per_dip: false,
+                };
+                axes.into_iter().map(whole).collect()
             };
-            steps.push(axes.into_iter().map(whole).collect());
+            passes.resize_with(steps.len(), Vec::new);
+            for (pass, step) in passes.iter_mut().zip(steps).skip(fused) {
+                pass.push((b, step));
+            }
         }
-        for pass in 0..if is_short { steps[0].len() } else { 0 } {
-            plan.add_pass(
-                boxes,
-                scheme,
-                &steps.iter().map(|box_steps| &box_steps[pass]).collect::<Vec<_>>(),
-                table,
-            );
+        for steps in passes.iter().filter(|_| is_short) {
+            plan.add_pass(steps, boxes[0].offset, scheme, table);
         }
         plan
     }
 
-    /// Adds the pass that takes each of `boxes` through its own step.
+    /// Adds the pass that takes each box through its own step. The batch starts at coefficient `first`.
     fn add_pass(
         &mut self,
-        boxes: &[BoxLayout],
+        steps: &[(&BoxLayout, AxisStep)],
+        first: usize,
         scheme: FftScheme,
-        steps: &[&AxisStep],
         table: &mut LookupTable,
     ) {
-        let ffts = || boxes.iter().zip(steps).map(|(b, step)| (b, step, axis_fft(b.dims, step.axis, 1)));
-        let job = |(b, step, fft): (&BoxLayout, &&AxisStep, AxisFft<'_>)| FftJob {
+        let ffts = || steps.iter().map(|(b, step)| (*b, step, axis_fft(b.dims, step.axis, 1)));
+        let job = |(b, step, fft): (&BoxLayout, &AxisStep, AxisFft<'_>)| FftJob {
             first_range: step.first_range as u32,
             key_pitch: step.per_outer.into(),
             key_divisor: if step.per_dip { b.dims[2] as u32 } else { u32::MAX },
-            ..fft.job(scheme, b.offset - boxes[0].offset).expect("every line is short")
+            ..fft.job(scheme, b.offset - first).expect("every line is short")
         };
         let jobs: Vec<FftJob> = ffts().map(job).collect();
         let tasks = table.add(jobs.iter().zip(self.jobs.len()..).flat_map(|(job, number)| {

@@ -1,6 +1,6 @@
 //! Batches of boxes: smearing, windowing and each box's FFT.
 
-use super::box_fft::axis_fft;
+use super::box_fft::{BoxFftPass, axis_fft};
 use super::device::pool::Buffer;
 use super::device::session::{Commands, rows_of};
 use super::fft::{self, AxisFft, BufferRoute, fft_stage, flip};
@@ -60,6 +60,9 @@ impl GpuEngine {
             } else {
                 shaders.push(Shader::LineFft { scheme: self.box_scheme, boxes: true });
             }
+            if !tables.ffts.planes.is_empty() {
+                shaders.push(Shader::PlaneFft { scheme: self.plane_scheme });
+            }
         }
         shaders
     }
@@ -83,20 +86,33 @@ impl GpuEngine {
         if passes.is_empty() {
             return self.long_box_ffts(batch, forward, route);
         }
-        let operations = passes.iter().map(|pass| pass.operations).sum();
+        let planes =
+            BoxFftPass { tasks: 0..tables.ffts.planes.len(), operations: tables.ffts.plane_operations };
+        let operations = passes.iter().chain([&planes]).map(|pass| pass.operations).sum();
         let stage = Stage { bytes: tables.ffts.bytes, operations, ..Stage::new(BOX_FFT, 0, 0) };
+        let lines = |done: usize| {
+            let pass = &passes[if forward { done } else { passes.len() - 1 - done }];
+            let [source, sink] = [done, done + 1].map(|done| route.after(done, passes.len()));
+            (
+                Shader::LineFft { scheme: self.box_scheme, boxes: true },
+                pass,
+                vec![source, sink, &tables.table, &tables.jobs],
+            )
+        };
+        let mut dispatches: Vec<_> = (0..passes.len()).map(lines).collect();
+        // The two passes that these stand for start and end in the first work buffer.
+        let in_place = vec![&route.work[0], &tables.table, &tables.planes];
+        let at = if forward { 0 } else { passes.len() };
+        dispatches.insert(at, (Shader::PlaneFft { scheme: self.plane_scheme }, &planes, in_place));
         let record = |commands: &mut Commands<'_>| {
-            for done in 0..passes.len() {
-                let pass = &passes[if forward { done } else { passes.len() - 1 - done }];
-                let [source, sink] = [done, done + 1].map(|done| route.after(done, passes.len()));
-                let bindings = [source, sink, &tables.table, &tables.jobs].map(Buffer::bind);
+            for (shader, pass, buffers) in dispatches {
+                let bindings: Vec<_> = buffers.into_iter().map(Buffer::bind).collect();
                 commands.in_parts(pass.tasks.clone(), pass.operations, |commands, tasks| {
                     let params = BoxFftParams {
                         flip: flip(forward),
                         task_count: tasks.len() as u32,
                         first_task: tasks.start as u32,
                     };
-                    let shader = Shader::LineFft { scheme: self.box_scheme, boxes: true };
                     commands.dispatch(shader, bytes_of(&params), &bindings, rows_of(tasks.len()))
                 })?;
             }

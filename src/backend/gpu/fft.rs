@@ -1,7 +1,7 @@
 //! FFTs along one axis: in one pass through workgroup memory, or in several if the lines are too long.
 
 use super::chirp::padded_len;
-use super::device::pool::Buffer;
+use super::device::pool::{Buffer, Texture};
 use super::device::session::{Commands, flat, rows_of};
 use super::records::{ChirpParams, FftJob, LineFftParams, LineLayout, LongFftParams, words};
 use super::shader::{FftScheme, MAX_RADIX, SCHEMES, Shader, WORKGROUP_POINTS};
@@ -16,7 +16,7 @@ const MIN_STRIDED_LINES: usize = 4;
 const CACHE_LINE: usize = 16;
 
 /// Returns the `stages` radices, none above `largest`, that take a line of `len` in the fewest butterflies.
-fn even_radices(len: usize, stages: usize, largest: usize) -> Option<Vec<usize>> {
+pub(super) fn even_radices(len: usize, stages: usize, largest: usize) -> Option<Vec<usize>> {
     if stages == 0 {
         return (len == 1).then(Vec::new);
     }
@@ -89,6 +89,38 @@ impl<'a> AxisFft<'a> {
             offset: offset as u32,
             ..FftJob::zeroed()
         })
+    }
+
+    /// Returns how the source and the sink store the lines.
+    fn layouts(&self) -> [LineLayout; 2] {
+        [0, 1].map(|end| {
+            let Span { first, count } = self.spans[end];
+            let pitch = self.pitches[end];
+            let [line_pitch, pitch, first, count] = words([count * pitch, pitch, first, count]);
+            LineLayout { line_pitch, pitch, first, count }
+        })
+    }
+
+    fn line_params(&self, scheme: FftScheme, offset: usize, flip: f32) -> LineFftParams {
+        let job = self.job(scheme, offset).expect("the scheme was chosen for it");
+        let task_count = job.line_count.div_ceil(job.lines_per_group);
+        let [source, sink] = self.layouts();
+        LineFftParams { flip, task_count, source, sink, job, ..LineFftParams::zeroed() }
+    }
+
+    /// Records the forward FFT in one pass, from this `offset` of `source` to `texture` from its `first_plane` on.
+    pub fn record_into(
+        &self,
+        commands: &mut Commands<'_>,
+        (source, offset): (&Buffer, usize),
+        (texture, first_plane): (&Texture, usize),
+    ) -> Result<()> {
+        let params =
+            LineFftParams { first_plane: first_plane as u32, ..self.line_params(self.scheme, offset, 1.0) };
+        let shader = Shader::TextureFft { scheme: self.scheme };
+        let groups = rows_of(params.task_count as usize);
+        commands.count_operations(self.operations())?;
+        commands.dispatch(shader, bytes_of(&params), &[source.bind(), texture.bind()], groups)
     }
 
     /// Returns the lines as one of several passes sees them. Between passes they are stored whole.
@@ -227,16 +259,7 @@ pub(super) fn record<'a>(
 impl AxisPass<'_> {
     fn dispatch(&self, commands: &mut Commands<'_>, [from, to]: [&Buffer; 2], offset: usize) -> Result<()> {
         let Self { shader, lines, .. } = *self;
-        let [source, sink] = [0, 1].map(|end| {
-            let Span { first, count } = lines.spans[end];
-            let pitch = lines.pitches[end];
-            LineLayout {
-                line_pitch: (count * pitch) as u32,
-                pitch: pitch as u32,
-                first: first as u32,
-                count: count as u32,
-            }
-        });
+        let [source, sink] = lines.layouts();
         let flips @ [flip, _] = self.flips.map(flip);
         let len = lines.len as u32;
         let inner = lines.inner as u32;
@@ -257,10 +280,8 @@ impl AxisPass<'_> {
                 commands.dispatch(shader, bytes_of(&params), &bindings, flat(points / radix))
             }
             (Shader::LineFft { scheme, .. }, _) => {
-                let job = lines.job(scheme, offset).expect("the scheme was chosen for it");
-                let task_count = job.line_count.div_ceil(job.lines_per_group);
-                let params = LineFftParams { flip, task_count, padding: [0; 2], source, sink, job };
-                commands.dispatch(shader, bytes_of(&params), &bindings, rows_of(task_count as usize))
+                let params = lines.line_params(scheme, offset, flip);
+                commands.dispatch(shader, bytes_of(&params), &bindings, rows_of(params.task_count as usize))
             }
             (Shader::Chirp, Some(factors)) => {
                 let first_factor = self.position as u32;

@@ -31,7 +31,7 @@ use crate::runtime::meter::{Stage, TRANSFER};
 use blocks::BlockPlan;
 use device::transfer::{Downloads, Uploads};
 use session::Session;
-use shader::{FftScheme, SCHEMES};
+use shader::{FftScheme, PlaneScheme, SCHEMES};
 use spectrum::{DeviceSpectrum, DeviceSum};
 use std::sync::Arc;
 use tables::BatchTables;
@@ -57,6 +57,7 @@ pub(crate) struct GpuEngine {
     /// The first does the FFTs of boxes, and the second those of the grid and of patches.
     box_scheme: FftScheme,
     line_scheme: FftScheme,
+    plane_scheme: PlaneScheme,
 }
 
 /// An array in as many buffers as the binding limit needs. A batch always fits in the first.
@@ -66,7 +67,7 @@ pub(crate) struct DeviceArray {
 
 impl GpuEngine {
     pub fn new(layout: Layout, session: Arc<Session>, low_memory: bool) -> Result<Self> {
-        Self::preferring(layout, session, low_memory, [SCHEMES[0]; 2])
+        Self::preferring(layout, session, low_memory, [SCHEMES[0]; 2], None)
     }
 
     /// Makes an engine that keeps the given schemes for boxes and for lines if they serve it.
@@ -75,6 +76,7 @@ impl GpuEngine {
         session: Arc<Session>,
         low_memory: bool,
         [box_scheme, line_scheme]: [FftScheme; 2],
+        plane_scheme: Option<PlaneScheme>,
     ) -> Result<Self> {
         let plan_blocks = |budget: Option<u64>| {
             BlockPlan::new(&layout, &session.gpu.limits, session.gpu.max_binding(), budget)
@@ -96,8 +98,12 @@ impl GpuEngine {
         }
         let batches = layout.batches(blocks.work_len);
         let box_scheme = box_fft::scheme_of(&layout.boxes, box_scheme);
-        let tables =
-            batches.iter().map(|batch| BatchTables::new(&session, &layout, batch, box_scheme, &blocks.parts));
+        let workgroup_bytes = session.gpu.limits.max_compute_workgroup_storage_size as usize;
+        let plane_scheme = plane_scheme
+            .unwrap_or_else(|| box_fft::plane_scheme_of(&layout.boxes, box_scheme, workgroup_bytes));
+        let tables = batches.iter().map(|batch| {
+            BatchTables::new(&session, &layout, batch, (box_scheme, plane_scheme), &blocks.parts)
+        });
         let tables = tables.collect::<Result<_>>()?;
         let weights: Vec<f32> = layout.grid.iter().flat_map(|axis| axis.weights.iter().copied()).collect();
         let weights = session.buffer_of(&weights)?;
@@ -116,6 +122,7 @@ impl GpuEngine {
             tables,
             box_scheme,
             line_scheme,
+            plane_scheme,
         };
         engine.line_scheme = fft::common_scheme(&engine.global_ffts(), line_scheme);
         engine.session.compile([engine.global_shaders(), engine.box_shaders()].concat())?;
@@ -169,7 +176,8 @@ impl Engine for GpuEngine {
     }
 
     fn with_layout(&self, layout: Layout) -> Result<Self> {
-        Self::preferring(layout, self.session.clone(), self.low_memory, [self.box_scheme, self.line_scheme])
+        let schemes = [self.box_scheme, self.line_scheme];
+        Self::preferring(layout, self.session.clone(), self.low_memory, schemes, Some(self.plane_scheme))
     }
 
     fn release(&self) {

@@ -86,13 +86,28 @@ pub(super) struct FftJob {
 pub(super) struct LineFftParams {
     pub flip: f32,
     pub task_count: u32,
-    pub padding: [u32; 2],
+    pub first_plane: u32,
+    pub padding: u32,
     pub source: LineLayout,
     pub sink: LineLayout,
     pub job: FftJob,
 }
 
-/// The parameters of `transform/line_fft.wgsl` for a batch of boxes.
+/// The planes that one workgroup of `transform/plane_fft.wgsl` takes.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct PlaneTask {
+    pub column_radices: [u32; 2],
+    pub row_radices: [u32; 2],
+    pub row_steps: [u32; 2],
+    pub live_rows: [u32; 2],
+    pub first_value: u32,
+    pub first_row: u32,
+    pub plane_count: u32,
+    pub padding: u32,
+}
+
+/// The parameters of `transform/line_fft.wgsl` for a batch of boxes, and of `transform/plane_fft.wgsl`.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct BoxFftParams {

@@ -34,6 +34,17 @@ pub(super) const SCHEMES: [FftScheme; 6] = [
     FftScheme { stages: 4, largest: 16 },
 ];
 
+/// A specialisation of `shaders/transform/plane_fft.wgsl`. It takes planes of up to so many `points`, whose sides are
+/// each a product of two factors, none above `largest`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct PlaneScheme {
+    pub points: usize,
+    pub largest: usize,
+}
+
+/// Planes take up to 48 KiB. With more, a GPU would have too few workgroups under way to hide its memory's latency.
+pub(super) const MAX_PLANE_POINTS: usize = 3 * WORKGROUP_POINTS;
+
 /// Returns the constants of `shaders/shared/butterfly.wgsl`, with a butterfly for each radix that is `wanted`.
 fn butterflies(largest: usize, wanted: impl Fn(usize) -> bool) -> Vec<(&'static str, Vec<usize>)> {
     let steps =
@@ -55,6 +66,8 @@ pub(crate) enum Shader {
     Preprocessing { adjoint: bool },
     HalfSpectrum { adjoint: bool },
     LineFft { scheme: FftScheme, boxes: bool },
+    TextureFft { scheme: FftScheme },
+    PlaneFft { scheme: PlaneScheme },
     LongFft { radix: usize },
     GatheredSmearing { widths: [usize; 3] },
     ScatteredSmearing { widths: [usize; 3] },
@@ -131,6 +144,11 @@ impl Shader {
             ]);
             all.extend(SCHEMES.map(|scheme| Self::LineFft { scheme, boxes: flag }));
         }
+        all.extend(SCHEMES.map(|scheme| Self::TextureFft { scheme }));
+        // The size of the workgroup's memory changes no code.
+        for largest in [8, 12, 16] {
+            all.push(Self::PlaneFft { scheme: PlaneScheme { points: WORKGROUP_POINTS, largest } });
+        }
         all.extend((2..=MAX_RADIX).filter(|&radix| is_fast(radix)).map(|radix| Self::LongFft { radix }));
         for w in 4..=crate::usfft::Kernel::MAX_WIDTH {
             for widths in [[w, w, w], [1, w, w], [w, 1, w], [1, 1, w]] {
@@ -147,6 +165,12 @@ impl Shader {
         let kernel = |[x, y, z]: [usize; 3]| {
             vec![one("WX", x), one("WY", y), one("WZ", z), one("DEGREE", z + 1), one("PARTS", z.div_ceil(4))]
         };
+        let lines = |FftScheme { stages, largest }: FftScheme, boxes: bool, texture: bool| {
+            let sizes = vec![one("STAGES", stages), one("POINTS", WORKGROUP_POINTS)];
+            let flags = vec![one("BOXES", boxes.into()), one("TEXTURE", texture.into())];
+            [sizes, flags, butterflies(largest, |_| true)].concat()
+        };
+        let to_buffer = vec![one("TEXTURE", 0)];
         let bins = vec![one("BINS", BINS), one("FIRSTBIN", FIRST_BIN as usize), one("PIECE", PIECE)];
         let gates = || {
             let reaches = [("USUAL", USUAL_REACH.to_vec()), ("NEARBY", NEARBY_REACH.to_vec())];
@@ -158,20 +182,22 @@ impl Shader {
         let (template, constants) = match self {
             Self::Preprocessing { adjoint } => (wgsl!("transform/preprocessing"), direction(adjoint)),
             Self::HalfSpectrum { adjoint } => (wgsl!("transform/half_spectrum"), direction(adjoint)),
-            Self::LineFft { scheme: FftScheme { stages, largest }, boxes } => {
-                let sizes =
-                    vec![one("STAGES", stages), one("BOXES", boxes.into()), one("POINTS", WORKGROUP_POINTS)];
-                (wgsl!("transform/line_fft"), [sizes, butterflies(largest, |_| true)].concat())
-            }
-            Self::LongFft { radix } => {
-                (wgsl!("transform/long_fft"), butterflies(radix, |other| other == radix))
-            }
+            Self::LineFft { scheme, boxes } => (wgsl!("transform/line_fft"), lines(scheme, boxes, false)),
+            Self::TextureFft { scheme } => (wgsl!("transform/line_fft"), lines(scheme, false, true)),
+            Self::PlaneFft { scheme: PlaneScheme { points, largest } } => (
+                wgsl!("transform/plane_fft"),
+                [vec![one("POINTS", points)], butterflies(largest, |_| true)].concat(),
+            ),
+            Self::LongFft { radix } => (
+                wgsl!("transform/long_fft"),
+                [to_buffer, butterflies(radix, |other| other == radix)].concat(),
+            ),
             Self::GatheredSmearing { widths } => (wgsl!("transform/gathered_smearing"), kernel(widths)),
             Self::Cropping => (wgsl!("transform/cropping"), vec![]),
             Self::Pasting => (wgsl!("transform/pasting"), vec![]),
             Self::Survivors => (wgsl!("transform/survivors"), bins),
             Self::Placing => (wgsl!("transform/placing"), vec![]),
-            Self::Chirp => (wgsl!("transform/chirp"), vec![]),
+            Self::Chirp => (wgsl!("transform/chirp"), to_buffer),
             Self::Framing => {
                 (wgsl!("restore/framing"), butterflies(FREQUENCIES, |radix| radix == FREQUENCIES))
             }

@@ -70,7 +70,26 @@ impl GpuEngine {
     pub(super) fn global_shaders(&self) -> Vec<Shader> {
         let steps = [false, true]
             .map(|adjoint| [Shader::Preprocessing { adjoint }, Shader::HalfSpectrum { adjoint }]);
-        self.global_ffts().iter().flat_map(AxisFft::shaders).chain(steps.concat()).collect()
+        let into_textures = self.writes_textures().then_some(Shader::TextureFft { scheme: self.line_scheme });
+        self.global_ffts()
+            .iter()
+            .flat_map(AxisFft::shaders)
+            .chain(steps.concat())
+            .chain(into_textures)
+            .collect()
+    }
+
+    /// Returns whether the last FFT of the grid writes the textures itself. Otherwise its result is copied into them.
+    fn writes_textures(&self) -> bool {
+        let [_, along_x] = self.plane_ffts(1, self.blocks.texture_pitch);
+        let is_one_pass = along_x.chirp.is_none() && along_x.job(along_x.scheme, 0).is_some();
+        let has_whole_planes =
+            |[x, y, _]: &[Range<usize>; 3]| [x.len(), y.len()] == [along_x.spans[1].count, along_x.inner];
+        !self.layout.is_on_grid()
+            && self.layout.copies == 1
+            && self.session.gpu.can_write_textures()
+            && is_one_pass
+            && self.blocks.parts.iter().all(has_whole_planes)
     }
 
     fn trace_blocks(&self) -> impl Iterator<Item = TraceBlock> {
@@ -169,7 +188,7 @@ impl GpuEngine {
     fn texture(&self, cells: &[Range<usize>; 3]) -> Result<Texture> {
         let (texture, is_new) = self.session.pool.texture(extent(cells))?;
         if is_new {
-            // wgpu clears it before the first copy.
+            // wgpu clears it before its first use.
             self.session.meter.record(Stage::new(
                 PLANE_FFT,
                 8 * cells.iter().map(Range::len).product::<usize>(),
@@ -255,6 +274,27 @@ impl GpuEngine {
         let textures = self.textures()?;
         for (slab, planes) in self.blocks.slabs.iter().zip(planes) {
             let axes = self.plane_ffts(slab.len(), self.blocks.texture_pitch);
+            if self.writes_textures() {
+                self.session.submit(fft_stage(PLANE_FFT, &axes), |commands| {
+                    let [along_y, along_x] = axes;
+                    let rows = fft::record(
+                        commands,
+                        &[along_y],
+                        false,
+                        BufferRoute::new(Some(&planes), None, work),
+                    )?;
+                    for ([_, _, z], texture) in self.blocks.parts.iter().zip(&textures) {
+                        let shared = overlap(z, slab);
+                        if !shared.is_empty() {
+                            let offset = (shared.start - slab.start) * along_x.spans[0].count * along_x.inner;
+                            let own = AxisFft { outer: shared.len(), ..along_x };
+                            own.record_into(commands, (rows, offset), (texture, shared.start - z.start))?;
+                        }
+                    }
+                    Ok(())
+                })?;
+                continue;
+            }
             self.session.submit(fft_stage(PLANE_FFT, &axes), |commands| {
                 fft::record(commands, &axes, false, BufferRoute::new(Some(&planes), None, work)).map(drop)
             })?;

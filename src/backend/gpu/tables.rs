@@ -4,7 +4,7 @@ use super::box_fft::{BoxFfts, LookupTable};
 use super::device::pool::Buffer;
 use super::device::session::Session;
 use super::records::{BoxRecord, words};
-use super::shader::{FftScheme, PIECE};
+use super::shader::{FftScheme, PIECE, PlaneScheme};
 use super::tiles::{TileDispatch, cells_to_indices, tile_lists};
 use crate::Result;
 use crate::array::meet;
@@ -25,6 +25,7 @@ pub(super) struct BatchTables {
     pub boxes: Buffer,
     pub table: Buffer,
     pub jobs: Buffer,
+    pub planes: Buffer,
     pub ffts: BoxFfts,
     /// For each part of the spectrum, these entries of the table are the tasks of the boxes that meet it.
     pub gather_tasks: Vec<Range<usize>>,
@@ -39,12 +40,12 @@ impl BatchTables {
         session: &Session,
         layout: &Layout,
         batch: &Batch,
-        scheme: FftScheme,
+        (scheme, plane_scheme): (FftScheme, PlaneScheme),
         parts: &[[Range<usize>; 3]],
     ) -> Result<Self> {
         let boxes = &layout.boxes[batch.boxes.clone()];
         let mut table = LookupTable::default();
-        let ffts = BoxFfts::new(boxes, scheme, layout.fixed_order, &mut table);
+        let ffts = BoxFfts::new(boxes, scheme, Some(plane_scheme), layout.fixed_order, &mut table);
         let mut records = Vec::new();
         let mut task_rows = Vec::new();
         for ((b, number), &first_row) in boxes.iter().zip(batch.boxes.clone()).zip(&ffts.first_rows) {
@@ -84,6 +85,7 @@ impl BatchTables {
             boxes: session.buffer_of(&records)?,
             table: session.buffer_of(&table.0)?,
             jobs: session.buffer_of(&ffts.jobs)?,
+            planes: session.buffer_of(&ffts.planes)?,
             ffts,
             gather_tasks,
             pieces,

@@ -15,7 +15,7 @@
 
 use std::collections::HashMap;
 
-const SHARED: [(&str, &str); 17] = [
+const SHARED: [(&str, &str); 18] = [
     ("box", include_str!("../../../shaders/shared/box.wgsl")),
     ("butterfly", include_str!("../../../shaders/shared/butterfly.wgsl")),
     ("gates", include_str!("../../../shaders/shared/gates.wgsl")),
@@ -28,6 +28,7 @@ const SHARED: [(&str, &str); 17] = [
     ("pieces", include_str!("../../../shaders/shared/pieces.wgsl")),
     ("quantile", include_str!("../../../shaders/shared/quantile.wgsl")),
     ("reduce", include_str!("../../../shaders/shared/reduce.wgsl")),
+    ("staged_fft", include_str!("../../../shaders/shared/staged_fft.wgsl")),
     ("spans", include_str!("../../../shaders/shared/spans.wgsl")),
     ("survey_window", include_str!("../../../shaders/shared/survey_window.wgsl")),
     ("tally", include_str!("../../../shaders/shared/tally.wgsl")),

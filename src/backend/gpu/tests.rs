@@ -116,7 +116,8 @@ fn record_layouts() -> HashMap<&'static str, StructLayout<'static>> {
         PlacingParams: count;
         LineLayout: line_pitch pitch first count;
         FftJob: len inner line_count lines_per_group radices offset first_range key_pitch key_divisor;
-        LineFftParams: flip task_count source sink job;
+        PlaneTask: column_radices row_radices row_steps live_rows first_value first_row plane_count;
+        LineFftParams: flip task_count first_plane source sink job;
         BoxFftParams: flip task_count first_task;
         LongFftParams: source sink len radix_product inner butterfly_count flip offset;
         ChirpParams: source sink len first_factor inner point_count flips;
@@ -210,8 +211,8 @@ fn the_adjoint_weights_a_point_about_twice() {
 fn the_order_of_axes_saves_bytes() {
     let layout = large_layout();
     let scheme = box_fft::scheme_of(&layout.boxes, SCHEMES[0]);
-    let [chosen, fixed] =
-        [false, true].map(|fixed| BoxFfts::new(&layout.boxes, scheme, fixed, &mut LookupTable::default()));
+    let plan = |fixed| BoxFfts::new(&layout.boxes, scheme, None, fixed, &mut LookupTable::default());
+    let [chosen, fixed] = [false, true].map(plan);
     assert!(chosen.passes.len() == 3 && fixed.bytes == 3 * 16 * layout.len() as u64);
     println!("the box FFTs move {} bytes, and {} in storage order", chosen.bytes, fixed.bytes);
     assert!(chosen.bytes < fixed.bytes * 9 / 10);

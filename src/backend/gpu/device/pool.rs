@@ -136,6 +136,8 @@ impl Pool {
         if let Some(idle) = take_idle(&self.textures, |view| view.texture().size() == size) {
             return Ok((idle, false));
         }
+        let mut usage = wgpu::TextureUsages::TEXTURE_BINDING | wgpu::TextureUsages::COPY_DST;
+        usage.set(wgpu::TextureUsages::STORAGE_BINDING, self.gpu.can_write_textures());
         let descriptor = wgpu::TextureDescriptor {
             label: Some("grid"),
             size,
@@ -143,7 +145,7 @@ impl Pool {
             sample_count: 1,
             dimension: wgpu::TextureDimension::D3,
             format: wgpu::TextureFormat::Rg32Float,
-            usage: wgpu::TextureUsages::TEXTURE_BINDING | wgpu::TextureUsages::COPY_DST,
+            usage,
             view_formats: &[],
             texture_binding_view_dimension: None,
         };
