@@ -1,13 +1,11 @@
 #!/bin/sh
-# Gives every specialised shader to compilers other than wgpu's own: the SPIR-V to spirv-val, the
-# HLSL to Microsoft's DXC and FXC under Wine, and the WGSL to Dawn. For Debian on x86-64, with Node.js.
+# Gives every specialised shader to compilers other than wgpu's own: the SPIR-V to spirv-val and to Mesa's for AMD cards,
+# the HLSL to Microsoft's DXC and FXC under Wine, and the WGSL to Dawn. For Debian on x86-64, with Node.js.
 set -eu
 cd "$(dirname "$0")/.."
 work="$PWD/target/shader-check"
-root=$([ "$(id -u)" = 0 ] || echo sudo)
-for tool in spirv-val wine x86_64-w64-mingw32-gcc; do
-    command -v $tool >/dev/null || { $root apt-get install -y -qq --no-install-recommends spirv-tools wine wine64 gcc-mingw-w64-x86-64-win32; break; }
-done
+. scripts/toolchain.sh
+install spirv-tools wine wine64 gcc-mingw-w64-x86-64-win32 libvulkan-dev mesa-vulkan-drivers
 rm -rf "$work/shaders"
 mkdir -p "$work/shaders"
 WAVEPACKETS_SHADER_DIR="$work/shaders" cargo test --release --quiet --lib every_shader_translates
@@ -16,6 +14,14 @@ WAVEPACKETS_SHADER_DIR="$work/shaders" cargo test --release --quiet --lib every_
 
 for shader in "$work"/shaders/*.spv; do spirv-val "$shader"; done
 echo "spirv-val accepts the SPIR-V"
+
+cc -O1 -Wall -o "$work/count_registers" scripts/count_registers.c -lvulkan
+for shader in "$work"/shaders/*.wgsl; do
+    sed -nE '/@binding/{s/.*<uniform>.*/U/; s/.*<storage.*/B/; s/.*texture_storage.*/W/; s/.*texture_.*/T/; p}' "$shader" | tr -d '\n'
+    printf '\n%s\n' "${shader%.wgsl}.spv"
+done | RADV_FORCE_FAMILY=navi21 VK_ICD_FILENAMES=$(echo /usr/share/vulkan/icd.d/radeon_icd*.json) \
+    xargs -d '\n' "$work/count_registers" 128 >"$work/registers.txt" || { grep "too many" "$work/registers.txt"; exit 1; }
+echo "For a Navi 21 card nothing spills, and the most is $(sort -n "$work/registers.txt" | tail -n 1)"
 
 cp scripts/compile_wgsl.mjs "$work"
 VK_ICD_FILENAMES=$(scripts/swiftshader.sh) node "$work/compile_wgsl.mjs" "$work"/shaders/*.wgsl
@@ -31,7 +37,7 @@ for compiler in dxc fxc; do
         exit 1
     fi
     # FXC takes ten seconds or more for each large shader, so it gets one of each shape of those.
-    skipped=$([ $compiler = fxc ] && echo 'ScatteredSmearingwidths(.1.|1..|555|666)|LineFft.*(largest12|stages3largest16|largest16boxesfalse)' || echo '^$')
+    skipped=$([ $compiler = fxc ] && echo 'ScatteredSmearingwidths(.1.|1..|555|666)|TextureFft.*(stages[34]|largest1[26])|PlaneFft.*largest1[26]|LineFft.*(largest12|stages3largest16|largest16boxesfalse)' || echo '^$')
     printf '%s\n' shaders/*.hlsl | grep -Ev "$skipped" | xargs -n 4 -P "$(nproc)" wine compile_hlsl.exe $compiler
     echo "$compiler accepts the HLSL"
 done
