@@ -28,7 +28,7 @@ const LEARNING_END: f64 = 0.02;
 /// A job that changes each panel of a volume by itself.
 pub(super) trait PanelJob: Sync {
     /// What is prepared once for all windows of one shape.
-    type Engine;
+    type Engine: Send;
     /// What the job finds in a window.
     type Report: Wire + Default + Send;
 

@@ -5,12 +5,12 @@ use super::needs::{Access, Needs};
 use crate::array::{Region, cells, hull, overlap, whole};
 use crate::formats::Source;
 use crate::formats::label::Role;
-use crate::parallel::lock;
+use crate::parallel::{lock, thread_count};
 use crate::runtime::Monitor;
 use crate::streaming::Segments;
 use crate::volume::{Census, Content, Panel, Panels, Sink, Staged};
 use crate::wire::Wire;
-use crate::{Error, Output, Result, Runtime, Volume};
+use crate::{Backend, Error, Output, Result, Runtime, Volume};
 use ndarray::Array3;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -21,6 +21,12 @@ use std::sync::{Arc, Mutex};
 const HALO: usize = 16;
 /// The census keeps two flags for each trace.
 const CENSUS_BYTES: u64 = 2;
+/// A window of up to this many samples, as most gathers are, has too little work in each loop to share among threads.
+const SMALL_WINDOW: u64 = 1 << 19;
+/// A batch has so many small windows for each thread, which evens out their times.
+const WINDOWS_PER_THREAD: usize = 4;
+/// A batch takes this many bytes a sample while it is read and written: its input and two outputs, each twice over.
+const BATCH_BYTES: u64 = 24;
 
 /// How one panel is cut.
 pub(crate) struct PanelPlan {
@@ -167,6 +173,20 @@ impl<'a> Survey<'a> {
     /// Returns the number of segments in all panels.
     pub fn segment_count(&self) -> usize {
         self.plans.last().map_or(0, |plan| plan.first + plan.segments.len())
+    }
+
+    /// Returns how many segments are worked on at once. Small ones each get a thread, if the budget allows that.
+    pub(super) fn batch_len(&self) -> Result<usize> {
+        let Access::Windows { memory, .. } = self.needs.access else { return Ok(1) };
+        let threads = thread_count();
+        let len = threads * WINDOWS_PER_THREAD;
+        let fits = |plan: &PanelPlan| {
+            let shape = plan.segments.shape;
+            let need = self.held + threads as u64 * memory(shape) + len as u64 * BATCH_BYTES * cells(shape);
+            plan.segments.len() == 1 && cells(shape) <= SMALL_WINDOW && need <= self.runtime.budget()
+        };
+        let is_batched = self.plans.len() >= threads && self.plans.iter().all(fits);
+        Ok(if is_batched && self.runtime.chosen_adapter()?.backend == Backend::Cpu { len } else { 1 })
     }
 
     /// Returns the number of the panel that segment `k` lies in, and the segment's region there.

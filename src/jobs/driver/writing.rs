@@ -7,16 +7,17 @@ use super::survey::Survey;
 use super::window::{Piece, Window};
 use crate::Result;
 use crate::array::shift::REACH;
-use crate::array::{Region, common, cropped, flat, relative, sides};
+use crate::array::{Region, common, cropped, flat, pieces, relative, sides};
 use crate::formats::Source;
 use crate::formats::disk::Disk;
 use crate::formats::traces::{RecordLayout, TraceFile};
-use crate::parallel::lock;
+use crate::parallel::{InParallel, lock, on_one_thread};
 use crate::runtime::cluster::{Cluster, StoredBytes};
 use crate::runtime::{Monitor, pipeline};
 use crate::volume::{PartSizes, Sink, SinkPart, write_sinks};
 use crate::wire::wire_struct;
 use ndarray::Array3;
+use std::ops::Range;
 use std::sync::Mutex;
 
 /// On a cluster, the fraction of the progress at which the work ends and the writing starts.
@@ -40,7 +41,11 @@ fn read_window(survey: &Survey<'_>, k: usize) -> Result<Array3<f32>> {
     }
 }
 
-impl<J: PanelJob> Worker<'_, '_, J> {
+impl<'a, 'b, J: PanelJob> Worker<'a, 'b, J> {
+    fn new(job: &'b J, survey: &'b Survey<'a>, output_count: usize) -> Self {
+        Self { job, survey, writes_removed: output_count > 1, engine: None }
+    }
+
     /// Changes the `samples` of the window of segment `k`, and gives `emit` the pieces of the result.
     fn change(
         &mut self,
@@ -78,7 +83,6 @@ pub(super) fn work_and_write<J: PanelJob>(
     monitor: &Monitor,
 ) -> Result<Totals<J::Report>> {
     let runtime = &survey.runtime;
-    let mut worker = Worker { job, survey, writes_removed: sinks.len() > 1, engine: None };
     // This looks at every trace, so it is not asked again for each part.
     let is_copy = !survey.panels().cover_all();
     let write_outputs = |fill: &mut dyn FnMut(&Outputs<'_, '_>, &Monitor) -> Result<()>,
@@ -93,13 +97,14 @@ pub(super) fn work_and_write<J: PanelJob>(
     let Some(cluster) = runtime.cluster() else {
         let mut totals = Totals::default();
         write_outputs(
-            &mut |outputs, monitor| work_into(&mut worker, outputs, monitor).map(|all| totals = all),
+            &mut |outputs, monitor| work_into(job, survey, outputs, monitor).map(|all| totals = all),
             monitor,
         )?;
         return Ok(totals);
     };
 
     // A part of the output needs many segments, and a segment lies in many parts. So the results wait in scratch space.
+    let mut worker = Worker::new(job, survey, sinks.len());
     let work = |k, samples, monitor: &Monitor| {
         let stored = Mutex::new(Vec::new());
         let emit = |piece| StoredPiece::store(piece, cluster).map(|piece| lock(&stored).push(piece));
@@ -126,15 +131,16 @@ pub(super) fn work_and_write<J: PanelJob>(
     Ok(Totals { change, report })
 }
 
-/// Changes every segment on this machine, and writes each while the next is worked on.
+/// Changes every segment on this machine, and writes each batch of them while the next is worked on.
 fn work_into<J: PanelJob>(
-    worker: &mut Worker<'_, '_, J>,
+    job: &J,
+    survey: &Survey<'_>,
     outputs: &Outputs<'_, '_>,
     monitor: &Monitor,
 ) -> Result<Totals<J::Report>> {
-    let survey = worker.survey;
-    let mut totals = Totals::default();
-    let work = |&k: &usize, samples, monitor: &Monitor| {
+    let batch_len = survey.batch_len()?;
+    let idle = Mutex::new(Vec::new());
+    let change = |k: usize, samples, monitor: &Monitor| {
         let finished = Mutex::new(Vec::new());
         // The blocks of a whole panel would not all fit in memory.
         let emit = |piece| match survey.needs.access {
@@ -144,11 +150,29 @@ fn work_into<J: PanelJob>(
             }
             Access::WholePanels => outputs.write(piece),
         };
-        totals = add::<J>(std::mem::take(&mut totals), worker.change(k, samples, &emit, monitor)?);
-        Ok(std::mem::take(&mut *lock(&finished)))
+        let mut worker = lock(&idle).pop().unwrap_or_else(|| Worker::new(job, survey, outputs.parts.len()));
+        let done = worker.change(k, samples, &emit, monitor)?;
+        lock(&idle).push(worker);
+        Ok((done, std::mem::take(&mut *lock(&finished))))
     };
-    let write = |_: &usize, pieces: Vec<Piece>| pieces.into_iter().try_for_each(|piece| outputs.write(piece));
-    pipeline(0..survey.segment_count(), monitor, |&k| read_window(survey, k), work, write)?;
+    let read = |batch: &Range<usize>| batch.clone().map(|k| read_window(survey, k)).collect();
+    let work = |batch: &Range<usize>, windows: Vec<Array3<f32>>, monitor: &Monitor| {
+        let windows = batch.clone().zip(windows);
+        if batch.len() == 1 {
+            return windows.map(|(k, samples)| change(k, samples, monitor)).collect();
+        }
+        let alone = |(k, samples)| on_one_thread(|| change(k, samples, &Monitor::default()));
+        windows.in_parallel().one_at_a_time().try_map(alone)
+    };
+    let mut totals = Totals::default();
+    let write = |_: &Range<usize>, results: Vec<(_, Vec<Piece>)>| {
+        results.into_iter().try_for_each(|(done, pieces)| {
+            totals = add::<J>(std::mem::take(&mut totals), done);
+            pieces.into_iter().try_for_each(|piece| outputs.write(piece))
+        })
+    };
+    let batches: Vec<_> = pieces(survey.segment_count(), batch_len).collect();
+    pipeline(batches.into_iter(), monitor, read, work, write)?;
     Ok(totals)
 }
 
