@@ -135,8 +135,8 @@ impl Gains {
         for (n, change) in flat_mut(&mut changes).iter_mut().enumerate() {
             *change -= previous_node(n, nt).map_or(0.0, |before| flat(&self.nodes)[before]);
         }
-        let [nodes, traces] =
-            [changes, self.traces.clone()].map(|levels| code_samples(levels, 1.0, ModelKind::Trained).bytes);
+        let [nodes, traces] = [changes, self.traces.clone()]
+            .map(|levels| code_samples(levels, 1.0, ModelKind::Trained, false).bytes);
         Writer::default().numbers(&self.spacing).raw(&nodes).raw(&traces).finish()
     }
 

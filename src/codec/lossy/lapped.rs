@@ -234,19 +234,22 @@ pub(crate) struct Cosines {
 
 impl Cosines {
     pub fn new(lapped: &Lapped, inverse: bool) -> Self {
-        let matrix = |side: usize, len: usize, shift: f64| {
+        let matrix = |side: usize, len: usize, is_shifted: bool| {
+            // Entry (k, n) is cos(π k (n + ½) / len), with k + ½ for k if it is shifted, so its angle is a multiple of this one.
+            let angle = PI / (4 * len) as f64;
+            let cosines: Vec<f64> = (0..8 * len).map(|multiple| (angle * multiple as f64).cos()).collect();
+            let gains = [1.0, 2.0].map(|norm| (norm / len as f64).sqrt());
             Array2::from_shape_fn((side, side), |(row, column)| {
                 let (k, n) = if inverse { (column, row) } else { (row, column) };
                 if k.max(n) >= len {
                     return 0.0;
                 }
-                let norm = if k as f64 + shift == 0.0 { 1.0 } else { 2.0 };
-                ((norm / len as f64).sqrt() * (PI * (k as f64 + shift) * (n as f64 + 0.5) / len as f64).cos())
-                    as f32
+                let frequency = 2 * k + usize::from(is_shifted);
+                (gains[frequency.min(1)] * cosines[frequency * (2 * n + 1) % (8 * len)]) as f32
             })
         };
         let matrices = lapped.padded_shape.map(|side| {
-            [matrix(side, (side - 1).max(1), 0.5), matrix(side, side, 0.5), matrix(side, side, 0.0)]
+            [matrix(side, (side - 1).max(1), true), matrix(side, side, true), matrix(side, side, false)]
         });
         Self { lapped: *lapped, matrices }
     }

@@ -14,7 +14,8 @@ use ndarray::Array3;
 
 /// The Lagrange multiplier of the quantiser: the squared error, in steps, that one bit is worth.
 pub(crate) const LAMBDA: f32 = 0.11;
-/// A cube of up to this many samples is one tile. The quick model's limit is lower, to use all threads sooner.
+/// A cube of up to this many samples is one tile. The second limit uses all threads sooner. It is for the quick
+/// model, and for the segments of a large volume.
 const UNTILED: u64 = 1 << 22;
 const UNTILED_QUICK: u64 = 1 << 20;
 /// A tile has about this many samples, but sides of at least so many traces. Smaller tiles make a line quicker to read,
@@ -22,9 +23,9 @@ const UNTILED_QUICK: u64 = 1 << 20;
 const TILE_SAMPLES: usize = 1 << 18;
 const MIN_TILE_SIDE: usize = 32;
 /// Rate control needs this many nonempty tiles, so that later ones can make up for what earlier ones missed.
-const MIN_CONTROLLED_TILES: usize = 24;
+const MIN_CONTROLLED_TILES: usize = 9;
 /// The round in which each of sixteen tiles, in order of cost, is coded. Each round is a fair sample of them.
-const ROUNDS: [usize; 16] = [4, 1, 2, 1, 0, 1, 2, 1, 3, 1, 2, 1, 0, 1, 2, 1];
+const ROUNDS: [usize; 16] = [3, 1, 2, 1, 0, 1, 2, 1, 4, 1, 2, 1, 0, 1, 2, 1];
 const LAST_ROUND: usize = 4;
 /// The last round's step differs by at most this ratio. More would spend bytes where they help little.
 const MAX_STEP_RATIO: f64 = 1.4;
@@ -122,9 +123,9 @@ impl QuantisationErrors {
 }
 
 /// Returns the sides, in blocks, of tiles of about [`TILE_SAMPLES`] samples that are as square as the cube allows.
-fn tiles(lapped: &Lapped, kind: ModelKind) -> [usize; 2] {
+fn tiles(lapped: &Lapped, is_hurried: bool) -> [usize; 2] {
     let [nx, ny, nt] = lapped.shape;
-    if cells(lapped.shape) <= if kind == ModelKind::Quick { UNTILED_QUICK } else { UNTILED } {
+    if cells(lapped.shape) <= if is_hurried { UNTILED_QUICK } else { UNTILED } {
         return [lapped.counts[0], lapped.counts[1]];
     }
     let traces = TILE_SAMPLES / nt;
@@ -144,8 +145,9 @@ pub(crate) struct Quantiser {
 }
 
 impl Quantiser {
-    fn new(lapped: Lapped, numbers: Array3<f32>, kind: ModelKind) -> Self {
-        let header = LayerHeader { lapped, kind, layout: StreamLayout::Tiles(tiles(&lapped, kind)) };
+    fn new(lapped: Lapped, numbers: Array3<f32>, kind: ModelKind, is_hurried: bool) -> Self {
+        let layout = StreamLayout::Tiles(tiles(&lapped, is_hurried || kind == ModelKind::Quick));
+        let header = LayerHeader { lapped, kind, layout };
         let of_tile = |tile: usize| {
             Magnitudes::of(part(
                 numbers.view(),
@@ -155,9 +157,9 @@ impl Quantiser {
         Self { magnitudes: (0..header.streams()).in_parallel().map(of_tile), header, numbers }
     }
 
-    pub fn of_cosines(lapped: Lapped, mut samples: Array3<f32>, kind: ModelKind) -> Self {
+    pub fn of_cosines(lapped: Lapped, mut samples: Array3<f32>, kind: ModelKind, is_hurried: bool) -> Self {
         lapped.forward(&mut samples);
-        Self::new(lapped, samples, kind)
+        Self::new(lapped, samples, kind, is_hurried)
     }
 
     pub fn magnitudes(&self) -> Magnitudes {
@@ -310,6 +312,6 @@ impl Quantiser {
 }
 
 /// Codes the samples of `cube` themselves as a layer, each to within half a step.
-pub(crate) fn code_samples(cube: Array3<f32>, step: f64, kind: ModelKind) -> Coded {
-    Quantiser::new(Lapped::new(cube.dim().into(), [16, 16, 64], 0), cube, kind).at_step(step, 0.0)
+pub(crate) fn code_samples(cube: Array3<f32>, step: f64, kind: ModelKind, is_hurried: bool) -> Coded {
+    Quantiser::new(Lapped::new(cube.dim().into(), [16, 16, 64], 0), cube, kind, is_hurried).at_step(step, 0.0)
 }

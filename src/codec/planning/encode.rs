@@ -2,14 +2,14 @@
 
 use crate::Result;
 use crate::array::live::live_peak;
-use crate::array::{Region, copy_of, energy, flat, flat_mut, is_live, magnitude, part, sides, whole};
+use crate::array::{Region, cells, copy_of, energy, flat, flat_mut, is_live, magnitude, part, sides, whole};
 use crate::backend::AnyEngine;
 use crate::codec::Effort;
 use crate::codec::VERSION;
 use crate::codec::bytes::Reader;
 use crate::codec::entropy::model::ModelKind;
 use crate::codec::format::segment::{Layers, Preamble, Segment, SegmentContext, exact_samples};
-use crate::codec::lossy::blocks::{choose_blocks, default_blocks, magnitudes, sampled_magnitudes};
+use crate::codec::lossy::blocks::{BlockSearch, LARGE_CUBE, default_blocks, magnitudes, sampled_magnitudes};
 use crate::codec::lossy::layer::Layer;
 use crate::codec::lossy::normalised::Normalised;
 use crate::codec::lossy::packets;
@@ -121,6 +121,11 @@ impl SegmentEncoder<'_> {
         if self.effort == Effort::Fast { ModelKind::Quick } else { ModelKind::Trained }
     }
 
+    /// Returns whether speed matters more than the last bytes.
+    fn is_hurried(&self) -> bool {
+        cells(self.input.placement.volume_shape) > LARGE_CUBE && self.effort < Effort::Best
+    }
+
     /// Decodes `bytes` as a reader will, and measures their error. The levels are taken from `layers`, if it has any.
     fn measured(&self, bytes: Vec<u8>, layers: Vec<Coded>) -> Result<Encoded> {
         let mut segment = Segment::read(&self.input.context, self.input.region, &bytes)?;
@@ -180,28 +185,23 @@ impl SegmentEncoder<'_> {
 
     /// Turns the samples into coefficients, in the blocks that suit the step that `step_for` gives.
     fn transform(&mut self, step_for: impl Fn(&Magnitudes) -> f64) -> Result<Quantiser> {
-        let mut lapped = default_blocks(self.shape());
-        if self.effort > Effort::Fast {
-            let step_of = |normalised: &Normalised| {
-                let magnitudes = sampled_magnitudes(normalised.values.view());
-                step_for(&magnitudes).max(magnitudes.finest_step())
-            };
-            let mut step = step_of(&self.normalised);
-            if !self.normalised.free.is_empty() {
-                let rounds = FILLING_ROUNDS[self.effort as usize];
-                self.normalised.fill_free_samples(
-                    &lapped,
-                    step,
-                    rounds,
-                    &self.input.monitor.part(0.0, 0.1),
-                )?;
-                step = step_of(&self.normalised);
-            }
-            let monitor = self.input.monitor.part(0.1, 0.5);
-            lapped = choose_blocks(self.normalised.values.view(), lapped, step, self.effort, &monitor)?;
+        let step_of = |normalised: &Normalised| {
+            let magnitudes = sampled_magnitudes(normalised.values.view());
+            step_for(&magnitudes).max(magnitudes.finest_step())
+        };
+        let mut step = step_of(&self.normalised);
+        let rounds = FILLING_ROUNDS[self.effort as usize];
+        if rounds > 0 && !self.normalised.free.is_empty() {
+            let monitor = self.input.monitor.part(0.0, 0.1);
+            self.normalised.fill_free_samples(&default_blocks(self.shape()), step, rounds, &monitor)?;
+            step = step_of(&self.normalised);
         }
         self.normalised.free = Vec::new();
-        Ok(Quantiser::of_cosines(lapped, std::mem::take(&mut self.normalised.values), self.kind()))
+        let samples = std::mem::take(&mut self.normalised.values);
+        let volume_samples = cells(self.input.placement.volume_shape);
+        let monitor = &self.input.monitor.part(0.1, 0.5);
+        let lapped = BlockSearch { cube: samples.view(), step, volume_samples, monitor }.run(self.effort)?;
+        Ok(Quantiser::of_cosines(lapped, samples, self.kind(), self.is_hurried()))
     }
 
     fn search(&self, quantiser: &Quantiser, limit: f64, slope: f64, tolerance: f64) -> Search {
@@ -404,7 +404,7 @@ impl SegmentEncoder<'_> {
                 }
             },
         );
-        let corrections = code_samples(residual, 2.0 * max_residual, self.kind()).bytes;
+        let corrections = code_samples(residual, 2.0 * max_residual, self.kind(), self.is_hurried()).bytes;
         Ok(self.preamble.lossy(Layers {
             cosines: Some(&cosines.bytes),
             corrections: Some(&corrections),
