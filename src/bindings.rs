@@ -3,16 +3,20 @@
 //! It is public only for the crates in `python/` and `web/`, and may change in any release.
 #![allow(missing_docs, reason = "no part of the API")]
 
+pub use crate::array::nulls::MISSING;
 pub use crate::jobs::{SharedJob, Step, Work, figures, self_check};
 pub use crate::runtime::Recording;
+pub use crate::volume::data_view::{DataView, positions};
 
 use crate::array::live::marked;
+use crate::array::outline::inside_or_margin;
 use crate::array::signal::Bias;
 use crate::array::{Null, Region, cells, flat, flat_mut, relative, sides};
 use crate::formats::Source;
 use crate::runtime::Executor;
+use crate::tiling::working_axes;
 use crate::{Complex32, Compressor, Output, Plan, Result, Runtime, SampleFormat, Volume, Warning};
-use ndarray::{Array3, ArrayView3, s};
+use ndarray::{Array2, Array3, ArrayView2, ArrayView3, s};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -24,6 +28,29 @@ pub fn inverse(plan: &Plan, values: &[Complex32], tolerance: f64) -> Result<Arra
 /// Runs [`Coefficients::keep_largest`](crate::Coefficients::keep_largest) in the caller's memory.
 pub fn keep_largest(values: &mut [Complex32], count: usize) {
     crate::transform::keep_largest(values, count);
+}
+
+/// Returns, for each wave vector along the cube's axes, the number of the box that holds most of it.
+pub fn strongest_boxes(plan: &Plan, wave_vectors: &[[f32; 3]]) -> Vec<Option<usize>> {
+    let axes = working_axes(plan.shape());
+    let working: Vec<[f32; 3]> = wave_vectors.iter().map(|vector| axes.map(|c| vector[c])).collect();
+    plan.layout().tiling.strongest_boxes(&working)
+}
+
+/// Returns the nulls that a job would find in `cube`.
+pub fn nulls_in(cube: ArrayView3<'_, f32>) -> Result<Vec<f32>> {
+    Ok(marked(cube, Null::Auto)?.1)
+}
+
+/// Returns the traces of an array that are not `recorded`, and lie within the outline of those that are.
+pub fn gaps(recorded: ArrayView2<'_, bool>) -> Array2<bool> {
+    inside_or_margin(recorded) & !&recorded
+}
+
+/// Returns the name and the values of each header field that places the traces.
+pub fn keys(volume: &Volume) -> Result<Vec<(&'static str, Vec<i64>)>> {
+    let keys = volume.headers()?.into_iter().flat_map(|headers| &headers.geometry.keys);
+    Ok(keys.map(|key| (key.name(), key.values.clone())).collect())
 }
 
 /// Returns `cube` less its bias, with NaN for its mutes and nulls.

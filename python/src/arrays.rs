@@ -1,5 +1,6 @@
 //! The jobs on arrays. Inputs are borrowed, and results are handed over without a copy.
 
+use crate::monitor::run_briefly;
 use crate::settings::Settings;
 use numpy::{IntoPyArray, PyArray2, PyArray3, PyReadonlyArray2, PyReadonlyArray3};
 use pyo3::prelude::*;
@@ -47,6 +48,17 @@ pub fn interpolate<'py>(
         None => settings.run(|| job.run(samples))?,
     };
     Ok(filled.into_pyarray(cube.py()))
+}
+
+#[pyfunction]
+pub fn gaps<'py>(recorded: PyReadonlyArray2<'py, bool>) -> Bound<'py, PyArray2<bool>> {
+    bindings::gaps(recorded.as_array()).into_pyarray(recorded.py())
+}
+
+#[pyfunction]
+pub fn nulls_in(cube: PyReadonlyArray3<'_, f32>) -> PyResult<Vec<f32>> {
+    let samples = cube.as_array();
+    run_briefly(cube.py(), || bindings::nulls_in(samples))
 }
 
 fn rows_of(positions: &PyReadonlyArray2<'_, f64>) -> Vec<[f64; 4]> {

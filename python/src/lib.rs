@@ -9,6 +9,7 @@ mod files;
 mod input;
 mod monitor;
 mod plan;
+mod process;
 mod settings;
 mod shared;
 mod volume;
@@ -20,15 +21,17 @@ use wavepackets::Adapter;
 
 /// The back end and the name of each adapter, and whether it is a software one.
 #[pyfunction]
-fn adapters(py: Python<'_>) -> Vec<(String, String, bool)> {
+fn adapters(py: Python<'_>) -> PyResult<Vec<(String, String, bool)>> {
+    process::check_gpu()?;
     let all = py.detach(Adapter::all);
-    all.into_iter().map(|adapter| (adapter.backend.to_string(), adapter.name, adapter.software)).collect()
+    Ok(all.into_iter().map(|adapter| (adapter.backend.to_string(), adapter.name, adapter.software)).collect())
 }
 
 /// Runs the command line, and returns its exit code.
 #[pyfunction]
-fn command(py: Python<'_>, words: Vec<OsString>) -> u8 {
-    py.detach(|| wavepackets::cli::run(&words))
+fn command(py: Python<'_>, words: Vec<OsString>) -> PyResult<u8> {
+    process::check_gpu()?;
+    Ok(py.detach(|| wavepackets::cli::run(&words)))
 }
 
 #[pymodule]
@@ -36,7 +39,7 @@ mod _native {
     #[pymodule_export]
     use super::{adapters, command};
     #[pymodule_export]
-    use crate::arrays::{compress, denoise, interpolate, regularize};
+    use crate::arrays::{compress, denoise, gaps, interpolate, nulls_in, regularize};
     #[pymodule_export]
     use crate::files::{compare, compress_to_bytes, convert, regularize_file, run_file};
     #[pymodule_export]
@@ -48,4 +51,6 @@ mod _native {
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");
+    #[pymodule_export]
+    const MISSING: f32 = wavepackets::bindings::MISSING;
 }

@@ -1,20 +1,18 @@
 //! Runs a call without the GIL, while Python still handles Ctrl-C and receives the progress.
 
-use crate::errors::{exception, runtime_error};
+use crate::errors::exception;
+use crate::process::Threads;
 use crate::wording::in_keywords;
 use pyo3::prelude::*;
 use std::ops::ControlFlow;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{RecvTimeoutError, channel};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 use wavepackets::Warning;
 
 /// The time between two checks for signals: too short for a person to notice, and too long to slow other threads.
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
-
-const FORKED: &str = "wavepackets was used before this process was forked, and its threads do not survive that; \
-    use multiprocessing.get_context(\"spawn\")";
 
 /// The progress, the cancellation and the warnings of a call, which it shares with the thread that waits for it.
 #[derive(Clone, Default)]
@@ -28,17 +26,10 @@ struct SharedState {
     warnings: Mutex<Vec<String>>,
 }
 
-/// Fails in a forked child, which would wait for ever on the threads of its parent.
-fn check_process() -> PyResult<()> {
-    static FIRST_USER: OnceLock<u32> = OnceLock::new();
-    let own = std::process::id();
-    if *FIRST_USER.get_or_init(|| own) == own { Ok(()) } else { Err(runtime_error(FORKED)) }
-}
-
 /// Runs a `call` that is over too soon to be worth a thread. It cannot be interrupted, and has no warnings.
-pub fn run_briefly(py: Python<'_>, call: impl FnOnce() -> wavepackets::Result<()> + Send) -> PyResult<()> {
-    check_process()?;
-    py.detach(call).map_err(exception)
+pub fn run_briefly<T: Send>(py: Python<'_>, call: impl FnOnce() -> wavepackets::Result<T> + Send) -> PyResult<T> {
+    let threads = Threads::of_this_process(py)?;
+    py.detach(|| threads.run(call)).map_err(exception)
 }
 
 impl CallMonitor {
@@ -79,14 +70,14 @@ impl CallMonitor {
         progress: Option<&Bound<'_, PyAny>>,
         call: impl FnOnce() -> wavepackets::Result<T> + Send,
     ) -> PyResult<T> {
-        check_process()?;
+        let threads = Threads::of_this_process(py)?;
         self.poll(py, progress)?;
         let result = std::thread::scope(|scope| {
             // Nothing is ever sent. The channel closes when the worker ends, even by a panic.
             let (alive, mut ended) = channel::<()>();
             let worker = std::thread::Builder::new().spawn_scoped(scope, move || {
                 let _dropped_at_the_end = alive;
-                call()
+                threads.run(call)
             })?;
             let mut interruption = Ok(());
             loop {

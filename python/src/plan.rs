@@ -123,6 +123,10 @@ impl Plan {
         Some(self.plan.boxes().get(number)?.position(index))
     }
 
+    fn strongest_boxes(&self, py: Python<'_>, wave_vectors: Vec<[f32; 3]>) -> PyResult<Vec<Option<usize>>> {
+        run_briefly(py, || Ok(bindings::strongest_boxes(&self.plan, &wave_vectors)))
+    }
+
     fn release(&self, py: Python<'_>) {
         py.detach(|| self.plan.release());
     }

@@ -2,6 +2,7 @@
 
 use crate::errors::exception;
 use crate::monitor::CallMonitor;
+use crate::process::{check_gpu, is_forked};
 use numpy::PyReadonlyArray2;
 use pyo3::conversion::FromPyObjectOwned;
 use pyo3::exceptions::{PyTypeError, PyValueError};
@@ -31,9 +32,15 @@ pub struct Settings<'py> {
 impl<'py> Settings<'py> {
     pub fn new(given: Bound<'py, PyDict>) -> PyResult<Self> {
         let mut settings = Self { given, monitor: CallMonitor::default(), runtime: Runtime::new() };
-        let backend = settings.parse("backend")?.unwrap_or(Backend::Auto);
+        let mut backend = settings.parse("backend")?.unwrap_or(Backend::Auto);
+        let adapter = settings.get::<Bound<'_, PyAny>>("adapter")?;
+        if adapter.is_some() || ![Backend::Auto, Backend::Cpu].contains(&backend) {
+            check_gpu()?;
+        } else if is_forked() {
+            backend = Backend::Cpu;
+        }
         let mut runtime = Runtime::new().backend(backend).progress(settings.monitor.callback());
-        if let Some(wanted) = settings.get::<Bound<'_, PyAny>>("adapter")? {
+        if let Some(wanted) = adapter {
             runtime = runtime.adapter(&Adapter::find(wanted.str()?.to_str()?, backend).map_err(exception)?);
         }
         if let Some(bytes) = settings.get::<f64>("memory")? {

@@ -2,14 +2,14 @@
 
 use crate::errors::exception;
 use crate::input::Input;
-use crate::monitor::CallMonitor;
+use crate::monitor::{CallMonitor, run_briefly};
 use crate::settings::Settings;
-use numpy::IntoPyArray;
+use numpy::{IntoPyArray, PyArray3, PyReadonlyArray3};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use std::ops::Range;
-use std::sync::{Arc, Mutex, PoisonError};
-use wavepackets::bindings::{self, Recording};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use wavepackets::bindings::{self, DataView, Recording};
 use wavepackets::{Runtime, Warning};
 
 pub fn region_of(ends: [[usize; 2]; 3]) -> [Range<usize>; 3] {
@@ -38,6 +38,7 @@ pub struct Volume {
     runtime: Runtime,
     reported: ReportedWarnings,
     recording: Arc<Recording>,
+    view: OnceLock<DataView>,
 }
 
 impl Volume {
@@ -74,7 +75,7 @@ impl Volume {
             monitor.warn(reported.unreported(&volume, runtime));
             Ok(volume)
         })?;
-        Ok(Self { volume, runtime: settings.runtime, reported, recording })
+        Ok(Self { volume, runtime: settings.runtime, reported, recording, view: OnceLock::new() })
     }
 
     fn recording(&self) -> Vec<u8> {
@@ -99,13 +100,13 @@ impl Volume {
 
     fn exact_format(&self, py: Python<'_>) -> PyResult<Option<String>> {
         // It may read, and a thread that is reading a file object needs the GIL.
-        let format = py.detach(|| bindings::exact_format(&self.volume)).map_err(exception)?;
+        let format = run_briefly(py, || bindings::exact_format(&self.volume))?;
         Ok(format.map(|format| format.to_string()))
     }
 
     fn info<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
-        let (info, delay) =
-            self.run(py, None, |volume, _| Ok((volume.info()?, bindings::common_delay(volume)?)))?;
+        let (info, delay, keys) =
+            self.run(py, None, |volume, _| Ok((volume.info()?, bindings::common_delay(volume)?, bindings::keys(volume)?)))?;
         let fields = PyDict::new(py);
         fields.set_item("kind", info.kind)?;
         fields.set_item("traces", info.traces)?;
@@ -114,8 +115,27 @@ impl Volume {
         fields.set_item("delay", delay)?;
         fields.set_item("depth", info.depth)?;
         fields.set_item("axes", info.axes)?;
+        fields.set_item("keys", keys)?;
         fields.set_item("text", info.text)?;
         Ok(fields)
+    }
+
+    /// A `cube` that has been read from a block, as the jobs see it.
+    fn as_data<'py>(&self, ends: [[usize; 2]; 3], cube: PyReadonlyArray3<'py, f32>) -> PyResult<Bound<'py, PyArray3<f32>>> {
+        let mut samples = cube.as_array().as_standard_layout().into_owned();
+        self.run(cube.py(), None, |volume, runtime| {
+            if self.view.get().is_none() {
+                let view = DataView::new(volume, runtime)?;
+                self.view.get_or_init(|| view);
+            }
+            self.view.wait().apply(volume, &region_of(ends), &mut samples)
+        })?;
+        Ok(samples.into_pyarray(cube.py()))
+    }
+
+    fn positions<'py>(&self, py: Python<'py>, ends: [[usize; 2]; 2]) -> PyResult<Bound<'py, PyArray3<f64>>> {
+        let block = ends.map(|[start, end]| start..end);
+        Ok(self.run(py, None, |volume, _| bindings::positions(volume, block.each_ref()))?.into_pyarray(py))
     }
 
     /// The samples of a block, or with `words` their bits.

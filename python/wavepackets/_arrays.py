@@ -14,10 +14,16 @@ InMemory = tuple[str, list[NDArray[np.uint8]]]
 T = TypeVar("T")
 
 
+def computed(given: Any) -> Any:
+    """A Dask array in memory, with the mask that NumPy would drop. Anything else stays as it is."""
+    return given.compute() if hasattr(given, "__dask_graph__") else given
+
+
 def real(given: ArrayLike) -> NDArray[Any]:
     """`given` as an array of real numbers, with no copy."""
+    given = computed(given)
     if np.ma.is_masked(given):
-        raise TypeError("the array's mask would be ignored; fill the masked samples with a value, and pass it as null=")
+        raise TypeError("the array's mask would be ignored; interpolate the masked samples, or fill them with zeros")
     array = np.asarray(given)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"expected an array of real numbers but got one of {array.dtype}")

@@ -1,15 +1,16 @@
 """Compression."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, Unpack, cast, overload
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import _native
-from ._arrays import as_cube, as_npy, per_axis, real, samples
+from ._arrays import as_cube, as_npy, per_axis, samples
+from ._given import put_nan
 from ._options import ArrayOptions, FileOptions, Path, ReadOptions, Summary, checked
-from ._sources import Source, file_of, file_options, refuse_file, summary
+from ._sources import Input, Source, array_of
 from ._volume import Volume
 
 Encoded = bytes | bytearray | memoryview
@@ -44,6 +45,7 @@ def compress(source: Source, target: Path | None = None, **options: Unpack[Aim])
     """Compresses an array to the bytes of a .wpk file, or an array or a file to the .wpk file `target`.
 
     Give one of `snr`, `bits`, `max_error` and `keep`. Mutes and nulls come back exactly, and so do a file's headers.
+    NaN and masked samples come back as NaN.
 
     Args:
         snr: The signal-to-noise ratio to reach, in dB.
@@ -56,10 +58,9 @@ def compress(source: Source, target: Path | None = None, **options: Unpack[Aim])
     """
     aim, others = split_aim(dict(options))
     if target is not None:
-        return summary(_native.run_file("compress", file_of(source), target, file_options(source, others) | aim))
-    refuse_file(source)
+        return Input(source, others).run("compress", target, aim)
+    array = array_of(source).array
     settings = checked(others, ArrayOptions) | aim
-    array = real(cast(ArrayLike, source))
     if np.can_cast(array.dtype, np.float32) and array.ndim <= 3:
         return _native.compress(as_cube(samples(array)), array.shape, settings)
     # The target holds against the array's own numbers, which float32 would round.
@@ -79,14 +80,14 @@ def decompress(
 
     The array is float32, unless that would change one that was compressed exactly. To decode only a part, use `open`.
     """
+    read = Input(source, options)
     if isinstance(source, Encoded):
-        file: Any = ("bytes.wpk", [np.frombuffer(source, np.uint8)])
-    else:
-        file = file_of(source)
-    settings = file_options(source, options)
+        read.file = ("bytes.wpk", [np.frombuffer(source, np.uint8)])
     if target is not None:
-        return summary(_native.run_file("decompress", file, target, settings))
-    volume = Volume(file, checked(settings, ReadOptions) | {"progress": None})
+        figures = read.run("decompress", target, {})
+        put_nan(target)
+        return figures
+    volume = Volume(read.file, checked(read.settings, ReadOptions) | {"progress": None})
     if not volume._volume.is_compressed():
         raise ValueError("the input is not a .wpk file; read other kinds with wavepackets.open")
     return volume.read(progress=options.get("progress"))

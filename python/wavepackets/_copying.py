@@ -6,7 +6,7 @@ from typing import Unpack
 from . import _native
 from ._arrays import per_axis
 from ._options import FileOptions, Path, ReadOptions, Summary, checked
-from ._sources import Source, file_of, file_options, second_file, summary
+from ._sources import Input, Source, second_file, summary
 
 
 def convert(
@@ -27,14 +27,16 @@ def convert(
     """
     if sum(choice is not None for choice in (template, region, axes)) > 1:
         raise ValueError("give at most one of template, region and axes")
-    settings = file_options(source, options)
+    read = Input(source, options)
+    settings = read.settings
     settings["template"] = None if template is None else second_file(template, settings)
     settings["region"] = None if region is None else per_axis(region, (0, 1), "region")
     settings["axes"] = axes
-    _native.convert(file_of(source), target, settings)
+    _native.convert(read.file, target, settings)
+    read.finish(target)
 
 
 def compare(reference: Source, other: Source, **options: Unpack[ReadOptions]) -> Summary:
     """How far `other` is from `reference` on the samples that are data. Each is an array or a file."""
-    settings = file_options(reference, checked(options, ReadOptions))
-    return summary(_native.compare(file_of(reference), second_file(other, settings), settings))
+    read = Input(reference, checked(options, ReadOptions))
+    return summary(_native.compare(read.file, second_file(other, read.settings), read.settings))

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import _native
-from ._arrays import Samples, as_cube, real
+from ._arrays import Samples, as_cube, real, samples
+from ._given import MISSING, Given, with_nan
 from ._options import ArrayOptions, FileOptions, Path, Summary, checked
-from ._sources import Source, array_of, file_of, file_options, refuse_file, second_file, summary
+from ._sources import Input, Source, array_of, refuse_file, second_file, summary
 
 Range = tuple[float, float]
 Norm = Literal["l1", "l2"]
@@ -71,7 +72,7 @@ def denoise(
 ) -> Samples | Summary:
     """Removes random and erratic noise, without being told its level. Returns an array, or writes the file `target`.
 
-    Dead traces, mutes and nulls enter no estimate, and stay as they are.
+    Dead traces, mutes, nulls, NaN and masked samples enter no estimate, and stay as they are.
 
     Args:
         strength: Multiplies the estimated amplitude of the noise: 2 removes more, and 0 only the `mutes`.
@@ -80,11 +81,12 @@ def denoise(
     """
     settings: dict[str, object] = {"strength": strength, "mutes": list(mutes), "removed": removed}
     if target is not None:
-        return summary(_native.run_file("denoise", file_of(source), target, file_options(source, options) | settings))
+        return Input(source, options).run("denoise", target, settings)
     if removed is not None:
         raise TypeError("removed applies only to a job that writes a file; subtract the result from the array")
-    array = array_of(source)
-    return _native.denoise(as_cube(array), checked(options, ArrayOptions) | settings).reshape(array.shape)
+    given = array_of(source)
+    result = _native.denoise(as_cube(samples(given.array)), checked(options, ArrayOptions) | settings)
+    return cast(Samples, given.restore(result.reshape(given.array.shape)))
 
 
 @overload
@@ -119,17 +121,42 @@ def interpolate(
     """Fills missing traces from the recorded ones, which stay as they are. Returns an array, or writes `target`.
 
     Args:
-        missing: True for each trace to fill. By default those that are all zero are, within the outline of the others.
-            A file's dead and absent traces are filled in either case.
+        missing: True for each trace to fill. By default those that are all zero, or all `null`, are filled within the
+            outline of the others. Traces that are all NaN or masked, and a file's dead and absent ones, are in any case.
         rounds: Wide holes gain from more.
         factor: Makes the grid this many times as fine, along both of the first two axes or along each.
     """
     if target is not None:
-        settings = file_options(source, options) | filling(missing, rounds, factor)
-        return summary(_native.run_file("interpolate", file_of(source), target, settings))
-    array = array_of(source)
-    filled = _native.interpolate(as_cube(array), checked(options, ArrayOptions) | filling(missing, rounds, factor))
-    return filled[0] if array.ndim == 2 else filled
+        read = Input(source, options)
+        if read.given is None:
+            return read.run("interpolate", target, filling(missing, rounds, factor))
+        return read.run("interpolate", target, _filling_of(read.given, missing, rounds, factor, options.get("null")))
+    given = array_of(source)
+    cube = as_cube(samples(given.array))
+    settings = checked(options, ArrayOptions) | _filling_of(given, missing, rounds, factor, options.get("null"))
+    filled = _native.interpolate(cube, settings)
+    return cast(Samples, given.restore(filled[0] if given.array.ndim == 2 else filled))
+
+
+def _filling_of(
+    given: Given, missing: ArrayLike | None, rounds: int, factor: Any, null: object
+) -> dict[str, object]:
+    """The settings for an array, in which traces that have no data at all are gaps too."""
+    mask = None if missing is None else given.along_traces(missing)
+    settings = filling(mask, rounds, factor[::-1] if np.ndim(factor) and given.is_turned() else factor)
+    nulls = [MISSING] if given.has_missing else []
+    if missing is None and null not in (None, "auto", "none"):
+        nulls.append(np.float32(cast(float, null)))
+    if not nulls or given.array.ndim not in (2, 3):
+        return settings
+    cube = as_cube(samples(given.array))
+    is_null = np.isin(cube, nulls)
+    gaps = _native.gaps(~(is_null | (cube == 0)).all(axis=-1))
+    if missing is None:
+        return settings | {"missing": gaps}
+    named = cast(NDArray[np.bool_], settings["missing"])
+    # A mask of the wrong shape is refused by the job.
+    return settings | {"missing": named | gaps & is_null.all(axis=-1)} if named.shape == gaps.shape else settings
 
 
 @overload
@@ -169,14 +196,15 @@ def fk(
             `trace_spacing` for it.
         taper: The gain falls to zero between the limit and `1 + taper` times it.
     """
-    settings = file_options(source, options) | {"max_dip": max_dip, "min_velocity": min_velocity, "taper": taper}
+    settings = {"max_dip": max_dip, "min_velocity": min_velocity, "taper": taper}
     if target is not None:
-        return summary(_native.run_file("fk", file_of(source), target, settings))
+        return Input(source, options).run("fk", target, settings)
     refuse_file(source)
+    read = Input(source, options)
     with tempfile.TemporaryDirectory() as folder:
-        result = os.path.join(folder, "result.npy")
-        _native.run_file("fk", file_of(source), result, settings)
-        return cast(Samples, np.load(result))
+        path = os.path.join(folder, "result.npy")
+        _native.run_file("fk", read.file, path, read.settings | settings)
+        return cast(Samples, np.load(path) if read.given is None else read.given.restore(np.load(path)))
 
 
 class Fitting(FileOptions, total=False):
@@ -235,13 +263,14 @@ def regularize(
     given = checked(options, Fitting)
     others = {name: value for name, value in given.items() if name in FileOptions.__annotations__}
     if isinstance(second, str | os.PathLike) and targets is None:
-        settings = file_options(source, others) | given
+        read = Input(source, others)
+        settings = read.settings | given
         settings["template"] = None if template is None else second_file(template, settings)
-        return summary(_native.regularize_file(file_of(source), second, settings))
+        return summary(_native.regularize_file(read.file, second, settings))
     if targets is None or template is not None:
         raise TypeError("give traces, their positions and the targets' positions, or else a source and a target file")
     checked(others, ArrayOptions)
-    traces = array_of(source)
+    traces = samples(array_of(source).array)
     if traces.ndim != 2:
         raise ValueError(f"expected a row of samples for each trace but got shape {traces.shape}")
-    return _native.regularize(traces, _positions(second, "positions"), _positions(targets, "targets"), given)
+    return with_nan(_native.regularize(traces, _positions(second, "positions"), _positions(targets, "targets"), given))

@@ -6,7 +6,9 @@ from typing import cast
 
 from numpy.typing import ArrayLike
 
-from ._arrays import Samples, as_npy, samples
+from . import _native
+from ._arrays import as_npy
+from ._given import Given, put_nan
 from ._options import FileOptions, Path, Resources, Summary, checked
 from ._streams import Bytes, File, Readable, as_file
 from ._volume import Volume
@@ -16,10 +18,10 @@ Source = ArrayLike | Path | Volume | Bytes | Readable
 AXIS_OPTIONS = {"inline_byte", "crossline_byte", "sample_interval", "depth"}
 
 
-def array_of(source: Source) -> Samples:
+def array_of(source: Source) -> Given:
     """The source of a job that has no target."""
     refuse_file(source)
-    return samples(cast(ArrayLike, source))
+    return Given(source)
 
 
 def refuse_file(source: Source) -> None:
@@ -28,13 +30,30 @@ def refuse_file(source: Source) -> None:
         raise TypeError("a job on a file writes a file; give a target, or pass wavepackets.open(path)[...]")
 
 
-def file_of(source: Source) -> File:
-    if isinstance(source, Volume):
-        return source._source
-    # A memoryview that has axes of its own is an array.
-    is_array = isinstance(source, memoryview) and source.ndim > 1
-    file = None if is_array else as_file(source)
-    return as_npy(cast(ArrayLike, source)) if file is None else file
+class Input:
+    """The `file` that a job on files reads, and its `settings`. If the source is an array, that is `given`."""
+
+    def __init__(self, source: Source, options: Mapping[str, object]) -> None:
+        self.settings = file_options(source, options)
+        self.given = None
+        # A memoryview that has axes of its own is an array.
+        is_array = isinstance(source, memoryview) and source.ndim > 1
+        file = source._source if isinstance(source, Volume) else None if is_array else as_file(source)
+        if file is None:
+            self.given = Given(source, keeps_nan=bool(options.get("zero_nan")))
+            self.settings = self.given.options() | self.settings
+            file = as_npy(self.given.array)
+        self.file: File = file
+
+    def run(self, job: str, target: Path, settings: Mapping[str, object]) -> Summary:
+        figures = _native.run_file(job, self.file, target, self.settings | dict(settings))
+        self.finish(target)
+        self.finish(cast(Path | None, settings.get("removed")))
+        return summary(figures)
+
+    def finish(self, target: Path | None) -> None:
+        if self.given is not None and self.given.has_missing:
+            put_nan(target)
 
 
 def second_file(source: Source, settings: Mapping[str, object]) -> File:
@@ -43,7 +62,7 @@ def second_file(source: Source, settings: Mapping[str, object]) -> File:
     for name in own.keys() - Resources.__annotations__.keys():
         if name not in AXIS_OPTIONS or own[name] != settings.get(name):
             raise ValueError(f"the second file was opened with {name}, which this job would not use; convert it first")
-    return file_of(source)
+    return Input(source, {"zero_nan": settings.get("zero_nan")}).file
 
 
 def file_options(source: Source, options: Mapping[str, object]) -> dict[str, object]:

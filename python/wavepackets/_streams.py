@@ -26,6 +26,15 @@ class Readable(Protocol):
 _turn = threading.RLock()
 
 
+def _forget_other_threads() -> None:
+    global _turn
+    _turn = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_other_threads)
+
+
 class Stream:
     """A file object, read at an offset. It stays its owner's to close."""
 
@@ -33,6 +42,7 @@ class Stream:
         if isinstance(file, io.TextIOBase):
             raise TypeError('the file object gives text; open it in binary mode, "rb"')
         self.file = file
+        self._process = os.getpid()
         self.name = _name_of(file)
         try:
             with _turn:
@@ -46,6 +56,8 @@ class Stream:
         size = min(size, self.size - offset)
         if size <= 0:
             return b""
+        if self._process != os.getpid() and not isinstance(self.file, io.BytesIO):
+            return self._read_in_child(offset, size)
         # The cache of an fsspec file would add megabytes to each request, so the function behind it is called.
         fetch = getattr(getattr(self.file, "cache", None), "fetcher", None)
         if fetch is not None:
@@ -57,6 +69,16 @@ class Stream:
         if len(found) > size:
             raise OSError(f"{len(found)} bytes for a request of {size}; the server must honour range requests")
         return bytes(found)
+
+    def _read_in_child(self, offset: int, size: int) -> bytes:
+        """A forked child shares the file's position with its parent, and has none of its connections."""
+        raw = getattr(self.file, "raw", self.file)
+        if not isinstance(raw, io.FileIO):
+            raise OSError(f"{self.name} was opened before this process was forked; open it in each worker")
+        return os.pread(raw.fileno(), size, offset)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _process=os.getpid())
 
 
 def _name_of(file: Any) -> str:

@@ -1,50 +1,78 @@
 """Files of any kind, read lazily."""
 
-import itertools
 import math
 import operator
 import os
 import uuid
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from types import EllipsisType
-from typing import Any, SupportsIndex, Unpack
+from typing import Any, Self, SupportsIndex, Unpack
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from . import _native
+from ._given import with_nan
 from ._options import Path, Progress, ReadOptions, checked
 from ._streams import Bytes, File, Readable, Stream, as_file, stamp_of
 
 # What the headers of a file have shown, with the release that read them and the file's stamp at the time.
 Scan = tuple[tuple[object, ...], bytes]
 Index = SupportsIndex | slice | EllipsisType
+# The start and the end of a block along each axis of a cube.
+Ends = list[tuple[int, int]]
 
 # A chunk of a file that has none of its own: 64 MiB, near to what Dask itself chooses.
 CHUNK_SAMPLES = 1 << 24
 # From this step on, reading each line alone is quicker than reading those between too.
 WIDE_STEP = 4
+# Within lines, a gap is skipped if it has this many samples, which take about as long as a call.
+WIDE_GAP = 1 << 16
 
 
 class Volume:
     """A section or a cube in a file, which is read only where it is indexed. `open` makes one.
 
     It takes integers, slices and an ellipsis, as an array does. Absent traces read as zeros. Threads can share it, and
-    it can be pickled. A job that is given one reads its file with the same options.
+    it can be pickled, or used in a forked child. A job that is given one reads its file with the same options.
     """
 
     def __init__(self, source: File, options: dict[str, object], scan: Scan | None = None) -> None:
         stamp = stamp_of(source)
         self._stamp = (_native.VERSION, stamp)
         is_known = scan is not None and stamp is not None and scan[0] == self._stamp
-        self._volume = _native.Volume(source, options, scan[1] if scan and is_known else None)
+        opened = _native.Volume(source, options, scan[1] if scan and is_known else None)
+        # Each process has its own, since a child may have been forked while a thread held a lock of its parent's.
+        self._opened = {os.getpid(): opened}
+        self._scan = (self._stamp, opened.recording())
         self._source = source if isinstance(source, tuple | Stream) else os.path.abspath(source)
         self._options = {name: value for name, value in options.items() if name != "progress"}
         self._token = (self._source, stamp, repr(self._options)) if stamp else uuid.uuid4().hex
-        self.shape = tuple(self._volume.dims())
+        self.shape = tuple(opened.dims())
+
+    @property
+    def _volume(self) -> _native.Volume:
+        opened = self._opened.get(os.getpid())
+        if opened is None:
+            if stamp_of(self._source) != self._stamp[1]:
+                raise OSError(f"the file of {self!r} has changed or gone since it was opened; open it again")
+            opened = self._opened[os.getpid()] = _native.Volume(self._source, self._options, self._scan[1])
+        return opened
+
+    def close(self) -> None:
+        """Closes the file, and drops what has been decoded. A later read opens it again."""
+        self._opened.pop(os.getpid(), None)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
 
     def __reduce__(self) -> tuple[type["Volume"], tuple[File, dict[str, object], Scan]]:
-        return Volume, (self._source, self._options, (self._stamp, self._volume.recording()))
+        opened = self._opened.get(os.getpid())
+        return Volume, (self._source, self._options, (self._stamp, opened.recording()) if opened else self._scan)
 
     def __dask_tokenize__(self) -> object:
         # Dask would go by the path, and take a file that has been written again for the old one.
@@ -82,7 +110,7 @@ class Volume:
         `delay` in milliseconds, or with `depth` in millimetres and metres. Either is None if the file does not give
         one for all its traces.
         """
-        return {name: value for name, value in self._headers.items() if name != "axes"}
+        return {name: value for name, value in self._headers.items() if name not in ("axes", "keys")}
 
     @cached_property
     def _headers(self) -> dict[str, Any]:
@@ -140,31 +168,59 @@ class Volume:
         places = _places(key if isinstance(key, tuple) else (key,), self.shape)
         ranges = [place if isinstance(place, range) else range(place, place + 1) for place in places]
         shape = [len(place) for place in places if isinstance(place, range)]
-        if 0 in shape:
-            return np.empty(shape, self.dtype)
-        *series, lines, traces, times = [range(1), *ranges] if self.ndim == 2 else ranges
-        runs = [lines] if abs(lines.step) < WIDE_STEP else [range(line, line + 1) for line in lines]
-        blocks = []
-        for cube in itertools.product(*series):
-            # The cubes of a series follow each other along the first axis.
-            first = int(np.ravel_multi_index((*cube, 0), self.shape[:-2])) if cube else 0
-            for run in runs:
-                blocks.append([range(first + run.start, first + run.stop, run.step), traces, times])
-        if len(blocks) == 1:
-            return self._block(blocks[0], progress).reshape(shape)
-        parts = []
-        for block in blocks:
-            parts.append(self._block(block, None))
-            if progress is not None:
-                progress(len(parts) / len(blocks))
-        return np.concatenate(parts).reshape(shape)
+        return self._gather(ranges, self.dtype, self._block, progress).reshape(shape)
 
-    def _block(self, ranges: list[range], progress: Progress | None) -> NDArray[Any]:
-        ends = [(min(places[0], places[-1]), max(places[0], places[-1]) + 1) for places in ranges]
+    def _gather(
+        self,
+        places: Sequence[Sequence[int]],
+        dtype: DTypeLike,
+        read: Callable[[Ends, Progress | None], NDArray[Any]],
+        progress: Progress | None = None,
+    ) -> NDArray[Any]:
+        """Every combination of these `places` along the axes, from blocks that `read` gives."""
+        shape = [len(along) for along in places]
+        if 0 in shape:
+            return np.empty(shape, dtype)
+        *series, lines, traces, times = (np.asarray(along) for along in ([[0], *places] if self.ndim == 2 else places))
+        span = (int(times.min()), int(times.max()) + 1)
+        blocks = [
+            (cube, in_lines, in_traces)
+            for cube in np.ndindex(*map(len, series))
+            for in_lines in _runs(lines, WIDE_STEP)
+            for in_traces in _runs(traces, max(WIDE_STEP, WIDE_GAP // (len(in_lines) * (span[1] - span[0]))))
+        ]
+        result = np.empty([*map(len, series), len(lines), len(traces), len(times)] if len(blocks) > 1 else 0, dtype)
+        for number, (cube, in_lines, in_traces) in enumerate(blocks, 1):
+            # The cubes of a series follow each other along the first axis.
+            index = [along[n] for along, n in zip(series, cube, strict=True)]
+            first = int(np.ravel_multi_index([*index, 0], self.shape[:-2])) if cube else 0
+            wanted = [first + lines[in_lines], traces[in_traces], times]
+            ends = [(int(along.min()), int(along.max()) + 1) for along in wanted]
+            block = read(ends, progress if len(blocks) == 1 else None)
+            for axis, (along, (start, end)) in enumerate(zip(wanted, ends, strict=True)):
+                if not np.array_equal(along, range(start, end)):
+                    block = block.take(along - start, axis)
+            if len(blocks) == 1:
+                return block.reshape(shape)
+            result[cube][np.ix_(in_lines, in_traces)] = block
+            if progress is not None:
+                progress(number / len(blocks))
+        return result.reshape(shape)
+
+    def _block(self, ends: Ends, progress: Progress | None) -> NDArray[Any]:
+        return with_nan(self._stored_block(ends, progress))
+
+    def _stored_block(self, ends: Ends, progress: Progress | None) -> NDArray[Any]:
         block = self._volume.read(ends, self.dtype != np.float32, progress)
         if self.dtype != np.float32:
             block = block.astype(f"u{self.dtype.itemsize}", copy=False).view(self.dtype)
-        return np.ascontiguousarray(block[tuple(slice(None, None, places.step) for places in ranges)])
+        return block
+
+
+def _runs(places: NDArray[np.intp], wide_step: int) -> list[NDArray[np.intp]]:
+    """Indices into `places`, in groups whose places have no gap of `wide_step`."""
+    order = np.argsort(places, kind="stable")
+    return [np.sort(run) for run in np.split(order, np.flatnonzero(np.diff(places[order]) >= wide_step) + 1)]
 
 
 def _places(key: tuple[Index, ...], shape: tuple[int, ...]) -> list[int | range]:

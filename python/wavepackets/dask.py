@@ -28,7 +28,7 @@ from ._codec import Aim, split_aim
 from ._errors import warn
 from ._options import FileOptions, Path, Progress, Summary
 from ._restoring import Mute, filling
-from ._sources import file_of, file_options, summary
+from ._sources import file_options, summary
 from ._volume import Volume
 
 __all__ = ["compress", "decompress", "denoise", "fk", "interpolate"]
@@ -124,7 +124,7 @@ def _run(
     client: Client | None,
     adapters: Adapters,
 ) -> Summary:
-    file = file_of(source) if isinstance(source, Volume) else source
+    file = source._source if isinstance(source, Volume) else source
     if not isinstance(file, str | os.PathLike):
         raise TypeError("a cluster works on files that all its workers see; save the array, and give its path")
     client = client or get_client()

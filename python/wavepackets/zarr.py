@@ -8,17 +8,40 @@ import numpy as np
 from numpy.typing import NDArray
 from zarr.abc.codec import ArrayBytesCodec
 from zarr.core.array_spec import ArraySpec
-from zarr.core.buffer import Buffer, NDBuffer
+from zarr.core.buffer import Buffer, NDBuffer, cpu
 
-from ._codec import Aim, compress, decompress
-from ._errors import DamagedFileError
+from . import _chunks
+from ._codec import Aim, compress
+from ._errors import warn
 
 __all__ = ["WavepacketsCodec"]
 
 NAME = "wavepackets"
-# A chunk that has NaN starts with this tag, and holds this null in their place. Nulls come back exactly.
-HAS_NAN = b"NaN\0"
-NULL = np.float32(-(2.0**100))
+CHANCE = 1e-3
+MAX_NULLS = 4
+REWRITTEN = (
+    "part of a chunk was written, so the rest has been compressed twice and may miss the target; "
+    "write whole chunks, or use max_error=0"
+)
+
+
+class _Decoded(cpu.NDBuffer):
+    """A chunk that remembers how it was read. To write part of one, Zarr changes a copy of this and encodes that."""
+
+    as_read: NDArray[Any] | None = None
+
+    def copy(self) -> Self:
+        copy = super().copy()
+        copy.as_read = self.as_numpy_array()
+        return copy
+
+    def keeps_decoded_samples(self, fill: Any) -> bool:
+        if self.as_read is None:
+            return False
+        is_data = ~np.isnan(self.as_read) & (self.as_read != fill) & (self.as_read != 0)
+        kept = self.as_read[is_data & (self.as_read == self.as_numpy_array())]
+        # Nulls are the same in any case, and are few values. Now and then a sample is too, by chance.
+        return bool(kept.size > CHANCE * is_data.sum() and np.unique(kept).size > MAX_NULLS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,9 +49,10 @@ class WavepacketsCodec(ArrayBytesCodec):
     """Stores each chunk of an array as a .wpk file, with time as the last axis.
 
     Give one of `snr`, `bits` and `max_error`, as for `wavepackets.compress`. It holds for each chunk by itself.
-    NaN comes back where it was. An array that is not of float32 or float64 needs `max_error=0`.
+    NaN, nulls and the fill value do not count towards it, and come back where they were.
+    An array that is not of float32 or float64 needs `max_error=0`.
 
-    Writing part of a chunk decodes and encodes the rest again, and so adds to its error: write whole chunks.
+    Writing part of a chunk decodes and encodes the rest again, and so adds to its error. That warns.
     """
 
     is_fixed_size = False
@@ -42,8 +66,11 @@ class WavepacketsCodec(ArrayBytesCodec):
     def __post_init__(self) -> None:
         if [self.snr, self.bits, self.max_error].count(None) != 2:
             raise ValueError("give exactly one of snr, bits and max_error")
+        # NumPy's numbers have no form in JSON.
+        for name, value in self._settings().items():
+            object.__setattr__(self, name, value.item() if isinstance(value, np.generic | np.ndarray) else value)
         # A wrong setting is refused now, and not at the first chunk that is written.
-        self._to_bytes(np.zeros((64, 64, 64), np.float32))
+        compress(np.zeros((64, 64, 64), np.float32), None, **cast(Aim, self._settings()))
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Self:
@@ -56,7 +83,9 @@ class WavepacketsCodec(ArrayBytesCodec):
         return {name: value for name, value in asdict(self).items() if value is not None}
 
     def validate(self, *, shape: tuple[int, ...], dtype: Any, chunk_grid: Any) -> None:
-        native = dtype.to_native_dtype()
+        self._check_type(dtype.to_native_dtype())
+
+    def _check_type(self, native: np.dtype[Any]) -> None:
         if native.kind not in "iuf":
             raise TypeError(f"wavepackets compresses real numbers, and not {native}; use another codec")
         if self.max_error != 0 and (native.kind != "f" or native.itemsize < 4):
@@ -65,28 +94,17 @@ class WavepacketsCodec(ArrayBytesCodec):
     def compute_encoded_size(self, input_byte_length: int, chunk_spec: ArraySpec) -> int:
         raise NotImplementedError("the size of a chunk depends on its samples")
 
-    def _to_bytes(self, chunk: NDArray[Any]) -> bytes:
-        # Axes of one sample say nothing, and would leave a cube looking like a series.
-        array = np.atleast_2d(chunk.squeeze())
-        marks = np.isnan(array)
-        settings = cast(Aim, self._settings())
-        if not marks.any():
-            return compress(array, None, **settings)
-        if (array == NULL).any():
-            raise ValueError(f"a chunk cannot hold both NaN and {NULL}; replace one of them")
-        settings["null"] = float(NULL)
-        return HAS_NAN + compress(np.where(marks, NULL, array), None, **settings)
-
     async def _encode_single(self, chunk_array: NDBuffer, chunk_spec: ArraySpec) -> Buffer:
-        data = await asyncio.to_thread(self._to_bytes, chunk_array.as_numpy_array())
+        # Within a shard, some releases of Zarr never call `validate`.
+        self._check_type(chunk_spec.dtype.to_native_dtype())
+        fill = chunk_spec.fill_value
+        if self.max_error != 0 and isinstance(chunk_array, _Decoded) and chunk_array.keeps_decoded_samples(fill):
+            warn([REWRITTEN])
+        data = await asyncio.to_thread(_chunks.encode, chunk_array.as_numpy_array(), fill, cast(Aim, self._settings()))
         return chunk_spec.prototype.buffer.from_bytes(data)
 
     async def _decode_single(self, chunk_bytes: Buffer, chunk_spec: ArraySpec) -> NDBuffer:
-        data = chunk_bytes.to_bytes()
-        array = await asyncio.to_thread(decompress, data.removeprefix(HAS_NAN))
-        if array.size != np.prod(chunk_spec.shape):
-            raise DamagedFileError(f"a chunk of shape {chunk_spec.shape} holds an array of shape {array.shape}")
-        if data.startswith(HAS_NAN):
-            array[array == NULL] = np.nan
-        chunk = array.astype(chunk_spec.dtype.to_native_dtype(), copy=False).reshape(chunk_spec.shape)
-        return chunk_spec.prototype.nd_buffer.from_numpy_array(chunk)
+        dtype = chunk_spec.dtype.to_native_dtype()
+        chunk = await asyncio.to_thread(_chunks.decode, chunk_bytes.to_bytes(), chunk_spec.shape, dtype, chunk_spec.fill_value)
+        kind = chunk_spec.prototype.nd_buffer
+        return (_Decoded if kind is cpu.NDBuffer else kind).from_numpy_array(chunk)

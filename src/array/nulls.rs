@@ -54,6 +54,9 @@ impl Null {
     }
 }
 
+/// Python's NaN and masked samples arrive as this value, which is −2¹⁰⁰. It is a null whatever the user has set.
+pub const MISSING: f32 = -((1u128 << 100) as f32);
+
 /// The search keeps this many of the lowest and of the highest values: the nulls, and the edge of the data behind them.
 const KEPT_EXTREMES: usize = 4;
 /// It also keeps this many rows of nines that lie between those.
@@ -134,8 +137,9 @@ pub(crate) struct NullSearch {
     /// Of some samples that lie in no run, their number and how many have another sign than the one before.
     moving_samples: u64,
     sign_changes: u64,
+    has_missing: bool,
 }
-wire_struct!(NullSearch { null, candidates, traces, last_constant, moving_samples, sign_changes });
+wire_struct!(NullSearch { null, candidates, traces, last_constant, moving_samples, sign_changes, has_missing });
 
 impl NullSearch {
     pub fn new(null: Null) -> Result<Self> {
@@ -150,11 +154,13 @@ impl NullSearch {
             last_constant: f32::NAN,
             moving_samples: 0,
             sign_changes: 0,
+            has_missing: false,
         })
     }
 
     /// Adds a trace that has these [`extremes`].
     pub fn add(&mut self, trace: &[f32], [low, high]: [f32; 2]) {
+        self.has_missing |= low <= MISSING && trace.contains(&MISSING);
         match self.null {
             Null::Auto if low <= high => self.add_extremes(trace, [low, high]),
             Null::Value(value) if low <= high && is_near(value.clamp(low, high), value) => {
@@ -253,6 +259,7 @@ impl NullSearch {
     pub fn merge(&mut self, other: &Self) {
         self.moving_samples += other.moving_samples;
         self.sign_changes += other.sign_changes;
+        self.has_missing |= other.has_missing;
         for &candidate in &other.candidates {
             self.count(candidate);
         }
@@ -293,10 +300,12 @@ impl NullSearch {
 
     /// Returns the nulls among the traces that were added.
     pub fn found(&self) -> Vec<f32> {
+        let mut nulls = Vec::from_iter(self.has_missing.then_some(MISSING));
         if self.null != Null::Auto {
             // A value that the user gave also matches those within IBM rounding of it. The commonest is the one meant.
             let commonest = self.candidates.iter().max_by_key(|candidate| candidate.traces);
-            return commonest.map(|candidate| candidate.value).into_iter().collect();
+            nulls.extend(commonest.map(|candidate| candidate.value).filter(|&value| value != MISSING));
+            return nulls;
         }
         // One null would hide another, so these are never taken for the edge of the data.
         let is_suspect = |value: f32| is_nines(value) || value.abs() >= HUGE[0];
@@ -305,8 +314,7 @@ impl NullSearch {
                 && self.candidates.iter().filter(|other| is_suspect(other.value)).count() <= KEPT_EXTREMES;
         let mut largest_first = self.candidates.clone();
         largest_first.sort_by(|a, b| b.value.abs().total_cmp(&a.value.abs()));
-        let mut nulls = Vec::new();
-        for candidate in largest_first.iter().filter(|candidate| candidate.value != 0.0) {
+        for candidate in largest_first.iter().filter(|candidate| ![0.0, MISSING].contains(&candidate.value)) {
             let is_data = |other: &f32| {
                 *other != candidate.value
                     && !nulls.contains(other)

@@ -3,7 +3,7 @@
 use super::{Content, Staged, Volume};
 use crate::array::extremes;
 use crate::array::live::{has_marks, live_energy, mark};
-use crate::array::nulls::NullSearch;
+use crate::array::nulls::{MISSING, NullSearch};
 use crate::array::{Null, Region, flat, is_live, pieces, sides, whole};
 use crate::formats::Source;
 use crate::formats::label::Role;
@@ -171,7 +171,8 @@ impl Content {
     pub fn warn_of_nulls(volume: &Volume, nulls: &[f32], null: Null) {
         let format_value =
             |value: &f32| if value.abs() < 1e9 { value.to_string() } else { format!("{value:e}") };
-        let values = nulls.iter().map(format_value).collect::<Vec<_>>().join(" and ");
+        let nulls: Vec<&f32> = nulls.iter().filter(|&&null| null != MISSING).collect();
+        let values = nulls.iter().copied().map(format_value).collect::<Vec<_>>().join(" and ");
         match null {
             Null::Auto if !nulls.is_empty() => volume.warn_with_remedies(
                 format!("samples of {values} are taken as nulls: they enter no estimate, and stay as they are; if they are data,"),

@@ -6,6 +6,7 @@
 mod alignment;
 mod census;
 mod content;
+pub(crate) mod data_view;
 mod decoded_lines;
 mod evidence;
 mod finer;

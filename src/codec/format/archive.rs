@@ -36,6 +36,13 @@ struct Decoding<T> {
     cache_bytes: u64,
 }
 
+/// The nulls in the masks of the segments that have been read. An exact segment has no mask, and may hold others.
+#[derive(Default)]
+pub(crate) struct ListedNulls {
+    pub values: Vec<f32>,
+    pub has_exact_segments: bool,
+}
+
 /// An open .wpk file.
 pub(crate) struct Archive {
     pub disk: Arc<Disk>,
@@ -56,6 +63,7 @@ pub(crate) struct Archive {
     pub skipped: Option<Mutex<BTreeSet<usize>>>,
     /// Whether a segment of wave packets has been decoded.
     pub used_packets: AtomicBool,
+    pub listed_nulls: Mutex<ListedNulls>,
 }
 
 impl Archive {
@@ -96,6 +104,7 @@ impl Archive {
             lacks_trend,
             skipped,
             used_packets: false.into(),
+            listed_nulls: Mutex::default(),
         })
     }
 
@@ -193,7 +202,9 @@ impl Archive {
             None => {
                 let bytes = self.segment_bytes(number)?;
                 self.used_packets.fetch_or(has_packets(&bytes), Relaxed);
-                Arc::new(Segment::read(&context, &region, &bytes)?)
+                let segment = Segment::read(&context, &region, &bytes)?;
+                segment.list_nulls(&mut lock(&self.listed_nulls));
+                Arc::new(segment)
             }
         };
         let cube = (decoding.decoder)(&segment, &context, window)?;

@@ -157,6 +157,11 @@ impl Mask {
         Ok(mask)
     }
 
+    /// Returns the value of each run that is no mute.
+    pub fn nulls(&self) -> impl Iterator<Item = f32> {
+        self.runs.iter().map(|run| run.value).filter(|&value| value != 0.0)
+    }
+
     pub fn memory_bytes(&self) -> usize {
         2 * size_of_val(&self.mutes[0][..]) + size_of_val(&self.runs[..])
     }

@@ -1,5 +1,6 @@
 //! The bytes of one segment, which decode on their own, and the decoding of any window of its samples.
 
+use super::archive::ListedNulls;
 use super::container::Header;
 use super::group::Group;
 use super::mask::Mask;
@@ -203,6 +204,17 @@ pub(crate) struct Segment {
 }
 
 impl Segment {
+    pub fn list_nulls(&self, listed: &mut ListedNulls) {
+        // A search finds fewer than this, so only a forged file has more.
+        const MAX_NULLS: usize = 16;
+        listed.has_exact_segments |= matches!(self.body, Body::Samples(_) | Body::Exact(_));
+        for null in self.mask.iter().flat_map(Mask::nulls) {
+            if !listed.values.contains(&null) && listed.values.len() < MAX_NULLS {
+                listed.values.push(null);
+            }
+        }
+    }
+
     /// Reads the segment at `region`.
     pub fn read(context: &SegmentContext<'_>, region: &Region, bytes: &[u8]) -> Result<Self> {
         let shape = sides(region);

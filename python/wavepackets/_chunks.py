@@ -1,0 +1,85 @@
+"""The bytes of one chunk of a Zarr array. Its padding, NaN and nulls never count towards the target."""
+
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import _native
+from ._arrays import samples
+from ._codec import Aim, compress, decompress
+from ._errors import DamagedFileError
+from ._given import MISSING
+
+# These tags may come before the .wpk file. The first is followed by the sides of the corner that is stored.
+CORNER = b"Cut\0"
+# Where the file has the null `MISSING`, the chunk has NaN, or the array's fill value.
+HAS_NAN = b"NaN\0"
+HAS_FILL = b"Gap\0"
+SIDE = np.dtype("<u8")
+
+
+def _corner(chunk: NDArray[Any], fill: Any) -> NDArray[Any]:
+    """`chunk` without the fill value at the far end of each axis. Zarr does not tell a codec what is padding."""
+    is_data = ~np.isnan(chunk) if np.isnan(fill) else chunk != fill
+    ends = []
+    for axis in range(chunk.ndim):
+        has_data = is_data.any(axis=tuple(other for other in range(chunk.ndim) if other != axis))
+        ends.append(1 + np.flatnonzero(has_data).max(initial=0))
+    return chunk[(*map(slice, ends), ...)]
+
+
+def _bits(array: NDArray[Any], settings: Aim) -> float:
+    """The bits for each sample that give the live ones their target, and leave them at least half of that."""
+    cube = samples(array.reshape(-1, *array.shape[-2:]))
+    nulls = [*_native.nulls_in(cube), settings.get("null", MISSING)]
+    wanted = cast(float, settings["bits"]) * np.count_nonzero(~np.isin(cube, cast(Any, nulls)))
+    # An error that nothing reaches leaves only the headers and the places of the nulls. Layers add a few bytes to those.
+    fixed = 8 * (len(compress(array, None, max_error=1e37, null=settings.get("null", "auto"))) + 32)
+    return float(max(wanted, fixed + wanted / 2) / array.size)
+
+
+def encode(chunk: NDArray[Any], fill: Any, settings: Aim) -> bytes:
+    is_lossy = settings.get("max_error") != 0
+    corner = _corner(chunk, fill) if is_lossy else chunk
+    tags = b"" if corner.shape == chunk.shape else CORNER + np.array(corner.shape, SIDE).tobytes()
+    # Axes of one sample say nothing, and would leave a cube looking like a series.
+    array = np.atleast_2d(corner.squeeze())
+    has_nan = np.isnan(array).any()
+    # Zeros that fill an area are mutes, which come back exactly anyway.
+    has_fill = is_lossy and fill != 0 and (array == fill).any()
+    if (has_nan or has_fill) and (array == MISSING).any():
+        raise ValueError(f"a chunk cannot hold {MISSING} beside NaN or its fill value; replace one of them")
+    if has_nan:
+        tags += HAS_NAN
+        settings = settings | {"null": float(fill)} if has_fill and abs(fill) <= np.finfo("f4").max else settings
+    elif has_fill:
+        tags += HAS_FILL
+    if has_nan or has_fill:
+        array = np.where(np.isnan(array) if has_nan else array == fill, MISSING, array)
+    if "bits" in settings:
+        settings = settings | {"bits": _bits(array, settings)}
+    return tags + compress(array, None, **settings)
+
+
+def decode(data: bytes, shape: tuple[int, ...], dtype: np.dtype[Any], fill: Any) -> NDArray[Any]:
+    sides = shape
+    if data.startswith(CORNER):
+        end = len(CORNER) + SIDE.itemsize * len(shape)
+        sides = tuple(np.frombuffer(data[len(CORNER) : end].ljust(end - len(CORNER), b"\0"), SIDE).tolist())
+        data = data[end:]
+    stands_for = {HAS_NAN: np.nan, HAS_FILL: fill}.get(data[:4])
+    array = decompress(data if stands_for is None else data[4:])
+    if array.size != np.prod(sides, dtype=object) or any(np.greater(sides, shape)):
+        raise DamagedFileError(f"a chunk of shape {shape} holds an array of shape {array.shape}")
+    if dtype.kind in "iu" and array.dtype.kind == "f":
+        # A shard may hold integers that were stored with loss, and those must not wrap around.
+        array = np.clip(array.round(), np.iinfo(dtype).min, np.iinfo(dtype).max)
+    array = array.astype(dtype, copy=False).reshape(sides)
+    if dtype.kind == "f" and stands_for is not np.nan:
+        array[np.isnan(array)] = MISSING if stands_for is None else stands_for
+    if sides == shape:
+        return array
+    chunk = np.full(shape, fill, dtype)
+    chunk[tuple(map(slice, sides))] = array
+    return chunk
