@@ -13,11 +13,12 @@ The modules `pylops`, `xarray`, `zarr` and `dask` join it to those packages.
 
 from ._adapters import Adapter, adapters
 from ._codec import compress, decompress
+from ._coefficients import Box, Coefficients, SparseCoefficients
 from ._copying import compare, convert
 from ._errors import DamagedFileError, DeviceError, WavepacketsWarning
 from ._native import VERSION as __version__
 from ._options import Summary
-from ._plan import Box, Coefficients, Plan, SparseCoefficients
+from ._plan import Plan
 from ._restoring import Mute, denoise, fk, interpolate, regularize
 from ._volume import Volume, open
 

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from pylops import LinearOperator
 
-from ._plan import Coefficients, Plan
+from ._coefficients import Coefficients
+from ._plan import Plan
 
 __all__ = ["WavePackets"]
 
