@@ -27,7 +27,10 @@ struct SharedState {
 }
 
 /// Runs a `call` that is over too soon to be worth a thread. It cannot be interrupted, and has no warnings.
-pub fn run_briefly<T: Send>(py: Python<'_>, call: impl FnOnce() -> wavepackets::Result<T> + Send) -> PyResult<T> {
+pub fn run_briefly<T: Send>(
+    py: Python<'_>,
+    call: impl FnOnce() -> wavepackets::Result<T> + Send,
+) -> PyResult<T> {
     let threads = Threads::of_this_process(py)?;
     py.detach(|| threads.run(call)).map_err(exception)
 }

@@ -105,8 +105,9 @@ impl Volume {
     }
 
     fn info<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
-        let (info, delay, keys) =
-            self.run(py, None, |volume, _| Ok((volume.info()?, bindings::common_delay(volume)?, bindings::keys(volume)?)))?;
+        let (info, delay, keys) = self.run(py, None, |volume, _| {
+            Ok((volume.info()?, bindings::common_delay(volume)?, bindings::keys(volume)?))
+        })?;
         let fields = PyDict::new(py);
         fields.set_item("kind", info.kind)?;
         fields.set_item("traces", info.traces)?;
@@ -121,7 +122,11 @@ impl Volume {
     }
 
     /// A `cube` that has been read from a block, as the jobs see it.
-    fn as_data<'py>(&self, ends: [[usize; 2]; 3], cube: PyReadonlyArray3<'py, f32>) -> PyResult<Bound<'py, PyArray3<f32>>> {
+    fn as_data<'py>(
+        &self,
+        ends: [[usize; 2]; 3],
+        cube: PyReadonlyArray3<'py, f32>,
+    ) -> PyResult<Bound<'py, PyArray3<f32>>> {
         let mut samples = cube.as_array().as_standard_layout().into_owned();
         self.run(cube.py(), None, |volume, runtime| {
             if self.view.get().is_none() {

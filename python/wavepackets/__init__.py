@@ -8,8 +8,10 @@ takes a file and writes another:
 >>> wp.compress("survey.sgy", "survey.wpk", snr=25)
 >>> inline = wp.open("survey.wpk")[100]
 
-The modules `pylops`, `xarray`, `zarr` and `dask` join it to those packages.
+The modules `pylops`, `xarray`, `zarr` and `dask` join it to those packages, and `plot` draws the transform.
 """
+
+import importlib
 
 from ._adapters import Adapter, adapters
 from ._codec import compress, decompress
@@ -46,3 +48,10 @@ __all__ = [
     "open",
     "regularize",
 ]
+
+
+def __getattr__(name: str) -> object:
+    # `wavepackets.plot` needs no import of its own, and the package none of Matplotlib.
+    if name != "plot":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(".plot", __name__)

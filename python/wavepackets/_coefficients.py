@@ -2,9 +2,9 @@
 
 import math
 import operator
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from . import _native
 
 Values = NDArray[np.complex64]
+
+ARITHMETIC = (np.add, np.subtract, np.multiply, np.divide, np.power, np.less, np.less_equal, np.greater, np.greater_equal)
 
 
 @dataclass(frozen=True)
@@ -44,12 +46,94 @@ class Box:
         return self.start + math.prod(self.shape)
 
 
+def with_mirrors(boxes: tuple[Box, ...]) -> tuple[Box, ...]:
+    """The boxes of a complex array: those of a real one, and then their mirror images at the opposite frequencies."""
+    size = boxes[-1].stop
+
+    def mirror(box: Box) -> Box:
+        x, y, t = box.direction
+        return replace(box, direction=(-x, -y, -t), start=size + box.start)
+
+    return boxes + tuple(map(mirror, boxes))
+
+
+def wedges_of(boxes: Sequence[Box]) -> list[list[int]]:
+    """The numbers of the boxes of each scale. Those of a section go by slope, and those of a cube by dip and azimuth."""
+    lateral = [axis for axis in (0, 1) if any(abs(box.direction[axis]) > 1e-6 for box in boxes)]
+
+    def place(number: int) -> tuple[float, ...]:
+        box = boxes[number]
+        is_mirror = box.direction[2] < 0
+        if len(lateral) == 1:
+            return is_mirror, box.direction[lateral[0]] * (1 if is_mirror else -1)
+        return is_mirror, round(box.dip, 6), box.azimuth
+
+    order = sorted(range(len(boxes)), key=place)
+    return [[number for number in order if boxes[number].scale == scale] for scale in range(boxes[-1].scale + 1)]
+
+
+class Scale(Sequence[Values]):
+    """The wedges of one scale, as views. Assigning to one changes the coefficients. `boxes` describes them."""
+
+    def __init__(self, coefficients: "Coefficients", numbers: list[int]) -> None:
+        self._coefficients = coefficients
+        self._numbers = numbers
+        self.boxes = tuple(coefficients.boxes[number] for number in numbers)
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    @overload
+    def __getitem__(self, wedge: int) -> Values: ...
+    @overload
+    def __getitem__(self, wedge: slice) -> "Scale": ...
+    def __getitem__(self, wedge: int | slice) -> "Values | Scale":
+        if isinstance(wedge, slice):
+            return Scale(self._coefficients, self._numbers[wedge])
+        return self._coefficients[self._numbers[wedge]]
+
+    def __setitem__(self, wedge: int, values: ArrayLike) -> None:
+        self._coefficients[self._numbers[wedge]] = values
+
+    def __repr__(self) -> str:
+        return f"<wavepackets.Scale: {len(self)} wedges>"
+
+
+Operator = Callable[["Coefficients", Any], "Coefficients"]
+
+
+def _operators(function: np.ufunc) -> tuple[Operator, Operator, Operator]:
+    """`function` as an operator, as its reflection, and in place."""
+
+    def in_place(own: "Coefficients", other: Any) -> "Coefficients":
+        function(own.values, own._operand(other), out=own.values)
+        return own
+
+    return (
+        lambda own, other: own._like(function(own.values, own._operand(other))),
+        lambda own, other: own._like(function(own._operand(other), own.values)),
+        in_place,
+    )
+
+
 class Coefficients:
     """The coefficients of a cube: a sequence of boxes, each a 3D view of one flat array.
 
     `np.asarray(c)` is that array, of complex64, and `c[i]` is box `i`. Neither is a copy, so changing them changes `c`.
-    The coefficients of a batch have its axes before those.
+    Nor is `c.scales[scale][wedge]`. The coefficients of a batch have its axes before those.
+
+    Arithmetic, `abs` and `<` act on each number and keep the boxes, as in `c * (abs(c) > threshold)`. NumPy's own
+    functions give flat arrays.
     """
+
+    __add__, __radd__, __iadd__ = _operators(np.add)
+    __sub__, __rsub__, __isub__ = _operators(np.subtract)
+    __mul__, __rmul__, __imul__ = _operators(np.multiply)
+    __truediv__, __rtruediv__, __itruediv__ = _operators(np.divide)
+    __pow__, __rpow__, __ipow__ = _operators(np.power)
+    __lt__, __gt__, _ = _operators(np.less)
+    __le__, __ge__, _ = _operators(np.less_equal)
+    del _
 
     def __init__(self, boxes: tuple[Box, ...], values: Values) -> None:
         self.boxes = boxes
@@ -61,6 +145,40 @@ class Coefficients:
             raise ValueError(f"the coefficients are complex64, and cannot be {values.dtype} without a copy")
         return values
 
+    def __array_ufunc__(self, function: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        # A number of NumPy's on the left of an operator arrives here.
+        if method == "__call__" and not options and len(inputs) == 2 and function in ARITHMETIC:
+            if not isinstance(inputs[0], Coefficients) and type(inputs[0]) not in (int, float, complex) and np.ndim(inputs[0]) == 0:
+                return self._like(function(self._operand(inputs[0]), self.values))
+
+        def plain(operand: Any) -> Any:
+            return operand.values if isinstance(operand, Coefficients) else operand
+
+        options = {name: tuple(map(plain, value)) if name == "out" else plain(value) for name, value in options.items()}
+        return getattr(function, method)(*map(plain, inputs), **options)
+
+    def __neg__(self) -> Self:
+        return self._like(-self.values)
+
+    def __abs__(self) -> Self:
+        return self._like(abs(self.values))
+
+    def _like(self, values: NDArray[Any]) -> Self:
+        return type(self)(self.boxes, values)
+
+    def _operand(self, other: Any) -> Any:
+        if not isinstance(other, Coefficients):
+            # A number of Python's own does not double the precision.
+            return np.asarray(other).item() if np.ndim(other) == 0 else other
+        if other.boxes != self.boxes:
+            raise ValueError("these coefficients belong to different plans; combine those of one plan")
+        return other.values
+
+    @property
+    def scales(self) -> tuple[Scale, ...]:
+        """The boxes by scale, from the lowest frequencies up, and within a scale by direction."""
+        return tuple(Scale(self, numbers) for numbers in wedges_of(self.boxes))
+
     def __len__(self) -> int:
         return len(self.boxes)
 
@@ -68,8 +186,11 @@ class Coefficients:
         box = self.boxes[operator.index(number)]
         return self.values[..., box.start : box.stop].reshape(self.values.shape[:-1] + box.shape)
 
-    def __setitem__(self, number: int, values: ArrayLike) -> None:
-        self[number][...] = values
+    def __setitem__(self, number: "int | Coefficients", values: ArrayLike) -> None:
+        if isinstance(number, Coefficients):
+            self.values[self._operand(number)] = values
+        else:
+            self[number][...] = values
 
     def __iter__(self) -> Iterator[Values]:
         return (self[number] for number in range(len(self)))

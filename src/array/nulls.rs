@@ -139,7 +139,15 @@ pub(crate) struct NullSearch {
     sign_changes: u64,
     has_missing: bool,
 }
-wire_struct!(NullSearch { null, candidates, traces, last_constant, moving_samples, sign_changes, has_missing });
+wire_struct!(NullSearch {
+    null,
+    candidates,
+    traces,
+    last_constant,
+    moving_samples,
+    sign_changes,
+    has_missing
+});
 
 impl NullSearch {
     pub fn new(null: Null) -> Result<Self> {

@@ -145,10 +145,12 @@ impl Tiling {
     pub fn strongest_boxes(&self, wave_vectors: &[[f32; 3]]) -> Vec<Option<usize>> {
         // The squares of all windows sum to 1, and no more than ten meet, so a place that has less is a missing box's.
         const MIN_HEIGHT: f32 = 0.3;
-        let windows: Vec<Window> = self.boxes.iter().map(|b| Window::of_wedge(&self.partition, &b.wedge)).collect();
+        let windows: Vec<Window> =
+            self.boxes.iter().map(|b| Window::of_wedge(&self.partition, &b.wedge)).collect();
         wave_vectors.iter().in_parallel().map(|&vector| {
             let length = f64::from(vector.iter().map(|c| c * c).sum::<f32>().sqrt());
-            let is_near = |&n: &usize| (self.boxes[n].wedge.inner..=self.boxes[n].wedge.outer).contains(&length);
+            let is_near =
+                |&n: &usize| (self.boxes[n].wedge.inner..=self.boxes[n].wedge.outer).contains(&length);
             let height = |n: usize| (n, windows[n].at(vector).max(windows[n].at(vector.map(|c| -c))));
             let highest = (0..windows.len()).filter(is_near).map(height).max_by(|a, b| a.1.total_cmp(&b.1));
             highest.filter(|&(_, height)| height > MIN_HEIGHT).map(|(n, _)| n)

@@ -20,6 +20,7 @@ const RUN_COUNTS: [usize; 2] = [6, 256];
 /// Multiples of these fractions cover a square evenly, whatever their number. They are powers of the plastic ratio.
 const STEPS: [f64; 2] = [0.754_877_666, 0.569_840_291];
 
+/// What is known of a volume for showing its blocks.
 pub struct DataView {
     content: Content,
     /// What some traces of each chunk have shown of the nulls.
@@ -27,6 +28,7 @@ pub struct DataView {
 }
 
 impl DataView {
+    /// Reads what the headers say of each trace.
     pub fn new(volume: &Volume, runtime: &Runtime) -> Result<Self> {
         Ok(Self { content: Content::of(volume, runtime)?, searches: Mutex::default() })
     }
@@ -38,7 +40,9 @@ impl DataView {
             let label = self.content.label(cell);
             let gain = if label.role.is_seismic() { self.content.gain(label) } else { f32::NAN };
             if gain != 1.0 || !nulls.is_empty() {
-                trace.iter_mut().for_each(|sample| *sample *= if nulls.contains(sample) { f32::NAN } else { gain });
+                trace
+                    .iter_mut()
+                    .for_each(|sample| *sample *= if nulls.contains(sample) { f32::NAN } else { gain });
             }
         }
         Ok(())
@@ -68,7 +72,9 @@ impl DataView {
     }
 
     fn add(&self, search: &mut NullSearch, region: &Region, cube: &mut Array3<f32>) {
-        for (_, trace) in Content::traces(region, cube).filter(|(cell, _)| self.content.label(*cell).role.is_seismic()) {
+        for (_, trace) in
+            Content::traces(region, cube).filter(|(cell, _)| self.content.label(*cell).role.is_seismic())
+        {
             search.add(trace, extremes(trace));
         }
     }
@@ -82,7 +88,9 @@ impl DataView {
         let len = RUN_TRACES.min(ny);
         let mut search = NullSearch::new(Null::Auto)?;
         for run in 0..(nx * ny / TRACES_PER_RUN).clamp(RUN_COUNTS[0], RUN_COUNTS[1]) {
-            let place = |c: usize, places: usize| chunk[c].start + ((run as f64 * STEPS[c]).fract() * places as f64) as usize;
+            let place = |c: usize, places: usize| {
+                chunk[c].start + ((run as f64 * STEPS[c]).fract() * places as f64) as usize
+            };
             let [x, y] = [place(0, nx), place(1, ny - len + 1)];
             let region = [x..x + 1, y..y + len, chunk[2].clone()];
             // A fault in a trace that nobody has asked for must not fail the read.

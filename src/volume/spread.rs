@@ -76,7 +76,9 @@ impl Place {
         let has_both = self.source != [0.0; 3] && self.receiver != [0.0; 3];
         // A stack may have its position in either.
         let ends = if has_both || self.offset != 0.0 { 2.0 } else { 1.0 };
-        let cdp = |c: usize| if self.bin == [0.0; 3] { (self.source[c] + self.receiver[c]) / ends } else { self.bin[c] };
+        let cdp = |c: usize| {
+            if self.bin == [0.0; 3] { (self.source[c] + self.receiver[c]) / ends } else { self.bin[c] }
+        };
         let [x, y, _] = self.ray();
         [cdp(0), cdp(1), if self.offset == 0.0 && has_both { x.hypot(y) } else { self.offset }]
     }
