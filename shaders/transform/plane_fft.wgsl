@@ -1,9 +1,12 @@
-// This shader takes two of a box's three FFTs in one pass through device memory, and in place: the 2D FFT of
-// planes that fit the workgroup's memory whole. A plane is made of the box's rows at one radius, or at one dip.
+// This shader takes two of a box's three FFTs in one pass through device memory: the 2D FFT of planes that fit the
+// workgroup's memory. A plane is made of the box's rows at one radius, or at one dip.
 //
 // Each axis takes two stages of decimation in frequency, which leave the two digits of its index exchanged. Only rows
 // have dead parts, so they go first in the forward transform and last in the adjoint. Adjacent invocations
 // always take adjacent points of a row.
+//
+// A plane of p q rows that does not fit is shared among p workgroups. Number j makes rows j, j + p, j + 2 p and so on,
+// which are the FFT of the q rows  y[m] = Σ x[m + q i] exp(-2πi j (m + q i) / (p q)).
 
 #include staged_fft
 
@@ -16,6 +19,8 @@ struct PlaneTask {
     first_value: u32,
     first_row: u32, // where its rows' live ranges start in the table
     plane_count: u32,
+    share: u32, // j
+    share_count: u32, // p
 }
 
 // A `flip` of -1 conjugates the input and the output, which gives the inverse FFT of the forward transform.
@@ -26,24 +31,26 @@ struct BoxFftParams {
 }
 
 @group(0) @binding(0) var<uniform> params: BoxFftParams;
-@group(0) @binding(1) var<storage, read_write> values: array<vec2f>;
-@group(0) @binding(2) var<storage, read> table: array<vec2u>;
-@group(0) @binding(3) var<storage, read> tasks: array<PlaneTask>;
+@group(0) @binding(1) var<storage, read> source: array<vec2f>;
+@group(0) @binding(2) var<storage, read_write> sink: array<vec2f>;
+@group(0) @binding(3) var<storage, read> table: array<vec2u>;
+@group(0) @binding(4) var<storage, read> tasks: array<PlaneTask>;
 
 const LANES = 256u;
 
-// A row or a column in `values`, and the range of its elements that are stored there.
+// A row or a column in device memory, and the range of its elements that are stored there.
 struct Line {
     base: u32,
     stride: u32,
     live: vec2u,
 }
 
-fn line_of(task: PlaneTask, size: vec2u, plane: u32, number: u32, is_row: bool) -> Line {
-    let row = plane * task.row_steps.x + select(0u, number * task.row_steps.y, is_row);
+// Row m of the workgroup is the plane's row `rows.x + m * rows.y`.
+fn line_of(task: PlaneTask, size: vec2u, plane: u32, number: u32, is_row: bool, rows: vec2u) -> Line {
+    let row = plane * task.row_steps.x + (rows.x + select(0u, number * rows.y, is_row)) * task.row_steps.y;
     let base = task.first_value + row * size.y + select(number, 0u, is_row);
     let live = select(vec2u(0u, size.x), table[task.first_row + row], is_row);
-    return Line(base, select(task.row_steps.y * size.y, 1u, is_row), live);
+    return Line(base, select(rows.y * task.row_steps.y * size.y, 1u, is_row), live);
 }
 
 fn is_within(range: vec2u, n: u32) -> bool {
@@ -100,30 +107,40 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) la
             #if s
             // In the forward transform the dead rows have never been written.
             let written = select(task.live_rows, vec2u(0u, size.y), is_row);
-            #else
-            let line = line_of(task, size, plane.x, number, is_row);
-            #end
             #for n in LARGEST
             v${n} = vec2f(0.0);
-            #if s
             if is_within(written, j + ${n}u * count) {
                 v${n} = points[banked(slot + ${n}u * stride)];
             }
-            #else
-            if is_within(line.live, j + ${n}u * count) {
-                v${n} = values[line.base + (j + ${n}u * count) * line.stride] * conjugate;
-            }
             #end
+            #else
+            #for n in LARGEST
+            v${n} = vec2f(0.0);
+            #end
+            let turns_per_row = -f32(task.share) / f32(task.share_count * size.x);
+            for (var first = 0u; first < task.share_count * size.x; first += size.x) {
+                let line = line_of(task, size, plane.x, number, is_row, vec2u(first, 1u));
+                let turns = turns_per_row * f32(first + select(j, number, is_row));
+                let factor = cis(turns - round(turns));
+                #for n in LARGEST
+                if is_within(line.live, j + ${n}u * count) {
+                    v${n} += mul(source[line.base + (j + ${n}u * count) * line.stride] * conjugate, factor);
+                }
+                #end
+            }
+            if task.share > 0u && !is_row {
+                twiddle(turns_per_row * f32(count));
+            }
             #end
             #end
 
             butterfly(radix);
 
             #if s/3
-            let line = line_of(task, size, plane.x, number, is_row);
+            let line = line_of(task, size, plane.x, number, is_row, vec2u(task.share, task.share_count));
             #for n in LARGEST
             if is_within(line.live, j + ${n}u * count) {
-                values[line.base + (j + ${n}u * count) * line.stride] = v${n} * conjugate;
+                sink[line.base + (j + ${n}u * count) * line.stride] = v${n} * conjugate;
             }
             #end
             #else

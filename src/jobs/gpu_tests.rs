@@ -13,7 +13,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 const SHAPE: [usize; 3] = [14, 15, 24];
 
-fn device(fault: Fault) -> Arc<Gpu> {
+pub(crate) fn device(fault: Fault) -> Arc<Gpu> {
     device_within(wgpu::Limits::default(), fault)
 }
 
@@ -150,8 +150,8 @@ fn a_job_compiles_few_pipelines() {
     let mut holed = cube(shape);
     holed.slice_mut(s![3..;4, 2..;3, ..]).fill(0.0);
     let jobs: [(&dyn Fn(Runtime), usize); 3] = [
-        (&|runtime| drop(round_trip(shape, runtime).unwrap()), 9),
-        (&|runtime| drop(Denoiser::new().runtime(runtime).run(cube(shape).view()).unwrap()), 25),
+        (&|runtime| drop(round_trip(shape, runtime).unwrap()), 11),
+        (&|runtime| drop(Denoiser::new().runtime(runtime).run(cube(shape).view()).unwrap()), 26),
         (&|runtime| drop(Interpolator::new().rounds(4).runtime(runtime).run(holed.view()).unwrap()), 18),
     ];
     for (job, limit) in jobs {
@@ -183,9 +183,9 @@ fn counts(shape: [usize; 3], sampling: Sampling) -> [(u64, u64); 2] {
 fn a_large_transform_moves_few_bytes_in_few_dispatches() {
     // These hold with the 32 KiB of workgroup memory that lavapipe and nearly every card have.
     for (shape, sampling, limits) in [
-        ([256; 3], Sampling::Rotated, [8.5e9, 10.5e9]),
-        ([256; 3], Sampling::Grid, [4e9, 4.5e9]),
-        ([256, 256, 255], Sampling::Grid, [4e9, 4.5e9]),
+        ([256; 3], Sampling::Rotated, [9.2e9, 11.1e9]),
+        ([256; 3], Sampling::Grid, [3.6e9, 4.3e9]),
+        ([256, 256, 255], Sampling::Grid, [4.4e9, 5.1e9]),
     ] {
         let found = counts(shape, sampling);
         println!("{shape:?}, {sampling}: {found:?}");

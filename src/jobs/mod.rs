@@ -12,7 +12,7 @@ pub mod figures;
 mod filters;
 mod first_pass;
 #[cfg(test)]
-mod gpu_tests;
+pub(crate) mod gpu_tests;
 mod interpolate;
 mod regular_grid;
 mod regularize;

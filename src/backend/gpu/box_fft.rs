@@ -1,5 +1,5 @@
-//! The FFTs of a batch of boxes, as plain data: one pass for a box's planes if they fit a workgroup, and one for each
-//! other axis. The passes skip what is known to be zero.
+//! The FFTs of a batch of boxes, as plain data: one pass for each axis, or one for the boxes' planes and one for their
+//! last axis. The passes skip what is known to be zero.
 
 use super::fft::{AxisFft, common_scheme, even_radices};
 use super::records::{FftJob, PlaneTask, words};
@@ -25,7 +25,11 @@ impl LookupTable {
 /// A line with this range is neither read nor written. One with an empty range is written as zeros.
 const SKIPPED: [usize; 2] = [1, 0];
 
-/// One dispatch, which transforms one axis of each of some boxes.
+/// A plane is shared among at most this many workgroups. Each reads all of it, so more would save nothing.
+const MAX_SHARES: usize = 3;
+
+/// One dispatch, which transforms one axis of every box.
+#[derive(Clone)]
 pub(super) struct BoxFftPass {
     pub tasks: Range<usize>,
     pub operations: u64,
@@ -45,15 +49,16 @@ pub(super) struct BoxFfts {
     /// These are in the order of the forward transform. There are none if some line is too long for one pass.
     pub passes: Vec<BoxFftPass>,
     pub jobs: Vec<FftJob>,
-    /// These take the place of the first two passes for some boxes, and have so many operations.
+    /// These can take the place of the first two passes. There are none unless all boxes have them.
     pub planes: Vec<PlaneTask>,
-    pub plane_operations: u64,
     /// Each box's rows start at this entry of the table.
     pub first_rows: Vec<usize>,
     /// If this is set, the first pass reads only live points, so the other points need not be zeroed.
     pub pruned: bool,
     /// The passes read and write this many bytes in all.
-    pub bytes: u64,
+    bytes: u64,
+    /// With `planes` they move so many, in the adjoint and in the forward transform.
+    fused_bytes: [u64; 2],
 }
 
 pub(super) fn axis_fft(dims: [usize; 3], axis: usize, boxes: usize) -> AxisFft<'static> {
@@ -100,33 +105,47 @@ impl LiveRanges {
         Self { second, lines, last }
     }
 
-    /// Returns the radices of the columns and of the rows of a plane, if `scheme` takes it in one pass.
-    fn plane_radices(&self, b: &BoxLayout, scheme: Option<PlaneScheme>) -> Option<[[u32; 2]; 2]> {
-        let scheme = scheme.filter(|scheme| b.dims[self.second] * b.dims[2] <= scheme.points)?;
-        let of =
-            |axis: usize| even_radices(b.dims[axis], 2, scheme.largest).map(|two| words([two[0], two[1]]));
-        Some([of(self.second)?, of(2)?])
-    }
-
-    /// Returns the number of points that the passes read and write.
-    fn traffic(&self, b: &BoxLayout, planes: Option<PlaneScheme>) -> usize {
-        let is_fused = self.plane_radices(b, planes).is_some();
-        let rows: usize = if is_fused { 0 } else { self.lines.iter().map(Range::len).sum() };
+    /// Returns the number of points that the three passes read and write.
+    fn traffic(&self, b: &BoxLayout) -> usize {
+        let rows: usize = self.lines.iter().map(Range::len).sum();
         b.live_points + 2 * b.dims[2] * (rows + self.last.len() * b.dims[self.second]) + b.len()
     }
 
-    /// Returns the tasks that take the box's planes whole, if they can. It starts at `first_value` and `first_row`.
+    /// Returns the fewest workgroups that can share a plane, and the radices of their columns and of their rows.
+    fn shares(&self, b: &BoxLayout, scheme: PlaneScheme) -> Option<(usize, [[u32; 2]; 2])> {
+        let radices = |len: usize| even_radices(len, 2, scheme.largest).map(|two| words([two[0], two[1]]));
+        let height = b.dims[self.second];
+        let fits =
+            |shares: &usize| height.is_multiple_of(*shares) && height / shares * b.dims[2] <= scheme.points;
+        (1..=MAX_SHARES)
+            .filter(fits)
+            .find_map(|shares| Some((shares, [radices(height / shares)?, radices(b.dims[2])?])))
+    }
+
+    /// Returns the number of points that two passes move, in the adjoint and in the forward transform.
+    fn fused_traffic(&self, b: &BoxLayout, scheme: PlaneScheme) -> Option<[usize; 2]> {
+        let (shares, _) = self.shares(b, scheme)?;
+        let planes = self.last.len() * b.dims[self.second] * b.dims[2];
+        Some([planes, b.live_points].map(|read| b.live_points + 2 * planes + b.len() + (shares - 1) * read))
+    }
+
+    /// Returns the tasks that take the box's planes in one pass, if they can. It starts at `first_value` and `first_row`.
     fn plane_tasks(
         &self,
         b: &BoxLayout,
-        scheme: Option<PlaneScheme>,
+        scheme: PlaneScheme,
         [first_value, first_row]: [usize; 2],
     ) -> Option<Vec<PlaneTask>> {
-        let [column_radices, row_radices] = self.plane_radices(b, scheme)?;
+        let (shares, [column_radices, row_radices]) = self.shares(b, scheme)?;
+        let height = b.dims[self.second] / shares;
         let row_steps = if self.second == 1 { [b.dims[1], 1] } else { [1, b.dims[1]] };
-        let task = |planes: Range<usize>| {
+        let task = |planes: &Range<usize>, share: usize| {
             let first = self.last.start + planes.start;
-            let live = hull(self.lines[first..][..planes.len()].iter().cloned());
+            let live = if shares == 1 {
+                hull(self.lines[first..][..planes.len()].iter().cloned())
+            } else {
+                0..height
+            };
             PlaneTask {
                 column_radices,
                 row_radices,
@@ -135,10 +154,13 @@ impl LiveRanges {
                 first_value: (first_value + first * row_steps[0] * b.dims[2]) as u32,
                 first_row: (first_row + first * row_steps[0]) as u32,
                 plane_count: planes.len() as u32,
+                share: share as u32,
+                share_count: shares as u32,
                 padding: 0,
             }
         };
-        Some(pieces(self.last.len(), scheme?.points / (b.dims[self.second] * b.dims[2])).map(task).collect())
+        let groups = pieces(self.last.len(), scheme.points / (height * b.dims[2]));
+        Some(groups.flat_map(|planes| (0..shares).map(move |share| task(&planes, share))).collect())
     }
 
     /// Adds the ranges of the three passes to `table`.
@@ -178,7 +200,7 @@ impl BoxFfts {
     pub fn new(
         boxes: &[BoxLayout],
         scheme: FftScheme,
-        planes: Option<PlaneScheme>,
+        planes: PlaneScheme,
         fixed_order: bool,
         table: &mut LookupTable,
     ) -> Self {
@@ -188,23 +210,26 @@ impl BoxFfts {
         let pruned = is_short && !fixed_order && (0..3).all(is_used);
         let mut plan = Self { pruned, ..Self::default() };
 
-        // Each pass has the boxes that it takes, with their steps.
+        let mut plane_tasks = Vec::new();
+        // Each pass has a step for each box.
         let mut passes: Vec<Vec<(&BoxLayout, AxisStep)>> = Vec::new();
         for b in boxes {
             let first_row = table.0.len();
             plan.first_rows.push(first_row);
-            let mut fused = 0;
             let steps = if pruned {
                 // Only rows have exact ranges, so they go first.
                 let [dips, radii] = [1, 0].map(|second| LiveRanges::new(b, second));
-                let ranges = if radii.traffic(b, planes) < dips.traffic(b, planes) { radii } else { dips };
-                plan.bytes += 8 * ranges.traffic(b, planes) as u64;
-                if let Some(tasks) = ranges.plane_tasks(b, planes, [b.offset - boxes[0].offset, first_row]) {
-                    let operations = |axis: usize| axis_fft(b.dims, axis, 1).operations();
-                    plan.planes.extend(tasks);
-                    plan.plane_operations += operations(2) + operations(ranges.second);
-                    fused = 2;
+                let cost = |ranges: &LiveRanges| {
+                    ranges.fused_traffic(b, planes).map_or((true, ranges.traffic(b)), |[a, b]| (false, a + b))
+                };
+                let ranges = if cost(&radii) < cost(&dips) { radii } else { dips };
+                plan.bytes += 8 * ranges.traffic(b) as u64;
+                for (bytes, points) in
+                    plan.fused_bytes.iter_mut().zip(ranges.fused_traffic(b, planes).unwrap_or_default())
+                {
+                    *bytes += 8 * points as u64;
                 }
+                plane_tasks.push(ranges.plane_tasks(b, planes, [b.offset - boxes[0].offset, first_row]));
                 ranges.steps(b, table)
             } else {
                 table.add(b.rows.iter().map(|row| [row.start as usize, row.end as usize]));
@@ -220,14 +245,24 @@ impl BoxFfts {
                 axes.into_iter().map(whole).collect()
             };
             passes.resize_with(steps.len(), Vec::new);
-            for (pass, step) in passes.iter_mut().zip(steps).skip(fused) {
+            for (pass, step) in passes.iter_mut().zip(steps) {
                 pass.push((b, step));
             }
         }
         for steps in passes.iter().filter(|_| is_short) {
             plan.add_pass(steps, boxes[0].offset, scheme, table);
         }
+        plan.planes = plane_tasks.into_iter().collect::<Option<Vec<_>>>().unwrap_or_default().concat();
         plan
+    }
+
+    /// Returns whether the `forward` transform, or else the adjoint, moves fewer bytes with the planes' pass.
+    pub fn is_fused(&self, forward: bool) -> bool {
+        !self.planes.is_empty() && self.fused_bytes[usize::from(forward)] < self.bytes
+    }
+
+    pub fn bytes(&self, forward: bool) -> u64 {
+        if self.is_fused(forward) { self.fused_bytes[usize::from(forward)] } else { self.bytes }
     }
 
     /// Adds the pass that takes each box through its own step. The batch starts at coefficient `first`.

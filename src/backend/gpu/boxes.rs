@@ -60,7 +60,7 @@ impl GpuEngine {
             } else {
                 shaders.push(Shader::LineFft { scheme: self.box_scheme, boxes: true });
             }
-            if !tables.ffts.planes.is_empty() {
+            if tables.ffts.is_fused(true) {
                 shaders.push(Shader::PlaneFft { scheme: self.plane_scheme });
             }
         }
@@ -86,27 +86,25 @@ impl GpuEngine {
         if passes.is_empty() {
             return self.long_box_ffts(batch, forward, route);
         }
-        let planes =
-            BoxFftPass { tasks: 0..tables.ffts.planes.len(), operations: tables.ffts.plane_operations };
-        let operations = passes.iter().chain([&planes]).map(|pass| pass.operations).sum();
-        let stage = Stage { bytes: tables.ffts.bytes, operations, ..Stage::new(BOX_FFT, 0, 0) };
-        let lines = |done: usize| {
-            let pass = &passes[if forward { done } else { passes.len() - 1 - done }];
-            let [source, sink] = [done, done + 1].map(|done| route.after(done, passes.len()));
-            (
-                Shader::LineFft { scheme: self.box_scheme, boxes: true },
-                pass,
-                vec![source, sink, &tables.table, &tables.jobs],
-            )
-        };
-        let mut dispatches: Vec<_> = (0..passes.len()).map(lines).collect();
-        // The two passes that these stand for start and end in the first work buffer.
-        let in_place = vec![&route.work[0], &tables.table, &tables.planes];
-        let at = if forward { 0 } else { passes.len() };
-        dispatches.insert(at, (Shader::PlaneFft { scheme: self.plane_scheme }, &planes, in_place));
+        let operations = passes.iter().map(|pass| pass.operations).sum();
+        let stage = Stage { bytes: tables.ffts.bytes(forward), operations, ..Stage::new(BOX_FFT, 0, 0) };
+        let lines = Shader::LineFft { scheme: self.box_scheme, boxes: true };
+        let mut dispatches: Vec<_> = passes.iter().map(|pass| (lines, pass.clone(), &tables.jobs)).collect();
+        if tables.ffts.is_fused(forward) {
+            let planes = BoxFftPass {
+                tasks: 0..tables.ffts.planes.len(),
+                operations: passes[0].operations + passes[1].operations,
+            };
+            dispatches
+                .splice(..2, [(Shader::PlaneFft { scheme: self.plane_scheme }, planes, &tables.planes)]);
+        }
+        if !forward {
+            dispatches.reverse();
+        }
         let record = |commands: &mut Commands<'_>| {
-            for (shader, pass, buffers) in dispatches {
-                let bindings: Vec<_> = buffers.into_iter().map(Buffer::bind).collect();
+            for (done, &(shader, ref pass, jobs)) in dispatches.iter().enumerate() {
+                let [source, sink] = [done, done + 1].map(|done| route.after(done, dispatches.len()));
+                let bindings = [source, sink, &tables.table, jobs].map(Buffer::bind);
                 commands.in_parts(pass.tasks.clone(), pass.operations, |commands, tasks| {
                     let params = BoxFftParams {
                         flip: flip(forward),

@@ -104,6 +104,8 @@ pub(super) struct PlaneTask {
     pub first_value: u32,
     pub first_row: u32,
     pub plane_count: u32,
+    pub share: u32,
+    pub share_count: u32,
     pub padding: u32,
 }
 

@@ -45,7 +45,7 @@ impl BatchTables {
     ) -> Result<Self> {
         let boxes = &layout.boxes[batch.boxes.clone()];
         let mut table = LookupTable::default();
-        let ffts = BoxFfts::new(boxes, scheme, Some(plane_scheme), layout.fixed_order, &mut table);
+        let ffts = BoxFfts::new(boxes, scheme, plane_scheme, layout.fixed_order, &mut table);
         let mut records = Vec::new();
         let mut task_rows = Vec::new();
         for ((b, number), &first_row) in boxes.iter().zip(batch.boxes.clone()).zip(&ffts.first_rows) {

@@ -116,7 +116,7 @@ fn record_layouts() -> HashMap<&'static str, StructLayout<'static>> {
         PlacingParams: count;
         LineLayout: line_pitch pitch first count;
         FftJob: len inner line_count lines_per_group radices offset first_range key_pitch key_divisor;
-        PlaneTask: column_radices row_radices row_steps live_rows first_value first_row plane_count;
+        PlaneTask: column_radices row_radices row_steps live_rows first_value first_row plane_count share share_count;
         LineFftParams: flip task_count first_plane source sink job;
         BoxFftParams: flip task_count first_task;
         LongFftParams: source sink len radix_product inner butterfly_count flip offset;
@@ -211,11 +211,12 @@ fn the_adjoint_weights_a_point_about_twice() {
 fn the_order_of_axes_saves_bytes() {
     let layout = large_layout();
     let scheme = box_fft::scheme_of(&layout.boxes, SCHEMES[0]);
-    let plan = |fixed| BoxFfts::new(&layout.boxes, scheme, None, fixed, &mut LookupTable::default());
+    let no_planes = box_fft::plane_scheme_of(&layout.boxes, scheme, 0);
+    let plan = |fixed| BoxFfts::new(&layout.boxes, scheme, no_planes, fixed, &mut LookupTable::default());
     let [chosen, fixed] = [false, true].map(plan);
-    assert!(chosen.passes.len() == 3 && fixed.bytes == 3 * 16 * layout.len() as u64);
-    println!("the box FFTs move {} bytes, and {} in storage order", chosen.bytes, fixed.bytes);
-    assert!(chosen.bytes < fixed.bytes * 9 / 10);
+    assert!(chosen.passes.len() == 3 && fixed.bytes(true) == 3 * 16 * layout.len() as u64);
+    println!("the box FFTs move {} bytes, and {} in storage order", chosen.bytes(true), fixed.bytes(true));
+    assert!(chosen.bytes(true) < fixed.bytes(true) * 9 / 10);
 }
 
 #[test]
@@ -230,4 +231,43 @@ fn long_work_is_cut_into_short_submissions() {
     };
     assert_eq!(session.submit(Stage::default(), record).unwrap().number, 5);
     assert_eq!(parts.into_inner(), [10..30, 30..50, 50..70, 70..90, 90..110]);
+}
+
+#[test]
+fn planes_that_workgroups_share_are_transformed_as_on_the_cpu() {
+    use crate::array::{Comparison, flat, noise, to_cube};
+    use crate::backend::BackendEngine;
+    use crate::jobs::gpu_tests::device;
+    use crate::runtime::faults::Fault;
+    use crate::{Backend, Plan, Runtime, Sampling};
+    let mut shares = std::collections::BTreeSet::new();
+    for (shape, sampling) in [
+        ([60, 66, 24], Sampling::Rotated),
+        ([126, 120, 64], Sampling::Grid),
+        ([150, 140, 12], Sampling::Grid),
+    ] {
+        let plan = |runtime| {
+            Plan::builder(shape).sampling(sampling).angular_resolution(0.25).runtime(runtime).build()
+        };
+        let [cpu, gpu] = [Runtime::new().backend(Backend::Cpu), Runtime::on_gpu(device(Fault::None))]
+            .map(|runtime| plan(runtime).unwrap());
+        let cube = to_cube(shape, noise(shape.iter().product()), 1.0);
+        let [expected, found] = [&cpu, &gpu].map(|plan| plan.forward(cube.view()).unwrap());
+        let floats =
+            |values: &crate::Coefficients| bytemuck::cast_slice::<_, f32>(values.as_slice()).to_vec();
+        assert!(Comparison::of(&floats(&expected), &floats(&found)).snr() > 100.0);
+        let [expected, found] =
+            [(&cpu, expected), (&gpu, found)].map(|(plan, values)| plan.adjoint(&values).unwrap());
+        assert!(Comparison::of(flat(&expected), flat(&found)).snr() > 100.0);
+        let note = |engine: &BackendEngine| {
+            let BackendEngine::Gpu(engine) = engine else { panic!("a GPU was asked for") };
+            let uses = |forward: bool| {
+                let fused = engine.tables.iter().filter(move |tables| tables.ffts.is_fused(forward));
+                fused.flat_map(|tables| &tables.ffts.planes).map(move |task| (forward, task.share_count))
+            };
+            Ok(uses(false).chain(uses(true)).collect::<Vec<_>>())
+        };
+        shares.extend(gpu.engine.run(note).unwrap());
+    }
+    assert!(shares.contains(&(false, 2)) && shares.contains(&(true, 3)), "{shares:?}");
 }

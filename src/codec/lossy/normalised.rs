@@ -16,6 +16,15 @@ const TASK_SAMPLES: usize = 1 << 16;
 const MIN_FREE_FRACTION: f64 = 0.001;
 /// Free samples move this far towards their estimate. Overshooting makes the few rounds go further.
 const RELAXATION: f32 = 1.5;
+/// The threshold of filling ends at this many steps.
+const LAST_THRESHOLD: f64 = 0.3;
+/// Lone dead traces are bridged first, and their estimates then settle quickly. So the threshold starts at this fraction
+/// of the peak coefficient and falls by this factor in each round, and they overshoot less.
+const LONE_FIRST_THRESHOLD: f64 = 0.02;
+const LONE_THRESHOLD_RATIO: f64 = 4.0;
+const LONE_RELAXATION: f32 = 1.3;
+/// That schedule is for segments where they are this fraction of the free samples. Some lie side by side by chance.
+const MIN_LONE_FRACTION: f64 = 0.8;
 
 pub(crate) struct Normalised {
     pub values: Array3<f32>,
@@ -108,24 +117,53 @@ impl Normalised {
         if before > 0.0 { after / before } else { 1.0 }
     }
 
+    /// Gives each dead trace that lies between two live ones their mean. Returns whether that has filled most of the
+    /// free samples.
+    fn bridge_lone_traces(&mut self) -> bool {
+        let (nx, ny, nt) = self.values.dim();
+        let count = |trace: &[bool]| trace.iter().map(|&is_free| usize::from(is_free)).sum::<usize>();
+        let free: Vec<usize> = self.free.chunks(nt).in_parallel().at_least(TASK_SAMPLES / nt + 1).map(count);
+        let values = flat_mut(&mut self.values);
+        let mut bridged = 0;
+        for n in (0..nx * ny).filter(|&n| free[n] == nt) {
+            let has_both_sides = |&(at, len, stride): &(usize, usize, usize)| {
+                at > 0 && at + 1 < len && free[n - stride] < nt && free[n + stride] < nt
+            };
+            if let Some((.., stride)) = [(n % ny, ny, 1), (n / ny, nx, ny)].into_iter().find(has_both_sides) {
+                for at in n * nt..(n + 1) * nt {
+                    values[at] = values[at - stride * nt].midpoint(values[at + stride * nt]);
+                }
+                bridged += nt;
+            }
+        }
+        bridged as f64 > MIN_LONE_FRACTION * free.iter().sum::<usize>() as f64
+    }
+
     /// Fills dead traces, mutes and nulls with values that are cheap to code, since a decoder overwrites them. Zeros
-    /// would make sharp edges. The threshold falls geometrically, from 0.2 of the peak coefficient to 0.3 steps.
+    /// would make sharp edges. The threshold falls geometrically, from 0.2 of the peak coefficient.
     pub fn fill_free_samples(
         &mut self,
         lapped: &Lapped,
         step: f64,
-        rounds: u32,
+        mut rounds: u32,
         monitor: &Monitor,
     ) -> Result<()> {
+        let are_lone = self.bridge_lone_traces();
         let mut smooth = copy_of(&self.values);
-        let mut initial = None;
+        lapped.forward(&mut smooth);
+        let last = LAST_THRESHOLD * step;
+        let first = (f64::from(magnitude(flat(&smooth))) * if are_lone { LONE_FIRST_THRESHOLD } else { 0.2 })
+            .max(step);
+        if are_lone {
+            rounds = rounds.min((first / step).log(LONE_THRESHOLD_RATIO) as u32 + 1);
+        }
+        let relaxation = if are_lone { LONE_RELAXATION } else { RELAXATION };
         for round in 0..rounds {
             monitor.report(f64::from(round) / f64::from(rounds))?;
-            lapped.forward(&mut smooth);
-            let initial =
-                *initial.get_or_insert_with(|| (0.2 * f64::from(magnitude(flat(&smooth)))).max(step));
-            let threshold =
-                (initial * (0.3 * step / initial).powf(f64::from(round + 1) / f64::from(rounds))) as f32;
+            if round > 0 {
+                lapped.forward(&mut smooth);
+            }
+            let threshold = (first * (last / first).powf(f64::from(round + 1) / f64::from(rounds))) as f32;
             flat_mut(&mut smooth).chunks_mut(TASK_SAMPLES).in_parallel().for_each(|values| {
                 values
                     .iter_mut()
@@ -137,7 +175,7 @@ impl Normalised {
                 .zip(flat_mut(&mut smooth).chunks_mut(TASK_SAMPLES));
             chunks.zip(self.free.chunks(TASK_SAMPLES)).in_parallel().for_each(|((samples, smooth), free)| {
                 for ((sample, smooth), &free) in samples.iter_mut().zip(smooth).zip(free) {
-                    *sample += if free { RELAXATION * (*smooth - *sample) } else { 0.0 };
+                    *sample += if free { relaxation * (*smooth - *sample) } else { 0.0 };
                     *smooth = *sample;
                 }
             });
