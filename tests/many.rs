@@ -139,3 +139,17 @@ fn a_bad_batch_is_refused() {
         ));
     }
 }
+
+#[test]
+fn a_plan_that_is_used_again_gives_the_same_bits() {
+    for shape in [[19, 22, 37], [1, 45, 70]] {
+        let [on_cpu, _] = both();
+        let plan = Plan::builder(shape).sampling(Sampling::Grid).runtime(on_cpu).build().unwrap();
+        let round_trip = || {
+            let coefficients = plan.forward(noise(shape, 1).view()).unwrap();
+            (plan.adjoint(&coefficients).unwrap(), coefficients.as_slice().to_vec())
+        };
+        let first = round_trip();
+        assert!((0..5).all(|_| round_trip() == first));
+    }
+}

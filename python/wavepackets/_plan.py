@@ -14,6 +14,7 @@ from . import _native
 from ._arrays import Samples, as_cube, computed, per_axis, real, samples, single
 from ._coefficients import Box, Coefficients, SparseCoefficients, Values, with_mirrors
 from ._options import Progress, Resources, checked
+from ._recycling import Recycler
 
 
 def _boxes_of(plan: _native.Plan) -> tuple[Box, ...]:
@@ -82,6 +83,7 @@ class Plan:
         # Each process has its own, since a forked child can use neither its parent's GPU nor its locks.
         self._plans = {os.getpid(): plan}
         self._recipe = plan.to_bytes()
+        self._recycler = Recycler()
         self.boxes = _boxes_of(plan)
 
     @property
@@ -142,6 +144,8 @@ class Plan:
         self._check_shape(array, batch)
         if isinstance(out, Coefficients):
             out = self._values(out)
+        if out is None and self._resources.get("memory") is None:
+            out = self._recycler.empty((*batch, self.size))
         values = _output(out, (*batch, self.size), np.complex64)
         self._plan.forward(self._cubes(array), values.reshape(-1), progress)
         return Coefficients(self.boxes, values)
@@ -205,6 +209,7 @@ class Plan:
 
     def release(self) -> None:
         """Frees the working memory that is kept between calls. The next call makes it again."""
+        self._recycler.clear()
         self._plan.release()
 
     def _of_complex(self, of_real: Values, of_imaginary: Values, out: Values | None = None) -> Coefficients:

@@ -1,6 +1,6 @@
 //! Batches of boxes: smearing and each box's pruned FFT, spread over the threads.
 
-use super::crop::{crop, paste};
+use super::crop::{Windowed, crop, paste};
 use super::runs::{PLANE_GROUP, PointRun, list_runs};
 use super::{CpuEngine, Scratch};
 use crate::Complex32;
@@ -61,10 +61,11 @@ impl CpuEngine {
     }
 
     pub(super) fn analyse_batch(&self, grid: &[f32], batch: &Batch, coefficients: &mut [Complex32]) {
-        self.split(batch, coefficients).in_parallel().one_at_a_time().for_each_init(
+        let tables = self.window_tables(batch.index == 0);
+        self.split(batch, coefficients).zip(batch.boxes.clone()).in_parallel().one_at_a_time().for_each_init(
             <(Scratch, Vec<PointRun>)>::default,
-            |(scratch, runs), (b, values)| {
-                self.analyse_box(grid, b, values, runs, scratch);
+            |(scratch, runs), ((b, values), n)| {
+                self.analyse_box(grid, (b, tables.as_ref().map(|tables| &tables[n])), values, runs, scratch);
             },
         );
     }
@@ -75,7 +76,7 @@ impl CpuEngine {
             <(Scratch, Vec<PointRun>, Vec<Complex32>)>::default,
             |(scratch, runs, values), b| {
                 values.resize(b.len(), Complex32::ZERO);
-                self.analyse_box(grid, b, values, runs, scratch);
+                self.analyse_box(grid, (b, None), values, runs, scratch);
                 selection.offer(b.offset, values);
             },
         );
@@ -84,7 +85,7 @@ impl CpuEngine {
     fn analyse_box(
         &self,
         grid: &[f32],
-        b: &BoxLayout,
+        (b, table): Windowed<'_>,
         values: &mut [Complex32],
         runs: &mut Vec<PointRun>,
         scratch: &mut Scratch,
@@ -102,7 +103,7 @@ impl CpuEngine {
             self.timed(smearing, || {
                 values[group.start * area..group.end * area].fill(Complex32::ZERO);
                 if self.layout.is_on_grid() {
-                    crop(self.pitch, grid, b, group.clone(), bytemuck::cast_slice_mut(values));
+                    crop(self.pitch, grid, (b, table), group.clone(), bytemuck::cast_slice_mut(values));
                 } else {
                     let count = runs.partition_point(|run| run.index()[0] < group.end);
                     self.smearer.gather(grid, b, runs, count, values);
@@ -179,6 +180,7 @@ impl CpuEngine {
     /// Kernels reach into the next slab: even slabs go first, then odd ones, and no cell has two writers at once.
     fn scatter_batch(&self, batch: &Batch, work: &[Complex32], grid: &mut [f32]) {
         let slabs = &self.slabs[batch.index];
+        let tables = self.window_tables(batch.index == 0);
         for parity in 0..2 {
             let mut remaining = &mut *grid;
             let mut tasks = Vec::new();
@@ -188,10 +190,12 @@ impl CpuEngine {
                 tasks.push((owned, slab));
             }
             tasks.into_iter().in_parallel().one_at_a_time().for_each_init(Vec::new, |runs, (owned, slab)| {
-                for b in &self.layout.boxes[batch.boxes.clone()] {
+                for n in batch.boxes.clone() {
+                    let b = &self.layout.boxes[n];
                     let values = &work[b.offset - batch.coefficients.start..];
                     if self.layout.is_on_grid() {
-                        paste(self.pitch, bytemuck::cast_slice(values), b, owned, slab);
+                        let table = tables.as_ref().map(|tables| &tables[n]);
+                        paste(self.pitch, bytemuck::cast_slice(values), (b, table), owned, slab);
                     } else if !overlap(&b.cells[2], owned).is_empty() {
                         list_runs(b, owned, runs);
                         self.smearer.scatter(values, b, runs, slab, owned.start);

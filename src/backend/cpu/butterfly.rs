@@ -21,7 +21,18 @@ pub(super) fn swap<S: Simd>(v: f32x16<S>) -> f32x16<S> {
 /// Takes the DFT of `v` in place. `swap(x) * quarter` is `-i x` in a forward FFT, and `i x` in an inverse.
 #[inline(always)]
 pub(super) fn butterfly<S: Simd, const R: usize>(v: &mut [f32x16<S>; R], quarter: f32x16<S>) {
-    let v = v.as_mut_slice();
+    match R {
+        6 => coprime::<S, 2, 3>(v, quarter),
+        10 => coprime::<S, 2, 5>(v, quarter),
+        12 => coprime::<S, 4, 3>(v, quarter),
+        14 => coprime::<S, 2, 7>(v, quarter),
+        15 => coprime::<S, 3, 5>(v, quarter),
+        _ => prime_power::<S, R>(v, quarter),
+    }
+}
+
+#[inline(always)]
+fn prime_power<S: Simd, const R: usize>(v: &mut [f32x16<S>], quarter: f32x16<S>) {
     match R {
         1 => {}
         2 => (v[0], v[1]) = (v[0] + v[1], v[0] - v[1]),
@@ -37,8 +48,6 @@ pub(super) fn butterfly<S: Simd, const R: usize>(v: &mut [f32x16<S>; R], quarter
                 v[k + 4] = even[k] - odd[k];
             }
         }
-        6 => twice_odd::<S, 3>(v, quarter),
-        10 => twice_odd::<S, 5>(v, quarter),
         _ => odd::<S, R>(v, quarter),
     }
 }
@@ -74,19 +83,26 @@ fn odd<S: Simd, const R: usize>(v: &mut [f32x16<S>], quarter: f32x16<S>) {
     }
 }
 
-/// Takes the DFT of twice the odd length `H` by Good's mapping, which needs no twiddles.
+/// Takes the DFT of the length `A · B`, whose factors have none in common, by Good's mapping. That needs no twiddles.
 #[inline(always)]
-fn twice_odd<S: Simd, const H: usize>(v: &mut [f32x16<S>], quarter: f32x16<S>) {
-    let mut sums = [quarter; H];
-    let mut differences = [quarter; H];
-    for n in 0..H {
-        sums[n] = v[2 * n] + v[(2 * n + H) % (2 * H)];
-        differences[n] = v[2 * n] - v[(2 * n + H) % (2 * H)];
+#[allow(clippy::needless_range_loop, reason = "loops over constant ranges unroll into registers")]
+fn coprime<S: Simd, const A: usize, const B: usize>(v: &mut [f32x16<S>], quarter: f32x16<S>) {
+    let mut rows = [[quarter; B]; A];
+    for b in 0..B {
+        let mut column = [quarter; A];
+        for a in 0..A {
+            column[a] = v[(a * B + b * A) % (A * B)];
+        }
+        prime_power::<S, A>(&mut column, quarter);
+        for a in 0..A {
+            rows[a][b] = column[a];
+        }
     }
-    odd::<S, H>(&mut sums, quarter);
-    odd::<S, H>(&mut differences, quarter);
-    for k in 0..2 * H {
-        v[k] = if k % 2 == 0 { sums[k % H] } else { differences[k % H] };
+    for a in 0..A {
+        prime_power::<S, B>(&mut rows[a], quarter);
+    }
+    for k in 0..A * B {
+        v[k] = rows[k % A][k % B];
     }
 }
 

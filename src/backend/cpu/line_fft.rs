@@ -18,7 +18,7 @@ use std::sync::Arc;
 /// Eight complex numbers are a cache line, and the widest vector.
 const LANES: usize = 8;
 /// The largest butterfly. Its values still fit the registers of AVX-512.
-const MAX_RADIX: usize = 10;
+const MAX_RADIX: usize = 15;
 /// Contiguous lines of these lengths are quicker eight at a time, though they have to be transposed there and back.
 const TURNED_LENS: std::ops::RangeInclusive<usize> = LANES..=400;
 
@@ -161,6 +161,9 @@ impl LineFft {
                     7 => self.pass::<S, 7>(simd, done, input, output, steps),
                     8 => self.pass::<S, 8>(simd, done, input, output, steps),
                     9 => self.pass::<S, 9>(simd, done, input, output, steps),
+                    10 => self.pass::<S, 10>(simd, done, input, output, steps),
+                    12 => self.pass::<S, 12>(simd, done, input, output, steps),
+                    14 => self.pass::<S, 14>(simd, done, input, output, steps),
                     _ => self.pass::<S, MAX_RADIX>(simd, done, input, output, steps),
                 }
                 std::mem::swap(&mut source, &mut target);
@@ -220,6 +223,7 @@ impl LineFft {
     /// `target` are `steps` apart.
     #[inline(always)]
     #[allow(clippy::needless_range_loop, reason = "loops over constant ranges unroll into registers")]
+    #[allow(unsafe_code, reason = "bounds checks took half of the time")]
     fn pass<S: Simd, const R: usize>(
         &self,
         simd: S,
@@ -231,26 +235,29 @@ impl LineFft {
         let stride = self.len / R;
         let groups = stride / done;
         let quarter = f32x16::from_fn(simd, |n| if n % 2 == 0 { -self.sign } else { self.sign });
-        let last_read = source.len().checked_sub(2 * LANES).expect("a whole vector");
-        let last_written = target.len().checked_sub(2 * LANES).expect("a whole vector");
+        let holds_line = |values: &[f32], step: usize| (self.len - 1) * step + 2 * LANES <= values.len();
+        assert!(done * groups * R == self.twiddles.len() && self.twiddles.len() == self.len);
+        assert!(holds_line(source, steps[0]) && holds_line(target, steps[1]));
         for k in 0..done {
             for group in 0..groups {
                 let mut v = [quarter; R];
                 for r in 0..R {
-                    // Clamping is cheaper than a bounds check, and never changes an index.
-                    let at = ((group * done + k + r * stride) * steps[0]).min(last_read);
-                    v[r] = f32x16::from_slice(simd, &source[at..at + 2 * LANES]);
+                    let at = (group * done + k + r * stride) * steps[0];
+                    // SAFETY: the element is below `len`, and the source holds a whole line.
+                    v[r] = f32x16::from_slice(simd, unsafe { source.get_unchecked(at..at + 2 * LANES) });
                     if done == 1 {
                         prefetch(simd, source.as_ptr().wrapping_add(at + 4 * LANES));
                     } else if r > 0 {
-                        let (cos, sin) = self.twiddles[r * k * groups];
+                        // SAFETY: the index is below `R · done · groups`, which is the number of twiddles.
+                        let &(cos, sin) = unsafe { self.twiddles.get_unchecked(r * k * groups) };
                         v[r] = v[r].mul_add(cos, swap(v[r]) * f32x16::from_fn(simd, |n| sin[n % 2]));
                     }
                 }
                 butterfly(&mut v, quarter);
                 for r in 0..R {
-                    let at = (((group * R + r) * done + k) * steps[1]).min(last_written);
-                    v[r].store_slice(&mut target[at..at + 2 * LANES]);
+                    let at = ((group * R + r) * done + k) * steps[1];
+                    // SAFETY: the element is below `len`, and the target holds a whole line.
+                    v[r].store_slice(unsafe { target.get_unchecked_mut(at..at + 2 * LANES) });
                 }
             }
         }

@@ -16,6 +16,7 @@ mod smear;
 mod spectrum;
 mod transpose;
 mod weights;
+mod windows;
 
 pub(crate) use mapped::MappedArray;
 
@@ -31,7 +32,7 @@ use rustfft::{FftDirection, FftPlanner};
 use smear::Smearer;
 use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 /// The coefficients in a batch for each thread. That is enough boxes to keep them all busy.
 const BATCH_PER_THREAD: usize = 3 << 20;
@@ -48,6 +49,7 @@ pub(crate) struct CpuEngine {
     pitch: Pitch,
     smearer: Smearer,
     pool: ArrayPool,
+    windows: Mutex<windows::KeptWindows>,
     meter: Arc<Meter>,
     budget: Option<u64>,
 }
@@ -96,6 +98,7 @@ impl CpuEngine {
             pitch,
             smearer,
             pool: ArrayPool::new(meter.clone(), budget),
+            windows: Mutex::default(),
             meter,
             budget,
             layout,
@@ -165,6 +168,7 @@ impl Engine for CpuEngine {
 
     fn release(&self) {
         self.pool.clear();
+        std::mem::take(&mut *crate::parallel::lock(&self.windows));
     }
 
     fn zeros(&self, len: usize) -> Result<HostArray> {
