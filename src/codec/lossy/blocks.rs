@@ -91,7 +91,7 @@ fn around(cube: ArrayView3<'_, f32>, centre: [usize; 3], max_samples: u64) -> Ar
     part(cube, &from_fn(|c| start[c]..start[c] + shape[c]))
 }
 
-fn middle(cube: ArrayView3<'_, f32>, max_samples: u64) -> ArrayView3<'_, f32> {
+pub(crate) fn middle(cube: ArrayView3<'_, f32>, max_samples: u64) -> ArrayView3<'_, f32> {
     around(cube, from_fn(|c| cube.shape()[c].div_ceil(2)), max_samples)
 }
 

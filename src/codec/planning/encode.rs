@@ -9,7 +9,9 @@ use crate::codec::VERSION;
 use crate::codec::bytes::Reader;
 use crate::codec::entropy::model::ModelKind;
 use crate::codec::format::segment::{Layers, Preamble, Segment, SegmentContext, exact_samples};
-use crate::codec::lossy::blocks::{BlockSearch, LARGE_CUBE, default_blocks, magnitudes, sampled_magnitudes};
+use crate::codec::lossy::blocks::{
+    BlockSearch, LARGE_CUBE, default_blocks, magnitudes, middle, sampled_magnitudes,
+};
 use crate::codec::lossy::layer::Layer;
 use crate::codec::lossy::normalised::Normalised;
 use crate::codec::lossy::packets;
@@ -29,6 +31,9 @@ const SMALL: usize = 1 << 16;
 /// Lossless coding is tried on up to this many samples, or if it may take `EXACT_BITS` for each sample that changes.
 const TINY: usize = 1 << 12;
 const EXACT_BITS: f64 = 4.0;
+/// A larger segment first tries one part in so many, and goes on unless that shows it to be this many times too large.
+const EXACT_TRIAL_DIVISOR: usize = 16;
+const EXACT_MARGIN: f64 = 1.5;
 /// For each effort, how far under its size or its error a search may stop, as a natural logarithm. All lie within the
 /// promised 3% and 0.5 dB.
 const SIZE_TOLERANCE: [f64; 3] = [0.02, 0.006, 0.003];
@@ -95,6 +100,12 @@ pub(super) struct SegmentEncoder<'a> {
     normalised: Normalised,
     /// The progress that the next trial starts from, once the blocks are chosen.
     progress: Cell<f64>,
+}
+
+/// Returns the number of live samples that differ from the one before.
+fn count_changes(samples: &[f32]) -> f64 {
+    let count = |chunk: &[f32]| chunk.iter().zip(&chunk[1..]).filter(|(a, b)| (*a - *b).abs() > 0.0).count();
+    samples.chunks(SMALL).in_parallel().map(count).iter().sum::<usize>() as f64
 }
 
 impl SegmentEncoder<'_> {
@@ -169,11 +180,17 @@ impl SegmentEncoder<'_> {
 
     /// Returns the lossless segment if it takes at most `bytes`. It is tried only if it is likely to fit.
     fn exact_within(&self, bytes: usize) -> Result<Option<Encoded>> {
-        let samples = flat(self.input.marked).chunks(SMALL).in_parallel();
-        let changing =
-            samples.map(|chunk| chunk.iter().zip(&chunk[1..]).filter(|(a, b)| (*a - *b).abs() > 0.0).count());
-        let may_fit = self.input.marked.len() <= TINY
-            || changing.iter().sum::<usize>() as f64 * EXACT_BITS <= 8.0 * bytes as f64;
+        let changing = count_changes(flat(self.input.marked));
+        let mut may_fit = self.input.marked.len() <= TINY || changing * EXACT_BITS <= 8.0 * bytes as f64;
+        if may_fit && self.input.marked.len() > EXACT_TRIAL_DIVISOR * TINY {
+            let max_samples = cells(self.shape()) / EXACT_TRIAL_DIVISOR as u64;
+            let [stored, marked] = [self.input.stored, self.input.marked]
+                .map(|cube| middle(cube.view(), max_samples).as_standard_layout().into_owned());
+            let trial_bytes = exact_samples(&stored, &Monitor::default())?.len() as f64;
+            let trial_changes = count_changes(flat(&marked));
+            may_fit = trial_changes < TINY as f64 / 2.0
+                || trial_bytes * changing <= EXACT_MARGIN * bytes as f64 * trial_changes;
+        }
         Ok(may_fit.then(|| self.exact()).transpose()?.filter(|exact| exact.bytes.len() <= bytes))
     }
 
