@@ -3,10 +3,14 @@
 python python/examples/deblending.py [PICTURE.png]
 """
 
+from typing import Any
+
 import numpy as np
 import wavepackets as wp
-from model import Samples, draw, snr
+from model import draw, snr
+from numpy.typing import NDArray
 
+Samples = NDArray[Any]
 SHOTS = 128
 SAMPLES = 384
 ROUNDS = 60
@@ -33,13 +37,14 @@ def main() -> None:
     # On either source's clock, its own events are smooth and take few packets. The other's are scattered.
     record = blend(truth)
     plan = wp.Plan((SHOTS, SAMPLES), sampling="grid")
-    estimate = last = spread(record) / 2
+    estimate: Samples = spread(record) / 2
+    last = estimate
     peak = np.abs(plan.forward(estimate)).max()
     for threshold in peak * np.geomspace(0.5, 0.001, ROUNDS):
         c = plan.forward(estimate)  # both sources, as a batch
         power = abs(c) ** 2
         shrunk = plan.adjoint(c * power / (power + threshold**2))
-        ahead = shrunk + 0.6 * (shrunk - last)
+        ahead: Samples = shrunk + 0.6 * (shrunk - last)
         last = shrunk
         # The nearest pair of gathers that adds up to the record.
         estimate = ahead + spread(record - blend(ahead)) / 2

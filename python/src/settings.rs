@@ -90,9 +90,13 @@ impl<'py> Settings<'py> {
     /// Runs `call` through [`CallMonitor::run`], with the `progress` argument and the runtime's warnings.
     pub fn run<T: Send>(&self, call: impl FnOnce() -> wavepackets::Result<T> + Send) -> PyResult<T> {
         let Self { monitor, runtime, .. } = self;
+        let is_quiet = self.flag("quiet")?;
         monitor.run(self.given.py(), self.get("progress")?.as_ref(), || {
             let result = call();
             monitor.warn(runtime.warnings());
+            if is_quiet {
+                monitor.take_warnings();
+            }
             result
         })
     }

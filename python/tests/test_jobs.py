@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -138,10 +139,19 @@ def test_an_open_volume_brings_its_options_to_a_job():
     np.testing.assert_array_equal(np.load("cube.npy"), cube)
 
 
-@pytest.mark.parametrize("name", ["denoise_segy", "pylops_inversion", "compress_on_dask"])
+@pytest.mark.parametrize(
+    "name", ["denoise_segy", "pylops_inversion", "compress_on_dask", "deblending", "denoise_image"]
+)
 def test_the_examples_draw_their_pictures(name):
     subprocess.run([sys.executable, ROOT / f"python/examples/{name}.py"], check=True)
     assert Path(f"{name}.png").stat().st_size > 20_000
+
+
+def test_the_tutorial_runs_and_draws_its_pictures():
+    page = (ROOT / "docs/tutorial.md").read_text("utf-8")
+    code = "".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
+    exec(code, {})
+    assert {path.name for path in Path().glob("*.png")} == set(re.findall(r"images/(.*?png)", page))
 
 
 def test_the_readmes_example_runs():

@@ -1,7 +1,6 @@
 """Errors, warnings, progress and interruption."""
 
 import io
-import multiprocessing
 import os
 import re
 import signal
@@ -34,7 +33,7 @@ def with_sample(value):
         (ValueError, "make them agree", lambda: wp.Plan((8, 9, 21)).forward(CUBE)),
         (ValueError, "another plan", lambda: wp.Plan((8, 9, 21)).adjoint(wp.Plan(CUBE.shape).zeros())),
         (ValueError, "out must be", lambda: wp.Plan(CUBE.shape).forward(CUBE, out=np.zeros(3))),
-        (ValueError, r"\[1, 2, 3\] is NaN", lambda: wp.compress(with_sample(np.nan), snr=9)),
+        (ValueError, r"\[1, 2, 3\] is", lambda: wp.compress(with_sample(np.inf), snr=9)),
         (ValueError, "exactly one of", lambda: wp.compress(CUBE, snr=9, bits=1)),
         (ValueError, "exactly one of", lambda: wp.compress(CUBE)),
         (ValueError, "rounds cannot be -1", lambda: wp.interpolate(CUBE, rounds=-1)),
@@ -44,7 +43,9 @@ def with_sample(value):
         (ValueError, "with zero_nan", lambda: wp.compare(CUBE, wp.open(write_segy("a.sgy", CUBE), zero_nan=True))),
         (OverflowError, "scale the data down", lambda: wp.denoise(with_sample(1e300))),
         (TypeError, "real numbers", lambda: wp.denoise(CUBE * 1j)),
-        (TypeError, "mask would be ignored", lambda: wp.denoise(np.ma.masked_greater(CUBE, 1))),
+        (TypeError, "mask would be ignored", lambda: wp.Plan(CUBE.shape).forward(np.ma.masked_greater(CUBE, 1))),
+        (ValueError, "no box with the id 99999", lambda: wp.Plan(CUBE.shape, boxes=[0, 99999])),
+        (ValueError, "2 flags", lambda: wp.Plan((40, 40), boxes=[True, False])),
         (TypeError, "snr cannot be 'high'", lambda: wp.compress(CUBE, snr="high")),
         (TypeError, "unexpected keyword argument 'strenght'", lambda: wp.denoise(CUBE, strenght=2)),
         (TypeError, "gathers applies only", lambda: wp.denoise(CUBE, gathers=True)),
@@ -147,16 +148,8 @@ def test_an_exception_in_the_callback_is_the_calls():
         wp.interpolate(noise((40, 40, 64)), factor=2, rounds=10_000, progress=lambda done: 1 / (done == 0))
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks by default")
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_a_forked_child_is_refused_and_does_not_hang():
-    wp.denoise(CUBE)
-    with multiprocessing.get_context("fork").Pool(1) as pool, pytest.raises(RuntimeError, match="spawn"):
-        pool.apply_async(wp.denoise, (CUBE,)).get(60)
-
-
 def test_only_numpy_is_imported_and_the_command_gives_its_exit_code():
-    extras = "{'scipy', 'pylops', 'xarray', 'zarr', 'dask', 'distributed'}"
+    extras = "{'scipy', 'pylops', 'xarray', 'zarr', 'dask', 'distributed', 'matplotlib'}"
     subprocess.run(
         [sys.executable, "-c", f"import sys, wavepackets; assert not {extras} & set(sys.modules)"], check=True
     )

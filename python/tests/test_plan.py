@@ -120,8 +120,8 @@ def test_axes_before_the_plans_own_are_a_batch(shape, backend):
     plan = wp.Plan(shape, sampling="grid", backend=backend)
     cubes = noise((3, 2, *shape)).swapaxes(0, 1)
     c = plan.forward(cubes)
-    assert np.asarray(c).shape == (2, 3, plan.size) and c[4].shape == (2, 3, *plan.boxes[4].shape)
-    assert np.shares_memory(c[4], c.values)
+    assert np.asarray(c).shape == (2, 3, plan.size) and c[-1].shape == (2, 3, *plan.boxes[-1].shape)
+    assert np.shares_memory(c[-1], c.values)
     assert snr(plan.adjoint(c), cubes) > 100 and snr(plan.inverse(c), cubes) > 100
     np.testing.assert_allclose(c.values[1, 2], plan.forward(cubes[1, 2]), atol=1e-5)
     c.keep_largest(7)
@@ -140,8 +140,76 @@ def test_the_largest_are_found_without_the_others(backend):
     with pytest.raises(ValueError, match="another plan"):
         wp.Plan(SHAPE, sampling="grid").synthesise(sparse)
     sparse.values[3] = np.nan
-    with pytest.raises(ValueError, match="NaN"):
+    with pytest.raises(ValueError, match="not finite"):
         plan.synthesise(sparse)
     sparse.indices[0] = -1
     with pytest.raises(ValueError, match="must rise"):
         plan.synthesise(sparse)
+
+
+def test_scales_and_arithmetic_keep_the_boxes():
+    plan = wp.Plan((64, 96), sampling="grid")
+    section = noise(plan.shape)
+    c = plan.forward(section)
+    assert sorted(box.id for scale in c.scales for box in scale.boxes) == sorted(box.id for box in plan.boxes)
+    assert all(box.scale == n for n, scale in enumerate(c.scales) for box in scale.boxes)
+    for result in (2 * c + c, np.float64(4) * c - c, -c / -0.5 + c * (abs(c) >= 0)):
+        assert result.boxes == c.boxes and result.values.dtype == np.complex64
+        assert snr(plan.adjoint(result), 3 * section) > 100
+    assert type(np.abs(c)) is np.ndarray is type(np.ones(plan.size) * c)
+    with pytest.raises(ValueError, match="different plans"):
+        c + wp.Plan((64, 96)).zeros()
+    c.scales[2][1] *= 0
+    c.scales[1][0][...] = 0
+    assert sum(not box.any() for box in c) == 2
+    c[abs(c) < 0.5] = 0
+    assert abs(c.values[c.values != 0]).min() >= 0.5
+
+
+def test_the_wedges_of_a_section_go_by_slope():
+    plan = wp.Plan((128, 128), sampling="grid")
+    x, t = np.ogrid[:128, :128]
+    strongest = []
+    for cycles in (-24, -10, 0, 10, 24):
+        wedges = plan.forward(np.cos(2 * np.pi * (32 * t - cycles * x) / 128)).scales
+        _, box = max((np.sum(abs(w) ** 2), n / (len(s) - 1)) for s in wedges[1:] for n, w in enumerate(s))
+        strongest.append(box)
+    assert strongest == sorted(set(strongest)) and strongest[2] == 0.5
+
+
+@pytest.mark.parametrize("sampling", ["grid", "rotated"])
+def test_complex_arrays_have_a_complex_linear_transform(sampling):
+    plan = wp.Plan((40, 48), sampling=sampling)
+    z = noise((2, 40, 48)) + 1j * noise((2, 40, 48), 2)
+    c = plan.forward(z)
+    assert len(c) == 2 * len(plan.boxes) and abs(plan.inverse(c) - z).max() < 1e-3
+    np.testing.assert_allclose(plan.forward(1j * z), 1j * c, atol=1e-5)
+    other = noise(c.values.shape, 3) + 1j * noise(c.values.shape, 4)
+    np.testing.assert_allclose(np.vdot(other, c.values), np.vdot(plan.adjoint(other), z), rtol=1e-3)
+    # A wave that runs one way has nothing in the boxes of the other.
+    x, t = np.ogrid[:40, :48]
+    halves = np.abs(plan.forward(np.exp(2j * np.pi * (x / 10 + t / 4)))).reshape(2, -1) ** 2
+    assert halves[1].sum() < 0.01 * halves[0].sum()
+
+
+def test_flags_choose_boxes():
+    boxes = wp.Plan(SHAPE).boxes
+    chosen = wp.Plan(SHAPE, boxes=np.array([box.dip < 40 for box in boxes])).boxes
+    assert {box.id for box in chosen} == {box.id for box in boxes if box.dip < 40}
+
+
+def test_memory_is_used_again_only_once_its_last_view_is_gone():
+    plan = wp.Plan((256, 1024), sampling="grid")
+    view = plan.forward(noise(plan.shape))[3]
+    before = view.copy()
+    address = plan.forward(noise(plan.shape, 2)).values.ctypes.data
+    assert plan.forward(noise(plan.shape, 3)).values.ctypes.data == address
+    np.testing.assert_array_equal(view, before)
+
+
+@pytest.mark.parametrize("shape", [(40, 48), (20, 24, 32), (1, 50), (30, 1, 40)])
+def test_plots_are_figures_with_images(shape):
+    plan = wp.Plan(shape)
+    for figure in (wp.plot.tiling(plan), wp.plot.packet(plan, -1), wp.plot.coefficients(plan.forward(noise(shape)))):
+        figure.savefig("a.png")
+        assert np.ptp(figure.axes[0].images[0].get_array()) > 0

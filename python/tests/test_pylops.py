@@ -56,3 +56,36 @@ def test_lsqr_inverts_rotated_boxes():
     cube = noise((12, 15, 20))
     packets = WavePackets(cube.shape, sampling="rotated")
     assert snr(lsqr(packets, packets @ cube.ravel(), niter=10)[0].ravel(), cube.ravel()) > 90
+
+
+@pytest.mark.parametrize(("axes", "split"), [((-2, -1), True), ((2, 0), False), ((0, 1, 3), True)])
+def test_other_axes_are_a_batch(axes, split):
+    array = noise((14, 3, 16, 18))
+    packets = WavePackets(array.shape, axes=axes, split=split)
+    x = packets @ array
+    first = np.moveaxis(array, axes, range(-len(axes), 0))[(0,) * (4 - len(axes))]
+    np.testing.assert_allclose(
+        packets.struct(x).values.reshape(-1, packets.plan.size)[0], packets.plan.forward(first), atol=1e-5
+    )
+    assert snr(packets.H @ x, array) > 100 and snr(packets.inverse(x), array.ravel()) > 100
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+def test_vect_takes_what_a_curvelops_script_makes_of_struct(dtype):
+    section = noise((33, 40)) + (1j * noise((33, 40), 2) if dtype == "complex128" else 0)
+    packets = WavePackets(section.shape, dtype=dtype)
+    x = packets @ section.ravel()
+    parts = packets.struct(x)
+    np.testing.assert_allclose(parts, packets.plan.forward(section), atol=1e-5)
+    for doubled in (2 * parts, [2 * box for box in parts], [[2 * wedge for wedge in scale] for scale in parts.scales]):
+        np.testing.assert_allclose(packets.vect(doubled), 2 * x, atol=1e-5)
+    with pytest.raises(ValueError, match="boxes"):
+        packets.vect(list(parts)[1:])
+
+
+def test_complex_coefficients_go_with_a_real_operator():
+    section = events((32, 48))
+    restriction = pylops.Restriction(section.shape, np.arange(0, 32, 2), axis=0)
+    operator = restriction @ WavePackets(section.shape, split=False).H
+    recorded = restriction @ section.ravel()
+    assert snr((operator @ fista(operator, recorded, niter=30, eps=0.01, alpha=1.0)[0]).ravel(), recorded) > 20

@@ -1,16 +1,16 @@
-"""`open`, xarray and Zarr."""
+"""`open` and xarray."""
 
+import io
+import os
 import pickle
-import subprocess
 import sys
 
 import numpy as np
 import pytest
+import segyio
 import wavepackets as wp
 import xarray
-import zarr
-from data import ROOT, events, noise, read_segy, snr, write_segy
-from wavepackets.zarr import WavepacketsCodec
+from data import events, noise, read_segy, write_segy
 
 CUBE = events((21, 24, 50)) + 0.1 * noise((21, 24, 50))
 
@@ -81,50 +81,75 @@ def test_traces_that_start_at_different_times_get_no_time_axis():
         assert set(xarray.open_dataset("a.sgy", engine="wavepackets").coords) == {"inline", "crossline"}
 
 
-def stored(array, chunks, codec, **options):
-    store = zarr.create_array(
-        "a.zarr", shape=array.shape, dtype=array.dtype, chunks=chunks, serializer=codec, compressors=None, **options
-    )
-    store[...] = array
-    return zarr.open_array("a.zarr")
+def open_dataset(path, **options):
+    return xarray.open_dataset(path, engine="wavepackets", **options)
 
 
-@pytest.mark.parametrize("options", [{}, {"fill_value": np.nan}, {"shards": (32, 32, 50)}])
-def test_zarr_meets_the_snr_and_keeps_nan(options):
+@pytest.mark.parametrize("null", [-999.25, 1e30, 4321.0])
+@pytest.mark.parametrize("aim", [None, {"snr": 40}, {"max_error": 0}])
+@pytest.mark.filterwarnings("ignore:.*taken as nulls")
+def test_xarray_has_nan_for_nulls_however_it_is_indexed(null, aim):
     cube = CUBE.copy()
-    cube[:4, :5, 7:] = np.nan
-    store = stored(cube, (16, 16, 50), WavepacketsCodec(snr=20), **options)
-    back = store[...]
-    np.testing.assert_array_equal(np.isnan(back), np.isnan(cube))
-    assert 20 <= snr(np.nan_to_num(back), np.nan_to_num(cube)) < 21
-    assert store.nbytes_stored() < cube.nbytes / 8
+    cube[10:] = null
+    cube[:, :, 40:] = null
+    np.save(name := "a.npy", cube)
+    if aim:
+        wp.compress(cube, name := "a.wpk", segment=(11, 24, 50), **aim)
+    expected = np.where(cube == np.float32(null), np.nan, cube)
+    for key in [(3, 4, 45), (slice(None), slice(None), 45), ([20, 0, 3], [5, 5, 23]), ..., (slice(None, None, -5),)]:
+        found = open_dataset(name).amplitude[key]
+        np.testing.assert_allclose(found, xarray.DataArray(expected)[key], atol=0.05, err_msg=str(key))
+    assert open_dataset(name, mask_and_scale=False).amplitude[3, 4, 45] == np.float32(null)
 
 
-def test_zarr_finds_the_codec_by_itself():
-    stored(CUBE, (16, 16, 50), WavepacketsCodec(max_error=0.01))
-    subprocess.run(
-        [sys.executable, "-c", "import numpy, zarr; numpy.save('b', zarr.open_array('a.zarr')[...])"], check=True
-    )
-    assert 0 < abs(np.load("b.npy") - CUBE).max() <= 0.01
+@pytest.mark.parametrize("name", ["a.sgy", "a.wpk"])
+def test_xarray_shows_the_survey_as_the_jobs_see_it(name):
+    def fields(x, y):
+        place = {181: 50_000 + 250 * x, 185: 70_000 + 125 * y, 71: -10, 169: 3 * (y % 2)}
+        return None if (x, y) == (4, 5) else place | {29: 2 if (x, y) == (6, 7) else 1}
+
+    write_segy("a.sgy", CUBE * np.where(np.arange(24) % 2, 8, 1)[:, None], fields)
+    wp.compress("a.sgy", "a.wpk", max_error=0)
+    survey = open_dataset(name)
+    expected = CUBE.copy()
+    expected[[4, 6], [5, 7]] = np.nan
+    np.testing.assert_allclose(survey.amplitude, expected, atol=1e-5)
+    trace = survey.sel(inline=104, crossline=303)
+    assert (trace.cdp_x, trace.cdp_y) == (5050, 7037.5) and "offset" not in survey.coords
+    assert np.isnan(survey.cdp_x[4, 5]) and survey.cdp_y.count() == 21 * 24 - 1
 
 
-@pytest.mark.parametrize(("dtype", "chunks"), [("f8", (5, 1, 9)), ("i8", (40,)), ("u1", (2, 3, 4, 5)), ("f2", (1, 1))])
-def test_zarr_is_lossless_for_any_type_and_rank(dtype, chunks):
-    array = (np.random.default_rng(1).random([side + 1 for side in chunks]) * (2**60 if "8" in dtype else 255)).astype(
-        dtype
-    )
-    np.testing.assert_array_equal(stored(array, chunks, WavepacketsCodec(max_error=0))[...], array, strict=True)
+def test_xarray_keeps_the_line_numbers_of_gathers():
+    segyio.tools.from_array4D("a.sgy", CUBE[:20, :6].reshape(4, 5, 6, 50))
+    survey = open_dataset("a.sgy")
+    gather = survey.amplitude.isel(gather=(survey.inline == 3) & (survey.crossline == 2))
+    np.testing.assert_allclose(gather[0], CUBE[11, :6], atol=1e-5)
 
 
-def test_zarr_refuses_what_it_could_not_promise():
-    with pytest.raises(TypeError, match="max_error=0"):
-        stored(CUBE.astype("i2"), CUBE.shape, WavepacketsCodec(snr=20))
-    for settings in ({}, {"snr": -1}, {"snr": 9, "effort": "most"}):
-        with pytest.raises(ValueError):
-            WavepacketsCodec(**settings)
+def test_xarray_reads_only_what_is_indexed():
+    class Counting(io.BytesIO):
+        count = 0
+
+        def read(self, size):
+            self.count += size
+            return super().read(size)
+
+    np.save(file := Counting(), cube := noise((200, 200, 200)))
+    amplitude = open_dataset(file, memory=16e6).amplitude
+    np.testing.assert_array_equal(amplitude.isel(inline=[0, 199]), cube[[0, 199]])
+    assert file.count < cube.nbytes / 10
 
 
-def test_a_released_store_opens():
-    expected = np.arange(120, dtype="f4").reshape(4, 5, 6)
-    expected[0, 1] = np.nan
-    np.testing.assert_allclose(zarr.open_array(ROOT / "python/tests/golden.zarr", mode="r")[...], expected, atol=0.5)
+@pytest.mark.skipif(sys.platform != "linux", reason="it counts the entries of /proc")
+def test_xarray_closes_its_files_and_takes_its_usual_arguments(monkeypatch):
+    for number in range(30):
+        wp.compress(CUBE[number % 21], f"{number:02}.wpk", max_error=0)
+    before = len(os.listdir("/proc/self/fd"))
+    with xarray.set_options(file_cache_maxsize=5):
+        with xarray.open_mfdataset("*.wpk", engine="wavepackets", combine="nested", concat_dim="shot") as shots:
+            np.testing.assert_array_equal(shots.amplitude[:21], CUBE)
+            assert len(os.listdir("/proc/self/fd")) <= before + 5
+    assert len(os.listdir("/proc/self/fd")) <= before
+    monkeypatch.setenv("HOME", os.getcwd())
+    for options in ({"decode_times": False}, {"decode_cf": False}):
+        np.testing.assert_array_equal(xarray.open_dataset("~/01.wpk", **options).amplitude, CUBE[1])

@@ -1,13 +1,13 @@
 """The bytes of one chunk of a Zarr array. Its padding, NaN and nulls never count towards the target."""
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from . import _native
 from ._arrays import samples
-from ._codec import Aim, compress, decompress
+from ._codec import decompress, encoded
 from ._errors import DamagedFileError
 from ._given import MISSING
 
@@ -16,6 +16,8 @@ CORNER = b"Cut\0"
 # Where the file has the null `MISSING`, the chunk has NaN, or the array's fill value.
 HAS_NAN = b"NaN\0"
 HAS_FILL = b"Gap\0"
+# A corner with less than one sample in so many of its chunk's is a sliver.
+SLIVER = 8
 SIDE = np.dtype("<u8")
 
 
@@ -26,20 +28,20 @@ def _corner(chunk: NDArray[Any], fill: Any) -> NDArray[Any]:
     for axis in range(chunk.ndim):
         has_data = is_data.any(axis=tuple(other for other in range(chunk.ndim) if other != axis))
         ends.append(1 + np.flatnonzero(has_data).max(initial=0))
-    return chunk[(*map(slice, ends), ...)]
+    return np.asarray(chunk[tuple(map(slice, ends))])
 
 
-def _bits(array: NDArray[Any], settings: Aim) -> float:
+def _bits(array: NDArray[Any], settings: dict[str, Any]) -> float:
     """The bits for each sample that give the live ones their target, and leave them at least half of that."""
     cube = samples(array.reshape(-1, *array.shape[-2:]))
     nulls = [*_native.nulls_in(cube), settings.get("null", MISSING)]
-    wanted = cast(float, settings["bits"]) * np.count_nonzero(~np.isin(cube, cast(Any, nulls)))
-    # An error that nothing reaches leaves only the headers and the places of the nulls. Layers add a few bytes to those.
-    fixed = 8 * (len(compress(array, None, max_error=1e37, null=settings.get("null", "auto"))) + 32)
+    wanted = settings["bits"] * np.count_nonzero(~np.isin(cube, nulls))
+    # So large an error leaves only the headers and the places of the nulls. Layers add a few bytes to those.
+    fixed = 8 * (len(encoded(array, {"max_error": 1e37, "null": settings.get("null", "auto"), "quiet": True})) + 32)
     return float(max(wanted, fixed + wanted / 2) / array.size)
 
 
-def encode(chunk: NDArray[Any], fill: Any, settings: Aim) -> bytes:
+def encode(chunk: NDArray[Any], fill: Any, settings: dict[str, Any]) -> bytes:
     is_lossy = settings.get("max_error") != 0
     corner = _corner(chunk, fill) if is_lossy else chunk
     tags = b"" if corner.shape == chunk.shape else CORNER + np.array(corner.shape, SIDE).tobytes()
@@ -59,7 +61,8 @@ def encode(chunk: NDArray[Any], fill: Any, settings: Aim) -> bytes:
         array = np.where(np.isnan(array) if has_nan else array == fill, MISSING, array)
     if "bits" in settings:
         settings = settings | {"bits": _bits(array, settings)}
-    return tags + compress(array, None, **settings)
+    # What a sliver at the array's edge shows of its quality says nothing of the data.
+    return tags + encoded(array, settings | {"quiet": SLIVER * corner.size < chunk.size})
 
 
 def decode(data: bytes, shape: tuple[int, ...], dtype: np.dtype[Any], fill: Any) -> NDArray[Any]:

@@ -59,8 +59,10 @@ def compress(source: Source, target: Path | None = None, **options: Unpack[Aim])
     aim, others = split_aim(dict(options))
     if target is not None:
         return Input(source, others).run("compress", target, aim)
-    array = array_of(source).array
-    settings = checked(others, ArrayOptions) | aim
+    return encoded(array_of(source).array, checked(others, ArrayOptions) | aim)
+
+
+def encoded(array: NDArray[Any], settings: dict[str, object]) -> bytes:
     if np.can_cast(array.dtype, np.float32) and array.ndim <= 3:
         return _native.compress(as_cube(samples(array)), array.shape, settings)
     # The target holds against the array's own numbers, which float32 would round.

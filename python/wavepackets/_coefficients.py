@@ -13,7 +13,17 @@ from . import _native
 
 Values = NDArray[np.complex64]
 
-ARITHMETIC = (np.add, np.subtract, np.multiply, np.divide, np.power, np.less, np.less_equal, np.greater, np.greater_equal)
+ARITHMETIC = (
+    np.add,
+    np.subtract,
+    np.multiply,
+    np.divide,
+    np.power,
+    np.less,
+    np.less_equal,
+    np.greater,
+    np.greater_equal,
+)
 
 
 @dataclass(frozen=True)
@@ -58,7 +68,7 @@ def with_mirrors(boxes: tuple[Box, ...]) -> tuple[Box, ...]:
 
 
 def wedges_of(boxes: Sequence[Box]) -> list[list[int]]:
-    """The numbers of the boxes of each scale. Those of a section go by slope, and those of a cube by dip and azimuth."""
+    """The numbers of the boxes of each scale. A section's go by slope, and a cube's by dip and azimuth."""
     lateral = [axis for axis in (0, 1) if any(abs(box.direction[axis]) > 1e-6 for box in boxes)]
 
     def place(number: int) -> tuple[float, ...]:
@@ -148,7 +158,11 @@ class Coefficients:
     def __array_ufunc__(self, function: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         # A number of NumPy's on the left of an operator arrives here.
         if method == "__call__" and not options and len(inputs) == 2 and function in ARITHMETIC:
-            if not isinstance(inputs[0], Coefficients) and type(inputs[0]) not in (int, float, complex) and np.ndim(inputs[0]) == 0:
+            if (
+                not isinstance(inputs[0], Coefficients)
+                and type(inputs[0]) not in (int, float, complex)
+                and np.ndim(inputs[0]) == 0
+            ):
                 return self._like(function(self._operand(inputs[0]), self.values))
 
         def plain(operand: Any) -> Any:

@@ -137,8 +137,8 @@ class Plan:
         cube = computed(cube)
         if np.iscomplexobj(cube):
             both = np.asanyarray(cube)
-            parts = [self.forward(part, progress=progress).values for part in (both.real, both.imag)]
-            return self._of_complex(*parts, out=None if out is None else np.asarray(out))
+            of_real, of_imaginary = (self.forward(part, progress=progress).values for part in (both.real, both.imag))
+            return self._of_complex(of_real, of_imaginary, None if out is None else np.asarray(out))
         array = single(real(cube))
         batch = array.shape[: -len(self.shape)]
         self._check_shape(array, batch)

@@ -122,7 +122,7 @@ def interpolate(
 
     Args:
         missing: True for each trace to fill. By default those that are all zero, or all `null`, are filled within the
-            outline of the others. Traces that are all NaN or masked, and a file's dead and absent ones, are in any case.
+            outline of the others. Those that are all NaN or masked, and a file's dead and absent ones, always are.
         rounds: Wide holes gain from more.
         factor: Makes the grid this many times as fine, along both of the first two axes or along each.
     """
@@ -138,9 +138,7 @@ def interpolate(
     return cast(Samples, given.restore(filled[0] if given.array.ndim == 2 else filled))
 
 
-def _filling_of(
-    given: Given, missing: ArrayLike | None, rounds: int, factor: Any, null: object
-) -> dict[str, object]:
+def _filling_of(given: Given, missing: ArrayLike | None, rounds: int, factor: Any, null: object) -> dict[str, object]:
     """The settings for an array, in which traces that have no data at all are gaps too."""
     mask = None if missing is None else given.along_traces(missing)
     settings = filling(mask, rounds, factor[::-1] if np.ndim(factor) and given.is_turned() else factor)

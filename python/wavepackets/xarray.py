@@ -86,13 +86,14 @@ def _header_coords(volume: Volume, file: Any) -> dict[str, Variable]:
     keys = volume._headers["keys"]
     if len(keys) == 3:
         numbers = np.meshgrid(keys[0][1], keys[1][1], indexing="ij")
-        coords = {name.lower(): Variable(volume.dims[0], own.ravel()) for (name, _), own in zip(keys, numbers, strict=False)}
+        coords = {
+            name.lower(): Variable(volume.dims[0], own.ravel()) for (name, _), own in zip(keys, numbers, strict=False)
+        }
     if volume.info["geometry"] is None:
         return coords
     lines, traces = (1, *volume.shape)[-3:-1]
-    stated = np.nan_to_num(volume._volume.positions([(lines // 2, lines // 2 + 1), (0, traces)])).any(axis=(0, 1))
-    stated[:2] = stated[:2].any()
-    for number in np.flatnonzero(stated):
+    line = np.nan_to_num(volume._volume.positions([(lines // 2, lines // 2 + 1), (0, traces)]))
+    for number in np.flatnonzero([line[..., :2].any()] * 2 + [line[..., 2].any()]):
         values = _Position(file, volume.shape[:-1], np.dtype(float))
         values.number = int(number)
         coords[POSITIONS[number]] = Variable(volume.dims[:-1], indexing.LazilyIndexedArray(values))
@@ -102,12 +103,18 @@ def _header_coords(volume: Volume, file: Any) -> dict[str, Variable]:
 class WavepacketsBackend(BackendEntrypoint):
     """Reads any file that `wavepackets.open` does, lazily, as the variable "amplitude", and takes the same options.
 
-    Nulls and dead, auxiliary or absent traces are NaN, and the traces' weights are applied. `mask_and_scale=False` gives
-    the samples as they are stored. The headers give the coordinates. With `chunks={}`, Dask gets the file's own chunks.
+    Nulls and dead, auxiliary or absent traces are NaN, and the traces' weights are applied. `mask_and_scale=False`
+    gives the samples as they are stored. The headers give the coordinates. With `chunks={}`, Dask gets the file's own.
     """
 
     description = "SEG-Y, SU and .wpk seismic files, through wavepackets"
-    open_dataset_parameters = ("filename_or_obj", "drop_variables", "mask_and_scale", *UNUSED, *ReadOptions.__annotations__)
+    open_dataset_parameters = (
+        "filename_or_obj",
+        "drop_variables",
+        "mask_and_scale",
+        *UNUSED,
+        *ReadOptions.__annotations__,
+    )
 
     def open_dataset(
         self,

@@ -17,6 +17,7 @@ from ._errors import warn
 __all__ = ["WavepacketsCodec"]
 
 NAME = "wavepackets"
+# New samples match decoded ones by chance in less than this fraction, and nulls have at most so many values.
 CHANCE = 1e-3
 MAX_NULLS = 4
 REWRITTEN = (
@@ -40,7 +41,6 @@ class _Decoded(cpu.NDBuffer):
             return False
         is_data = ~np.isnan(self.as_read) & (self.as_read != fill) & (self.as_read != 0)
         kept = self.as_read[is_data & (self.as_read == self.as_numpy_array())]
-        # Nulls are the same in any case, and are few values. Now and then a sample is too, by chance.
         return bool(kept.size > CHANCE * is_data.sum() and np.unique(kept).size > MAX_NULLS)
 
 
@@ -100,11 +100,13 @@ class WavepacketsCodec(ArrayBytesCodec):
         fill = chunk_spec.fill_value
         if self.max_error != 0 and isinstance(chunk_array, _Decoded) and chunk_array.keeps_decoded_samples(fill):
             warn([REWRITTEN])
-        data = await asyncio.to_thread(_chunks.encode, chunk_array.as_numpy_array(), fill, cast(Aim, self._settings()))
+        data = await asyncio.to_thread(_chunks.encode, chunk_array.as_numpy_array(), fill, self._settings())
         return chunk_spec.prototype.buffer.from_bytes(data)
 
     async def _decode_single(self, chunk_bytes: Buffer, chunk_spec: ArraySpec) -> NDBuffer:
         dtype = chunk_spec.dtype.to_native_dtype()
-        chunk = await asyncio.to_thread(_chunks.decode, chunk_bytes.to_bytes(), chunk_spec.shape, dtype, chunk_spec.fill_value)
+        chunk = await asyncio.to_thread(
+            _chunks.decode, chunk_bytes.to_bytes(), chunk_spec.shape, dtype, chunk_spec.fill_value
+        )
         kind = chunk_spec.prototype.nd_buffer
         return (_Decoded if kind is cpu.NDBuffer else kind).from_numpy_array(chunk)

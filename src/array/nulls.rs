@@ -263,6 +263,11 @@ impl NullSearch {
         }
     }
 
+    /// Returns whether any trace has had samples that vary.
+    pub fn has_seen_data(&self) -> bool {
+        self.moving_samples > 0
+    }
+
     /// Adds the traces of another search.
     pub fn merge(&mut self, other: &Self) {
         self.moving_samples += other.moving_samples;

@@ -19,7 +19,7 @@ const JOB_TOLERANCE: f64 = 1e-2;
 /// A check's name, the largest relative difference from the CPU that passes, and the function that runs it.
 type Trial = (&'static str, f64, fn(Runtime) -> Result<Vec<f32>>);
 
-const TRIALS: [Trial; 9] = [
+const TRIALS: [Trial; 11] = [
     ("transform", TRANSFORM_TOLERANCE, |runtime| round_trip(Plan::builder(SHAPE).runtime(runtime))),
     ("on the grid", TRANSFORM_TOLERANCE, |runtime| {
         round_trip(Plan::builder([24, 27, 41]).sampling(Sampling::Grid).runtime(runtime))
@@ -29,6 +29,8 @@ const TRIALS: [Trial; 9] = [
     }),
     ("long trace", TRANSFORM_TOLERANCE, |runtime| round_trip(Plan::builder([1, 1, 20_000]).runtime(runtime))),
     ("inverse", TRANSFORM_TOLERANCE, inverse),
+    ("largest", JOB_TOLERANCE, largest),
+    ("batch", TRANSFORM_TOLERANCE, batch),
     ("sparse fit", 5.0 * JOB_TOLERANCE, fit),
     ("denoise", JOB_TOLERANCE, |runtime| {
         Ok(flat(&Denoiser::new().runtime(runtime).run(cube(SHAPE).view())?).to_vec())
@@ -54,6 +56,20 @@ fn round_trip(builder: PlanBuilder) -> Result<Vec<f32>> {
 fn inverse(runtime: Runtime) -> Result<Vec<f32>> {
     let plan = Plan::builder(SHAPE).runtime(runtime).build()?;
     Ok(flat(&plan.inverse(&plan.forward(cube(SHAPE).view())?)?).to_vec())
+}
+
+fn largest(runtime: Runtime) -> Result<Vec<f32>> {
+    let plan = Plan::builder(SHAPE).runtime(runtime).build()?;
+    Ok(flat(&plan.synthesise(&plan.largest(cube(SHAPE).view(), 3000)?)?).to_vec())
+}
+
+fn batch(runtime: Runtime) -> Result<Vec<f32>> {
+    let plan = Plan::builder([1, SHAPE[1], SHAPE[2]]).runtime(runtime).build()?;
+    let mut sections = cube(SHAPE).insert_axis(Axis(1));
+    let mut values = vec![crate::Complex32::ZERO; SHAPE[0] * plan.coefficient_count()];
+    plan.forward_batch(sections.view(), &mut values)?;
+    plan.adjoint_batch(&values, sections.view_mut())?;
+    Ok(bytemuck::cast_slice(&values).iter().copied().chain(sections).collect())
 }
 
 fn fit(runtime: Runtime) -> Result<Vec<f32>> {

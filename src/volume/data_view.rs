@@ -3,7 +3,7 @@
 use super::spread::Place;
 use super::{Content, Volume};
 use crate::array::nulls::NullSearch;
-use crate::array::{Null, Region, extremes, sides, whole};
+use crate::array::{Null, Region, extremes, flat, is_live, sides, whole};
 use crate::formats::Source;
 use crate::parallel::lock;
 use crate::{Result, Runtime};
@@ -12,10 +12,12 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Mutex;
 
-/// Nulls are learnt from runs of this many traces, which show whether they fill an area.
-const RUN_TRACES: usize = 4;
-/// There is a run for every so many traces, which reads under 2% of them. The number of runs has these bounds.
-const TRACES_PER_RUN: usize = 256;
+/// Nulls are learnt from runs of traces, which hold one in so many of all.
+const SAMPLING: usize = 64;
+/// A run has at least the first number of traces, which shows whether nulls fill an area, and up to the second number of
+/// samples, which a source fetches at once anyway.
+const RUN_LEN: [usize; 2] = [4, 1 << 14];
+/// The fewest and the most runs.
 const RUN_COUNTS: [usize; 2] = [6, 256];
 /// Multiples of these fractions cover a square evenly, whatever their number. They are powers of the plastic ratio.
 const STEPS: [f64; 2] = [0.754_877_666, 0.569_840_291];
@@ -68,6 +70,10 @@ impl DataView {
             }
         }
         self.add(&mut search, region, cube);
+        // A chunk of nothing but nulls does not show that they stand out.
+        if null == Null::Auto && !search.has_seen_data() && is_live(flat(cube)) {
+            search.merge(&self.search_of(volume, whole(volume.shape()))?);
+        }
         Ok([nulls, search.found()].concat())
     }
 
@@ -84,10 +90,11 @@ impl DataView {
         if let Some(known) = lock(&self.searches).get(&chunk) {
             return Ok(known.clone());
         }
-        let [nx, ny, _] = sides(&chunk);
-        let len = RUN_TRACES.min(ny);
+        let [nx, ny, nt] = sides(&chunk);
+        let traces = nx * ny / SAMPLING;
+        let len = (traces / RUN_COUNTS[0]).min(RUN_LEN[1] / nt).max(RUN_LEN[0]).min(ny);
         let mut search = NullSearch::new(Null::Auto)?;
-        for run in 0..(nx * ny / TRACES_PER_RUN).clamp(RUN_COUNTS[0], RUN_COUNTS[1]) {
+        for run in 0..(traces * nt / RUN_LEN[1].max(len * nt)).clamp(RUN_COUNTS[0], RUN_COUNTS[1]) {
             let place = |c: usize, places: usize| {
                 chunk[c].start + ((run as f64 * STEPS[c]).fract() * places as f64) as usize
             };
