@@ -247,6 +247,8 @@ class Plan:
             raise ValueError("these coefficients belong to another plan; use the plan that made them")
 
     def _values(self, coefficients: Coefficients | ArrayLike) -> Values:
+        if isinstance(coefficients, SparseCoefficients):
+            raise TypeError("these coefficients are sparse; use `synthesise`, or `to_dense` first")
         if isinstance(coefficients, Coefficients):
             self._check_owner(coefficients)
         values = np.asarray(coefficients)

@@ -105,23 +105,27 @@ pub(crate) fn bridge_traces(cube: &mut Array3<f32>) {
             ]);
         }
     }
-    let known = cube.clone();
-    flat_mut(cube).chunks_mut(nt).zip(sources).in_parallel().for_each(|(trace, sources)| {
+    let mut known = Vec::new();
+    let mut gaps = Vec::new();
+    for (trace, sources) in flat_mut(cube).chunks_mut(nt).zip(sources) {
         if sources.is_empty() {
-            return;
+            known.push(&*trace);
+        } else {
+            known.push(&[]);
+            gaps.push((trace, sources));
         }
-        for (t, sample) in trace.iter_mut().enumerate() {
-            let mut sum = 0.0;
-            let mut total = 0.0;
-            for &(other, weight) in &sources {
-                let value = flat(&known)[other * nt + t];
-                if !value.is_nan() {
-                    sum += weight * value;
-                    total += weight;
-                }
+    }
+    gaps.into_iter().in_parallel().for_each_init(Vec::new, |totals, (trace, sources)| {
+        trace.fill(0.0);
+        totals.clear();
+        totals.resize(nt, 0.0);
+        for (other, weight) in sources {
+            for ((sum, total), value) in trace.iter_mut().zip(totals.iter_mut()).zip(known[other]) {
+                *sum += if value.is_nan() { 0.0 } else { weight * value };
+                *total += if value.is_nan() { 0.0 } else { weight };
             }
-            *sample = sum / total;
         }
+        trace.iter_mut().zip(totals).for_each(|(sum, total)| *sum /= *total);
     });
 }
 

@@ -91,8 +91,16 @@ fn around(cube: ArrayView3<'_, f32>, centre: [usize; 3], max_samples: u64) -> Ar
     part(cube, &from_fn(|c| start[c]..start[c] + shape[c]))
 }
 
-pub(crate) fn middle(cube: ArrayView3<'_, f32>, max_samples: u64) -> ArrayView3<'_, f32> {
+fn middle(cube: ArrayView3<'_, f32>, max_samples: u64) -> ArrayView3<'_, f32> {
     around(cube, from_fn(|c| cube.shape()[c].div_ceil(2)), max_samples)
+}
+
+/// Returns four parts of `cube` that have at most `max_samples` together, and lie at different places along every axis.
+pub(crate) fn spread_parts(cube: ArrayView3<'_, f32>, max_samples: u64) -> Vec<ArrayView3<'_, f32>> {
+    const EIGHTHS: [[usize; 3]; 4] = [[1, 3, 5], [3, 7, 1], [5, 1, 3], [7, 5, 7]];
+    EIGHTHS
+        .map(|eighths| around(cube, from_fn(|c| cube.shape()[c] * eighths[c] / 8), max_samples / 4))
+        .to_vec()
 }
 
 /// Returns the place of the strongest sample, to within a short run.
@@ -161,11 +169,13 @@ impl BlockSearch<'_> {
                 [Metric::Error, Metric::Bytes].map(|metric| metric.of(&magnitudes, self.step));
             error / self.step.powi(2) + BYTE_COST * bytes
         };
-        let wide = middle(self.cube, TRIAL_SAMPLES[0]);
         let max_samples = (cells(self.shape()) / 4).clamp(ESTIMATE_SAMPLES[0], ESTIMATE_SAMPLES[1]);
-        let found = self.descend(around(wide, strongest(wide), max_samples), 1, 2, &cost)?;
+        let found = self.descend(around(self.cube, strongest(self.cube), max_samples), 1, 2, &cost)?;
         // So small a part may be unlike the rest.
-        let wide_cost = |choice| cost(lapped(wide.dim().into(), choice), wide);
+        let is_small = cells(self.shape()) <= 2 * TRIAL_SAMPLES[0];
+        let parts = if is_small { vec![self.cube] } else { spread_parts(self.cube, TRIAL_SAMPLES[0]) };
+        let wide_cost =
+            |choice| parts.iter().map(|&part| cost(lapped(part.dim().into(), choice), part)).sum::<f64>();
         let initial = self.initial();
         Ok(if found != initial && wide_cost(found) < wide_cost(initial) { found } else { initial })
     }

@@ -3,6 +3,7 @@
 use super::gains::Gains;
 use super::lapped::Lapped;
 use crate::Result;
+use crate::array::gaps::bridge_traces;
 use crate::array::live::{LiveSums, live_energy, live_sums, unmark, zero_all_quiet_marks};
 use crate::array::signal::{Moments, add_constant};
 use crate::array::{copy_of, flat, flat_mut, magnitude, unit};
@@ -23,7 +24,7 @@ const LAST_THRESHOLD: f64 = 0.3;
 const LONE_FIRST_THRESHOLD: f64 = 0.02;
 const LONE_THRESHOLD_RATIO: f64 = 4.0;
 const LONE_RELAXATION: f32 = 1.3;
-/// That schedule is for segments where they are this fraction of the free samples. Some lie side by side by chance.
+/// That schedule is for segments where they are this fraction of the dead traces. Some lie side by side by chance.
 const MIN_LONE_FRACTION: f64 = 0.8;
 
 pub(crate) struct Normalised {
@@ -117,26 +118,27 @@ impl Normalised {
         if before > 0.0 { after / before } else { 1.0 }
     }
 
-    /// Gives each dead trace that lies between two live ones their mean. Returns whether that has filled most of the
-    /// free samples.
+    /// If the free samples are dead traces, and most of those lie between two live ones, this bridges them all and
+    /// returns true.
     fn bridge_lone_traces(&mut self) -> bool {
         let (nx, ny, nt) = self.values.dim();
         let count = |trace: &[bool]| trace.iter().map(|&is_free| usize::from(is_free)).sum::<usize>();
         let free: Vec<usize> = self.free.chunks(nt).in_parallel().at_least(TASK_SAMPLES / nt + 1).map(count);
-        let values = flat_mut(&mut self.values);
-        let mut bridged = 0;
-        for n in (0..nx * ny).filter(|&n| free[n] == nt) {
-            let has_both_sides = |&(at, len, stride): &(usize, usize, usize)| {
-                at > 0 && at + 1 < len && free[n - stride] < nt && free[n + stride] < nt
-            };
-            if let Some((.., stride)) = [(n % ny, ny, 1), (n / ny, nx, ny)].into_iter().find(has_both_sides) {
-                for at in n * nt..(n + 1) * nt {
-                    values[at] = values[at - stride * nt].midpoint(values[at + stride * nt]);
-                }
-                bridged += nt;
-            }
+        let dead: Vec<usize> = (0..nx * ny).filter(|&n| free[n] == nt).collect();
+        let is_lone = |n: &&usize| {
+            let axes = [(**n % ny, ny, 1), (**n / ny, nx, ny)];
+            axes.iter()
+                .any(|&(at, len, step)| at > 0 && at + 1 < len && free[**n - step].max(free[**n + step]) < nt)
+        };
+        let others = free.iter().sum::<usize>() - dead.len() * nt;
+        let are_lone = others as f64 <= MIN_FREE_FRACTION * self.values.len() as f64
+            && dead.iter().filter(is_lone).count() as f64 > MIN_LONE_FRACTION * dead.len() as f64;
+        if are_lone {
+            dead.iter().for_each(|n| flat_mut(&mut self.values)[n * nt..][..nt].fill(f32::NAN));
+            bridge_traces(&mut self.values);
+            unmark(flat_mut(&mut self.values), 0.0);
         }
-        bridged as f64 > MIN_LONE_FRACTION * free.iter().sum::<usize>() as f64
+        are_lone
     }
 
     /// Fills dead traces, mutes and nulls with values that are cheap to code, since a decoder overwrites them. Zeros

@@ -10,7 +10,7 @@ use crate::codec::bytes::Reader;
 use crate::codec::entropy::model::ModelKind;
 use crate::codec::format::segment::{Layers, Preamble, Segment, SegmentContext, exact_samples};
 use crate::codec::lossy::blocks::{
-    BlockSearch, LARGE_CUBE, default_blocks, magnitudes, middle, sampled_magnitudes,
+    BlockSearch, LARGE_CUBE, default_blocks, magnitudes, sampled_magnitudes, spread_parts,
 };
 use crate::codec::lossy::layer::Layer;
 use crate::codec::lossy::normalised::Normalised;
@@ -21,7 +21,7 @@ use crate::codec::quality::{Placement, Quality};
 use crate::codec::target::EncoderSettings;
 use crate::parallel::InParallel;
 use crate::runtime::Monitor;
-use ndarray::Array3;
+use ndarray::{Array3, ArrayView3};
 use std::cell::Cell;
 
 /// Two machines' decoding may differ, or storing as IBM floats may round, by this fraction of the peak.
@@ -31,7 +31,7 @@ const SMALL: usize = 1 << 16;
 /// Lossless coding is tried on up to this many samples, or if it may take `EXACT_BITS` for each sample that changes.
 const TINY: usize = 1 << 12;
 const EXACT_BITS: f64 = 4.0;
-/// A larger segment first tries one part in so many, and goes on unless that shows it to be this many times too large.
+/// A larger segment first tries one sample in so many, and goes on unless every part shows it to be so many times too large.
 const EXACT_TRIAL_DIVISOR: usize = 16;
 const EXACT_MARGIN: f64 = 1.5;
 /// For each effort, how far under its size or its error a search may stop, as a natural logarithm. All lie within the
@@ -184,12 +184,22 @@ impl SegmentEncoder<'_> {
         let mut may_fit = self.input.marked.len() <= TINY || changing * EXACT_BITS <= 8.0 * bytes as f64;
         if may_fit && self.input.marked.len() > EXACT_TRIAL_DIVISOR * TINY {
             let max_samples = cells(self.shape()) / EXACT_TRIAL_DIVISOR as u64;
-            let [stored, marked] = [self.input.stored, self.input.marked]
-                .map(|cube| middle(cube.view(), max_samples).as_standard_layout().into_owned());
-            let trial_bytes = exact_samples(&stored, &Monitor::default())?.len() as f64;
-            let trial_changes = count_changes(flat(&marked));
-            may_fit = trial_changes < TINY as f64 / 2.0
-                || trial_bytes * changing <= EXACT_MARGIN * bytes as f64 * trial_changes;
+            let trial = |part: ArrayView3<'_, f32>| {
+                let part = part.as_standard_layout().into_owned();
+                let changes = count_changes(flat(&part));
+                let bytes = exact_samples(&part, &Monitor::default())?.len() as f64;
+                // In so few changes the headers would count for too much.
+                Ok::<_, crate::Error>(if changes < (TINY / 8) as f64 {
+                    0.0
+                } else {
+                    bytes * changing / changes
+                })
+            };
+            let estimates = spread_parts(self.input.stored.view(), max_samples)
+                .into_iter()
+                .in_parallel()
+                .try_map(trial)?;
+            may_fit = estimates.into_iter().any(|estimate| estimate <= EXACT_MARGIN * bytes as f64);
         }
         Ok(may_fit.then(|| self.exact()).transpose()?.filter(|exact| exact.bytes.len() <= bytes))
     }
