@@ -85,7 +85,7 @@ pub use jobs::{DipFilter, FirstPass, Regularized, Statistics};
 pub use num_complex::Complex32;
 pub use regularize::{Norm, Regularizer};
 pub use runtime::{Adapter, Backend, Runtime, Stage};
-pub use sparse::{Denoiser, Denoising, Interpolator};
+pub use sparse::{Denoiser, Denoising, Interpolation, Interpolator};
 pub use streaming::FileFft;
 pub use tiling::Sampling;
 pub use transform::{BoxInfo, Coefficients, DeviceCoefficients, Plan, PlanBuilder, SparseCoefficients};

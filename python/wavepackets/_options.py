@@ -73,6 +73,7 @@ class Summary(TypedDict, total=False):
     noise_rms: float
     removed_coherence: float
     filled_traces: int
+    expected_snr_db: float
     traces: int
     unreached_traces: int
     # What the job took from the headers: what a gather's traces have in common, the metres between traces along each

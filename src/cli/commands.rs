@@ -141,9 +141,13 @@ fn interpolate(
 ) -> Result<CommandResult> {
     context.job(files, |volume, output| {
         let mask = mask.map(|path| read_mask(context, path, output)).transpose()?;
-        let filled = job.run_file(volume, mask.as_ref().map(|mask| mask.view()), output)?;
-        let json = to_json(figures::of_interpolation(filled));
-        Ok((context.backend()?, json, format!(", {filled} traces filled")))
+        let report = job.run_file_with_report(volume, mask.as_ref().map(|mask| mask.view()), output)?;
+        let json = to_json(figures::of_interpolation(&report));
+        let expected = report
+            .expected_snr
+            .map(|snr| format!(", with an expected SNR of {snr:.1} dB"))
+            .unwrap_or_default();
+        Ok((context.backend()?, json, format!(", {} traces filled{expected}", report.filled_traces)))
     })
 }
 

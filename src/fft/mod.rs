@@ -1,7 +1,9 @@
 //! FFT recipes as plain data: lengths, radices and the order of a box's axes.
 
+mod cosines;
 mod real;
 
+pub(crate) use cosines::{from_cosines, to_cosines};
 pub(crate) use real::TraceFft;
 
 /// The primes that the butterflies of both back ends cover.

@@ -2,7 +2,7 @@
 #![allow(missing_docs, reason = "no part of the API")]
 
 use crate::volume::UsedHeaders;
-use crate::{Comparison, Denoising, Regularized, Report, Tile, TimeWindow, Volume};
+use crate::{Comparison, Denoising, Interpolation, Regularized, Report, Tile, TimeWindow, Volume};
 
 /// One value of a summary.
 #[derive(Clone)]
@@ -62,8 +62,10 @@ pub fn of_denoising(report: &Denoising) -> Figures {
     figures
 }
 
-pub fn of_interpolation(filled_traces: u64) -> Figures {
-    vec![("filled_traces", Figure::Count(filled_traces))]
+pub fn of_interpolation(report: &Interpolation) -> Figures {
+    let mut figures = vec![("filled_traces", Figure::Count(report.filled_traces))];
+    figures.extend(report.expected_snr.map(|snr| ("expected_snr_db", Figure::Number(snr))));
+    figures
 }
 
 pub fn of_regularization(report: &Regularized) -> Figures {

@@ -10,9 +10,9 @@ use crate::error::require;
 use crate::formats::Source;
 use crate::formats::label::Role;
 use crate::runtime::Monitor;
-use crate::sparse::{NOTHING_RECORDED, Wanted};
+use crate::sparse::{Expectation, NOTHING_RECORDED, Wanted};
 use crate::volume::{Census, Content, NewTraceHeaders, Panels, Sink};
-use crate::{Error, Interpolator, Output, Remedy, Result, Volume};
+use crate::{Error, Interpolation, Interpolator, Output, Remedy, Result, Volume};
 use ndarray::{Array2, Array3, ArrayView2, s};
 
 /// The bytes for each trace: its flags, its mutes, and its place in the output.
@@ -100,6 +100,16 @@ impl Interpolator {
         missing: Option<ArrayView2<'_, bool>>,
         output: &Output,
     ) -> Result<u64> {
+        Ok(self.run_file_with_report(volume, missing, output)?.filled_traces)
+    }
+
+    /// Does what [`Interpolator::run_file`] does, and also says how good it expects the filled traces to be.
+    pub fn run_file_with_report(
+        &self,
+        volume: &Volume,
+        missing: Option<ArrayView2<'_, bool>>,
+        output: &Output,
+    ) -> Result<Interpolation> {
         let [nx, ny, _] = volume.shape();
         if let Some(missing) = missing.filter(|missing| missing.dim() != (nx, ny)) {
             return Err(Error::WrongShape { expected: vec![nx, ny], found: missing.shape().to_vec() });
@@ -113,8 +123,8 @@ impl Interpolator {
             None => (volume, missing.as_ref().map(|missing| missing.view())),
         };
         let mut job = Job { interpolator: self, missing, gaps: Gaps::default(), ranges: Vec::new() };
-        driver::run(&mut job, volume, output, None)?;
-        Ok(job.gaps.count())
+        let (_, expected) = driver::run(&mut job, volume, output, None)?.report;
+        Ok(Interpolation { filled_traces: job.gaps.count(), expected_snr: expected.snr() })
     }
 
     /// Returns `volume` on the finer grid, and the traces of that which are to be filled.
@@ -181,8 +191,8 @@ impl Job<'_> {
 
 impl PanelJob for Job<'_> {
     type Engine = AnyEngine;
-    /// The number of windows that lie wholly in a gap.
-    type Report = u64;
+    /// The number of windows that lie wholly in a gap, and what is expected of the others' traces.
+    type Report = (u64, Expectation);
 
     fn needs(&self, volume: &Volume) -> Result<Needs> {
         Ok(Needs {
@@ -234,7 +244,7 @@ impl PanelJob for Job<'_> {
         window: &mut Window<'_, '_>,
         mut samples: Array3<f32>,
         monitor: &Monitor,
-    ) -> Result<u64> {
+    ) -> Result<Self::Report> {
         let Window { survey, number, region: [xs, ys, _], extent, .. } = &*window;
         let traces = self.mark_wanted(survey, *number, extent, &mut samples);
         let [x, y, first] = extent.clone().map(|range| range.start);
@@ -244,19 +254,19 @@ impl PanelJob for Job<'_> {
             .any(|&is_wanted| is_wanted)
         {
             samples.fill(f32::NAN);
-            return window.write_new(samples).map(|()| 0);
+            return window.write_new(samples).map(|()| Self::Report::default());
         }
         let known = self.ranges.binary_search_by_key(number, |(panel, _)| *panel).ok();
         let ranges = known.map(|place| self.ranges[place].1.slice(s![extent[0].clone(), extent[1].clone()]));
         let nulls = &survey.content.nulls;
         let is_in_gap = traces.iter().all(|&is_wanted| is_wanted);
         let wanted = Wanted { traces: traces.view(), nulls, ranges, first, level: level_of(&survey.census) };
-        window.write_new(self.interpolator.fill(engine, samples, wanted, monitor)?)?;
-        Ok(is_in_gap.into())
+        let (filled, expected) = self.interpolator.fill(engine, samples, wanted, monitor)?;
+        window.write_new(filled).map(|()| (is_in_gap.into(), expected))
     }
 
-    fn join(first: u64, second: u64) -> u64 {
-        first + second
+    fn join(first: Self::Report, second: Self::Report) -> Self::Report {
+        (first.0 + second.0, first.1.and(second.1))
     }
 
     fn start_output<'a>(&'a self, survey: &'a Survey<'_>, output: &Output) -> Result<Sink<'a>> {
@@ -269,10 +279,11 @@ impl PanelJob for Job<'_> {
         self.gaps.filled[cell].is_none()
     }
 
-    fn warn(&self, survey: &Survey<'_>, totals: &Totals<u64>) -> Result<()> {
-        if totals.report > 0 {
+    fn warn(&self, survey: &Survey<'_>, totals: &Totals<Self::Report>) -> Result<()> {
+        let (empty_windows, _) = totals.report;
+        if empty_windows > 0 {
             let level = level_of(&survey.census);
-            survey.volume.warn(format!("a gap is wider than a segment, and the {} segments within it are filled with {level}; more memory makes larger segments", totals.report));
+            survey.volume.warn(format!("a gap is wider than a segment, and the {empty_windows} segments within it are filled with {level}; more memory makes larger segments"));
         }
         self.gaps.explain(survey.volume)
     }

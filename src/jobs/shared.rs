@@ -40,7 +40,7 @@ impl Work {
                 ));
             }
             Self::Denoise(job) => figures::of_denoising(&job.run_file_with_report(volume, output, removed)?),
-            Self::Interpolate(job, missing) => figures::of_interpolation(job.run_file(
+            Self::Interpolate(job, missing) => figures::of_interpolation(&job.run_file_with_report(
                 volume,
                 missing.as_ref().map(|mask| mask.view()),
                 output,

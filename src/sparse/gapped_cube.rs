@@ -1,7 +1,6 @@
 //! A cube with gaps, made ready for the rounds that fill them.
 
 use super::padding::mirror_padded;
-use crate::array::extremes;
 use crate::array::gaps::{bridge_traces, fill_marks};
 use crate::array::live::live_peak;
 use crate::array::statistics::ramp;
@@ -27,6 +26,7 @@ const DENSE_TO_SPARSE: [f32; 2] = [2.0, 4.0];
 /// A normalised cube with gaps, and what it takes to undo the normalisation.
 pub(super) struct GappedCube {
     shape: [usize; 3],
+    pub padded_shape: [usize; 3],
     /// The first estimate, `(sample / unit − mean) / gain`, in a working shape. Linear interpolation bridges its gaps.
     start: Array3<f32>,
     is_gap: Array3<bool>,
@@ -34,8 +34,6 @@ pub(super) struct GappedCube {
     /// `means` and `gains` have one value for each time.
     means: Array1<f32>,
     gains: Array1<f32>,
-    /// The result is clamped to this range.
-    range: [f32; 2],
     /// The power of `start` where it has events.
     pub power: f32,
     /// From 0 for a stack, to 1 for a few events in silence.
@@ -48,7 +46,7 @@ pub(super) struct GappedCube {
 }
 
 /// Returns the largest spacing of the `recorded` traces if they skip cells at regular intervals.
-fn regular_spacing(recorded: &Array2<bool>) -> Option<usize> {
+pub(super) fn regular_spacing(recorded: &Array2<bool>) -> Option<usize> {
     let mut widest = None;
     // Look for a pattern along each axis, and for one like a chessboard.
     for [along_x, along_y] in [[1, 0], [0, 1], [1, 1]] {
@@ -76,13 +74,20 @@ fn regular_spacing(recorded: &Array2<bool>) -> Option<usize> {
 fn convolved<'a>(values: &'a [f32], taps: &'a [f32], stride: usize) -> impl Iterator<Item = f32> + 'a {
     (0..values.len()).step_by(stride).map(move |at| {
         let first = at as isize - taps.len() as isize / 2;
-        taps.iter().zip(first..).map(|(tap, at)| tap * values[mirrored(at, values.len())]).sum()
+        match values
+            .get(first.max(0) as usize..)
+            .and_then(|tail| tail.get(..taps.len()))
+            .filter(|_| first >= 0)
+        {
+            Some(inner) => taps.iter().zip(inner).map(|(tap, value)| tap * value).sum(),
+            None => taps.iter().zip(first..).map(|(tap, at)| tap * values[mirrored(at, values.len())]).sum(),
+        }
     })
 }
 
 /// Returns the RMS amplitude of all traces around each time, relative to its maximum.
 fn gains_of(cube: &Array3<f32>) -> Array1<f32> {
-    let power = cube.pow2().sum_axis(Axis(0)).sum_axis(Axis(0)).to_vec();
+    let power = cube.fold_axis(Axis(0), 0.0, |sum, sample| sum + sample * sample).sum_axis(Axis(0)).to_vec();
     let reach = 3 * GAIN_WINDOW as isize;
     let taps: Vec<f32> = (-reach..=reach).map(|n| (-0.5 * (n as f32 / GAIN_WINDOW).powi(2)).exp()).collect();
     let smooth: Array1<f32> = convolved(&power, &taps, 1).collect();
@@ -95,11 +100,13 @@ fn gains_of(cube: &Array3<f32>) -> Array1<f32> {
 fn power_and_kurtosis(cube: &Array3<f32>) -> (f32, f32) {
     // A single strong trace must not set the threshold for all.
     const MAX_KURTOSIS: f64 = 5.0;
-    let moment = |exponent: i32| {
-        cube.iter().map(|&sample| f64::from(sample).powi(exponent)).sum::<f64>() / cube.len() as f64
+    let of_piece = |piece: &[f32]| {
+        let squares = piece.iter().map(|&sample| f64::from(sample).powi(2));
+        squares.fold([0.0; 2], |[second, fourth], square| [second + square, fourth + square * square])
     };
-    let power = moment(2);
-    (power as f32, (moment(4) / (3.0 * power * power)).min(MAX_KURTOSIS) as f32)
+    let sums = flat(cube).chunks(cube.len().div_ceil(cube.dim().0)).in_parallel().map(of_piece);
+    let [power, fourth] = [0, 1].map(|n| sums.iter().map(|sums| sums[n]).sum::<f64>() / cube.len() as f64);
+    (power as f32, (fourth / (3.0 * power * power)).min(MAX_KURTOSIS) as f32)
 }
 
 /// Keeps every `stride`th sample along each axis, after an anti-alias filter in time: a sinc with a Hann taper.
@@ -125,21 +132,20 @@ fn decimate(cube: &Array3<f32>, stride: usize) -> Array3<f32> {
 }
 
 impl GappedCube {
-    /// Prepares to fill the marks of `cube`, which must have a sample that is neither marked nor zero.
-    pub fn new(mut cube: Array3<f32>, padded_shape: [usize; 3]) -> Self {
+    /// Prepares to fill the marks of `cube`, which must have a sample that is neither marked nor zero. Its traces
+    /// have this [`regular_spacing`].
+    pub fn new(mut cube: Array3<f32>, padded_shape: [usize; 3], spacing: Option<usize>) -> Self {
         let shape: [usize; 3] = cube.dim().into();
         let unit = unit(live_peak(flat(&cube)));
-        let [low, high] = extremes(flat(&cube));
         cube.mapv_inplace(|sample| (f64::from(sample) / unit) as f32);
         let is_gap = cube.map(|sample| sample.is_nan());
-        let spacing = regular_spacing(&is_gap.map_axis(Axis(2), |trace| trace.iter().any(|&is_gap| !is_gap)));
         bridge_traces(&mut cube);
         fill_marks(&mut cube);
 
         // A velocity's trend with depth, or the decay of a raw record, would swamp all else in a patch.
         let mut start = cube.into_shape_with_order(working_shape(shape)).expect("the same samples");
         let traces = start.len() / start.dim().2;
-        let sums = start.map(|&sample| f64::from(sample)).sum_axis(Axis(0)).sum_axis(Axis(0));
+        let sums = start.fold_axis(Axis(0), 0.0, |sum, &sample| sum + f64::from(sample)).sum_axis(Axis(0));
         let means = sums.map(|sum| if traces > 1 { (sum / traces as f64) as f32 } else { 0.0 });
         start -= &means;
         let gains = gains_of(&start);
@@ -149,12 +155,11 @@ impl GappedCube {
         let inner = centred_region(&start, padded_shape);
         Self {
             shape,
+            padded_shape,
             is_gap: is_gap.into_shape_with_order(working_shape(shape)).expect("the same samples"),
             unit,
             means,
             gains,
-            // Data of one sign, such as a velocity, is no wave, and must not overshoot at its steps.
-            range: if low > 0.0 || high < 0.0 { [low, high] } else { [f32::MIN, f32::MAX] },
             power: power * kurtosis,
             sparseness: ramp(kurtosis, DENSE_TO_SPARSE),
             is_regular: spacing.is_some(),
@@ -166,7 +171,8 @@ impl GappedCube {
 
     /// Returns the padded first estimate, and a mask that is 1 where samples are unknown. The padding is unknown too,
     /// so that events can go on beyond the edges.
-    pub fn padded_start(&self, padded_shape: [usize; 3]) -> (Array3<f32>, Array3<f32>) {
+    pub fn padded_start(&self) -> (Array3<f32>, Array3<f32>) {
+        let padded_shape = self.padded_shape;
         let inner = centred_region(&self.start, padded_shape);
         let mut unknown = Array3::ones(padded_shape);
         Zip::from(part(unknown.view_mut(), &inner))
@@ -182,7 +188,6 @@ impl GappedCube {
         cube *= &self.gains;
         cube += &self.means;
         to_cube(self.shape, cube.into_raw_vec_and_offset().0, self.unit)
-            .mapv_into(|sample| sample.clamp(self.range[0], self.range[1]))
     }
 }
 

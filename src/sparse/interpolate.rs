@@ -1,18 +1,18 @@
 //! The interpolator: its settings, and its work on one cube.
 
-use super::gapped_cube::GappedCube;
+use super::blend::Expectation;
+use super::filling::Filling;
 use super::padding::padded_shape_for;
-use super::rounds::fill;
 use super::{SMOOTH_TILING, coarse_engine};
 use crate::array::finer::Finer;
 use crate::array::gaps::{bridge_traces, fill_marks};
-use crate::array::live::{live_peak, mark_around_nulls, marked, put_back, zero_quiet_marks};
+use crate::array::live::{live_peak, mark_around_nulls, marked, put_back, zero_all_quiet_marks};
 use crate::array::neighbours::{LiveRange, NullPlaces, live_ranges, spread_mutes};
 use crate::array::outline::inside_or_margin;
 use crate::array::signal::Moments;
 use crate::array::statistics::median;
 use crate::array::{Null, as_cube, as_section, check_shape, flat, flat_mut, to_cube};
-use crate::backend::{AnyEngine, with_engine};
+use crate::backend::AnyEngine;
 use crate::error::require;
 use crate::runtime::Monitor;
 use crate::tiling::working_shape;
@@ -21,6 +21,17 @@ use ndarray::{Array2, Array3, ArrayView2, ArrayView3, Axis, s};
 
 /// The memory that the job takes, in bytes for each sample of the padded shape.
 const BYTES_PER_SAMPLE: u64 = 104;
+
+/// What interpolation did.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Interpolation {
+    /// The number of traces that were filled.
+    pub filled_traces: u64,
+    /// The SNR in dB that those are expected to have, going by recorded traces that were hidden and filled alike. There
+    /// is none if too few were recorded.
+    pub expected_snr: Option<f64>,
+}
 
 /// Fills missing traces from the recorded ones, which come back bit for bit.
 ///
@@ -122,7 +133,7 @@ impl Interpolator {
                 flat_mut(&mut known).chunks_mut(nt).for_each(|trace| mark_around_nulls(trace, &nulls));
             }
             let wanted = Wanted { traces: missing, nulls: &nulls, ranges: None, first: 0, level: 0.0 };
-            let mut filled = self.fill(&engine, known, wanted, &self.runtime.monitor)?;
+            let (mut filled, _) = self.fill(&engine, known, wanted, &self.runtime.monitor)?;
             put_back(&input, flat_mut(&mut filled));
             input = filled;
         }
@@ -157,7 +168,7 @@ impl Interpolator {
         mut cube: Array3<f32>,
         wanted: Wanted<'_>,
         monitor: &Monitor,
-    ) -> Result<Array3<f32>> {
+    ) -> Result<(Array3<f32>, Expectation)> {
         let Wanted { traces, nulls, ranges, first, level } = wanted;
         let nt = cube.dim().2;
         let ranges = ranges.map_or_else(
@@ -169,10 +180,11 @@ impl Interpolator {
             |ranges| ranges.to_owned(),
         );
         let null_places = NullPlaces::take(&mut cube, nulls);
+        let mut expected = Expectation::default();
         if live_peak(flat(&cube)) == 0.0 {
             cube.fill(level);
         } else {
-            cube = self.apply(engine, cube, monitor)?;
+            expected = self.apply(engine, &mut cube, traces, monitor)?;
         }
         for (trace, range) in flat_mut(&mut cube).chunks_mut(nt).zip(&ranges) {
             range.apply(first, trace);
@@ -182,22 +194,24 @@ impl Interpolator {
         {
             trace.fill(f32::NAN);
         }
-        Ok(cube)
+        Ok((cube, expected))
     }
 
-    /// Replaces every mark of `cube`, which is in C order and has a live sample, by an estimate.
-    fn apply(&self, engine: &AnyEngine, mut cube: Array3<f32>, monitor: &Monitor) -> Result<Array3<f32>> {
-        let shape: [usize; 3] = cube.dim().into();
-        for trace in flat_mut(&mut cube).chunks_mut(shape[2]) {
-            zero_quiet_marks(trace);
-        }
-        let biases = unrelated_biases(&cube);
-        if let Some(biases) = &biases {
-            cube -= biases;
-        }
-        let gapped = GappedCube::new(cube, engine.layout().shape());
-        let filled = with_engine!(engine, engine => fill(engine, &gapped, self.rounds, monitor).and_then(super::finite))?;
-        Ok(biases.into_iter().fold(gapped.restore(&filled), |cube, biases| cube + biases))
+    /// Fills the `wanted` traces of a marked `cube`, which is in C order and has a live sample.
+    fn apply(
+        &self,
+        engine: &AnyEngine,
+        cube: &mut Array3<f32>,
+        wanted: ArrayView2<'_, bool>,
+        monitor: &Monitor,
+    ) -> Result<Expectation> {
+        let nt = cube.dim().2;
+        zero_all_quiet_marks(flat_mut(cube), nt);
+        let biases = unrelated_biases(cube);
+        biases.iter().for_each(|biases| *cube -= biases);
+        let expected = Filling { engine, rounds: self.rounds }.run(cube, wanted, monitor)?;
+        biases.iter().for_each(|biases| *cube += biases);
+        Ok(expected)
     }
 }
 

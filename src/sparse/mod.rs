@@ -1,9 +1,12 @@
 //! Jobs that rest on the sparsity of seismic data in wave packets. Each is written once, against
 //! [`Engine`], and on a GPU only scalars cross the bus between its rounds.
 
+mod areas;
+mod blend;
 mod denoise;
 mod directional;
 mod erratic;
+mod filling;
 mod fit;
 mod gapped_cube;
 mod histogram;
@@ -15,9 +18,10 @@ mod random;
 mod rounds;
 pub(crate) mod weighing;
 
+pub(crate) use blend::Expectation;
 pub use denoise::{Denoiser, Denoising};
 pub(crate) use fit::{fit, fit_memory};
-pub use interpolate::Interpolator;
+pub use interpolate::{Interpolation, Interpolator};
 pub(crate) use interpolate::{NOTHING_RECORDED, Wanted};
 pub(crate) use leakage::Removed;
 

@@ -9,7 +9,7 @@ use super::gapped_cube::GappedCube;
 use super::patch_sides;
 use super::random::packet_discard;
 use crate::Result;
-use crate::array::{flat, to_cube};
+use crate::array::{flat, flat_mut};
 use crate::backend::patches::{FREQUENCIES, Guide, PatchRule, Patches};
 use crate::backend::{Engine, Shrink, Update};
 use crate::parallel::InParallel;
@@ -71,6 +71,11 @@ const IRREGULAR: Schedule = Schedule {
     step: 1.15,
 };
 
+/// Lone missing traces have so much around them that they settle in a few rounds, and momentum would overshoot.
+const LONE: Schedule =
+    Schedule { rounds_per_guided_round: usize::MAX, momenta: [0.3; 2], step: 1.3, ..IRREGULAR };
+const ROUNDS_PER_LONE_ROUND: usize = 3;
+
 impl Schedule {
     /// Returns the frame and the threshold of each round. The cycle of frames is timed to end on its last one.
     fn steps(&self, rounds: usize) -> Vec<(Frame, f32)> {
@@ -99,7 +104,7 @@ struct Rounds<'a, E: Engine> {
 impl<E: Engine> Rounds<'_, E> {
     /// Returns what shrinkage at `threshold` removes from `cube` in `frame`.
     fn discard(&self, frame: Frame, threshold: f32, shift: [f64; 3], cube: &E::Array) -> Result<E::Array> {
-        let padded_shape = self.engine.layout().shape();
+        let padded_shape = self.gapped.padded_shape;
         let default_sides = patch_sides(padded_shape);
         let coarse = Guide::Coarse {
             cube: &self.guide,
@@ -124,7 +129,7 @@ impl<E: Engine> Rounds<'_, E> {
     }
 }
 
-/// Returns the cube with its gaps filled, in the engine's padded shape. Each round computes
+/// Returns the cube with its gaps filled, in its padded shape. For regular gaps the engine has that shape. Each round computes
 ///
 /// ```text
 /// next         = extrapolated − step · is_unknown · discard(extrapolated)
@@ -133,11 +138,16 @@ impl<E: Engine> Rounds<'_, E> {
 pub(super) fn fill<E: Engine>(
     engine: &E,
     gapped: &GappedCube,
-    rounds: usize,
+    mut rounds: usize,
+    is_lone: bool,
     monitor: &Monitor,
 ) -> Result<Array3<f32>> {
     let layout = engine.layout();
-    let schedule = if gapped.is_regular { REGULAR } else { IRREGULAR };
+    let mut schedule = if gapped.is_regular { REGULAR } else { IRREGULAR };
+    if is_lone && !gapped.is_regular {
+        schedule = LONE;
+        rounds = (rounds / ROUNDS_PER_LONE_ROUND).max(2);
+    }
     let box_level = |n: usize| noise_response(layout, n).iter().sum::<f64>() as f32 * gapped.power;
     let box_levels: Vec<f32> =
         if gapped.is_regular { (0..layout.boxes.len()).in_parallel().map(box_level) } else { vec![0.0] };
@@ -148,11 +158,15 @@ pub(super) fn fill<E: Engine>(
         guide: engine.upload(flat(&gapped.guide))?,
         box_levels: engine.upload(&box_levels)?,
     };
-    let (start, unknown) = gapped.padded_start(layout.shape());
+    let (start, unknown) = gapped.padded_start();
+    let len = start.len();
+    let combine = |a: f64, x: &E::Array, b: f64, y: &mut E::Array| {
+        engine.update(Update::Combine(a as f32, b as f32), len, x, y)
+    };
     let mut estimate = engine.upload(flat(&start))?;
     let is_unknown = engine.upload(flat(&unknown))?;
+    let mut extrapolated = engine.upload(flat(&start))?;
     drop((start, unknown));
-    let mut extrapolated = engine.scaled(1.0, &estimate)?;
     let steps = schedule.steps(rounds);
     let [dense, sparse] = schedule.momenta;
     let momentum = dense + f64::from(gapped.sparseness) * (sparse - dense);
@@ -162,11 +176,12 @@ pub(super) fn fill<E: Engine>(
     for (round, &(frame, threshold)) in steps.iter().enumerate() {
         monitor.report(round as f64 / steps.len() as f64)?;
         let mut next = work.discard(frame, threshold, SHIFTS[round % SHIFTS.len()], &extrapolated)?;
-        engine.update(Update::Multiply, layout.samples(), &is_unknown, &mut next)?;
-        engine.combine(1.0, &extrapolated, -schedule.step, &mut next)?;
-        engine.combine(1.0 + momentum, &next, -momentum, &mut estimate)?;
+        engine.update(Update::Multiply, len, &is_unknown, &mut next)?;
+        combine(1.0, &extrapolated, -schedule.step, &mut next)?;
+        combine(1.0 + momentum, &next, -momentum, &mut estimate)?;
         extrapolated = estimate;
         estimate = next;
     }
-    Ok(to_cube(layout.shape(), engine.read_cube(&estimate)?, 1.0))
+    let mut filled = Array3::zeros(gapped.padded_shape);
+    engine.download(&estimate, flat_mut(&mut filled)).map(|()| filled)
 }

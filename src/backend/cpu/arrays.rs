@@ -16,8 +16,8 @@ type FreeList = Arc<Mutex<Vec<(MappedArray, Lease)>>>;
 
 pub(crate) struct HostArray {
     memory: Option<(MappedArray, Lease)>,
-    /// The list that gets its memory when it is dropped, if it is pooled.
-    return_to: Option<FreeList>,
+    /// The list that gets its memory when it is dropped.
+    return_to: FreeList,
 }
 
 impl Deref for HostArray {
@@ -36,9 +36,7 @@ impl DerefMut for HostArray {
 
 impl Drop for HostArray {
     fn drop(&mut self) {
-        if let Some(return_to) = &self.return_to {
-            lock(return_to).extend(self.memory.take());
-        }
+        lock(&self.return_to).extend(self.memory.take());
     }
 }
 
@@ -47,20 +45,22 @@ pub(super) struct ArrayPool {
     free_list: FreeList,
     meter: Arc<Meter>,
     budget: Option<u64>,
+    /// The sizes that every transform needs.
+    pub usual_lens: [usize; 3],
 }
 
 impl ArrayPool {
     pub fn new(meter: Arc<Meter>, budget: Option<u64>) -> Self {
-        Self { free_list: FreeList::default(), meter, budget }
+        Self { free_list: FreeList::default(), meter, budget, usual_lens: [0; 3] }
     }
 
     pub fn clear(&self) {
         lock(&self.free_list).clear();
     }
 
-    /// Returns an array with any values, or with zeros. If it `is_pooled`, it comes back here when it is dropped.
-    pub fn array(&self, len: usize, zeroed: bool, is_pooled: bool) -> Result<HostArray> {
-        let return_to = is_pooled.then(|| self.free_list.clone());
+    /// Returns an array with any values, or with zeros. It comes back here when it is dropped.
+    pub fn array(&self, len: usize, zeroed: bool) -> Result<HostArray> {
+        let return_to = self.free_list.clone();
         let idle = {
             let mut free_list = lock(&self.free_list);
             free_list.iter().position(|(array, _)| array.len() == len).map(|at| free_list.swap_remove(at))
@@ -71,6 +71,8 @@ impl ArrayPool {
             }
             return Ok(HostArray { memory: Some((array, lease)), return_to });
         }
+        // The rounds of a job ask for the same sizes again and again. A new size means that it has moved on.
+        lock(&self.free_list).retain(|(array, _)| self.usual_lens.contains(&array.len()));
         // Idle arrays count against the budget, so they are freed if the new one does not fit.
         let lease = self.meter.lease(4 * len as u64, self.budget).or_else(|_| {
             self.clear();

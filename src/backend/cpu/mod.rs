@@ -91,7 +91,7 @@ impl CpuEngine {
         }
         let smearer = Smearer::new(&layout, pitch);
         let batches = layout.batches(capacity);
-        let engine = Self {
+        let mut engine = Self {
             slabs: batches.iter().in_parallel().map(|batch| boxes::slabs_of(&layout, batch)),
             batches,
             ffts,
@@ -103,6 +103,7 @@ impl CpuEngine {
             budget,
             layout,
         };
+        engine.pool.usual_lens = [engine.grid_len(), engine.layout.samples(), 2 * engine.largest_batch()];
         match (engine.working_memory(), budget) {
             (needed, Some(budget)) if needed > budget => Err(Error::OverBudget { needed, budget }),
             _ => Ok(engine),
@@ -142,10 +143,9 @@ impl CpuEngine {
         &self.ffts[&len][usize::from(inverse)]
     }
 
-    /// Returns an array with any values, or with zeros. Those of the sizes that every round needs are pooled.
+    /// Returns an array with any values, or with zeros.
     fn array(&self, len: usize, zeroed: bool) -> Result<HostArray> {
-        let is_pooled = [self.grid_len(), self.layout.samples(), 2 * self.largest_batch()].contains(&len);
-        self.pool.array(len, zeroed, is_pooled)
+        self.pool.array(len, zeroed)
     }
 }
 

@@ -1,0 +1,129 @@
+//! Blends the sparse estimate of a trace with straight lines and with the mean trace, as they predict hidden traces.
+//!
+//! With `m` the mean trace, the result is `m + a (sparse − m) + b (lines − m)`. The weights are fitted by least squares in
+//! each band of frequencies. Neither is negative and their sum is at most 1, so each method alone is among the choices.
+
+use crate::wire::wire_struct;
+use std::array::from_fn;
+
+pub(super) const BANDS: usize = 16;
+
+/// What a test expects of some filled traces. It adds up over segments.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Expectation {
+    pub(super) energy: f64,
+    pub(super) error: f64,
+}
+wire_struct!(Expectation { energy, error });
+
+impl Expectation {
+    pub fn and(self, other: Self) -> Self {
+        Self { energy: self.energy + other.energy, error: self.error + other.error }
+    }
+
+    pub fn snr(self) -> Option<f64> {
+        // Rounding leaves about this much of an error.
+        const MIN_ERROR: f64 = 1e-14;
+        (self.energy > 0.0).then(|| -10.0 * (self.error / self.energy).max(MIN_ERROR).log10())
+    }
+}
+
+/// The sums of the products of the truth, the sparse estimate and the straight lines, each less the mean trace.
+type Products = [[f64; 3]; 3];
+
+/// What the hidden traces have shown.
+#[derive(Clone, Default)]
+pub(super) struct Scores {
+    bands: [Products; BANDS],
+    /// The energy of the truth about each trace's mean.
+    energy: f64,
+    pub traces: usize,
+}
+
+pub(super) fn band_of(cosine: usize, len: usize) -> usize {
+    cosine * BANDS / len
+}
+
+fn error(products: &Products, [a, b]: [f64; 2]) -> f64 {
+    let weights = [1.0, -a, -b];
+    (0..9).map(|n| weights[n / 3] * weights[n % 3] * products[n / 3][n % 3]).sum::<f64>().max(0.0)
+}
+
+/// Returns the best weights on the line between two pairs of them. The error is a parabola there.
+fn best_between(products: &Products, [from, to]: [[f64; 2]; 2]) -> [f64; 2] {
+    let at = |fraction: f64| from_fn(|n| from[n] + fraction * (to[n] - from[n]));
+    let [first, middle, last] = [0.0, 0.5, 1.0].map(|fraction| error(products, at(fraction)));
+    let curvature = 2.0 * (first + last - 2.0 * middle);
+    at(if curvature > 0.0 { (0.5 + (first - last) / (2.0 * curvature)).clamp(0.0, 1.0) } else { 0.0 })
+}
+
+const SPARSE: [f64; 2] = [1.0, 0.0];
+const LINES: [f64; 2] = [0.0, 1.0];
+
+fn best_weights(products: &Products) -> [f64; 2] {
+    let [[_, with_sparse, with_lines], [_, sparse, both], [.., lines]] = *products;
+    let determinant = sparse * lines - both * both;
+    let free = [with_sparse * lines - with_lines * both, with_lines * sparse - with_sparse * both]
+        .map(|x| x / determinant);
+    if free[0] >= 0.0 && free[1] >= 0.0 && free[0] + free[1] <= 1.0 {
+        return free;
+    }
+    let edges =
+        [[SPARSE, LINES], [SPARSE, [0.0; 2]], [LINES, [0.0; 2]]].map(|edge| best_between(products, edge));
+    edges.into_iter().min_by(|a, b| error(products, *a).total_cmp(&error(products, *b))).unwrap_or(SPARSE)
+}
+
+impl Scores {
+    /// Adds a hidden trace, given the cosines of the truth and of the two estimates, each less the `mean` trace's.
+    pub fn add(&mut self, cosines: [&[f32]; 3], mean: &[f32]) {
+        for (k, mean) in mean.iter().enumerate() {
+            let values = cosines.map(|cosines| f64::from(cosines[k]));
+            // Every cosine but the first stands for two frequencies.
+            let weight = if k == 0 { 0.5 } else { 1.0 };
+            let products = &mut self.bands[band_of(k, cosines[0].len())];
+            (0..9).for_each(|n| products[n / 3][n % 3] += weight * values[n / 3] * values[n % 3]);
+            self.energy += if k == 0 { 0.0 } else { (values[0] + f64::from(*mean)).powi(2) };
+        }
+        self.traces += 1;
+    }
+
+    /// Returns the products of a band with some of its neighbours', which steadies the weights of a small test.
+    fn around(&self, band: usize) -> Products {
+        let near = [band.saturating_sub(1), band, band, (band + 1).min(BANDS - 1)];
+        let relative = |n: usize, i: usize, j: usize| {
+            self.bands[n][i][j] / (self.bands[n][0][0] + f64::MIN_POSITIVE).sqrt()
+        };
+        from_fn(|i| from_fn(|j| near.iter().map(|&n| relative(n, i, j)).sum()))
+    }
+
+    pub fn weights(&self) -> [[f64; 2]; BANDS] {
+        from_fn(|band| best_weights(&self.around(band)))
+    }
+
+    /// Returns the weights for traces that lie `ratio` times as close as in the test. Their events alias at frequencies
+    /// that are so many times as high. Noise does not, so nothing is known of how far to shrink them.
+    pub fn finer_weights(&self, ratio: f64) -> [[f64; 2]; BANDS] {
+        from_fn(|band| best_between(&self.around((band as f64 / ratio) as usize), [SPARSE, LINES]))
+    }
+
+    /// Returns the energy and the error of one trace, with the best weights.
+    pub fn expectation(&self) -> Expectation {
+        let error: f64 =
+            self.bands.iter().zip(self.weights()).map(|(products, weights)| error(products, weights)).sum();
+        let traces = self.traces.max(1) as f64;
+        Expectation { energy: self.energy / traces, error: error / traces }
+    }
+
+    /// Returns how many bands need the sparse estimate. Above them, straight lines add at most `allowed` of the error.
+    pub fn sparse_bands(&self, allowed: f64) -> usize {
+        let mut spare = allowed * self.expectation().error * self.traces as f64;
+        let weights = self.weights();
+        let is_needed = |&band: &usize| {
+            let products = &self.bands[band];
+            spare -=
+                error(products, [0.0, weights[band][0] + weights[band][1]]) - error(products, weights[band]);
+            spare < 0.0
+        };
+        (0..BANDS).rev().find(is_needed).map_or(1, |band| band + 1)
+    }
+}
