@@ -42,6 +42,13 @@ pub struct Volume {
 }
 
 impl Volume {
+    fn view(&self, volume: &wavepackets::Volume, runtime: &Runtime) -> wavepackets::Result<&DataView> {
+        if let Some(view) = self.view.get() {
+            return Ok(view);
+        }
+        DataView::new(volume, runtime).map(|view| self.view.get_or_init(|| view))
+    }
+
     fn run<T: Send>(
         &self,
         py: Python<'_>,
@@ -121,6 +128,10 @@ impl Volume {
         Ok(fields)
     }
 
+    fn has_weights(&self, py: Python<'_>) -> PyResult<bool> {
+        self.run(py, None, |volume, runtime| Ok(self.view(volume, runtime)?.has_weights()))
+    }
+
     /// A `cube` that has been read from a block, as the jobs see it.
     fn as_data<'py>(
         &self,
@@ -129,11 +140,7 @@ impl Volume {
     ) -> PyResult<Bound<'py, PyArray3<f32>>> {
         let mut samples = cube.as_array().as_standard_layout().into_owned();
         self.run(cube.py(), None, |volume, runtime| {
-            if self.view.get().is_none() {
-                let view = DataView::new(volume, runtime)?;
-                self.view.get_or_init(|| view);
-            }
-            self.view.wait().apply(volume, &region_of(ends), &mut samples)
+            self.view(volume, runtime)?.apply(volume, &region_of(ends), &mut samples)
         })?;
         Ok(samples.into_pyarray(cube.py()))
     }

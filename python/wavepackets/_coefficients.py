@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from numbers import Number
 from typing import Any, Self, overload
 
 import numpy as np
@@ -102,8 +103,9 @@ class Scale(Sequence[Values]):
             return Scale(self._coefficients, self._numbers[wedge])
         return self._coefficients[self._numbers[wedge]]
 
-    def __setitem__(self, wedge: int, values: ArrayLike) -> None:
-        self._coefficients[self._numbers[wedge]] = values
+    def __setitem__(self, wedge: int | slice, values: ArrayLike) -> None:
+        for number in np.atleast_1d(self._numbers[wedge]):
+            self._coefficients[number] = values
 
     def __repr__(self) -> str:
         return f"<wavepackets.Scale: {len(self)} wedges>"
@@ -113,17 +115,22 @@ Operator = Callable[["Coefficients", Any], "Coefficients"]
 
 
 def _operators(function: np.ufunc) -> tuple[Operator, Operator, Operator]:
-    """`function` as an operator, as its reflection, and in place."""
+    """`function` as an operator, as its reflection, and in place. An array is left to NumPy, which gives a flat one."""
+
+    def plain(own: "Coefficients", other: Any) -> "Coefficients":
+        return own._like(function(own.values, own._operand(other)))
+
+    def reflected(own: "Coefficients", other: Any) -> "Coefficients":
+        return own._like(function(own._operand(other), own.values))
 
     def in_place(own: "Coefficients", other: Any) -> "Coefficients":
         function(own.values, own._operand(other), out=own.values)
         return own
 
-    return (
-        lambda own, other: own._like(function(own.values, own._operand(other))),
-        lambda own, other: own._like(function(own._operand(other), own.values)),
-        in_place,
-    )
+    def for_numbers(operate: Operator) -> Operator:
+        return lambda own, other: operate(own, other) if isinstance(other, Coefficients | Number) else NotImplemented
+
+    return for_numbers(plain), for_numbers(reflected), for_numbers(in_place)
 
 
 class Coefficients:
@@ -133,7 +140,7 @@ class Coefficients:
     Nor is `c.scales[scale][wedge]`. The coefficients of a batch have its axes before those.
 
     Arithmetic, `abs` and `<` act on each number and keep the boxes, as in `c * (abs(c) > threshold)`. NumPy's own
-    functions give flat arrays.
+    functions give flat arrays, and so does arithmetic with an array.
     """
 
     __add__, __radd__, __iadd__ = _operators(np.add)
@@ -143,6 +150,8 @@ class Coefficients:
     __pow__, __rpow__, __ipow__ = _operators(np.power)
     __lt__, __gt__, _ = _operators(np.less)
     __le__, __ge__, _ = _operators(np.less_equal)
+    __and__, __rand__, __iand__ = _operators(np.bitwise_and)
+    __or__, __ror__, __ior__ = _operators(np.bitwise_or)
     del _
 
     def __init__(self, boxes: tuple[Box, ...], values: Values) -> None:
@@ -157,12 +166,8 @@ class Coefficients:
 
     def __array_ufunc__(self, function: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         # A number of NumPy's on the left of an operator arrives here.
-        if method == "__call__" and not options and len(inputs) == 2 and function in ARITHMETIC:
-            if (
-                not isinstance(inputs[0], Coefficients)
-                and type(inputs[0]) not in (int, float, complex)
-                and np.ndim(inputs[0]) == 0
-            ):
+        if function in ARITHMETIC and method == "__call__" and not options and not isinstance(inputs[0], Coefficients):
+            if isinstance(inputs[0], np.generic | np.ndarray) and inputs[0].ndim == 0:
                 return self._like(function(self._operand(inputs[0]), self.values))
 
         def plain(operand: Any) -> Any:
@@ -174,6 +179,13 @@ class Coefficients:
     def __neg__(self) -> Self:
         return self._like(-self.values)
 
+    def __invert__(self) -> Self:
+        return self._like(~self.values)
+
+    def __bool__(self) -> bool:
+        # A comparison is no more true or false than an array's is.
+        return bool(self.values) if self.values.dtype == bool else True
+
     def __abs__(self) -> Self:
         return self._like(abs(self.values))
 
@@ -183,7 +195,7 @@ class Coefficients:
     def _operand(self, other: Any) -> Any:
         if not isinstance(other, Coefficients):
             # A number of Python's own does not double the precision.
-            return np.asarray(other).item() if np.ndim(other) == 0 else other
+            return np.asarray(other).item()
         if other.boxes != self.boxes:
             raise ValueError("these coefficients belong to different plans; combine those of one plan")
         return other.values
@@ -196,7 +208,9 @@ class Coefficients:
     def __len__(self) -> int:
         return len(self.boxes)
 
-    def __getitem__(self, number: int) -> Values:
+    def __getitem__(self, number: "int | Coefficients") -> Values:
+        if isinstance(number, Coefficients):
+            return np.asarray(self.values[self._operand(number)])
         box = self.boxes[operator.index(number)]
         return self.values[..., box.start : box.stop].reshape(self.values.shape[:-1] + box.shape)
 

@@ -1,12 +1,30 @@
 """Copying and comparing files."""
 
 from collections.abc import Sequence
-from typing import Unpack
+from typing import Any, Unpack
+
+import numpy as np
+from numpy.typing import NDArray
 
 from . import _native
-from ._arrays import per_axis
+from ._arrays import as_npy, per_axis
+from ._given import MISSING, Given
+from ._labels import WEIGHTED, is_labelled
 from ._options import FileOptions, Path, ReadOptions, Summary, checked
-from ._sources import Input, Source, second_file, summary
+from ._sources import AXIS_OPTIONS, Input, Source, second_file, summary
+from ._volume import Volume
+
+
+def _with_non_data(source: Source, given: Given, template: Volume) -> NDArray[Any]:
+    """The `given` array, with the template's own samples where it is missing and the template has no data either."""
+    if is_labelled(source) and WEIGHTED in getattr(source, "attrs", ()) and template._volume.has_weights():
+        raise ValueError("the template's weights would be applied twice; open the dataset with mask_and_scale=False")
+    if not given.has_missing or given.array.shape != template.shape:
+        return given.array
+    ends = [(0, side) for side in (1, *template.shape)[-3:]]
+    stored = template._stored_block(ends, None)
+    is_data = ~np.isnan(template._volume.as_data(ends, stored)).reshape(template.shape)
+    return np.where(is_data | (given.array != MISSING), given.array, stored.reshape(template.shape))
 
 
 def convert(
@@ -30,6 +48,9 @@ def convert(
     read = Input(source, options)
     settings = read.settings
     settings["template"] = None if template is None else second_file(template, settings)
+    if template is not None and read.given is not None:
+        options_of_axes = {name: settings[name] for name in AXIS_OPTIONS & settings.keys()} | {"quiet": True}
+        read.file = as_npy(_with_non_data(source, read.given, Volume(second_file(template, settings), options_of_axes)))
     settings["region"] = None if region is None else per_axis(region, (0, 1), "region")
     settings["axes"] = axes
     _native.convert(read.file, target, settings)

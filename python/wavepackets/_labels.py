@@ -16,6 +16,8 @@ PLACES = {
 }
 # The sample interval is in microseconds, or in millimetres of depth.
 INTERVAL_UNITS = {"s": 1e6, "ms": 1e3, "us": 1.0, "m": 1e3}
+# The attribute of amplitudes to which the traces' weights have been applied.
+WEIGHTED = "weights_applied"
 
 
 def is_labelled(given: object) -> bool:
@@ -41,10 +43,12 @@ def sampling_of(array: Any) -> dict[str, object]:
     """The options that the last axis of `array` stands for, if it is evenly spaced and has known units."""
     values = array[array.dims[-1]]
     units = values.attrs.get("units")
-    steps = np.diff(values.values) if units in INTERVAL_UNITS else np.empty(0)
+    steps = np.diff(values.values) if str(units) in INTERVAL_UNITS and values.dtype.kind in "iuf" else np.empty(0)
     if steps.size == 0 or steps[0] <= 0 or not np.allclose(steps, steps.mean(), rtol=1e-3, atol=0):
         return {}
-    return {"sample_interval": round(float(steps.mean()) * INTERVAL_UNITS[units], 3), "depth": units == "m"}
+    interval = round(float(steps.mean()) * INTERVAL_UNITS[units], 3)
+    # SEG-Y holds no shorter one.
+    return {"sample_interval": interval, "depth": units == "m"} if interval >= 1 else {}
 
 
 def labelled_like(array: Any, result: NDArray[Any]) -> Any:

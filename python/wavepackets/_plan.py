@@ -143,7 +143,8 @@ class Plan:
         batch = array.shape[: -len(self.shape)]
         self._check_shape(array, batch)
         if isinstance(out, Coefficients):
-            out = self._values(out)
+            self._check_owner(out)
+            out = out.values
         if out is None and self._resources.get("memory") is None:
             out = self._recycler.empty((*batch, self.size))
         values = _output(out, (*batch, self.size), np.complex64)

@@ -52,7 +52,8 @@ class Input:
         return summary(figures)
 
     def finish(self, target: Path | None) -> None:
-        if self.given is not None and self.given.has_missing:
+        name = self.file[0] if isinstance(self.file, tuple) else getattr(self.file, "name", self.file)
+        if self.given.has_missing if self.given else str(name).lower().endswith(".wpk"):
             put_nan(target)
 
 

@@ -12,7 +12,9 @@ from xarray.core import indexing
 
 from . import _volume
 from ._errors import warn
+from ._labels import WEIGHTED
 from ._options import Progress, ReadOptions
+from ._streams import stamp_of
 from ._volume import Ends, Volume
 
 __all__ = ["WavepacketsBackend"]
@@ -29,8 +31,11 @@ class _Opener:
 
     def __init__(self, volume: Volume) -> None:
         self.arguments = volume.__reduce__()[1]
+        self.stamp = volume._stamp[1]
 
     def __call__(self, mode: str) -> Volume:
+        if stamp_of(self.arguments[0]) != self.stamp:
+            raise OSError(f"{self.arguments[0]!r} has changed or gone since it was opened; open the dataset again")
         return Volume(*self.arguments)
 
 
@@ -132,7 +137,8 @@ class WavepacketsBackend(BackendEntrypoint):
             file = CachingFileManager(_Opener(volume), mode="r")
             values = (_Data if mask_and_scale and volume.dtype.kind == "f" else _Lazy)(file, volume.shape, volume.dtype)
             encoding = {"preferred_chunks": dict(zip(volume.dims, volume.chunks, strict=True))}
-            amplitude = Variable(volume.dims, indexing.LazilyIndexedArray(values), encoding=encoding)
+            attrs = {WEIGHTED: 1} if mask_and_scale and volume._volume.has_weights() else None
+            amplitude = Variable(volume.dims, indexing.LazilyIndexedArray(values), attrs, encoding)
             coords = _header_coords(volume, file) | {
                 name: Variable(name, numbers, {"units": UNITS[name]} if name in UNITS else None)
                 for name, numbers in volume.coords.items()

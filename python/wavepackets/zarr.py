@@ -36,6 +36,11 @@ class _Decoded(cpu.NDBuffer):
         copy.as_read = self.as_numpy_array()
         return copy
 
+    def transpose(self, axes: Any) -> Self:
+        turned = super().transpose(axes)
+        turned.as_read = None if self.as_read is None else self.as_read.transpose(axes)
+        return turned
+
     def keeps_decoded_samples(self, fill: Any) -> bool:
         if self.as_read is None:
             return False

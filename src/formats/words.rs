@@ -80,7 +80,10 @@ impl SampleFormat {
     /// Returns whether storing `samples`, which were read from `bytes`, would give other bytes.
     pub(crate) fn has_rounded(self, order: ByteOrder, bytes: &[u8], samples: &[f32]) -> bool {
         if self != Ibm {
-            let is_changed = |(word, &sample): (u64, &f32)| self.word(sample.into()) != word;
+            // The largest integer is read as the one above it, which storing would clip back.
+            let is_beyond = |sample: f32| self.range().is_some_and(|(_, high)| sample >= high);
+            let is_changed =
+                |(word, &sample): (u64, &f32)| self.word(sample.into()) != word || is_beyond(sample);
             return self.is_wide() && self.words(order, bytes).zip(samples).any(is_changed);
         }
         // IBM's is the commonest format, so its test vectorises. A word survives if it is zero, or is normalised and

@@ -3,6 +3,7 @@
 //! With `m` the mean trace, the result is `m + a (sparse − m) + b (lines − m)`. The weights are fitted by least squares in
 //! each band of frequencies. Neither is negative and their sum is at most 1, so each method alone is among the choices.
 
+use crate::array::statistics::ramp;
 use crate::wire::wire_struct;
 use std::array::from_fn;
 
@@ -103,7 +104,17 @@ impl Scores {
     /// Returns the weights for traces that lie `ratio` times as close as in the test. Their events alias at frequencies
     /// that are so many times as high. Noise does not, so nothing is known of how far to shrink them.
     pub fn finer_weights(&self, ratio: f64) -> [[f64; 2]; BANDS] {
-        from_fn(|band| best_between(&self.around((band as f64 / ratio) as usize), [SPARSE, LINES]))
+        // The sparse estimate gains more from a finer grid than lines do, so those get at most this part of their weight.
+        const LINES_PART: f64 = 0.6;
+        // They get none where they leave the first fraction of the energy unexplained, and all where they leave the second.
+        const UNEXPLAINED: [f32; 2] = [0.7, 0.3];
+        from_fn(|band| {
+            let products = self.around((band as f64 / ratio) as usize);
+            let unexplained = error(&products, LINES) / (products[0][0] + f64::MIN_POSITIVE);
+            let [_, lines] = best_between(&products, [SPARSE, LINES]);
+            let lines = lines * LINES_PART * f64::from(ramp(unexplained as f32, UNEXPLAINED));
+            [1.0 - lines, lines]
+        })
     }
 
     /// Returns the energy and the error of one trace, with the best weights.

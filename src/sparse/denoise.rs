@@ -3,16 +3,18 @@
 use super::leakage::Removed;
 use super::padding::padded_shape_for;
 use super::random::denoise;
-use super::{SMOOTH_TILING, coarse_engine, finite};
-use crate::array::live::{UNDERFLOWED, copy_marks, live_peak, zero_marks_below};
-use crate::array::signal::{Bias, add_constant};
-use crate::array::{Comparison, Mute, Null, check_shape, flat, flat_mut, to_cube, unit};
+use super::traces::even_out;
+use super::{SMOOTH_TILING, coarse_engine, finite, swell};
+use crate::array::live::{UNDERFLOWED, live_peak, zero_marks_below};
+use crate::array::signal::Bias;
+use crate::array::{Comparison, Mute, Null, check_shape, copy_of, flat, flat_mut, unit};
 use crate::backend::{AnyEngine, with_engine};
 use crate::error::require;
+use crate::parallel::InParallel;
 use crate::runtime::Monitor;
 use crate::tiling::{Settings, working_shape};
 use crate::{Result, Runtime};
-use ndarray::Array3;
+use ndarray::{Array2, Array3};
 
 /// Denoising makes a single pass, so it can afford smoother windows than interpolation, which makes many.
 const SETTINGS: Settings = Settings { angular: 0.4, radial: 0.16, ..SMOOTH_TILING };
@@ -132,23 +134,34 @@ impl Denoiser {
             return Ok((cube.clone(), 0.0));
         }
         let unit = unit(live_peak(flat(cube)));
-        let mut values = cube.map(|&sample| (f64::from(sample) / unit) as f32);
-        // Zeros where modelled data has underflowed are data, not a mute: they show that there is no noise.
-        for trace in flat_mut(&mut values).chunks_mut(shape[2]) {
+        let mut values = copy_of(cube);
+        flat_mut(&mut values).chunks_mut(shape[2]).in_parallel().for_each(|trace| {
+            trace.iter_mut().for_each(|sample| *sample = (f64::from(*sample) / unit) as f32);
+            // Zeros where modelled data has underflowed are data, not a mute: they show that there is no noise.
             zero_marks_below(trace, UNDERFLOWED);
-        }
+        });
         let mut values = values.into_shape_with_order(working_shape(shape)).expect("the same samples");
         let nt = values.dim().2;
         let biases = Bias::of(flat(&values), nt).take(flat_mut(&mut values), nt);
-        let (mut result, noise_power) = with_engine!(engine, engine => {
+        swell::remove(&mut values);
+        let levels = even_out(&mut values);
+        let (result, noise_power) = with_engine!(engine, engine => {
             let (result, noise_power) = denoise(engine, &values, self.strength as f32, monitor)?;
             Ok((finite(result)?, noise_power))
         })?;
-        for (trace, bias) in flat_mut(&mut result).chunks_mut(nt).zip(biases) {
-            add_constant(trace, bias);
-        }
-        let mut result = to_cube(shape, result.into_raw_vec_and_offset().0, unit);
-        copy_marks(flat(cube), flat_mut(&mut result));
-        Ok((result, noise_power * unit * unit))
+        let levels = levels.unwrap_or_else(|| Array2::ones([values.dim().0, values.dim().1]));
+        let mut result = result.into_shape_with_order(shape).expect("the same samples");
+        let inputs = flat(cube).chunks(nt).zip(flat(&values).chunks(nt)).zip(levels.iter().zip(biases));
+        flat_mut(&mut result).chunks_mut(nt).zip(inputs).in_parallel().for_each(
+            |(trace, ((input, values), (level, bias)))| {
+                for ((sample, &input), value) in trace.iter_mut().zip(input).zip(values) {
+                    // What was marked here stays as it was.
+                    let is_kept = input.is_nan() || value.is_nan();
+                    *sample = if is_kept { input } else { (f64::from(*sample * level + bias) * unit) as f32 };
+                }
+            },
+        );
+        let mean_level = f64::from(levels.pow2().mean().unwrap_or(1.0));
+        Ok((result, noise_power * mean_level * unit * unit))
     }
 }

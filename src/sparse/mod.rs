@@ -16,6 +16,8 @@ mod noise;
 mod padding;
 mod random;
 mod rounds;
+mod swell;
+mod traces;
 pub(crate) mod weighing;
 
 pub(crate) use blend::Expectation;

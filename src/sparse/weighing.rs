@@ -38,8 +38,7 @@ pub(crate) struct Levelled {
 impl Levelled {
     /// Attenuates the erratic noise of a marked `cube`, and levels its random noise.
     pub fn new<E: Engine>(engine: &E, cube: &Array3<f32>, rounds: usize, monitor: &Monitor) -> Result<Self> {
-        let mut attenuated = cube.clone();
-        erratic::attenuate(&mut attenuated);
+        let mut attenuated = erratic::attenuated(cube);
         let mut levelled = Self::fit(engine, &attenuated)?;
         if levelled.weigh(engine, cube, rounds, monitor, &mut attenuated)? {
             drop(levelled);

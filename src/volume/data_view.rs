@@ -35,6 +35,11 @@ impl DataView {
         Ok(Self { content: Content::of(volume, runtime)?, searches: Mutex::default() })
     }
 
+    /// Returns whether the traces' weights differ.
+    pub fn has_weights(&self) -> bool {
+        self.content.weights_differ
+    }
+
     /// Applies the traces' weights to `cube`, which has been read from `region`, and puts NaN where it has no data.
     pub fn apply(&self, volume: &Volume, region: &Region, cube: &mut Array3<f32>) -> Result<()> {
         let nulls = self.nulls(volume, region, cube)?;

@@ -5,7 +5,7 @@ use crate::Complex32;
 use crate::backend::patches::TINY;
 use crate::backend::*;
 use crate::parallel::InParallel;
-use std::array::from_fn;
+use fearless_simd::{Level, dispatch};
 
 /// The numbers in one task. They are enough to pay for handing it to a thread.
 const TASK_LEN: usize = 1 << 16;
@@ -41,12 +41,14 @@ impl CpuEngine {
         let bin = |value: &Complex32| {
             ((value.norm_sqr().to_bits() >> 21).saturating_sub(FIRST_BIN) as usize).min(BINS - 1)
         };
+        let position = |&probe: &u32| probe_position(probe).map(|fraction| fraction - 0.5);
+        let positions: Option<Vec<[f32; 3]>> = probes.map(|probes| probes.iter().map(position).collect());
         let counts = tally[batch.boxes.start * BINS..batch.boxes.end * BINS].chunks_mut(BINS);
         counts.zip(batch.boxes.clone()).in_parallel().for_each(|(counts, n)| {
             let b = &self.layout.boxes[n];
             let turns = self.layout.probe_turns(n);
             let values = &values[b.offset - batch.coefficients.start..][..b.len()];
-            let Some(probes) = probes else {
+            let Some(positions) = &positions else {
                 // Neighbours often share a bin; separate counters keep them from waiting on each other.
                 let mut lanes = [[0; BINS]; 4];
                 for (n, value) in values.iter().enumerate() {
@@ -57,15 +59,18 @@ impl CpuEngine {
                 }
                 return;
             };
-            for &probe in probes {
-                let position = probe_position(probe).map(|fraction| fraction - 0.5);
-                // Each box is periodic, so a position's phase along each axis picks a coefficient.
-                let [radial, dip, azimuth]: [usize; 3] = from_fn(|axis| {
-                    let turn: f32 = (0..3).map(|c| turns[axis][c] * position[c]).sum();
-                    ((turn - turn.floor()) * b.dims[axis] as f32 + 0.5) as usize % b.dims[axis]
-                });
-                counts[bin(&values[(radial * b.dims[1] + dip) * b.dims[2] + azimuth])] += 1;
-            }
+            // Each box is periodic, so a position's phase along each axis picks a coefficient.
+            let mut places = vec![0u32; positions.len()];
+            dispatch!(Level::new(), _simd => for (turns, len) in turns.iter().zip(b.dims.map(|len| len as f32)) {
+                for (place, [x, y, t]) in places.iter_mut().zip(positions) {
+                    let turn = turns[0] * x + turns[1] * y + turns[2] * t;
+                    let nearest = ((turn - turn.floor()) * len + 0.5).floor();
+                    // Adding 2²³ leaves a whole number in the lowest bits, and vectorises where a cast does not.
+                    let index = (if nearest < len { nearest } else { 0.0 } + 8_388_608.0).to_bits() & 0x7f_ffff;
+                    *place = *place * len as u32 + index;
+                }
+            });
+            places.into_iter().for_each(|place| counts[bin(&values[place as usize])] += 1);
         });
     }
 

@@ -1,11 +1,14 @@
 //! The local FFT of one patch, and what is done to its coefficients while they are in cache.
 
 use super::butterfly::{Roots, roots, two_stages};
+use super::prefetch::prefetch;
+use crate::Complex32;
 use crate::backend::patches::*;
 use bytemuck::{Pod, Zeroable};
 use fearless_simd::{Level, dispatch, f32x16, prelude::*};
 use ndarray::{ArrayViewMut3, Axis};
 use std::array::from_fn;
+use std::f32::consts::PI;
 
 /// The frequencies of one trace or one wavenumber: two vectors of eight complex numbers.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
@@ -35,10 +38,11 @@ impl Patch {
 /// The tables of the local FFT, which all threads share.
 pub(super) struct PatchFft {
     pub patches: Patches,
-    /// For each sample, what it adds to the frequencies.
-    waves: [Frequencies; LENGTH],
-    /// For each real number of a spectrum, what it adds to the samples.
-    samples: [Frequencies; LENGTH],
+    /// For each of the first half of the samples, what it adds to the real and to the imaginary parts. Phases count from
+    /// the patch's middle, so its mirror image adds the same to the first, and the opposite to the second.
+    waves: [Frequencies; FREQUENCIES],
+    /// For each frequency, what its real and its imaginary part add to the first half of the samples.
+    samples: [Frequencies; FREQUENCIES],
     /// The window across the traces, in C order.
     window: Vec<f32>,
     roots: Roots,
@@ -51,29 +55,41 @@ pub(super) struct RowSpectra {
     columns: usize,
 }
 
-/// Sums `weights[n] · rows[n]`.
+/// Returns, for each `half`, the sum of `weight(half, n) · rows[n][half]`.
 #[inline(always)]
-fn weighted_sum<S: Simd>(simd: S, weights: &[f32; LENGTH], rows: &[Frequencies; LENGTH]) -> Frequencies {
+fn weighted_sums<S: Simd>(
+    simd: S,
+    rows: &[Frequencies; FREQUENCIES],
+    weight: impl Fn(usize, usize) -> f32,
+) -> [f32x16<S>; 2] {
     // Four sums of each vector, so that none waits for the one before.
     let mut sums = [[f32x16::splat(simd, 0.0); 2]; 4];
-    for (n, (&weight, row)) in weights.iter().zip(rows).enumerate() {
-        for (sum, half) in sums[n % 4].iter_mut().zip(&row.0) {
-            *sum = f32x16::load_array_ref(simd, half).mul_add(weight, *sum);
+    for (n, row) in rows.iter().enumerate() {
+        for half in 0..2 {
+            sums[n % 4][half] =
+                f32x16::load_array_ref(simd, &row.0[half]).mul_add(weight(half, n), sums[n % 4][half]);
         }
     }
     let [a, b, c, d] = sums;
-    Frequencies([((a[0] + b[0]) + (c[0] + d[0])).to_array(), ((a[1] + b[1]) + (c[1] + d[1])).to_array()])
+    [(a[0] + b[0]) + (c[0] + d[0]), (a[1] + b[1]) + (c[1] + d[1])]
 }
 
 impl PatchFft {
     pub fn new(patches: &Patches) -> Self {
         let [forward, inverse] = patches.gains();
-        let table: [[f32; LENGTH]; LENGTH] = from_fn(|n| bytemuck::cast(waves(n)));
+        let middle = |f: usize| {
+            Complex32::cis(PI * ((2 * f + 1) * (LENGTH - 1) % (4 * LENGTH)) as f32 / (2 * LENGTH) as f32)
+        };
+        let table: [[Complex32; FREQUENCIES]; FREQUENCIES] = from_fn(waves);
+        let wave = |n: usize, f: usize| table[n][f] * middle(f);
+        let parts = |values: [Complex32; FREQUENCIES]| {
+            Frequencies([values.map(|value| value.re), values.map(|value| value.im)])
+        };
         let [along_x, along_y] = [0, 1].map(|c| patches.window(c));
         Self {
             patches: *patches,
-            waves: table.map(|row| bytemuck::cast(row.map(|value| forward * value))),
-            samples: from_fn(|part| bytemuck::cast(table.map(|row| inverse * row[part]))),
+            waves: from_fn(|n| parts(from_fn(|f| forward * wave(n, f)))),
+            samples: from_fn(|f| parts(from_fn(|n| inverse * wave(n, f)))),
             window: along_x.iter().flat_map(|x| along_y.iter().map(move |y| x * y)).collect(),
             roots: roots(),
         }
@@ -98,19 +114,23 @@ impl PatchFft {
             (0..columns as isize).map(|column| mirrored(corner[1] + column, shape[1])).collect();
         for row in 0..self.patches.sides[0] as isize {
             let x = mirrored(corner[0] + row, shape[0]);
+            let first = row_spectra.spectra.len();
+            // The spectra first hold the sums and the differences of the samples that mirror each other.
             for y in &ys {
                 let trace = &cube[(x * stored[1] + y) * stored[2]..];
-                let spectrum = match trace[times[0]..].first_chunk() {
-                    Some(samples) if is_inside => weighted_sum(simd, samples, &self.waves),
-                    _ => {
-                        let mut samples = [0.0; LENGTH];
-                        for (sample, &t) in samples.iter_mut().zip(&times) {
-                            *sample = trace[t];
-                        }
-                        weighted_sum(simd, &samples, &self.waves)
-                    }
+                prefetch(simd, trace.as_ptr().wrapping_add(times[0] + LENGTH + FREQUENCIES));
+                let samples = match trace[times[0]..].first_chunk() {
+                    Some(&samples) if is_inside => samples,
+                    _ => times.map(|t| trace[t]),
                 };
-                row_spectra.spectra.push(spectrum);
+                let early = f32x16::from_slice(simd, &samples[..FREQUENCIES]);
+                let late = f32x16::from_slice(simd, &samples[FREQUENCIES..]).reverse();
+                row_spectra.spectra.push(Frequencies([(early + late).to_array(), (early - late).to_array()]));
+            }
+            for spectrum in &mut row_spectra.spectra[first..] {
+                let [re, im] = weighted_sums(simd, &self.waves, |half, n| spectrum.0[half][n]);
+                let (low, high) = re.interleave(im);
+                *spectrum = Frequencies([low.to_array(), high.to_array()]);
             }
         }
     }
@@ -131,10 +151,20 @@ impl PatchFft {
             row_spectra.spectra.chunks(row_spectra.columns).skip(rows).zip(cube.axis_iter_mut(Axis(0)))
         {
             for (spectrum, trace) in spectra[columns..].iter().zip(line.axis_iter_mut(Axis(0))) {
-                let samples = weighted_sum(simd, bytemuck::cast_ref(spectrum), &self.samples);
+                let [even, odd] =
+                    weighted_sums(simd, &self.samples, |half, f| spectrum.0.as_flattened()[2 * f + half]);
+                let halves = [even + odd, (even - odd).reverse()];
                 let own = &mut trace.into_slice().expect("a trace in C order")[first..];
-                for (sum, sample) in own.iter_mut().zip(&samples.0.as_flattened()[skipped..]) {
-                    *sum += sample;
+                prefetch(simd, own.as_ptr().wrapping_add(LENGTH + FREQUENCIES));
+                if let Some(own) = own.first_chunk_mut::<LENGTH>().filter(|_| skipped == 0) {
+                    for (sums, half) in own.chunks_exact_mut(FREQUENCIES).zip(halves) {
+                        (f32x16::from_slice(simd, sums) + half).store_slice(sums);
+                    }
+                } else {
+                    let samples = [halves[0].to_array(), halves[1].to_array()];
+                    own.iter_mut()
+                        .zip(&samples.as_flattened()[skipped..])
+                        .for_each(|(sum, sample)| *sum += sample);
                 }
             }
         }

@@ -1,0 +1,170 @@
+//! What whole traces show before the noise is fitted: filtered mutes, the traces beside a source, and steps in level.
+//!
+//! The fit of the noise is smooth from patch to patch, and takes a trace that is far above its neighbours for a bad one.
+//! These three would mislead it, so they are marked or evened out first, and put back afterwards.
+
+use crate::array::power::{THIN, USUAL_REACH};
+use crate::array::statistics::{median, quantile};
+use crate::array::{flat, flat_mut};
+use crate::parallel::InParallel;
+use ndarray::{Array2, Array3, s};
+
+/// A filtered mute is at least the first number of samples long. Its level is judged in pieces of the second.
+const MUTE_LENS: [usize; 2] = [16, 8];
+/// It stays below this fraction of the amplitude of the quietest fifth of the trace's other pieces.
+const MUTE_LEVEL: f32 = 0.12;
+/// A trace beside a source has this many times the power of its line's median trace, and the traces around it the second.
+const SOURCE_POWERS: [f32; 2] = [30.0, 3.0];
+/// A bad trace is rougher in time than those around it, by more than this factor.
+const MAX_ROUGHER: f32 = 4.0;
+/// The level steps if its power changes by this factor between neighbours.
+const STEP: f32 = 8.0;
+/// White noise shows in the traces if it is this fraction of their power. It is uneven if it varies by the second factor.
+const UNEVEN_NOISE: [f32; 2] = [0.15, 4.0];
+/// No level is taken to be below this fraction of the strong ones.
+const MIN_LEVEL: f32 = 1e-6;
+
+/// Marks the start and the end of `trace` where they are far quieter than any other part, as a mute is after a filter.
+fn mark_filtered_mutes(trace: &mut [f32]) {
+    let [min_len, piece_len] = MUTE_LENS;
+    let power = |piece: &[f32]| piece.iter().map(|sample| sample * sample).sum::<f32>() / piece.len() as f32;
+    let mut pieces: Vec<f32> =
+        trace.chunks_exact(piece_len).map(power).filter(|power| !power.is_nan()).collect();
+    let mean = pieces.iter().sum::<f32>() / pieces.len() as f32;
+    let is_loud = |power: &f32| *power > MUTE_LEVEL * MUTE_LEVEL * mean;
+    let (Some(first), Some(last)) = (pieces.iter().position(is_loud), pieces.iter().rposition(is_loud))
+    else {
+        return;
+    };
+    // A single wavelet in silence is no trace between mutes.
+    if first == 0 && last + 1 == pieces.len() || 3 * (last - first) < pieces.len() {
+        return;
+    }
+    let limit = MUTE_LEVEL * quantile(&mut pieces[first..=last], 0.2).sqrt();
+    let is_quiet = |sample: &&f32| sample.is_nan() || sample.abs() < limit;
+    let [start, end] =
+        [trace.iter().take_while(is_quiet).count(), trace.iter().rev().take_while(is_quiet).count()];
+    let len = trace.len();
+    for quiet in [0..start, len - end..len].into_iter().filter(|quiet| quiet.len() >= min_len) {
+        trace[quiet].fill(f32::NAN);
+    }
+}
+
+/// The mean power of a trace, and that of its first and its fourth difference, each scaled so that white noise has its own.
+/// The last is a median over time, which spikes do not move.
+#[derive(Clone, Copy)]
+struct Powers {
+    total: f32,
+    rough: f32,
+    white: f32,
+}
+
+impl Powers {
+    /// They are NaN for a trace of marks.
+    fn of(trace: &[f32], whites: &mut Vec<f32>) -> Self {
+        const PIECE: usize = 16;
+        let mut sums = [0.0; 2];
+        whites.clear();
+        for run in trace.windows(PIECE + 4).step_by(PIECE) {
+            let fourth = |n: usize| run[n] + run[n + 4] - 4.0 * (run[n + 1] + run[n + 3]) + 6.0 * run[n + 2];
+            let power = |value: &dyn Fn(usize) -> f32| {
+                (0..PIECE).map(|n| value(n).powi(2)).sum::<f32>() / PIECE as f32
+            };
+            let white = power(&fourth) / 70.0;
+            if !white.is_nan() {
+                whites.push(white);
+                sums =
+                    [sums[0] + power(&|n| run[n + 2]), sums[1] + power(&|n| run[n + 2] - run[n + 1]) / 2.0];
+            }
+        }
+        let [total, rough] = sums.map(|sum| sum / whites.len() as f32);
+        Self { total, rough, white: if whites.is_empty() { f32::NAN } else { median(whites) } }
+    }
+}
+
+fn known<'a>(values: impl IntoIterator<Item = &'a f32>) -> Vec<f32> {
+    values.into_iter().copied().filter(|value| !value.is_nan()).collect()
+}
+
+fn quantile_of<'a>(values: impl IntoIterator<Item = &'a f32>, fraction: f32) -> f32 {
+    let mut known = known(values);
+    if known.is_empty() { f32::NAN } else { quantile(&mut known, fraction) }
+}
+
+/// Returns the median of the known values within `reach` of each. It keeps a step as sharp as it is.
+fn medians(values: &Array2<f32>, reach: [usize; 2]) -> Array2<f32> {
+    let (nx, ny) = values.dim();
+    let near = |at: usize, c: usize| at.saturating_sub(reach[c])..values.shape()[c].min(at + reach[c] + 1);
+    let all = (0..nx * ny)
+        .in_parallel()
+        .map(|n| quantile_of(values.slice(s![near(n / ny, 0), near(n % ny, 1)]), 0.5));
+    Array2::from_shape_vec([nx, ny], all).expect("one for each trace")
+}
+
+/// Marks the traces at the top of a hill of power along their line. Any noise is negligible there.
+fn mark_sources(cube: &mut Array3<f32>, powers: &Array2<Powers>) {
+    let reach = USUAL_REACH[1];
+    for (x, line) in powers.rows().into_iter().enumerate() {
+        let totals = line.map(|powers| powers.total);
+        let typical = quantile_of(&totals, 0.5);
+        let is_top = |&y: &usize| {
+            let around = s![y.saturating_sub(reach)..line.len().min(y + reach + 1)];
+            let usual = quantile_of(totals.slice(around), 0.5);
+            let roughness = line.slice(around).map(|powers| powers.rough / powers.total);
+            usual > SOURCE_POWERS[1] * typical
+                && totals[y] > 2.0 * usual
+                && line[y].rough / line[y].total < MAX_ROUGHER * quantile_of(&roughness, 0.5)
+        };
+        for y in (0..line.len()).filter(|&y| totals[y] > SOURCE_POWERS[0] * typical).filter(is_top) {
+            cube.slice_mut(s![x, y, ..]).fill(f32::NAN);
+        }
+    }
+}
+
+/// Returns the relative amplitude of each trace's noise, if that steps with the signal or is white and uneven.
+fn levels(powers: &Array2<Powers>) -> Option<Array2<f32>> {
+    let (nx, ny) = powers.dim();
+    let white = powers.map(|powers| powers.white);
+    // The medians are left out where even single traces hardly differ.
+    let spread =
+        |values: &Array2<f32>, tail: f32| quantile_of(values, 1.0 - tail) / quantile_of(values, tail);
+    if spread(&white, 0.02) < UNEVEN_NOISE[1] {
+        return None;
+    }
+    let reach = [USUAL_REACH[usize::from(nx.min(ny) < THIN)]; 2];
+    let [total, white] = [powers.map(|powers| powers.total), white].map(|values| medians(&values, reach));
+    let steps = |[a, b]: [[usize; 2]; 2]| {
+        let ratios = [&total, &white].map(|values| values[a] / values[b]);
+        ratios.iter().all(|&ratio| ratio > STEP) || ratios.iter().all(|&ratio| ratio < 1.0 / STEP)
+    };
+    let pairs = ndarray::indices([nx, ny])
+        .into_iter()
+        .flat_map(|(x, y)| [[[x, y], [(x + 1).min(nx - 1), y]], [[x, y], [x, (y + 1).min(ny - 1)]]]);
+    let has_edge = 2 * pairs.filter(|&pair| steps(pair)).count() >= nx.min(ny);
+    let is_uneven =
+        quantile_of(&(&white / &total), 0.5) > UNEVEN_NOISE[0] && spread(&white, 0.1) > UNEVEN_NOISE[1];
+    let mut known = known(&white);
+    if known.is_empty() || !has_edge && !is_uneven {
+        return None;
+    }
+    let floor = MIN_LEVEL * quantile(&mut known, 0.9);
+    let typical = median(&mut known).max(floor);
+    (floor > 0.0)
+        .then(|| white.map(|&power| if power.is_nan() { 1.0 } else { (power.max(floor) / typical).sqrt() }))
+}
+
+/// Marks the filtered mutes of a marked `cube` and the traces beside its sources. If its traces have uneven levels, this
+/// divides each by its own, and returns those.
+pub(super) fn even_out(cube: &mut Array3<f32>) -> Option<Array2<f32>> {
+    let (nx, ny, nt) = cube.dim();
+    flat_mut(cube).chunks_mut(nt).in_parallel().for_each(mark_filtered_mutes);
+    let powers =
+        flat(cube).chunks(nt).in_parallel().map_init(Vec::new, |scratch, trace| Powers::of(trace, scratch));
+    let powers = Array2::from_shape_vec([nx, ny], powers).expect("one for each trace");
+    mark_sources(cube, &powers);
+    let levels = levels(&powers)?;
+    for (trace, level) in flat_mut(cube).chunks_mut(nt).zip(&levels) {
+        trace.iter_mut().for_each(|sample| *sample /= level);
+    }
+    Some(levels)
+}
