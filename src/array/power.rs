@@ -1,8 +1,9 @@
 //! The power of a cube in short time windows of each trace, here called gates, and its statistics over nearby traces.
 
 use super::samples::{flat, flat_mut};
-use super::statistics::{median, quantile};
+use super::statistics::quantile;
 use crate::parallel::InParallel;
+use fearless_simd::{Level, dispatch, f32x16, prelude::*};
 use ndarray::Array3;
 use std::ops::Range;
 
@@ -88,32 +89,46 @@ pub(crate) fn by_trace(
     flat(gates).chunks(len).zip(flat(usual).chunks(len)).in_parallel().map(of_trace)
 }
 
-/// Returns for each gate the statistic `pick` of the known gates at the same time in the neighbouring traces, or NaN if
-/// there are none. The neighbours reach `reach[0]` traces each way in a cube, and `reach[1]` in a section.
-fn over_neighbours(
-    gates: &Array3<f32>,
-    reach: [usize; 2],
-    pick: impl Fn(&mut [f32]) -> f32 + Sync,
-) -> Array3<f32> {
+/// Returns for each gate a quantile of the known gates at the same time in the neighbouring traces, or NaN if there are
+/// none. `place` gives it as a fractional index into so many sorted values. The neighbours reach `reach[0]` traces each
+/// way in a cube, and `reach[1]` in a section.
+fn over_neighbours(gates: &Array3<f32>, reach: [usize; 2], place: fn(usize) -> f32) -> Array3<f32> {
+    // So many gates are sorted at once, each in its own lane of a vector.
+    const LANES: usize = 16;
     let (nx, ny, len) = gates.dim();
     let reach = reach[usize::from(nx.min(ny) < THIN)];
     let near = |at: usize, count: usize| at.saturating_sub(reach)..(at + reach + 1).min(count);
     let values = flat(gates);
     let mut picked = gates.clone();
-    let fill = |(traces, known): &mut (Vec<usize>, Vec<f32>), (n, picked): (usize, &mut [f32])| {
-        traces.clear();
-        traces.extend(
-            near(n / ny, nx)
-                .flat_map(|x| near(n % ny, ny).map(move |y| x * ny + y))
-                .filter(|&other| other != n),
-        );
-        for (t, picked) in picked.iter_mut().enumerate() {
-            known.clear();
-            known.extend(traces.iter().map(|other| values[other * len + t]).filter(|value| !value.is_nan()));
-            *picked = if known.is_empty() { f32::NAN } else { pick(known) + TINY };
+    let fill = |sorted: &mut Vec<[f32; LANES]>, (n, picked): (usize, &mut [f32])| {
+        for (first, picked) in (0..).step_by(LANES).zip(picked.chunks_mut(LANES)) {
+            sorted.clear();
+            let mut counts = [0u32; LANES];
+            dispatch!(Level::new(), simd => for x in near(n / ny, nx) {
+                for other in near(n % ny, ny).map(|y| x * ny + y).filter(|&other| other != n) {
+                    let mut own = [f32::NAN; LANES];
+                    own[..picked.len()].copy_from_slice(&values[other * len + first..][..picked.len()]);
+                    counts.iter_mut().zip(own).for_each(|(count, value)| *count += u32::from(!value.is_nan()));
+                    // This is an insertion sort, in which what is unknown goes last.
+                    let mut next = f32x16::load_array(simd, own.map(|value| if value.is_nan() { f32::MAX } else { value }));
+                    for row in sorted.iter_mut() {
+                        let earlier = f32x16::load_array_ref(simd, row);
+                        earlier.min(next).store_array(row);
+                        next = earlier.max(next);
+                    }
+                    sorted.push(next.to_array());
+                }
+            });
+            for (lane, (picked, count)) in picked.iter_mut().zip(counts).enumerate() {
+                *picked = (count as usize).checked_sub(1).map_or(f32::NAN, |last| {
+                    let place = place(last + 1);
+                    let [low, high] = [place as usize, last.min(place as usize + 1)].map(|n| sorted[n][lane]);
+                    low + (place - place as usize as f32) * (high - low) + TINY
+                });
+            }
         }
     };
-    flat_mut(&mut picked).chunks_mut(len).enumerate().in_parallel().for_each_init(Default::default, fill);
+    flat_mut(&mut picked).chunks_mut(len).enumerate().in_parallel().for_each_init(Vec::new, fill);
     picked
 }
 
@@ -137,7 +152,7 @@ fn largest([a, b, c]: [f32; 3]) -> f32 {
 
 /// Returns the median over each gate's neighbours, smoothed in time. A few bad traces side by side do not move it.
 pub(crate) fn usual(gates: &Array3<f32>) -> Array3<f32> {
-    let mut usual = over_neighbours(gates, USUAL_REACH, median);
+    let mut usual = over_neighbours(gates, USUAL_REACH, |count| (count - 1) as f32 / 2.0);
     mix_along_time(&mut usual, |[before, own, after]| 0.5 * own + 0.25 * (before + after));
     usual
 }
@@ -145,10 +160,7 @@ pub(crate) fn usual(gates: &Array3<f32>) -> Array3<f32> {
 /// Returns the two-thirds quantile over each gate's nearest neighbours, or that of a gate earlier or later if it is
 /// higher. An event raises it, even a steep one, and a single bad neighbour does not.
 pub(crate) fn nearby(gates: &Array3<f32>) -> Array3<f32> {
-    let high = |known: &mut [f32]| {
-        *known.select_nth_unstable_by((2 * (known.len() - 1)).div_ceil(3), f32::total_cmp).1
-    };
-    let mut nearby = over_neighbours(gates, NEARBY_REACH, high);
+    let mut nearby = over_neighbours(gates, NEARBY_REACH, |count| (2 * (count - 1)).div_ceil(3) as f32);
     mix_along_time(&mut nearby, largest);
     nearby
 }

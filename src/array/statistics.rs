@@ -2,6 +2,9 @@
 
 use ndarray::NdFloat;
 
+/// Multiples of these fractions cover a square evenly, whatever their number. They are powers of the plastic ratio.
+pub(crate) const EVEN_STEPS: [f64; 2] = [0.754_877_666, 0.569_840_291];
+
 /// Returns the value below which `fraction` of `values` lie, interpolated linearly. It reorders `values`, which must
 /// not be empty.
 pub(crate) fn quantile(values: &mut [f32], fraction: f32) -> f32 {

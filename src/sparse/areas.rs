@@ -1,6 +1,7 @@
 //! The parts of a cube that interpolation has to work on, and the traces that it hides to test itself.
 
 use crate::array::hull;
+use crate::array::statistics::EVEN_STEPS;
 use ndarray::{Array2, ArrayView2, Axis, s};
 use std::array::from_fn;
 use std::ops::Range;
@@ -14,8 +15,6 @@ const SQUARE: usize = 8;
 const REACH: [usize; 2] = [11, 32];
 /// A test hides at most this fraction of the recorded traces, since each makes the others' gaps wider.
 const HIDDEN_FRACTIONS: [f64; 2] = [0.03, 0.12];
-/// Multiples of these fractions cover a square evenly, whatever their number.
-const STEPS: [f64; 2] = [0.754_877_666, 0.569_840_291];
 
 pub(super) fn traces_in(area: &Area) -> usize {
     area[0].len() * area[1].len()
@@ -137,8 +136,8 @@ impl Pattern {
                 // The outermost traces could only be extrapolated.
                 let margin = usize::from(shape[c] > hole[c] + 2);
                 let start = margin
-                    + ((0.3 + n as f64 * STEPS[c]).fract() * (shape[c] - hole[c] + 1 - 2 * margin) as f64)
-                        as usize;
+                    + ((0.3 + n as f64 * EVEN_STEPS[c]).fract()
+                        * (shape[c] - hole[c] + 1 - 2 * margin) as f64) as usize;
                 start..start + hole[c]
             });
             let within = |flags: ArrayView2<'_, bool>, [xs, ys]: &Area| {

@@ -4,7 +4,7 @@ use super::leakage::Removed;
 use super::padding::padded_shape_for;
 use super::random::denoise;
 use super::traces::even_out;
-use super::{SMOOTH_TILING, coarse_engine, finite, swell};
+use super::{DENOISING_TILING, coarse_engine, finite};
 use crate::array::live::{UNDERFLOWED, live_peak, zero_marks_below};
 use crate::array::signal::Bias;
 use crate::array::{Comparison, Mute, Null, check_shape, copy_of, flat, flat_mut, unit};
@@ -12,12 +12,10 @@ use crate::backend::{AnyEngine, with_engine};
 use crate::error::require;
 use crate::parallel::InParallel;
 use crate::runtime::Monitor;
-use crate::tiling::{Settings, working_shape};
+use crate::tiling::working_shape;
 use crate::{Result, Runtime};
 use ndarray::{Array2, Array3};
 
-/// Denoising makes a single pass, so it can afford smoother windows than interpolation, which makes many.
-const SETTINGS: Settings = Settings { angular: 0.4, radial: 0.16, ..SMOOTH_TILING };
 /// With fewer live samples than this the noise cannot be estimated, and none is removed.
 const MIN_LIVE_SAMPLES: usize = 64;
 /// The memory that the job takes, in bytes for each sample of the padded shape.
@@ -118,7 +116,7 @@ impl Denoiser {
         self.check()?;
         let padded_shape = padded_shape_for(working_shape(shape));
         check_shape(padded_shape)?;
-        coarse_engine(padded_shape, &SETTINGS, &self.runtime)
+        coarse_engine(padded_shape, &DENOISING_TILING, &self.runtime)
     }
 
     /// Takes the random noise out of a marked cube in C order. Returns the result, with the same marks, and the noise's power.
@@ -143,7 +141,6 @@ impl Denoiser {
         let mut values = values.into_shape_with_order(working_shape(shape)).expect("the same samples");
         let nt = values.dim().2;
         let biases = Bias::of(flat(&values), nt).take(flat_mut(&mut values), nt);
-        swell::remove(&mut values);
         let levels = even_out(&mut values);
         let (result, noise_power) = with_engine!(engine, engine => {
             let (result, noise_power) = denoise(engine, &values, self.strength as f32, monitor)?;

@@ -27,7 +27,7 @@ pub use interpolate::{Interpolation, Interpolator};
 pub(crate) use interpolate::{NOTHING_RECORDED, Wanted};
 pub(crate) use leakage::Removed;
 
-use crate::array::{flat, magnitude};
+use crate::array::{Region, cells, flat, magnitude};
 use crate::backend::{AnyEngine, Engine};
 use crate::tiling::{Sampling, Settings, Tiling, working_shape};
 use crate::usfft::Kernel;
@@ -48,12 +48,24 @@ const SMOOTH_TILING: Settings = Settings {
     radial: 0.14,
 };
 
+/// Denoising makes a single pass, so it can afford smoother windows than interpolation, which makes many.
+const DENOISING_TILING: Settings = Settings { angular: 0.4, radial: 0.16, ..SMOOTH_TILING };
+
 /// Returns the sides of a patch, in traces, for a cube whose shape is a [`working_shape`]. Patches of a section are
 /// twice as wide, so that they too average over many traces.
 fn patch_sides([nx, ny, _]: [usize; 3]) -> [usize; 2] {
     let side =
         |len: usize, other_len: usize| len.next_power_of_two().min(if other_len > 4 { 16 } else { 32 });
     [side(nx, ny), side(ny, nx)]
+}
+
+/// Returns two slabs that stand for a cube of this working `shape` where a look at all of it would be slow.
+fn sample_slabs([nx, ny, nt]: [usize; 3]) -> Option<[Region; 2]> {
+    // A slab is as thick as a patch, and both together hold at most a quarter of the cube.
+    const LINES: usize = 16;
+    const MIN_SAMPLES: u64 = 1 << 21;
+    let slab = |middle: usize| [middle - LINES / 2..middle + LINES / 2, 0..ny, 0..nt];
+    (nx >= 8 * LINES && cells([nx, ny, nt]) > MIN_SAMPLES).then(|| [slab(nx / 4), slab(3 * nx / 4)])
 }
 
 /// Makes an engine with the cheapest USFFT kernel, for a job whose own error is far above that kernel's.

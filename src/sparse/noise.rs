@@ -32,6 +32,7 @@ const MAX_SLOPE: f32 = 0.1;
 /// The slopes of sparse signal, such as modelled shots, and of dense signal, such as a stack.
 const SPARSE_TO_DENSE: [f32; 2] = [0.025, 0.06];
 
+#[derive(Clone)]
 pub(super) struct Noise {
     /// The mean power of a coefficient at each frequency, where the level is 1.
     pub spectrum: [f32; FREQUENCIES],

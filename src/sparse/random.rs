@@ -1,18 +1,19 @@
 //! Takes random and erratic noise out of a cube, in two frames.
 
-use super::NEIGHBOUR_WEIGHT;
 use super::directional::box_levels;
 use super::histogram::{histograms_of, live_probes};
 use super::noise::Noise;
-use super::padding::mirror_padded;
-use super::patch_sides;
+use super::padding::{mirror_padded, padded_shape_for};
 use super::weighing::{Levelled, ROUNDS, first_estimate_rule};
+use super::{DENOISING_TILING, NEIGHBOUR_WEIGHT, patch_sides, sample_slabs};
 use crate::Result;
-use crate::array::live::{copy_marks, live_energy};
-use crate::array::{flat, flat_mut, part, to_cube, whole};
+use crate::array::live::{LiveSums, copy_marks, live_energy, live_sums};
+use crate::array::{cropped, flat, flat_mut, part, sides, whole};
 use crate::backend::patches::{FREQUENCIES, Guide, PatchRule, Patches};
-use crate::backend::{Engine, Shrink};
+use crate::backend::{Engine, Layout, Shrink, Update};
 use crate::runtime::Monitor;
+use crate::tiling::Tiling;
+use crate::usfft::Kernel;
 use ndarray::Array3;
 
 /// The fraction of the progress that levelling and weighing are expected to take.
@@ -26,6 +27,8 @@ const WIENER_SOFTNESS: f32 = 0.9;
 const GUIDE_RULE: Shrink = Shrink::Gain { floor: 2.0, softness: 1.2 };
 /// The packets' weight in the result where the signal is sparse. They follow long events better than patches do.
 const SPARSE_PACKET_WEIGHT: f32 = 0.45;
+/// From this density of the signal on, that weight is too small to matter.
+const DENSE: f32 = 0.8;
 
 /// Returns what `rule` removes from `cube`. It weighs the mean power around each packet against its box's `levels`.
 pub(super) fn packet_discard<E: Engine>(
@@ -83,17 +86,80 @@ pub(super) fn denoise<E: Engine>(
         result.zip_mut_with(&plain.values, |result, value| *result += plain.trust * (value - *result));
     }
     copy_marks(flat(cube), flat_mut(&mut amplitudes));
-    let live = flat(cube).iter().filter(|sample| !sample.is_nan()).count() as f64;
+    let LiveSums { count, energy, .. } = live_sums(flat(&amplitudes));
     let power = f64::from(noise.spectrum.iter().sum::<f32>()) / FREQUENCIES as f64;
     // The energy of directional noise is known only from what was removed.
     let removed = if trust > 0.0 { live_energy(flat(&(cube - &result))) } else { 0.0 };
-    Ok((result, (power * live_energy(flat(&amplitudes))).max(removed) / live))
+    Ok((result, (power * energy).max(removed) / count))
 }
 
 struct Filtered {
     values: Array3<f32>,
     /// How far the noise is trusted to be directional, from 0 to 1.
     trust: f32,
+}
+
+/// Returns the noise in each box of `data`, which is the padded `cube`, and how far it is trusted to be directional.
+fn noise_in_boxes<E: Engine>(
+    engine: &E,
+    cube: &Array3<f32>,
+    data: &E::Array,
+    noise: &Noise,
+    monitor: &Monitor,
+) -> Result<(Vec<f64>, f32)> {
+    let probes = engine.upload(bytemuck::cast_slice(&live_probes(cube, engine.layout().shape())))?;
+    let histograms = histograms_of(engine, data, Some(&probes), monitor)?;
+    Ok(box_levels(engine.layout(), &noise.shrinkage_spectrum, &histograms))
+}
+
+/// Returns false for a large cube of dense signal whose middle shows no directional noise. Packets would take most of
+/// the time there, and only guide the patches, which wider patches do as well.
+fn needs_packets<E: Engine>(
+    engine: &E,
+    cube: &Array3<f32>,
+    values: &Array3<f32>,
+    noise: &Noise,
+) -> Result<bool> {
+    // The middle has this many traces a side, and at most a quarter of all.
+    const SIDE: usize = 64;
+    let (nx, ny, nt) = cube.dim();
+    if noise.density < DENSE || nx.min(ny) < 2 * SIDE || sample_slabs([nx, ny, nt]).is_none() {
+        return Ok(true);
+    }
+    let middle = [(nx - SIDE) / 2..(nx + SIDE) / 2, (ny - SIDE) / 2..(ny + SIDE) / 2, 0..nt];
+    let padded_shape = padded_shape_for(sides(&middle));
+    let small =
+        engine.with_layout(Layout::new(Tiling::new(padded_shape, &DENOISING_TILING), Kernel::COARSE))?;
+    let data = small.upload(flat(&mirror_padded(
+        part(values.view(), &middle),
+        padded_shape,
+        &whole(sides(&middle)),
+    )))?;
+    let marked = part(cube.view(), &middle).to_owned();
+    Ok(noise_in_boxes(&small, &marked, &data, noise, &Monitor::default())?.1 > 0.0)
+}
+
+/// Returns what shrinkage discards from `data` in the packets, and how far the noise is trusted to be directional.
+fn discard_in_packets<E: Engine>(
+    engine: &E,
+    cube: &Array3<f32>,
+    data: &E::Array,
+    noise: &Noise,
+    strength: f32,
+    monitor: &Monitor,
+) -> Result<(E::Array, f32)> {
+    let (levels, trust) = noise_in_boxes(engine, cube, data, noise, &monitor.part(0.0, 0.2))?;
+    let levels: Vec<f32> = levels.iter().map(|&level| level as f32 * strength * strength).collect();
+    let levels = engine.upload(&levels)?;
+    let rule = if trust > 0.0 { GUIDE_RULE } else { PACKET_RULE };
+    let mut discarded = packet_discard(engine, data, &levels, rule, &monitor.part(0.2, 0.8))?;
+    if trust > 0.0 {
+        // For a moment `discarded` holds the estimate of the signal, d − P, which guides a better P.
+        engine.combine(1.0, data, -1.0, &mut discarded)?;
+        discarded = packet_wiener_discard(engine, data, &discarded, &levels, &monitor.part(0.8, 0.9))?;
+    }
+    engine.release();
+    Ok((discarded, trust))
 }
 
 /// Removes `strength` times the `noise` from `values`. Only the marks of `cube` are used.
@@ -114,38 +180,38 @@ fn filter<E: Engine>(
     monitor: &Monitor,
 ) -> Result<Filtered> {
     let shape: [usize; 3] = cube.dim().into();
-    let padded_shape = engine.layout().shape();
-    let data = engine.upload(flat(&mirror_padded(values.view(), padded_shape, &whole(shape))))?;
-    let probes = engine.upload(bytemuck::cast_slice(&live_probes(cube, padded_shape)))?;
-    let histograms = histograms_of(engine, &data, Some(&probes), &monitor.part(0.0, 0.2))?;
-    let (levels, trust) = box_levels(engine.layout(), &noise.shrinkage_spectrum, &histograms);
-    let levels: Vec<f32> = levels.iter().map(|&level| level as f32 * strength * strength).collect();
+    let has_packets = needs_packets(engine, cube, values, noise)?;
+    // Only packets wrap around.
+    let padded_shape = if has_packets { engine.layout().shape() } else { shape };
+    let padded = has_packets.then(|| mirror_padded(values.view(), padded_shape, &whole(shape)));
+    let data = engine.upload(flat(padded.as_ref().unwrap_or(values)))?;
+    drop(padded);
+    let len = padded_shape.iter().product();
+    let combine =
+        |a: f32, x: &E::Array, b: f32, y: &mut E::Array| engine.update(Update::Combine(a, b), len, x, y);
     let spectrum = noise.shrinkage_spectrum.map(|power| power * strength * strength);
-
-    let levels = engine.upload(&levels)?;
-    let rule = if trust > 0.0 { GUIDE_RULE } else { PACKET_RULE };
-    let mut discarded = packet_discard(engine, &data, &levels, rule, &monitor.part(0.2, 0.8))?;
-    if trust > 0.0 {
-        // For a moment `discarded` holds the estimate of the signal, d − P, which guides a better P.
-        engine.combine(1.0, &data, -1.0, &mut discarded)?;
-        discarded = packet_wiener_discard(engine, &data, &discarded, &levels, &monitor.part(0.8, 0.9))?;
-    }
-    engine.release();
-
     let sides = patch_sides(shape);
     let patches = |shift| Patches { stored: padded_shape, ..Patches::covering(shape, sides, [shift; 3]) };
+    let (discarded, trust) = if has_packets {
+        discard_in_packets(engine, cube, &data, noise, strength, monitor)?
+    } else {
+        let wide = Patches::covering(shape, sides.map(|side| 2 * side), [0.75; 3]);
+        (engine.patch_discard(&wide, &first_estimate_rule(spectrum), &data, Guide::Own)?, 0.0)
+    };
+    monitor.report(0.9)?;
     let mut guide = engine.patch_discard(&patches(0.0), &first_estimate_rule(spectrum), &data, Guide::Own)?;
-    engine.combine(-0.5, &discarded, -0.5, &mut guide)?;
-    engine.combine(1.0, &data, 1.0, &mut guide)?;
+    combine(-0.5, &discarded, -0.5, &mut guide)?;
+    combine(1.0, &data, 1.0, &mut guide)?;
     let wiener =
         PatchRule { noise: spectrum, relative: 0.0, side: 0.0, floor: 0.0, softness: WIENER_SOFTNESS };
     let mut result = engine.patch_discard(&patches(0.5), &wiener, &data, Guide::Twin(&guide))?;
     // Only the packets have a noise level for each direction, so their weight rises with `trust`.
-    let packet_weight = f64::from(trust.max(SPARSE_PACKET_WEIGHT * (1.0 - noise.density)));
-    engine.combine(-packet_weight, &discarded, packet_weight - 1.0, &mut result)?;
-    engine.combine(1.0, &data, 1.0, &mut result)?;
+    let packet_weight = trust.max(SPARSE_PACKET_WEIGHT * (1.0 - noise.density));
+    combine(-packet_weight, &discarded, packet_weight - 1.0, &mut result)?;
+    combine(1.0, &data, 1.0, &mut result)?;
     drop((data, guide, discarded));
 
-    let result = to_cube(padded_shape, engine.read_cube(&result)?, 1.0);
-    Ok(Filtered { values: part(result.view(), &whole(shape)).as_standard_layout().into_owned(), trust })
+    let mut values = Array3::zeros(padded_shape);
+    engine.download(&result, flat_mut(&mut values))?;
+    Ok(Filtered { values: cropped(values, &whole(shape)), trust })
 }

@@ -103,7 +103,8 @@ impl Spectrogram {
         }
     }
 
-    fn clean(&self, trace: &mut [f32], usual: &[f32]) {
+    /// Cuts the bands of `trace` that are noise down to their `usual` power, and returns whether there were any.
+    fn clean(&self, trace: &mut [f32], usual: &[f32]) -> bool {
         let bins = self.fft.frequencies();
         let mut spectra = self.of(trace);
         let mut ratios: Vec<f32> =
@@ -116,7 +117,7 @@ impl Spectrogram {
             counts.into_iter().map(|count| 2 * count as usize > self.count).collect()
         };
         if !lasting(&ratios, STANDING_OUT[0]).contains(&true) {
-            return;
+            return false;
         }
         for (ratios, usual) in ratios.chunks_mut(bins).zip(usual.chunks(bins)) {
             // The signal may fill so few frequencies that a louder trace is louder at those alone.
@@ -139,32 +140,30 @@ impl Spectrogram {
         for ((value, ratio), &is_noise) in spectra.iter_mut().zip(ratios).zip(is_noise.iter().cycle()) {
             *value *= if is_noise { 1.0 - (1.0 / ratio).min(1.0) } else { 0.0 };
         }
-        if is_noise.contains(&true) {
-            self.subtract(&spectra, trace);
-        }
+        is_noise.contains(&true).then(|| self.subtract(&spectra, trace)).is_some()
     }
 }
 
-/// Removes swell and hum from a marked `cube`, row by row along its second axis.
-pub(super) fn remove(cube: &mut Array3<f32>) {
+/// Removes swell and hum from a marked `cube`, row by row along its second axis. Returns whether there was any.
+pub(super) fn remove(cube: &mut Array3<f32>) -> bool {
     let (_, ny, nt) = cube.dim();
     let len = (nt / WINDOWS_PER_TRACE).next_power_of_two().clamp(WINDOW_LENS[0], WINDOW_LENS[1]);
     if nt < 3 * len {
-        return;
+        return false;
     }
     let window = (0..len).map(|n| (PI * (n as f32 + 0.5) / len as f32).sin()).collect();
     let spectrogram = Spectrogram { fft: TraceFft::new(len, len), window, count: nt.div_ceil(len / 2) + 1 };
     let row_len = ny.div_ceil(ny.div_ceil(ROW_TRACES[1]));
     let rows: Vec<&mut [f32]> =
         flat_mut(cube).chunks_mut(ny * nt).flat_map(|line| line.chunks_mut(row_len * nt)).collect();
-    rows.into_iter().in_parallel().for_each(|row| {
-        on_one_thread(|| {
-            let live: Vec<&mut [f32]> =
-                row.chunks_mut(nt).filter(|trace| trace.iter().any(|sample| !sample.is_nan())).collect();
-            if live.len() >= ROW_TRACES[0] {
-                let usual = spectrogram.usual(&live);
-                live.into_iter().for_each(|trace| spectrogram.clean(trace, &usual));
-            }
-        });
-    });
+    let clean_row = |row: &mut [f32]| {
+        let live: Vec<&mut [f32]> =
+            row.chunks_mut(nt).filter(|trace| trace.iter().any(|sample| !sample.is_nan())).collect();
+        if live.len() < ROW_TRACES[0] {
+            return false;
+        }
+        let usual = spectrogram.usual(&live);
+        live.into_iter().fold(false, |any, trace| any | spectrogram.clean(trace, &usual))
+    };
+    rows.into_iter().in_parallel().map(|row| on_one_thread(|| clean_row(row))).contains(&true)
 }

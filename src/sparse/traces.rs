@@ -3,7 +3,8 @@
 //! The fit of the noise is smooth from patch to patch, and takes a trace that is far above its neighbours for a bad one.
 //! These three would mislead it, so they are marked or evened out first, and put back afterwards.
 
-use crate::array::power::{THIN, USUAL_REACH};
+use super::swell;
+use crate::array::power::{NEARBY_REACH, THIN, USUAL_REACH};
 use crate::array::statistics::{median, quantile};
 use crate::array::{flat, flat_mut};
 use crate::parallel::InParallel;
@@ -13,10 +14,10 @@ use ndarray::{Array2, Array3, s};
 const MUTE_LENS: [usize; 2] = [16, 8];
 /// It stays below this fraction of the amplitude of the quietest fifth of the trace's other pieces.
 const MUTE_LEVEL: f32 = 0.12;
-/// A trace beside a source has this many times the power of its line's median trace, and the traces around it the second.
-const SOURCE_POWERS: [f32; 2] = [30.0, 3.0];
-/// A bad trace is rougher in time than those around it, by more than this factor.
-const MAX_ROUGHER: f32 = 4.0;
+/// A trace beside a source has this many times the power of its line's median trace, and its nearest neighbours the second.
+const SOURCE_POWERS: [f32; 2] = [10.0, 3.0];
+/// Its power decays, so that its mean is this many times its median. That of swell or of a bad channel is steady.
+const MIN_DECAY: f32 = 4.0;
 /// The level steps if its power changes by this factor between neighbours.
 const STEP: f32 = 8.0;
 /// White noise shows in the traces if it is this fraction of their power. It is uneven if it varies by the second factor.
@@ -50,35 +51,43 @@ fn mark_filtered_mutes(trace: &mut [f32]) {
     }
 }
 
-/// The mean power of a trace, and that of its first and its fourth difference, each scaled so that white noise has its own.
-/// The last is a median over time, which spikes do not move.
+/// The mean power of a trace, its median over time, and the same of its fourth difference, which white noise dominates.
 #[derive(Clone, Copy)]
 struct Powers {
     total: f32,
-    rough: f32,
+    steady: f32,
     white: f32,
 }
 
 impl Powers {
     /// They are NaN for a trace of marks.
-    fn of(trace: &[f32], whites: &mut Vec<f32>) -> Self {
+    fn of(trace: &[f32], [totals, whites]: &mut [Vec<f32>; 2]) -> Self {
         const PIECE: usize = 16;
-        let mut sums = [0.0; 2];
+        // The fourth difference of white noise has this many times its power.
+        const GAIN: f32 = 70.0;
+        totals.clear();
         whites.clear();
         for run in trace.windows(PIECE + 4).step_by(PIECE) {
             let fourth = |n: usize| run[n] + run[n + 4] - 4.0 * (run[n + 1] + run[n + 3]) + 6.0 * run[n + 2];
-            let power = |value: &dyn Fn(usize) -> f32| {
-                (0..PIECE).map(|n| value(n).powi(2)).sum::<f32>() / PIECE as f32
-            };
-            let white = power(&fourth) / 70.0;
+            let white = (0..PIECE).map(|n| fourth(n).powi(2)).sum::<f32>() / (GAIN * PIECE as f32);
             if !white.is_nan() {
                 whites.push(white);
-                sums =
-                    [sums[0] + power(&|n| run[n + 2]), sums[1] + power(&|n| run[n + 2] - run[n + 1]) / 2.0];
+                totals.push(run[..PIECE].iter().map(|sample| sample * sample).sum::<f32>() / PIECE as f32);
             }
         }
-        let [total, rough] = sums.map(|sum| sum / whites.len() as f32);
-        Self { total, rough, white: if whites.is_empty() { f32::NAN } else { median(whites) } }
+        let total = totals.iter().sum::<f32>() / totals.len() as f32;
+        let [steady, white] =
+            [totals, whites].map(|powers| if powers.is_empty() { f32::NAN } else { median(powers) });
+        Self { total, steady, white }
+    }
+
+    fn of_each(cube: &Array3<f32>) -> Array2<Self> {
+        let (nx, ny, nt) = cube.dim();
+        let powers = flat(cube)
+            .chunks(nt)
+            .in_parallel()
+            .map_init(Default::default, |scratch, trace| Self::of(trace, scratch));
+        Array2::from_shape_vec([nx, ny], powers).expect("one for each trace")
     }
 }
 
@@ -103,17 +112,17 @@ fn medians(values: &Array2<f32>, reach: [usize; 2]) -> Array2<f32> {
 
 /// Marks the traces at the top of a hill of power along their line. Any noise is negligible there.
 fn mark_sources(cube: &mut Array3<f32>, powers: &Array2<Powers>) {
-    let reach = USUAL_REACH[1];
     for (x, line) in powers.rows().into_iter().enumerate() {
         let totals = line.map(|powers| powers.total);
         let typical = quantile_of(&totals, 0.5);
         let is_top = |&y: &usize| {
-            let around = s![y.saturating_sub(reach)..line.len().min(y + reach + 1)];
-            let usual = quantile_of(totals.slice(around), 0.5);
-            let roughness = line.slice(around).map(|powers| powers.rough / powers.total);
-            usual > SOURCE_POWERS[1] * typical
-                && totals[y] > 2.0 * usual
-                && line[y].rough / line[y].total < MAX_ROUGHER * quantile_of(&roughness, 0.5)
+            let around = |reach: usize| {
+                quantile_of(totals.slice(s![y.saturating_sub(reach)..line.len().min(y + reach + 1)]), 0.5)
+            };
+            // The loud side of a step is level with the traces further out.
+            around(NEARBY_REACH[1]) > SOURCE_POWERS[1] * typical
+                && totals[y] > SOURCE_POWERS[1] * around(2 * USUAL_REACH[1])
+                && totals[y] > MIN_DECAY * line[y].steady
         };
         for y in (0..line.len()).filter(|&y| totals[y] > SOURCE_POWERS[0] * typical).filter(is_top) {
             cube.slice_mut(s![x, y, ..]).fill(f32::NAN);
@@ -153,15 +162,16 @@ fn levels(powers: &Array2<Powers>) -> Option<Array2<f32>> {
         .then(|| white.map(|&power| if power.is_nan() { 1.0 } else { (power.max(floor) / typical).sqrt() }))
 }
 
-/// Marks the filtered mutes of a marked `cube` and the traces beside its sources. If its traces have uneven levels, this
-/// divides each by its own, and returns those.
+/// Marks the filtered mutes of a marked `cube` and the traces beside its sources, and removes swell. If its traces have
+/// uneven levels, this divides each by its own, and returns those.
 pub(super) fn even_out(cube: &mut Array3<f32>) -> Option<Array2<f32>> {
-    let (nx, ny, nt) = cube.dim();
+    let nt = cube.dim().2;
     flat_mut(cube).chunks_mut(nt).in_parallel().for_each(mark_filtered_mutes);
-    let powers =
-        flat(cube).chunks(nt).in_parallel().map_init(Vec::new, |scratch, trace| Powers::of(trace, scratch));
-    let powers = Array2::from_shape_vec([nx, ny], powers).expect("one for each trace");
+    let mut powers = Powers::of_each(cube);
     mark_sources(cube, &powers);
+    if swell::remove(cube) {
+        powers = Powers::of_each(cube);
+    }
     let levels = levels(&powers)?;
     for (trace, level) in flat_mut(cube).chunks_mut(nt).zip(&levels) {
         trace.iter_mut().for_each(|sample| *sample /= level);

@@ -3,13 +3,14 @@
 //! The host fits the noise before the rounds, and again after them if they changed much. The rounds stay on the device.
 
 use super::noise::{Noise, floor_patches, usable};
-use super::{NEIGHBOUR_WEIGHT, erratic, patch_sides};
+use super::{NEIGHBOUR_WEIGHT, erratic, patch_sides, sample_slabs};
 use crate::Result;
 use crate::array::gaps::fill_marks;
-use crate::array::live::{copy_marks, has_marks};
-use crate::array::{flat, flat_mut};
+use crate::array::live::{copy_marks, has_marks, live_sums};
+use crate::array::{Comparison, copy_of, flat, flat_mut, part};
 use crate::backend::patches::{FREQUENCIES, Guide, PatchRule, Patches};
 use crate::backend::{Engine, Update};
+use crate::parallel::InParallel;
 use crate::runtime::Monitor;
 use ndarray::{Array3, Zip};
 
@@ -40,7 +41,9 @@ impl Levelled {
     pub fn new<E: Engine>(engine: &E, cube: &Array3<f32>, rounds: usize, monitor: &Monitor) -> Result<Self> {
         let mut attenuated = erratic::attenuated(cube);
         let mut levelled = Self::fit(engine, &attenuated)?;
-        if levelled.weigh(engine, cube, rounds, monitor, &mut attenuated)? {
+        if levelled.may_have_erratic_noise(engine, cube, &attenuated)?
+            && levelled.weigh(engine, cube, rounds, monitor, &mut attenuated)?
+        {
             drop(levelled);
             levelled = Self::fit(engine, &attenuated)?;
         }
@@ -55,7 +58,7 @@ impl Levelled {
     fn fit<E: Engine>(engine: &E, cube: &Array3<f32>) -> Result<Self> {
         let patches = floor_patches(cube.dim().into());
         let usable = usable(&patches, cube);
-        let mut values = cube.clone();
+        let mut values = copy_of(cube);
         let mut amplitudes = Array3::ones(cube.dim());
         let mut may_refit = true;
         fill_marks(&mut values);
@@ -63,10 +66,13 @@ impl Levelled {
             let floors = engine.patch_floors(&patches, &engine.upload(flat(&values))?)?;
             let noise = Noise::new(&patches, &floors, &usable);
             noise.scale(&mut amplitudes);
-            Zip::from(&mut values)
-                .and(cube)
-                .and(&amplitudes)
-                .for_each(|value, sample, amplitude| *value = sample / amplitude);
+            let lines = values.outer_iter_mut().zip(cube.outer_iter()).zip(amplitudes.outer_iter());
+            lines.in_parallel().for_each(|((values, samples), amplitudes)| {
+                Zip::from(values)
+                    .and(samples)
+                    .and(amplitudes)
+                    .for_each(|value, sample, amplitude| *value = sample / amplitude);
+            });
             fill_marks(&mut values);
             if !may_refit || !noise.is_steep() {
                 return Ok(Self { values, amplitudes, noise });
@@ -83,6 +89,30 @@ impl Levelled {
         let removed = engine.patch_discard(&patches, &rule, values, Guide::Own)?;
         engine.update(Update::Combine(-1.0, 1.0), self.values.len(), &removed, values)?;
         Ok(removed)
+    }
+
+    /// Returns false if the first pass has `attenuated` little of a large `cube`, and samples of it need no weighing.
+    fn may_have_erratic_noise<E: Engine>(
+        &self,
+        engine: &E,
+        cube: &Array3<f32>,
+        attenuated: &Array3<f32>,
+    ) -> Result<bool> {
+        let Some(slabs) = sample_slabs(cube.dim().into()) else { return Ok(true) };
+        let power = f64::from(self.noise.spectrum.iter().sum::<f32>()) / FREQUENCIES as f64;
+        let noise_energy = power * live_sums(flat(&self.amplitudes)).energy;
+        if Comparison::of(flat(cube), flat(attenuated)).error > MIN_ERRATIC_ENERGY * noise_energy {
+            return Ok(true);
+        }
+        for slab in &slabs {
+            let [cube, values, amplitudes] =
+                [cube, &self.values, &self.amplitudes].map(|whole| part(whole.view(), slab).to_owned());
+            let sample = Self { values, amplitudes, noise: self.noise.clone() };
+            if sample.weigh(engine, &cube, 1, &Monitor::default(), &mut cube.clone())? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Returns whether the marked `cube` has erratic noise. If so, `attenuated` becomes the cube with that weighed

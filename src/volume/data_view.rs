@@ -3,6 +3,7 @@
 use super::spread::Place;
 use super::{Content, Volume};
 use crate::array::nulls::NullSearch;
+use crate::array::statistics::EVEN_STEPS;
 use crate::array::{Null, Region, extremes, flat, is_live, sides, whole};
 use crate::formats::Source;
 use crate::parallel::lock;
@@ -19,8 +20,6 @@ const SAMPLING: usize = 64;
 const RUN_LEN: [usize; 2] = [4, 1 << 14];
 /// The fewest and the most runs.
 const RUN_COUNTS: [usize; 2] = [6, 256];
-/// Multiples of these fractions cover a square evenly, whatever their number. They are powers of the plastic ratio.
-const STEPS: [f64; 2] = [0.754_877_666, 0.569_840_291];
 
 /// What is known of a volume for showing its blocks.
 pub struct DataView {
@@ -101,7 +100,7 @@ impl DataView {
         let mut search = NullSearch::new(Null::Auto)?;
         for run in 0..(traces * nt / RUN_LEN[1].max(len * nt)).clamp(RUN_COUNTS[0], RUN_COUNTS[1]) {
             let place = |c: usize, places: usize| {
-                chunk[c].start + ((run as f64 * STEPS[c]).fract() * places as f64) as usize
+                chunk[c].start + ((run as f64 * EVEN_STEPS[c]).fract() * places as f64) as usize
             };
             let [x, y] = [place(0, nx), place(1, ny - len + 1)];
             let region = [x..x + 1, y..y + len, chunk[2].clone()];

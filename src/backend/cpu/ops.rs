@@ -95,9 +95,9 @@ impl CpuEngine {
                     let noise = softness * level + TINY;
                     noise / (signal + noise)
                 };
-                for (value, guide) in values.iter_mut().zip(other) {
+                dispatch!(Level::new(), _simd => for (value, guide) in values.iter_mut().zip(other) {
                     *value *= removed(guide.re);
-                }
+                });
             }
         });
     }
@@ -117,7 +117,7 @@ impl CpuEngine {
                     values[b.offset - batch.coefficients.start..][..b.len()].iter().map(Complex32::norm_sqr),
                 );
                 to.resize(b.len(), 0.0);
-                for axis in 0..3 {
+                dispatch!(Level::new(), _simd => for axis in (0..3).filter(|&axis| b.dims[axis] > 1) {
                     let stride: usize = b.dims[axis + 1..].iter().product();
                     let period = stride * b.dims[axis];
                     for (from, to) in from.chunks_exact(period).zip(to.chunks_exact_mut(period)) {
@@ -137,7 +137,7 @@ impl CpuEngine {
                         }
                     }
                     std::mem::swap(from, to);
-                }
+                });
                 for (power, &mean) in power.iter_mut().zip(from.iter()) {
                     *power = mean.into();
                 }

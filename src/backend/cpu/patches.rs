@@ -119,9 +119,9 @@ impl PatchFft {
             for y in &ys {
                 let trace = &cube[(x * stored[1] + y) * stored[2]..];
                 prefetch(simd, trace.as_ptr().wrapping_add(times[0] + LENGTH + FREQUENCIES));
-                let samples = match trace[times[0]..].first_chunk() {
+                let samples: [f32; LENGTH] = match trace[times[0]..].first_chunk() {
                     Some(&samples) if is_inside => samples,
-                    _ => times.map(|t| trace[t]),
+                    _ => from_fn(|n| trace[times[n]]),
                 };
                 let early = f32x16::from_slice(simd, &samples[..FREQUENCIES]);
                 let late = f32x16::from_slice(simd, &samples[FREQUENCIES..]).reverse();
