@@ -320,3 +320,27 @@ proptest! {
         exercise("damaged.wpk", &file);
     }
 }
+
+#[test]
+fn the_fast_effort_finds_blocks_for_oversampled_and_aliased_data() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let shifts: Vec<f32> = (0..96).map(|_| 300.0 * random.f32()).collect();
+    let shot =
+        Array3::from_shape_fn([1, 96, 1000], |(_, y, t)| ricker(t as f32 - 300.0 - shifts[y], 0.01) + 1e-6);
+    let [fast, default] = [Effort::Fast, Effort::Default].map(|effort| {
+        Compressor::new(Target::Bits(0.5)).effort(effort).encode(shot.view()).unwrap().1.quality.snr()
+    });
+    assert!(fast > default - 8.0, "{fast} and {default}");
+}
+
+#[test]
+fn dead_traces_cost_little_whether_they_are_lone_or_not() {
+    let mut model = Array3::from_shape_fn([18, 52, 100], |(x, y, t)| {
+        1500.0 + 9.0 * t as f32 + 50.0 * (0.1 * (x + y + t) as f32).sin()
+    });
+    let size = |cube: &Array3<f32>| Compressor::new(Target::Snr(50.0)).encode(cube.view()).unwrap().0.len();
+    let whole = size(&model);
+    model.slice_mut(wavepackets::ndarray::s![2..16;3, 5..50;9, ..]).fill(0.0);
+    model.slice_mut(wavepackets::ndarray::s![9..11, 20..22, ..]).fill(0.0);
+    assert!(size(&model) < whole * 3 / 2, "{} and {whole}", size(&model));
+}

@@ -156,7 +156,7 @@ def test_scales_and_arithmetic_keep_the_boxes():
     for result in (2 * c + c, np.float64(4) * c - c, -c / -0.5 + c * (abs(c) >= 0)):
         assert result.boxes == c.boxes and result.values.dtype == np.complex64
         assert snr(plan.adjoint(result), 3 * section) > 100
-    assert type(np.abs(c)) is np.ndarray is type(np.ones(plan.size) * c)
+    assert type(np.abs(c)) is np.ndarray is type(np.ones(plan.size) * c) is type(c * np.ones(plan.size))
     with pytest.raises(ValueError, match="different plans"):
         c + wp.Plan((64, 96)).zeros()
     c.scales[2][1] *= 0

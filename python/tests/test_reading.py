@@ -116,6 +116,8 @@ def test_xarray_shows_the_survey_as_the_jobs_see_it(name):
     np.testing.assert_allclose(survey.amplitude, expected, atol=1e-5)
     trace = survey.sel(inline=104, crossline=303)
     assert (trace.cdp_x, trace.cdp_y) == (5050, 7037.5) and "offset" not in survey.coords
+    with pytest.raises(ValueError, match="twice"):
+        wp.convert(survey.amplitude, "b.sgy", template="a.sgy")
     assert np.isnan(survey.cdp_x[4, 5]) and survey.cdp_y.count() == 21 * 24 - 1
 
 
@@ -153,3 +155,13 @@ def test_xarray_closes_its_files_and_takes_its_usual_arguments(monkeypatch):
     monkeypatch.setenv("HOME", os.getcwd())
     for options in ({"decode_times": False}, {"decode_cf": False}):
         np.testing.assert_array_equal(xarray.open_dataset("~/01.wpk", **options).amplitude, CUBE[1])
+
+
+def test_dead_traces_come_back_from_the_template_and_a_replaced_file_is_noticed():
+    write_segy("a.sgy", CUBE, lambda x, y: {29: 2 if (x, y) == (6, 7) else 1})
+    wp.convert(open_dataset("a.sgy").amplitude, "b.sgy", template="a.sgy")
+    np.testing.assert_array_equal(read_segy("b.sgy"), read_segy("a.sgy"))
+    survey = open_dataset("b.sgy")
+    wp.convert(CUBE[:9], "b.sgy", sample_interval=2000, overwrite=True)
+    with pytest.raises(OSError, match="has changed"):
+        survey.load()

@@ -105,3 +105,15 @@ def test_only_writing_part_of_a_chunk_warns(options):
     store[:16, :16] = CUBE[:16, :16]
     with pytest.warns(wp.WavepacketsWarning, match="compressed twice"):
         store[3] = CUBE[3]
+
+
+def test_a_partial_write_warns_behind_a_transposition():
+    store = stored(CUBE, CUBE.shape, WavepacketsCodec(snr=20), filters=[zarr.codecs.TransposeCodec(order=(1, 0, 2))])
+    with pytest.warns(wp.WavepacketsWarning, match="compressed twice"):
+        store[3] = CUBE[3]
+
+
+@pytest.mark.parametrize("dtype", ["i4", "u4", "i8", "u8"])
+def test_the_largest_integer_comes_back(dtype):
+    array = np.array([[1, 2], [3, np.iinfo(dtype).max]], dtype)
+    np.testing.assert_array_equal(stored(array, (2, 2), WavepacketsCodec(max_error=0))[...], array, strict=True)

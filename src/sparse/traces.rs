@@ -15,8 +15,8 @@ const MUTE_LENS: [usize; 2] = [16, 8];
 /// It stays below this fraction of the amplitude of the quietest fifth of the trace's other pieces.
 const MUTE_LEVEL: f32 = 0.12;
 /// A trace beside a source has this many times the power of its line's median trace, and its nearest neighbours the second.
-const SOURCE_POWERS: [f32; 2] = [10.0, 3.0];
-/// Its power decays, so that its mean is this many times its median. That of swell or of a bad channel is steady.
+const SOURCE_POWERS: [f32; 2] = [25.0, 3.0];
+/// Their power decays, so that its mean is this many times its median. That of swell or of a bad channel is steady.
 const MIN_DECAY: f32 = 4.0;
 /// The level steps if its power changes by this factor between neighbours.
 const STEP: f32 = 8.0;
@@ -115,16 +115,18 @@ fn mark_sources(cube: &mut Array3<f32>, powers: &Array2<Powers>) {
     for (x, line) in powers.rows().into_iter().enumerate() {
         let totals = line.map(|powers| powers.total);
         let typical = quantile_of(&totals, 0.5);
-        let is_top = |&y: &usize| {
-            let around = |reach: usize| {
-                quantile_of(totals.slice(s![y.saturating_sub(reach)..line.len().min(y + reach + 1)]), 0.5)
-            };
+        let near = |y: usize, reach: usize| s![y.saturating_sub(reach)..line.len().min(y + reach + 1)];
+        let decays = line.map(|powers| powers.total / powers.steady);
+        let is_top = |y: usize| {
             // The loud side of a step is level with the traces further out.
-            around(NEARBY_REACH[1]) > SOURCE_POWERS[1] * typical
-                && totals[y] > SOURCE_POWERS[1] * around(2 * USUAL_REACH[1])
-                && totals[y] > MIN_DECAY * line[y].steady
+            quantile_of(totals.slice(near(y, NEARBY_REACH[1])), 0.5) > SOURCE_POWERS[1] * typical
+                && totals[y] > SOURCE_POWERS[1] * quantile_of(totals.slice(near(y, 2 * USUAL_REACH[1])), 0.5)
+                && quantile_of(decays.slice(near(y, NEARBY_REACH[1])), 0.5) > MIN_DECAY
         };
-        for y in (0..line.len()).filter(|&y| totals[y] > SOURCE_POWERS[0] * typical).filter(is_top) {
+        let strong: Vec<usize> =
+            (0..line.len()).filter(|&y| totals[y] > SOURCE_POWERS[0] * typical).collect();
+        let tops: Vec<usize> = strong.iter().copied().filter(|&y| is_top(y)).collect();
+        for y in strong.into_iter().filter(|y| tops.iter().any(|top| top.abs_diff(*y) <= NEARBY_REACH[1])) {
             cube.slice_mut(s![x, y, ..]).fill(f32::NAN);
         }
     }

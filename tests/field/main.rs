@@ -9,6 +9,7 @@ mod figures;
 mod geometry;
 mod headers;
 mod invariance;
+mod real_noise;
 mod restoration;
 mod samples;
 mod spreads;
