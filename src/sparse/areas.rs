@@ -13,7 +13,8 @@ pub(super) type Area = [Range<usize>; 2];
 const SQUARE: usize = 8;
 /// Traces further than this from a lone gap add nothing to it: in a cube, and in a section.
 const REACH: [usize; 2] = [11, 32];
-/// A test hides at most this fraction of the recorded traces, since each makes the others' gaps wider.
+/// A test hides between these fractions of the recorded traces, since each makes the others' gaps wider. A section has so
+/// few traces that it takes the second.
 const HIDDEN_FRACTIONS: [f64; 2] = [0.03, 0.12];
 
 pub(super) fn traces_in(area: &Area) -> usize {
@@ -68,6 +69,18 @@ pub(super) fn areas_to_fill(wanted: ArrayView2<'_, bool>) -> Vec<[Area; 2]> {
     if is_worth_it { areas } else { vec![[whole.clone(), whole]] }
 }
 
+/// Returns whether much of what is `wanted` lies between no two `recorded` traces. No hidden trace tells how that fares.
+pub(super) fn is_extrapolation(recorded: ArrayView2<'_, bool>, wanted: ArrayView2<'_, bool>) -> bool {
+    const MAX_FRACTION: f64 = 0.15;
+    let spans = [0, 1].map(|c| {
+        let lines = recorded.axis_iter(Axis(c)).enumerate();
+        hull(lines.filter(|(_, line)| line.iter().any(|&flag| flag)).map(|(n, _)| n..n + 1))
+    });
+    let count = |flags: ArrayView2<'_, bool>| flags.iter().filter(|&&flag| flag).count() as f64;
+    let [xs, ys] = spans;
+    count(wanted.slice(s![xs, ys])) < (1.0 - MAX_FRACTION) * count(wanted)
+}
+
 /// The pattern of some gaps, as a test imitates it.
 pub(super) struct Pattern {
     /// The sides of a typical hole, beyond what chance gives. Traces that are missing at random have 1.
@@ -107,6 +120,8 @@ impl Pattern {
 
     /// Returns the area in which to test, around the wanted trace at `centre`. It has about `traces`, if holes allow.
     pub fn test_area(&self, centre: [usize; 2], traces: usize, shape: &[usize]) -> Area {
+        // Along a line, the few traces near a gap tell more of it than many that are far away.
+        let traces = if shape.contains(&1) && !self.is_dense() { 2 * reach(shape) } else { traces };
         let side = traces.isqrt();
         from_fn(|c| {
             // A hole as long as the grid is a missing line, and any piece of that will do.
@@ -127,8 +142,9 @@ impl Pattern {
         let shape = recorded.shape();
         let hole: [usize; 2] = from_fn(|c| self.hole[c].min(shape[c]));
         let count = recorded.iter().filter(|&&is_recorded| is_recorded).count();
-        let mut left =
-            (self.fraction.clamp(HIDDEN_FRACTIONS[0], HIDDEN_FRACTIONS[1]) * count as f64).ceil() as isize;
+        let [least, most] = HIDDEN_FRACTIONS;
+        let fraction = if shape.contains(&1) { most } else { self.fraction.clamp(least, most) };
+        let mut left = (fraction * count as f64).ceil() as isize;
         let mut hidden = Array2::default(recorded.dim());
         let is_scattered = hole.iter().zip(shape).all(|(&side, &len)| side == 1 || side == len);
         for n in fold * recorded.len()..(fold + 1) * recorded.len() {

@@ -1,7 +1,7 @@
-//! Blends the sparse estimate of a trace with straight lines and with the mean trace, as they predict hidden traces.
+//! Blends the sparse estimate of a trace with straight lines, as they predict hidden traces of about its level.
 //!
-//! With `m` the mean trace, the result is `m + a (sparse − m) + b (lines − m)`. The weights are fitted by least squares in
-//! each band of frequencies. Neither is negative and their sum is at most 1, so each method alone is among the choices.
+//! With `m` the mean sample, the result is `m + a (sparse − m) + b (lines − m)`. The weights are fitted by least squares
+//! in each band of frequencies. Neither is negative and their sum is at most 1, so each method alone is among the choices.
 
 use crate::array::statistics::ramp;
 use crate::wire::wire_struct;
@@ -22,6 +22,10 @@ impl Expectation {
         Self { energy: self.energy + other.energy, error: self.error + other.error }
     }
 
+    pub(super) fn times(self, factor: f64) -> Self {
+        Self { energy: factor * self.energy, error: factor * self.error }
+    }
+
     pub fn snr(self) -> Option<f64> {
         // Rounding leaves about this much of an error.
         const MIN_ERROR: f64 = 1e-14;
@@ -29,16 +33,27 @@ impl Expectation {
     }
 }
 
-/// The sums of the products of the truth, the sparse estimate and the straight lines, each less the mean trace.
+/// The sums of the products of the truth, the sparse estimate and the straight lines, each less the mean.
 type Products = [[f64; 3]; 3];
+/// The weights of the sparse estimate and of the straight lines in each band.
+pub(super) type Weights = [[f64; 2]; BANDS];
 
-/// What the hidden traces have shown.
+/// What a hidden trace has shown, or a weighted mean of several. Energies are relative to the trace's [`level`].
 #[derive(Clone, Default)]
 pub(super) struct Scores {
     bands: [Products; BANDS],
     /// The energy of the truth about each trace's mean.
     energy: f64,
-    pub traces: usize,
+}
+
+/// The scores of some hidden traces, each with its level.
+#[derive(Default)]
+pub(super) struct Trials(Vec<(f64, Scores)>);
+
+/// Returns the level of a missing trace, which is the energy in the `cosines` of its straight lines. It sets apart the
+/// gaps beside a source or a bad trace, and those in a noisy stretch, where the methods fare differently.
+pub(super) fn level(cosines: &[f32]) -> f64 {
+    cosines[1..].iter().map(|&cosine| f64::from(cosine).powi(2)).sum::<f64>() + f64::from(f32::MIN_POSITIVE)
 }
 
 pub(super) fn band_of(cosine: usize, len: usize) -> usize {
@@ -74,20 +89,54 @@ fn best_weights(products: &Products) -> [f64; 2] {
     edges.into_iter().min_by(|a, b| error(products, *a).total_cmp(&error(products, *b))).unwrap_or(SPARSE)
 }
 
-impl Scores {
-    /// Adds a hidden trace, given the cosines of the truth and of the two estimates, each less the `mean` trace's.
-    pub fn add(&mut self, cosines: [&[f32]; 3], mean: &[f32]) {
-        for (k, mean) in mean.iter().enumerate() {
-            let values = cosines.map(|cosines| f64::from(cosines[k]));
-            // Every cosine but the first stands for two frequencies.
-            let weight = if k == 0 { 0.5 } else { 1.0 };
-            let products = &mut self.bands[band_of(k, cosines[0].len())];
-            (0..9).for_each(|n| products[n / 3][n % 3] += weight * values[n / 3] * values[n % 3]);
-            self.energy += if k == 0 { 0.0 } else { (values[0] + f64::from(*mean)).powi(2) };
-        }
-        self.traces += 1;
+impl Trials {
+    pub fn len(&self) -> usize {
+        self.0.len()
     }
 
+    /// Adds a hidden trace, given the cosines of the truth and of the two estimates.
+    pub fn add(&mut self, cosines: [&[f32]; 3]) {
+        // A bad trace counts as if it had at most this many times the energy of its straight lines.
+        const MAX_ENERGY: f64 = 8.0;
+        let [energy, level] = [level(cosines[0]), level(cosines[2])];
+        let scale = 1.0 / level.max(energy / MAX_ENERGY);
+        let mut scores = Scores { energy: energy * scale, ..Scores::default() };
+        for k in 0..cosines[0].len() {
+            let values = cosines.map(|cosines| f64::from(cosines[k]));
+            // Every cosine but the first stands for two frequencies.
+            let weight = if k == 0 { 0.5 * scale } else { scale };
+            let products = &mut scores.bands[band_of(k, cosines[0].len())];
+            (0..9).for_each(|n| products[n / 3][n % 3] += weight * values[n / 3] * values[n % 3]);
+        }
+        self.0.push((level, scores));
+    }
+
+    /// Returns the mean of the scores, each with the `weight` of its level.
+    fn weighted(&self, weight: impl Fn(f64) -> f64) -> Scores {
+        let total: f64 = self.0.iter().map(|(level, _)| weight(*level)).sum();
+        let mut mean = Scores::default();
+        for (level, scores) in &self.0 {
+            let weight = weight(*level) / total;
+            let sums = mean.bands.as_flattened_mut().as_flattened_mut();
+            for (sum, product) in sums.iter_mut().zip(scores.bands.as_flattened().as_flattened()) {
+                *sum += weight * product;
+            }
+            mean.energy += weight * scores.energy;
+        }
+        mean
+    }
+
+    pub fn overall(&self) -> Scores {
+        self.weighted(|_| 1.0)
+    }
+
+    /// Returns the scores of the traces of about this `level`. One with four times that counts for a quarter.
+    pub fn near(&self, level: f64) -> Scores {
+        self.weighted(|other| (1.0 + (other / level).log(4.0).powi(2)).powi(-2))
+    }
+}
+
+impl Scores {
     /// Returns the products of a band with some of its neighbours', which steadies the weights of a small test.
     fn around(&self, band: usize) -> Products {
         let near = [band.saturating_sub(1), band, band, (band + 1).min(BANDS - 1)];
@@ -97,13 +146,13 @@ impl Scores {
         from_fn(|i| from_fn(|j| near.iter().map(|&n| relative(n, i, j)).sum()))
     }
 
-    pub fn weights(&self) -> [[f64; 2]; BANDS] {
+    pub fn weights(&self) -> Weights {
         from_fn(|band| best_weights(&self.around(band)))
     }
 
     /// Returns the weights for traces that lie `ratio` times as close as in the test. Their events alias at frequencies
     /// that are so many times as high. Noise does not, so nothing is known of how far to shrink them.
-    pub fn finer_weights(&self, ratio: f64) -> [[f64; 2]; BANDS] {
+    pub fn finer_weights(&self, ratio: f64) -> Weights {
         // The sparse estimate gains more from a finer grid than lines do, so those get at most this part of their weight.
         const LINES_PART: f64 = 0.6;
         // They get none where they leave the first fraction of the energy unexplained, and all where they leave the second.
@@ -117,17 +166,16 @@ impl Scores {
         })
     }
 
-    /// Returns the energy and the error of one trace, with the best weights.
+    /// Returns the energy and the error with the best weights.
     pub fn expectation(&self) -> Expectation {
         let error: f64 =
             self.bands.iter().zip(self.weights()).map(|(products, weights)| error(products, weights)).sum();
-        let traces = self.traces.max(1) as f64;
-        Expectation { energy: self.energy / traces, error: error / traces }
+        Expectation { energy: self.energy, error }
     }
 
     /// Returns how many bands need the sparse estimate. Above them, straight lines add at most `allowed` of the error.
     pub fn sparse_bands(&self, allowed: f64) -> usize {
-        let mut spare = allowed * self.expectation().error * self.traces as f64;
+        let mut spare = allowed * self.expectation().error;
         let weights = self.weights();
         let is_needed = |&band: &usize| {
             let products = &self.bands[band];
@@ -136,5 +184,25 @@ impl Scores {
             spare < 0.0
         };
         (0..BANDS).rev().find(is_needed).map_or(1, |band| band + 1)
+    }
+}
+
+/// How to blend the traces of one cube.
+pub(super) struct Blend {
+    pub trials: Trials,
+    /// If the trials were on a coarser grid: by which ratio, and by how many dB they fall short of the finer one.
+    pub coarser: Option<[f64; 2]>,
+    /// The number of bands that have a sparse estimate.
+    pub sparse_bands: usize,
+}
+
+impl Blend {
+    /// Returns the weights for a trace of this `level`, and what to expect of it if its level were 1.
+    pub fn at(&self, level: f64) -> (Weights, Expectation) {
+        let scores = self.trials.near(level);
+        let mut expected = scores.expectation();
+        let Some([ratio, decibels]) = self.coarser else { return (scores.weights(), expected) };
+        expected.error /= 10f64.powf(decibels / 10.0);
+        (scores.finer_weights(ratio), expected)
     }
 }

@@ -1,7 +1,7 @@
 //! Fills the gaps of one cube: it tests its methods on hidden traces, and then blends them where the gaps are.
 
-use super::areas::{Area, Pattern, areas_to_fill, traces_in};
-use super::blend::{BANDS, Expectation, Scores, band_of};
+use super::areas::{Area, Pattern, areas_to_fill, is_extrapolation, traces_in};
+use super::blend::{BANDS, Blend, Expectation, Trials, band_of, level};
 use super::gapped_cube::{GappedCube, regular_spacing};
 use super::padding::padded_shape_for;
 use super::rounds::fill;
@@ -9,14 +9,16 @@ use super::{SMOOTH_TILING, finite};
 use crate::Result;
 use crate::array::gaps::{bridge_traces, fill_marks};
 use crate::array::live::{copy_marks, live_peak, unmark};
-use crate::array::{extremes, flat, flat_mut, pieces, to_cube, unit};
+use crate::array::signal::Moments;
+use crate::array::{extremes, flat, flat_mut, pieces, unit};
 use crate::backend::{AnyEngine, Engine, Layout, with_engine};
 use crate::fft::{fast_len, from_cosines, to_cosines};
 use crate::runtime::Monitor;
 use crate::tiling::{Tiling, working_shape};
 use crate::usfft::Kernel;
-use ndarray::{Array1, Array2, Array3, ArrayView2, ArrayView3, Axis, s};
+use ndarray::{Array2, Array3, ArrayView2, ArrayView3, Axis, s};
 use std::array::from_fn;
+use std::collections::HashMap;
 
 /// A cube of up to this many traces is tested whole. In a larger one the test takes two places of the second size.
 const TESTED_TRACES: [usize; 2] = [4096, 900];
@@ -25,11 +27,13 @@ const HIDDEN_TRACES: usize = 24;
 const MAX_FOLDS: usize = 4;
 /// Frequencies are left to straight lines if that adds at most this fraction to the error, which is 0.05 dB.
 const SPARED_ERROR: f64 = 0.012;
-/// That is worth its own cost on a cube of so many samples.
-const MIN_SHORTENED: usize = 1 << 21;
+/// That is worth its own cost on so many samples. A cube with fewer also has time for all rounds on a lone gap.
+const LARGE: usize = 1 << 21;
 /// With each step to a finer grid the SNR rises by more than with the last, as events cease to alias. On field stacks it
 /// rises by this factor more, and by so many dB.
 const FINER_GAIN: [f64; 2] = [1.2, 0.7];
+/// Modelled data rises far faster at first, and then meets the errors at its edges. So no more dB than these are promised.
+const MAX_FINER_GAIN: f64 = 8.0;
 /// So many traces are blended at once, which bounds the memory of their spectra.
 const BLENDED_TRACES: usize = 1 << 10;
 
@@ -38,10 +42,13 @@ pub(super) struct Filling<'a> {
     pub rounds: usize,
 }
 
-/// The weights of the blend in each band, and the number of bands that have a sparse estimate.
-struct Blend {
-    weights: [[f64; 2]; BANDS],
-    sparse_bands: usize,
+/// How the gaps of one cube are filled.
+struct Method {
+    blend: Blend,
+    /// Spectra and energies could overflow in the samples' own unit.
+    unit: f64,
+    /// Whether gaps away from the edges take few rounds.
+    is_quick: bool,
 }
 
 fn recorded_in(cube: ArrayView3<'_, f32>) -> Array2<bool> {
@@ -57,12 +64,11 @@ fn traces_at(cube: &Array3<f32>, cells: &[[usize; 2]]) -> Vec<f32> {
     cells.iter().map(|[x, y]| &flat(cube)[(x * ny + y) * nt..][..nt]).collect::<Vec<_>>().concat()
 }
 
-/// Returns `cube` with straight lines across its gaps, and the mean of its traces.
-fn straight_lines(mut cube: Array3<f32>) -> (Array3<f32>, Array1<f32>) {
+/// Returns `cube` with straight lines across its gaps, and its mean.
+fn straight_lines(mut cube: Array3<f32>) -> (Array3<f32>, f64) {
     bridge_traces(&mut cube);
     fill_marks(&mut cube);
-    let traces = (cube.len() / cube.dim().2) as f32;
-    let mean = cube.sum_axis(Axis(0)).sum_axis(Axis(0)) / traces;
+    let mean = Moments::of(flat(&cube)).mean;
     (cube, mean)
 }
 
@@ -96,14 +102,19 @@ impl Filling<'_> {
         const TESTING: f64 = 0.1;
         let areas = areas_to_fill(wanted);
         let pattern = Pattern::of(wanted);
-        let (mut blend, expected) = self.test(cube, wanted, &pattern, &monitor.part(0.0, TESTING))?;
-        let range = extremes(flat(cube));
-        let mut filled = Vec::new();
-        let mut done = 0;
+        let unit = unit(live_peak(flat(cube)));
+        let is_quick = pattern.is_lone() && cube.len() >= LARGE;
+        let mut blend = self.test(cube, wanted, &pattern, (unit, is_quick), &monitor.part(0.0, TESTING))?;
         let total = areas.iter().map(|[_, around]| traces_in(around)).sum::<usize>() as f64;
-        if total * (cube.dim().2 as f64) < MIN_SHORTENED as f64 {
+        if total * (cube.dim().2 as f64) < LARGE as f64 {
             blend.sparse_bands = BANDS;
         }
+        let method = Method { blend, unit, is_quick };
+        let is_tested = !is_extrapolation(recorded_in(cube.view()).view(), wanted);
+        let range = extremes(flat(cube));
+        let mut expected = Expectation::default();
+        let mut filled = Vec::new();
+        let mut done = 0;
         for [core, around] in &areas {
             let monitor = monitor
                 .part(TESTING, 1.0)
@@ -111,7 +122,8 @@ impl Filling<'_> {
             done += traces_in(around);
             let mut cells = places(wanted.slice(s![core[0].clone(), core[1].clone()]));
             cells.iter_mut().for_each(|cell| *cell = from_fn(|c| cell[c] + core[c].start - around[c].start));
-            let traces = self.blended(cube, around, &cells, (&blend, pattern.is_lone()), &monitor)?;
+            let (traces, own) = self.blended(cube, around, &cells, &method, &monitor)?;
+            expected = expected.and(own);
             filled.push((around, cells, traces));
         }
         // Data of one sign, such as a velocity, is no wave, and must not overshoot at its steps.
@@ -123,50 +135,58 @@ impl Filling<'_> {
                 own.iter_mut().zip(trace).for_each(|(to, from)| *to = from.clamp(low, high));
             }
         }
-        let count = (wanted.iter().filter(|&&is_wanted| is_wanted).count() * nt) as f64;
-        Ok(Expectation { energy: count * expected.energy, error: count * expected.error })
+        Ok(if is_tested { expected.times(nt as f64 * unit * unit) } else { Expectation::default() })
     }
 
-    /// Returns the estimate of each of the `cells` of an `area` of `cube`.
+    /// Returns the estimate of each of the `cells` of an `area` of `cube`, and what to expect of them.
     fn blended(
         &self,
         cube: &Array3<f32>,
         area: &Area,
         cells: &[[usize; 2]],
-        (blend, is_lone): (&Blend, bool),
+        Method { blend, unit, is_quick }: &Method,
         monitor: &Monitor,
-    ) -> Result<Vec<f32>> {
+    ) -> Result<(Vec<f32>, Expectation)> {
         let nt = cube.dim().2;
         let own = cube.slice(s![area[0].clone(), area[1].clone(), ..]);
         let is_inner = from_fn(|c| area[c].start > 0 && area[c].end < cube.shape()[c]);
+        let is_at_edge = |cell: &[usize; 2]| {
+            (0..2).any(|c| own.shape()[c] > 1 && (cell[c] == 0 || cell[c] + 1 == own.shape()[c]))
+        };
         let (lines, mean) = straight_lines(own.to_owned());
         let len = fast_len((nt * blend.sparse_bands).div_ceil(BANDS)).min(nt);
         let input = if len < nt { shortened(own, &lines, len) } else { own.to_owned() };
         let mut traces = traces_at(&lines, cells);
         drop(lines);
-        let sparse = self.sparse(input, is_inner, is_lone, monitor)?;
-        // Spectra could overflow in the samples' own unit.
-        let unit = unit(live_peak(flat(&sparse)).max(live_peak(&traces)));
+        let sparse = self.sparse(input, is_inner, *is_quick && !cells.iter().any(is_at_edge), monitor)?;
         let cosines = |traces: &[f32], len: usize| {
-            to_cosines(&traces.iter().map(|&x| (f64::from(x) / unit) as f32).collect::<Vec<_>>(), len)
+            to_cosines(
+                &traces.iter().map(|&x| ((f64::from(x) - mean) / unit) as f32).collect::<Vec<_>>(),
+                len,
+            )
         };
-        let mean = cosines(&mean.to_vec(), nt);
-        let weights: Vec<[f32; 2]> =
-            (0..nt).map(|k| blend.weights[band_of(k, nt)].map(|weight| weight as f32)).collect();
+        let mut by_octave = HashMap::new();
+        let mut expected = Expectation::default();
         for piece in pieces(cells.len(), BLENDED_TRACES) {
             let traces = &mut traces[piece.start * nt..piece.end * nt];
             let mut mixed = cosines(traces, nt);
             let sparse = cosines(&traces_at(&sparse, &cells[piece]), len);
             for (mixed, sparse) in mixed.chunks_mut(nt).zip(sparse.chunks(len)) {
-                for (k, ((value, mean), [a, b])) in mixed.iter_mut().zip(&mean).zip(&weights).enumerate() {
-                    *value = mean + a * (sparse.get(k).unwrap_or(value) - mean) + b * (*value - mean);
+                let level = level(mixed);
+                let octave = level.log2().round();
+                let (weights, own) =
+                    by_octave.entry(octave as i32).or_insert_with(|| blend.at(octave.exp2()));
+                expected = expected.and(own.times(level));
+                for (k, lines) in mixed.iter_mut().enumerate() {
+                    let [a, b] = weights[band_of(k, nt)].map(|weight| weight as f32);
+                    *lines = a * sparse.get(k).unwrap_or(lines) + b * *lines;
                 }
             }
             for (to, from) in traces.iter_mut().zip(from_cosines(&mixed, nt, nt)) {
-                *to = (f64::from(from) * unit) as f32;
+                *to = (f64::from(from) * unit + mean) as f32;
             }
         }
-        Ok(traces)
+        Ok((traces, expected))
     }
 
     /// Returns a marked `cube` with all its marks filled by thresholding. Along an axis that `is_inner`, it is a part of
@@ -175,7 +195,7 @@ impl Filling<'_> {
         &self,
         mut cube: Array3<f32>,
         is_inner: [bool; 2],
-        is_lone: bool,
+        is_quick: bool,
         monitor: &Monitor,
     ) -> Result<Array3<f32>> {
         if live_peak(flat(&cube)) == 0.0 {
@@ -194,18 +214,18 @@ impl Filling<'_> {
             let needs_own = spacing.is_some() && padded_shape != engine.layout().shape();
             let layout = || Layout::new(Tiling::new(padded_shape, &SMOOTH_TILING), Kernel::COARSE);
             let own = needs_own.then(|| engine.with_layout(layout())).transpose()?;
-            fill(own.as_ref().unwrap_or(engine), &gapped, self.rounds, is_lone, monitor).and_then(finite)
+            fill(own.as_ref().unwrap_or(engine), &gapped, self.rounds, is_quick, monitor).and_then(finite)
         })?;
         Ok(gapped.restore(&filled))
     }
 
-    /// Hides some recorded traces of a part of a cube, fills them in both ways, and adds them to `scores`.
+    /// Hides some recorded traces of a part of a cube, fills them in both ways, and adds them to `trials`.
     fn score(
         &self,
         truth: ArrayView3<'_, f32>,
         hidden: ArrayView2<'_, bool>,
-        (unit, is_lone): (f64, bool),
-        scores: &mut Scores,
+        (unit, is_quick): (f64, bool),
+        trials: &mut Trials,
         monitor: &Monitor,
     ) -> Result<()> {
         let nt = truth.dim().2;
@@ -217,44 +237,36 @@ impl Filling<'_> {
             return Ok(());
         }
         let (lines, mean) = straight_lines(cube.clone());
-        let sparse = self.sparse(cube, [false; 2], is_lone, monitor)?;
+        let sparse = self.sparse(cube, [false; 2], is_quick, monitor)?;
         let [truth, sparse, lines] = [truth.clone(), traces_at(&sparse, &cells), traces_at(&lines, &cells)]
-            .map(|traces| {
-                let mut traces = to_cube([1, cells.len(), nt], traces, 1.0) - &mean;
-                copy_marks(&truth, flat_mut(&mut traces));
-                unmark(flat_mut(&mut traces), 0.0);
-                to_cosines(flat(&traces), nt)
+            .map(|mut traces| {
+                traces.iter_mut().for_each(|sample| *sample -= mean as f32);
+                copy_marks(&truth, &mut traces);
+                unmark(&mut traces, 0.0);
+                to_cosines(&traces, nt)
             });
-        let mean = to_cosines(&mean.to_vec(), nt);
         for trace in pieces(truth.len(), nt) {
-            scores.add([&truth, &sparse, &lines].map(|cosines| &cosines[trace.clone()]), &mean);
+            trials.add([&truth, &sparse, &lines].map(|cosines| &cosines[trace.clone()]));
         }
         Ok(())
     }
 
-    /// Returns the blend for the `wanted` traces, and what to expect of one sample of them.
+    /// Returns the blend for the `wanted` traces.
     fn test(
         &self,
         cube: &Array3<f32>,
         wanted: ArrayView2<'_, bool>,
         pattern: &Pattern,
+        (unit, is_quick): (f64, bool),
         monitor: &Monitor,
-    ) -> Result<(Blend, Expectation)> {
-        let unit = unit(live_peak(flat(cube)));
+    ) -> Result<Blend> {
         let recorded = recorded_in(cube.view());
-        let in_own_unit = |Expectation { energy, error }| Expectation {
-            energy: energy * unit * unit,
-            error: error * unit * unit,
-        };
-        if let Some((scores, ratio, expected)) = self.test_on_coarser_grids(cube, &recorded, unit, monitor)? {
-            return Ok((
-                Blend { weights: scores.finer_weights(ratio), sparse_bands: BANDS },
-                in_own_unit(expected),
-            ));
+        if let Some(blend) = self.test_on_coarser_grids(cube, &recorded, unit, monitor)? {
+            return Ok(blend);
         }
         let cells = places(wanted);
         let is_small = wanted.len() <= TESTED_TRACES[0] && pattern.is_dense();
-        let mut scores = Scores::default();
+        let mut trials = Trials::default();
         for fold in 0..MAX_FOLDS {
             let centre = cells[cells.len() * [3, 5, 1, 7][fold] / 8];
             let [xs, ys] = pattern.test_area(centre, TESTED_TRACES[usize::from(!is_small)], wanted.shape());
@@ -267,30 +279,28 @@ impl Filling<'_> {
             self.score(
                 cube.slice(s![xs, ys, ..]),
                 hidden.view(),
-                (unit, pattern.is_lone()),
-                &mut scores,
+                (unit, is_quick),
+                &mut trials,
                 &monitor.step(fold, MAX_FOLDS),
             )?;
-            if scores.traces >= HIDDEN_TRACES && (is_whole || fold > 0 || pattern.is_lone()) {
+            if trials.len() >= HIDDEN_TRACES && (is_whole || fold > 0 || is_quick) {
                 break;
             }
         }
-        let mut blend = Blend { weights: scores.weights(), sparse_bands: scores.sparse_bands(SPARED_ERROR) };
-        if scores.traces == 0 {
-            blend.sparse_bands = BANDS;
-        }
-        Ok((blend, in_own_unit(scores.expectation())))
+        let sparse_bands =
+            if trials.len() == 0 { BANDS } else { trials.overall().sparse_bands(SPARED_ERROR) };
+        Ok(Blend { trials, coarser: None, sparse_bands })
     }
 
     /// Where most lines are missing at regular intervals, no trace can be hidden as they are. So this leaves the same
-    /// lines out of the recorded ones, and does so once more, and extrapolates. It also returns how much coarser the first is.
+    /// lines out of the recorded ones, and does so once more, and extrapolates.
     fn test_on_coarser_grids(
         &self,
         cube: &Array3<f32>,
         recorded: &Array2<bool>,
         unit: f64,
         monitor: &Monitor,
-    ) -> Result<Option<(Scores, f64, Expectation)>> {
+    ) -> Result<Option<Blend>> {
         // With every second line missing, the last may be recorded too.
         const MIN_RATIO: f64 = 1.7;
         let lines: [Vec<usize>; 2] = from_fn(|c| {
@@ -318,20 +328,19 @@ impl Filling<'_> {
             });
             let mut hidden = recorded_in(truth.view());
             hidden.slice_mut(s![..;steps[0], ..;steps[1]]).fill(false);
-            let mut scores = Scores::default();
+            let mut trials = Trials::default();
             self.score(
                 truth.view(),
                 hidden.view(),
                 (unit, false),
-                &mut scores,
+                &mut trials,
                 &monitor.step(level as usize, 2),
             )?;
-            levels.push(scores);
+            levels.push(trials);
         }
-        let mut expected = levels[0].expectation();
-        let [first, second] = [0, 1].map(|level| levels[level].expectation().snr());
+        let [first, second] = [0, 1].map(|level| levels[level].overall().expectation().snr());
         let rise = first.zip(second).map_or(0.0, |(first, second)| (first - second).max(0.0));
-        expected.error /= 10f64.powf((FINER_GAIN[0] * rise + FINER_GAIN[1]) / 10.0);
-        Ok(Some((levels.swap_remove(0), ratio, expected)))
+        let gain = (FINER_GAIN[0] * rise + FINER_GAIN[1]).min(MAX_FINER_GAIN);
+        Ok(Some(Blend { trials: levels.swap_remove(0), coarser: Some([ratio, gain]), sparse_bands: BANDS }))
     }
 }

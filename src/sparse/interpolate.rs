@@ -29,7 +29,7 @@ pub struct Interpolation {
     /// The number of traces that were filled.
     pub filled_traces: u64,
     /// The SNR in dB that those are expected to have, going by recorded traces that were hidden and filled alike. There
-    /// is none if too few were recorded.
+    /// is none if too few were recorded, or if many of the filled ones lie beyond them.
     pub expected_snr: Option<f64>,
 }
 

@@ -139,12 +139,12 @@ pub(super) fn fill<E: Engine>(
     engine: &E,
     gapped: &GappedCube,
     mut rounds: usize,
-    is_lone: bool,
+    is_quick: bool,
     monitor: &Monitor,
 ) -> Result<Array3<f32>> {
     let layout = engine.layout();
     let mut schedule = if gapped.is_regular { REGULAR } else { IRREGULAR };
-    if is_lone && !gapped.is_regular {
+    if is_quick && !gapped.is_regular {
         schedule = LONE;
         rounds = (rounds / ROUNDS_PER_LONE_ROUND).max(2);
     }

@@ -1,7 +1,8 @@
 //! Removes noise that is narrow in frequency and lasts, on some traces of a row: swell and hum.
 //!
 //! Each trace's power, by time and frequency, is compared with the median over a wide row of traces. An event passes, and
-//! a louder trace is louder at all frequencies. Only a narrow band that stands out for half of the trace is cut down.
+//! a louder trace is louder at all frequencies. Only a narrow band that stands out for half of the trace is cut down,
+//! and not if it is a wave that comes and goes, such as ground roll or ringing.
 
 use crate::Complex32;
 use crate::array::flat_mut;
@@ -10,7 +11,10 @@ use crate::backend::patches::mirrored;
 use crate::fft::TraceFft;
 use crate::parallel::{InParallel, on_one_thread};
 use ndarray::Array3;
+use num_complex::Complex;
+use std::cell::LazyCell;
 use std::f32::consts::PI;
+use std::ops::Range;
 
 /// A row has at least the first number of traces, and at most the second. Its median is taken from the third.
 const ROW_TRACES: [usize; 3] = [12, 128, 25];
@@ -25,9 +29,38 @@ const NEGLIGIBLE: f32 = 1e-2;
 const OWN_LEVEL: f32 = 0.7;
 /// A line reaches the first number of frequencies each way, and is compared with those within the second.
 const LINE_REACH: [usize; 2] = [3, 8];
-/// It has this many times their power. It is hum if the traces' phases there are less coherent than the second number.
+/// It has this many times their power.
 const LINE_HEIGHT: f32 = 30.0;
-const MAX_COHERENCE: f32 = 0.4;
+/// A band holds a wave if, among so many traces, each one's neighbours predict this fraction of it.
+const WAVE_TRACES: usize = 9;
+const MIN_PREDICTED: f32 = 0.6;
+/// A band is steady if the first and the last fifth of the trace have this fraction of its mean power.
+const MIN_STEADY: f32 = 0.15;
+
+/// Returns the energy at frequency `f` in the inner ones of some traces' `spectra`, and how much of it one pair of
+/// factors on the two neighbours predicts. That is all of it for two plane waves, whatever their dips.
+fn prediction(spectra: &[Vec<Complex32>], f: usize, bins: usize) -> [f32; 2] {
+    let mut products = [[Complex::<f64>::ZERO; 3]; 3];
+    for three in spectra.windows(3) {
+        for bin in (f..three[0].len()).step_by(bins) {
+            let values =
+                [0, 1, 2].map(|n| Complex::<f64>::new(three[n][bin].re.into(), three[n][bin].im.into()));
+            (0..9).for_each(|n| products[n / 3][n % 3] += values[n / 3] * values[n % 3].conj());
+        }
+    }
+    // The second neighbour adds only what the first does not have. For one wave that is nothing, but for rounding.
+    let [[first, with_first, both], [_, own, with_second], [.., second]] = products;
+    let floor = 1e-6 * own.re + f64::MIN_POSITIVE;
+    let shared = both / (first.re + floor);
+    let rest =
+        (with_second - with_first.conj() * shared).norm_sqr() / ((second - both.conj() * shared).re + floor);
+    [own.re as f32, (with_first.norm_sqr() / (first.re + floor) + rest) as f32]
+}
+
+fn is_wave(predictions: impl Iterator<Item = [f32; 2]>) -> bool {
+    let [energy, predicted] = predictions.fold([0.0; 2], |sums, own| [sums[0] + own[0], sums[1] + own[1]]);
+    predicted > MIN_PREDICTED * energy
+}
 
 struct Spectrogram {
     fft: TraceFft,
@@ -77,8 +110,7 @@ impl Spectrogram {
         usual.into_iter().map(|power| power + floor + f32::MIN_POSITIVE).collect()
     }
 
-    /// Lowers `usual` to that of the frequencies around wherever the whole row has a line whose phase does not go on from
-    /// trace to trace.
+    /// Lowers `usual` to that of the frequencies around wherever the whole row has a line that is no wave.
     fn leave_out_hum(&self, usual: &mut [f32], live: &[&mut [f32]]) {
         let bins = self.fft.frequencies();
         let lasting: Vec<f32> = (0..bins)
@@ -89,12 +121,11 @@ impl Spectrogram {
             |powers: &[f32], f: usize| quantile(&mut powers[near(f, LINE_REACH[1])].to_vec(), 0.3);
         let is_peak = |f: usize| lasting[near(f, LINE_REACH[0])].iter().all(|&power| power <= lasting[f]);
         let is_line = |&f: &usize| is_peak(f) && lasting[f] > LINE_HEIGHT * background(&lasting, f);
+        let sampled = LazyCell::new(|| {
+            live.iter().take(6 * WAVE_TRACES).map(|trace| self.of(trace)).collect::<Vec<_>>()
+        });
         for f in (LINE_REACH[1]..bins).filter(is_line) {
-            let at_line = |trace: &&mut [f32]| self.of(trace).into_iter().skip(f).step_by(bins).collect();
-            let values: Vec<Vec<Complex32>> = live.iter().take(4 * ROW_TRACES[0]).map(at_line).collect();
-            let pairs = values.windows(2).flat_map(|pair| pair[0].iter().zip(&pair[1]));
-            let product: Complex32 = pairs.clone().map(|(a, b)| a * b.conj()).sum();
-            if product.norm() < MAX_COHERENCE * pairs.map(|(a, b)| a.norm() * b.norm()).sum::<f32>() {
+            if !is_wave(sampled.chunks(WAVE_TRACES).map(|spectra| prediction(spectra, f, bins))) {
                 for window in usual.chunks_mut(bins) {
                     let level = background(window, f);
                     window[near(f, LINE_REACH[0])].iter_mut().for_each(|power| *power = power.min(level));
@@ -103,10 +134,19 @@ impl Spectrogram {
         }
     }
 
-    /// Cuts the bands of `trace` that are noise down to their `usual` power, and returns whether there were any.
-    fn clean(&self, trace: &mut [f32], usual: &[f32]) -> bool {
+    /// Returns whether a `band` of these `spectra` is there from the start of their trace to its end.
+    fn is_steady(&self, spectra: &[Complex32], band: Range<usize>) -> bool {
+        let power = |window: &[Complex32]| window[band.clone()].iter().map(Complex32::norm_sqr).sum::<f32>();
+        let powers: Vec<f32> = spectra.chunks(self.fft.frequencies()).map(power).collect();
+        let mean = |powers: &[f32]| powers.iter().sum::<f32>() / powers.len() as f32;
+        let fifth = self.count / 5;
+        mean(&powers[..fifth]).min(mean(&powers[self.count - fifth..])) > MIN_STEADY * mean(&powers)
+    }
+
+    /// Returns the spectra of what trace `n` of a row has, in the bands that are noise, above their `usual` power.
+    fn noise(&self, live: &[&mut [f32]], n: usize, usual: &[f32]) -> Option<Vec<Complex32>> {
         let bins = self.fft.frequencies();
-        let mut spectra = self.of(trace);
+        let mut spectra = self.of(live[n]);
         let mut ratios: Vec<f32> =
             spectra.iter().zip(usual).map(|(value, usual)| value.norm_sqr() / usual).collect();
         let lasting = |ratios: &[f32], limit: f32| -> Vec<bool> {
@@ -117,7 +157,7 @@ impl Spectrogram {
             counts.into_iter().map(|count| 2 * count as usize > self.count).collect()
         };
         if !lasting(&ratios, STANDING_OUT[0]).contains(&true) {
-            return false;
+            return None;
         }
         for (ratios, usual) in ratios.chunks_mut(bins).zip(usual.chunks(bins)) {
             // The signal may fill so few frequencies that a louder trace is louder at those alone.
@@ -132,15 +172,22 @@ impl Spectrogram {
             ratios.iter_mut().for_each(|ratio| *ratio /= level);
         }
         let [core, skirts] = STANDING_OUT.map(|limit| lasting(&ratios, limit));
+        let first = n.saturating_sub(WAVE_TRACES / 2).min(live.len() - WAVE_TRACES);
+        let near = LazyCell::new(|| {
+            live[first..][..WAVE_TRACES].iter().map(|trace| self.of(trace)).collect::<Vec<_>>()
+        });
         let mut is_noise = Vec::new();
         for run in skirts.chunk_by(|a, b| a == b) {
-            let has_core = core[is_noise.len()..][..run.len()].contains(&true);
-            is_noise.extend(run.iter().map(|_| has_core));
+            let band = is_noise.len()..is_noise.len() + run.len();
+            let is_bad = core[band.clone()].contains(&true)
+                && (self.is_steady(&spectra, band.clone())
+                    || !is_wave(band.clone().map(|f| prediction(&near, f, bins))));
+            is_noise.resize(band.end, is_bad);
         }
         for ((value, ratio), &is_noise) in spectra.iter_mut().zip(ratios).zip(is_noise.iter().cycle()) {
             *value *= if is_noise { 1.0 - (1.0 / ratio).min(1.0) } else { 0.0 };
         }
-        is_noise.contains(&true).then(|| self.subtract(&spectra, trace)).is_some()
+        is_noise.contains(&true).then_some(spectra)
     }
 }
 
@@ -163,7 +210,11 @@ pub(super) fn remove(cube: &mut Array3<f32>) -> bool {
             return false;
         }
         let usual = spectrogram.usual(&live);
-        live.into_iter().fold(false, |any, trace| any | spectrogram.clean(trace, &usual))
+        let noises: Vec<_> = (0..live.len()).map(|n| spectrogram.noise(&live, n, &usual)).collect();
+        for (trace, noise) in live.into_iter().zip(&noises) {
+            noise.iter().for_each(|noise| spectrogram.subtract(noise, trace));
+        }
+        noises.iter().any(Option::is_some)
     };
     rows.into_iter().in_parallel().map(|row| on_one_thread(|| clean_row(row))).contains(&true)
 }

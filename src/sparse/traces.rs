@@ -12,7 +12,8 @@ use ndarray::{Array2, Array3, s};
 
 /// A filtered mute is at least the first number of samples long. Its level is judged in pieces of the second.
 const MUTE_LENS: [usize; 2] = [16, 8];
-/// It stays below this fraction of the amplitude of the quietest fifth of the trace's other pieces.
+/// It stays below this fraction of the amplitude of the quietest fifth of the trace's other pieces. So does its fourth
+/// difference, or else it is a quiet stretch with the same noise as the rest.
 const MUTE_LEVEL: f32 = 0.12;
 /// A trace beside a source has this many times the power of its line's median trace, and its nearest neighbours the second.
 const SOURCE_POWERS: [f32; 2] = [25.0, 3.0];
@@ -24,6 +25,13 @@ const STEP: f32 = 8.0;
 const UNEVEN_NOISE: [f32; 2] = [0.15, 4.0];
 /// No level is taken to be below this fraction of the strong ones.
 const MIN_LEVEL: f32 = 1e-6;
+
+/// Returns the power of the fourth difference of five or more samples. White noise dominates it, and keeps its power.
+fn white_power(run: &[f32]) -> f32 {
+    const GAIN: f32 = 70.0;
+    let fourth = |five: &[f32]| five[0] + five[4] - 4.0 * (five[1] + five[3]) + 6.0 * five[2];
+    run.windows(5).map(|five| fourth(five).powi(2)).sum::<f32>() / (GAIN * (run.len() - 4) as f32)
+}
 
 /// Marks the start and the end of `trace` where they are far quieter than any other part, as a mute is after a filter.
 fn mark_filtered_mutes(trace: &mut [f32]) {
@@ -47,11 +55,15 @@ fn mark_filtered_mutes(trace: &mut [f32]) {
         [trace.iter().take_while(is_quiet).count(), trace.iter().rev().take_while(is_quiet).count()];
     let len = trace.len();
     for quiet in [0..start, len - end..len].into_iter().filter(|quiet| quiet.len() >= min_len) {
-        trace[quiet].fill(f32::NAN);
+        let whites = |samples: &[f32]| samples.chunks_exact(piece_len).map(white_power).collect::<Vec<_>>();
+        let floor = quantile_of(&whites(&trace[start.min(len - end)..len - end]), 0.3);
+        if quantile_of(&whites(&trace[quiet.clone()]), 0.5) < MUTE_LEVEL * MUTE_LEVEL * floor {
+            trace[quiet].fill(f32::NAN);
+        }
     }
 }
 
-/// The mean power of a trace, its median over time, and the same of its fourth difference, which white noise dominates.
+/// The mean power of a trace, its median over time, and the same of its [`white_power`].
 #[derive(Clone, Copy)]
 struct Powers {
     total: f32,
@@ -63,13 +75,10 @@ impl Powers {
     /// They are NaN for a trace of marks.
     fn of(trace: &[f32], [totals, whites]: &mut [Vec<f32>; 2]) -> Self {
         const PIECE: usize = 16;
-        // The fourth difference of white noise has this many times its power.
-        const GAIN: f32 = 70.0;
         totals.clear();
         whites.clear();
         for run in trace.windows(PIECE + 4).step_by(PIECE) {
-            let fourth = |n: usize| run[n] + run[n + 4] - 4.0 * (run[n + 1] + run[n + 3]) + 6.0 * run[n + 2];
-            let white = (0..PIECE).map(|n| fourth(n).powi(2)).sum::<f32>() / (GAIN * PIECE as f32);
+            let white = white_power(run);
             if !white.is_nan() {
                 whites.push(white);
                 totals.push(run[..PIECE].iter().map(|sample| sample * sample).sum::<f32>() / PIECE as f32);
@@ -101,13 +110,21 @@ fn quantile_of<'a>(values: impl IntoIterator<Item = &'a f32>, fraction: f32) -> 
 }
 
 /// Returns the median of the known values within `reach` of each. It keeps a step as sharp as it is.
-fn medians(values: &Array2<f32>, reach: [usize; 2]) -> Array2<f32> {
+fn medians(values: &Array2<f32>, reach: usize) -> Array2<f32> {
     let (nx, ny) = values.dim();
-    let near = |at: usize, c: usize| at.saturating_sub(reach[c])..values.shape()[c].min(at + reach[c] + 1);
-    let all = (0..nx * ny)
-        .in_parallel()
-        .map(|n| quantile_of(values.slice(s![near(n / ny, 0), near(n % ny, 1)]), 0.5));
-    Array2::from_shape_vec([nx, ny], all).expect("one for each trace")
+    let near = |at: usize, len: usize| at.saturating_sub(reach)..len.min(at + reach + 1);
+    let around = |x: usize, y: usize| s![near(x, nx), near(y, ny)];
+    let all = (0..nx * ny).in_parallel().map(|n| quantile_of(values.slice(around(n / ny, n % ny)), 0.5));
+    let medians = Array2::from_shape_vec([nx, ny], all).expect("one for each trace");
+    // A median cuts the corners of an area. A value there is far from its own median, and close to a neighbour's.
+    Array2::from_shape_fn([nx, ny], |(x, y)| {
+        let distance = |median: &f32| (median / values[[x, y]]).ln().abs();
+        if distance(&medians[[x, y]]) > STEP.ln() {
+            let is_close = |median: &f32| 2.0 * distance(median) < STEP.ln();
+            return medians.slice(around(x, y)).iter().copied().find(is_close).unwrap_or(medians[[x, y]]);
+        }
+        medians[[x, y]]
+    })
 }
 
 /// Marks the traces at the top of a hill of power along their line. Any noise is negligible there.
@@ -123,11 +140,19 @@ fn mark_sources(cube: &mut Array3<f32>, powers: &Array2<Powers>) {
                 && totals[y] > SOURCE_POWERS[1] * quantile_of(totals.slice(near(y, 2 * USUAL_REACH[1])), 0.5)
                 && quantile_of(decays.slice(near(y, NEARBY_REACH[1])), 0.5) > MIN_DECAY
         };
-        let strong: Vec<usize> =
-            (0..line.len()).filter(|&y| totals[y] > SOURCE_POWERS[0] * typical).collect();
-        let tops: Vec<usize> = strong.iter().copied().filter(|&y| is_top(y)).collect();
-        for y in strong.into_iter().filter(|y| tops.iter().any(|top| top.abs_diff(*y) <= NEARBY_REACH[1])) {
-            cube.slice_mut(s![x, y, ..]).fill(f32::NAN);
+        let is_strong = |y: &usize| totals[*y] > SOURCE_POWERS[0] * typical;
+        let strong: Vec<usize> = (0..line.len()).filter(is_strong).collect();
+        for run in strong.chunk_by(|a, b| a + 1 == *b) {
+            // The hill goes on beyond its strong traces, where a group of bad ones ends at once.
+            let flanks = [run[0].wrapping_sub(1), run[run.len() - 1] + 1];
+            if !flanks.iter().filter_map(|&y| totals.get(y)).any(|&power| power > SOURCE_POWERS[1] * typical)
+            {
+                continue;
+            }
+            let tops: Vec<usize> = run.iter().copied().filter(|&y| is_top(y)).collect();
+            for &y in strong.iter().filter(|y| tops.iter().any(|top| top.abs_diff(**y) <= NEARBY_REACH[1])) {
+                cube.slice_mut(s![x, y, ..]).fill(f32::NAN);
+            }
         }
     }
 }
@@ -142,7 +167,7 @@ fn levels(powers: &Array2<Powers>) -> Option<Array2<f32>> {
     if spread(&white, 0.02) < UNEVEN_NOISE[1] {
         return None;
     }
-    let reach = [USUAL_REACH[usize::from(nx.min(ny) < THIN)]; 2];
+    let reach = USUAL_REACH[usize::from(nx.min(ny) < THIN)];
     let [total, white] = [powers.map(|powers| powers.total), white].map(|values| medians(&values, reach));
     let steps = |[a, b]: [[usize; 2]; 2]| {
         let ratios = [&total, &white].map(|values| values[a] / values[b]);
