@@ -71,7 +71,7 @@ pub(super) fn areas_to_fill(wanted: ArrayView2<'_, bool>) -> Vec<[Area; 2]> {
 
 /// Returns whether much of what is `wanted` lies between no two `recorded` traces. No hidden trace tells how that fares.
 pub(super) fn is_extrapolation(recorded: ArrayView2<'_, bool>, wanted: ArrayView2<'_, bool>) -> bool {
-    const MAX_FRACTION: f64 = 0.15;
+    const MAX_FRACTION: f64 = 0.25;
     let spans = [0, 1].map(|c| {
         let lines = recorded.axis_iter(Axis(c)).enumerate();
         hull(lines.filter(|(_, line)| line.iter().any(|&flag| flag)).map(|(n, _)| n..n + 1))

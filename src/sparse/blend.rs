@@ -151,18 +151,27 @@ impl Scores {
     }
 
     /// Returns the weights for traces that lie `ratio` times as close as in the test. Their events alias at frequencies
-    /// that are so many times as high. Noise does not, so nothing is known of how far to shrink them.
-    pub fn finer_weights(&self, ratio: f64) -> Weights {
-        // The sparse estimate gains more from a finer grid than lines do, so those get at most this part of their weight.
-        const LINES_PART: f64 = 0.6;
-        // They get none where they leave the first fraction of the energy unexplained, and all where they leave the second.
+    /// that are so many times as high. Noise does not, so a band is shrunk only as far as both frequencies call for.
+    /// The sparse estimate has `kept` some fraction of a recorded trace's energy.
+    pub fn finer_weights(&self, ratio: f64, kept: f64) -> Weights {
+        // Lines get none of their weight where they leave the first fraction of the energy unexplained, and all at the second.
         const UNEXPLAINED: [f32; 2] = [0.7, 0.3];
+        // A finer grid is easier, so nothing is shrunk if the weights of the test add up to this.
+        const ENOUGH: f64 = 0.9;
+        // Nor is it if the estimate is about as strong as the recorded traces, which one of noise never is.
+        const KEPT: [f32; 2] = [0.6, 0.9];
+        let least = f64::from(ramp(kept as f32, KEPT));
+        let tested = self.weights();
         from_fn(|band| {
-            let products = self.around((band as f64 / ratio) as usize);
+            let lower = (band as f64 / ratio) as usize;
+            let products = self.around(lower);
             let unexplained = error(&products, LINES) / (products[0][0] + f64::MIN_POSITIVE);
-            let [_, lines] = best_between(&products, [SPARSE, LINES]);
-            let lines = lines * LINES_PART * f64::from(ramp(unexplained as f32, UNEXPLAINED));
-            [1.0 - lines, lines]
+            // The sparse estimate gains more from a finer grid than lines do.
+            let lines = best_between(&products, [SPARSE, LINES])[1].powi(2);
+            let lines = lines * f64::from(ramp(unexplained as f32, UNEXPLAINED));
+            let [own, lower] = [band, lower].map(|band| tested[band].iter().sum::<f64>());
+            let gain = (own.max(lower) / ENOUGH).clamp(least, 1.0);
+            [gain * (1.0 - lines), gain * lines]
         })
     }
 
@@ -197,12 +206,13 @@ pub(super) struct Blend {
 }
 
 impl Blend {
-    /// Returns the weights for a trace of this `level`, and what to expect of it if its level were 1.
-    pub fn at(&self, level: f64) -> (Weights, Expectation) {
+    /// Returns the weights for a trace of this `level`, and what to expect of it if its level were 1. For `kept`, see
+    /// [`Scores::finer_weights`].
+    pub fn at(&self, level: f64, kept: f64) -> (Weights, Expectation) {
         let scores = self.trials.near(level);
         let mut expected = scores.expectation();
         let Some([ratio, decibels]) = self.coarser else { return (scores.weights(), expected) };
         expected.error /= 10f64.powf(decibels / 10.0);
-        (scores.finer_weights(ratio), expected)
+        (scores.finer_weights(ratio, kept), expected)
     }
 }

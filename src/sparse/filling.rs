@@ -72,6 +72,17 @@ fn straight_lines(mut cube: Array3<f32>) -> (Array3<f32>, f64) {
     (cube, mean)
 }
 
+/// Returns the mean energy of the new traces of a `filled` cube, over that of the `recorded` ones.
+fn kept_energy(filled: &Array3<f32>, recorded: &Array2<bool>) -> f64 {
+    let mut sums = [[0.0; 2]; 2];
+    for (trace, &is_recorded) in Moments::of_each(flat(filled), filled.dim().2).iter().zip(recorded) {
+        sums[usize::from(is_recorded)][0] += trace.energy;
+        sums[usize::from(is_recorded)][1] += 1.0;
+    }
+    let [new, old] = sums.map(|[energy, count]| energy / count);
+    if new < old { new / old } else { 1.0 }
+}
+
 /// Returns the marked `cube` with traces of `len` samples. `lines` is the same cube with its marks filled.
 fn shortened(cube: ArrayView3<'_, f32>, lines: &Array3<f32>, len: usize) -> Array3<f32> {
     let (nx, ny, nt) = cube.dim();
@@ -165,6 +176,7 @@ impl Filling<'_> {
                 len,
             )
         };
+        let kept = if blend.coarser.is_some() { kept_energy(&sparse, &recorded_in(own)) } else { 1.0 };
         let mut by_octave = HashMap::new();
         let mut expected = Expectation::default();
         for piece in pieces(cells.len(), BLENDED_TRACES) {
@@ -175,7 +187,7 @@ impl Filling<'_> {
                 let level = level(mixed);
                 let octave = level.log2().round();
                 let (weights, own) =
-                    by_octave.entry(octave as i32).or_insert_with(|| blend.at(octave.exp2()));
+                    by_octave.entry(octave as i32).or_insert_with(|| blend.at(octave.exp2(), kept));
                 expected = expected.and(own.times(level));
                 for (k, lines) in mixed.iter_mut().enumerate() {
                     let [a, b] = weights[band_of(k, nt)].map(|weight| weight as f32);
@@ -283,7 +295,9 @@ impl Filling<'_> {
                 &mut trials,
                 &monitor.step(fold, MAX_FOLDS),
             )?;
-            if trials.len() >= HIDDEN_TRACES && (is_whole || fold > 0 || is_quick) {
+            // A piece of a line takes no time, so each fold visits another gap.
+            let is_cheap = !is_whole && wanted.shape().contains(&1) && !pattern.is_dense();
+            if trials.len() >= HIDDEN_TRACES && !is_cheap && (is_whole || fold > 0 || is_quick) {
                 break;
             }
         }

@@ -10,7 +10,7 @@ use crate::array::statistics::{median, quantile};
 use crate::backend::patches::mirrored;
 use crate::fft::TraceFft;
 use crate::parallel::{InParallel, on_one_thread};
-use ndarray::Array3;
+use ndarray::{Array2, Array3};
 use num_complex::Complex;
 use std::cell::LazyCell;
 use std::f32::consts::PI;
@@ -134,13 +134,17 @@ impl Spectrogram {
         }
     }
 
-    /// Returns whether a `band` of these `spectra` is there from the start of their trace to its end.
-    fn is_steady(&self, spectra: &[Complex32], band: Range<usize>) -> bool {
-        let power = |window: &[Complex32]| window[band.clone()].iter().map(Complex32::norm_sqr).sum::<f32>();
-        let powers: Vec<f32> = spectra.chunks(self.fft.frequencies()).map(power).collect();
+    /// Returns whether a `band` of some traces' `spectra` is there from their start to their end.
+    fn is_steady(&self, spectra: &[Vec<Complex32>], band: Range<usize>) -> bool {
+        let mut powers = vec![0.0; self.count];
+        for trace in spectra {
+            for (power, window) in powers.iter_mut().zip(trace.chunks(self.fft.frequencies())) {
+                *power += window[band.clone()].iter().map(Complex32::norm_sqr).sum::<f32>();
+            }
+        }
         let mean = |powers: &[f32]| powers.iter().sum::<f32>() / powers.len() as f32;
-        let fifth = self.count / 5;
-        mean(&powers[..fifth]).min(mean(&powers[self.count - fifth..])) > MIN_STEADY * mean(&powers)
+        let part = (self.count / 5).max(2);
+        mean(&powers[..part]).min(mean(&powers[self.count - part..])) > MIN_STEADY * mean(&powers)
     }
 
     /// Returns the spectra of what trace `n` of a row has, in the bands that are noise, above their `usual` power.
@@ -180,7 +184,7 @@ impl Spectrogram {
         for run in skirts.chunk_by(|a, b| a == b) {
             let band = is_noise.len()..is_noise.len() + run.len();
             let is_bad = core[band.clone()].contains(&true)
-                && (self.is_steady(&spectra, band.clone())
+                && (self.is_steady(&near, band.clone())
                     || !is_wave(band.clone().map(|f| prediction(&near, f, bins))));
             is_noise.resize(band.end, is_bad);
         }
@@ -192,7 +196,8 @@ impl Spectrogram {
 }
 
 /// Removes swell and hum from a marked `cube`, row by row along its second axis. Returns whether there was any.
-pub(super) fn remove(cube: &mut Array3<f32>) -> bool {
+/// Near a source, ground roll may fill the whole trace, so those traces are left out.
+pub(super) fn remove(cube: &mut Array3<f32>, is_near_source: &Array2<bool>) -> bool {
     let (_, ny, nt) = cube.dim();
     let len = (nt / WINDOWS_PER_TRACE).next_power_of_two().clamp(WINDOW_LENS[0], WINDOW_LENS[1]);
     if nt < 3 * len {
@@ -201,11 +206,17 @@ pub(super) fn remove(cube: &mut Array3<f32>) -> bool {
     let window = (0..len).map(|n| (PI * (n as f32 + 0.5) / len as f32).sin()).collect();
     let spectrogram = Spectrogram { fft: TraceFft::new(len, len), window, count: nt.div_ceil(len / 2) + 1 };
     let row_len = ny.div_ceil(ny.div_ceil(ROW_TRACES[1]));
-    let rows: Vec<&mut [f32]> =
-        flat_mut(cube).chunks_mut(ny * nt).flat_map(|line| line.chunks_mut(row_len * nt)).collect();
-    let clean_row = |row: &mut [f32]| {
-        let live: Vec<&mut [f32]> =
-            row.chunks_mut(nt).filter(|trace| trace.iter().any(|sample| !sample.is_nan())).collect();
+    let mut rows: Vec<Vec<&mut [f32]>> = Vec::new();
+    for (trace, ((_, y), &is_near_source)) in flat_mut(cube).chunks_mut(nt).zip(is_near_source.indexed_iter())
+    {
+        if y % row_len == 0 {
+            rows.push(Vec::new());
+        }
+        if !is_near_source && trace.iter().any(|sample| !sample.is_nan()) {
+            rows.last_mut().expect("each line starts a row").push(trace);
+        }
+    }
+    let clean_row = |live: Vec<&mut [f32]>| {
         if live.len() < ROW_TRACES[0] {
             return false;
         }

@@ -127,8 +127,10 @@ fn medians(values: &Array2<f32>, reach: usize) -> Array2<f32> {
     })
 }
 
-/// Marks the traces at the top of a hill of power along their line. Any noise is negligible there.
-fn mark_sources(cube: &mut Array3<f32>, powers: &Array2<Powers>) {
+/// Marks the traces at the top of a hill of power along their line. Any noise is negligible there. Returns which traces lie
+/// on such hills.
+fn mark_sources(cube: &mut Array3<f32>, powers: &Array2<Powers>) -> Array2<bool> {
+    let mut is_on_hill = Array2::default(powers.dim());
     for (x, line) in powers.rows().into_iter().enumerate() {
         let totals = line.map(|powers| powers.total);
         let typical = quantile_of(&totals, 0.5);
@@ -141,20 +143,20 @@ fn mark_sources(cube: &mut Array3<f32>, powers: &Array2<Powers>) {
                 && quantile_of(decays.slice(near(y, NEARBY_REACH[1])), 0.5) > MIN_DECAY
         };
         let is_strong = |y: &usize| totals[*y] > SOURCE_POWERS[0] * typical;
-        let strong: Vec<usize> = (0..line.len()).filter(is_strong).collect();
-        for run in strong.chunk_by(|a, b| a + 1 == *b) {
-            // The hill goes on beyond its strong traces, where a group of bad ones ends at once.
-            let flanks = [run[0].wrapping_sub(1), run[run.len() - 1] + 1];
-            if !flanks.iter().filter_map(|&y| totals.get(y)).any(|&power| power > SOURCE_POWERS[1] * typical)
-            {
-                continue;
-            }
-            let tops: Vec<usize> = run.iter().copied().filter(|&y| is_top(y)).collect();
-            for &y in strong.iter().filter(|y| tops.iter().any(|top| top.abs_diff(**y) <= NEARBY_REACH[1])) {
-                cube.slice_mut(s![x, y, ..]).fill(f32::NAN);
+        let raised: Vec<usize> =
+            (0..line.len()).filter(|&y| totals[y] > SOURCE_POWERS[1] * typical).collect();
+        // A hill has slopes, where a group of bad traces ends at once.
+        for hill in raised.chunk_by(|a, b| a + 1 == *b).filter(|hill| !hill.iter().all(is_strong)) {
+            let tops: Vec<usize> = hill.iter().copied().filter(|y| is_strong(y) && is_top(*y)).collect();
+            for &y in hill {
+                is_on_hill[[x, y]] = !tops.is_empty();
+                if is_strong(&y) && tops.iter().any(|top| top.abs_diff(y) <= NEARBY_REACH[1]) {
+                    cube.slice_mut(s![x, y, ..]).fill(f32::NAN);
+                }
             }
         }
     }
+    is_on_hill
 }
 
 /// Returns the relative amplitude of each trace's noise, if that steps with the signal or is white and uneven.
@@ -195,8 +197,8 @@ pub(super) fn even_out(cube: &mut Array3<f32>) -> Option<Array2<f32>> {
     let nt = cube.dim().2;
     flat_mut(cube).chunks_mut(nt).in_parallel().for_each(mark_filtered_mutes);
     let mut powers = Powers::of_each(cube);
-    mark_sources(cube, &powers);
-    if swell::remove(cube) {
+    let is_near_source = mark_sources(cube, &powers);
+    if swell::remove(cube, &is_near_source) {
         powers = Powers::of_each(cube);
     }
     let levels = levels(&powers)?;
