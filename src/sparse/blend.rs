@@ -50,10 +50,14 @@ pub(super) struct Scores {
 #[derive(Default)]
 pub(super) struct Trials(Vec<(f64, Scores)>);
 
-/// Returns the level of a missing trace, which is the energy in the `cosines` of its straight lines. It sets apart the
+fn energy(cosines: &[f32]) -> f64 {
+    cosines.iter().map(|&cosine| f64::from(cosine).powi(2)).sum()
+}
+
+/// Returns the level of a missing trace, which is the energy in the cosines of its two `estimates`. It sets apart the
 /// gaps beside a source or a bad trace, and those in a noisy stretch, where the methods fare differently.
-pub(super) fn level(cosines: &[f32]) -> f64 {
-    cosines[1..].iter().map(|&cosine| f64::from(cosine).powi(2)).sum::<f64>() + f64::from(f32::MIN_POSITIVE)
+pub(super) fn level(estimates: [&[f32]; 2]) -> f64 {
+    energy(estimates[0]) + energy(estimates[1]) + f64::from(f32::MIN_POSITIVE)
 }
 
 pub(super) fn band_of(cosine: usize, len: usize) -> usize {
@@ -96,11 +100,11 @@ impl Trials {
 
     /// Adds a hidden trace, given the cosines of the truth and of the two estimates.
     pub fn add(&mut self, cosines: [&[f32]; 3]) {
-        // A bad trace counts as if it had at most this many times the energy of its straight lines.
-        const MAX_ENERGY: f64 = 8.0;
-        let [energy, level] = [level(cosines[0]), level(cosines[2])];
-        let scale = 1.0 / level.max(energy / MAX_ENERGY);
-        let mut scores = Scores { energy: energy * scale, ..Scores::default() };
+        // A bad trace counts as if it had at most this many times the energy of its level.
+        const MAX_ENERGY: f64 = 6.0;
+        let level = level([cosines[1], cosines[2]]);
+        let scale = 1.0 / level.max(energy(cosines[0]) / MAX_ENERGY);
+        let mut scores = Scores { energy: energy(&cosines[0][1..]) * scale, ..Scores::default() };
         for k in 0..cosines[0].len() {
             let values = cosines.map(|cosines| f64::from(cosines[k]));
             // Every cosine but the first stands for two frequencies.

@@ -5,7 +5,7 @@
 //! the boxes where it is far higher, the power has the exponential distribution of Gaussian noise.
 
 use super::histogram::Histogram;
-use crate::array::statistics::{median, ramp};
+use crate::array::statistics::{median, quantile, ramp};
 use crate::backend::Layout;
 use crate::backend::patches::FREQUENCIES;
 use crate::parallel::InParallel;
@@ -16,9 +16,10 @@ const WINDOW_POINTS: usize = 10;
 const STRONG_RATIO: f64 = 10.0;
 /// Noise can be directional only if one box in this many is strong. Rough signal fills fewer.
 const BOXES_PER_STRONG_BOX: usize = 3;
-/// Trust falls from 1 to 0 between these misfits. A misfit is `|ln|` of the ratio of the means that a box's upper and
-/// lower quartiles imply, which is 0 for an exponential distribution.
-const MISFITS: [f32; 2] = [0.14, 0.2];
+/// Trust falls from 1 to 0 between these misfits. A box's misfit is the logarithm of the ratio of the means that its upper
+/// and lower quartiles imply, which is 0 for an exponential distribution. Modelled fibre noise stays below the first, and
+/// field stacks without added noise have 0.24 or more.
+const MISFITS: [f32; 2] = [0.13, 0.18];
 /// The fraction of a box's measured estimate that is taken as noise, since the box may hold some signal.
 const NOISE_FRACTION: f64 = 0.75;
 
@@ -62,12 +63,15 @@ pub(super) fn box_levels(
     }
     let power_density = |n: usize| measured[n] / responses[n].iter().sum::<f64>();
     strong.sort_by(|&a, &b| power_density(a).total_cmp(&power_density(b)));
-    let misfit = |&n: &usize| (mean_from(n, 0.75) / measured[n]).ln().abs() as f32;
+    let misfit = |&n: &usize| (mean_from(n, 0.75) / measured[n]).ln() as f32;
     let mut misfits: Vec<f32> = strong[strong.len() / 2..].iter().map(misfit).collect();
     // Cap the strongest tenth. Signal fills the few boxes of the lowest scales, whose packets are as long as the cube.
     let max_density = power_density(strong[strong.len() * 9 / 10]);
     let measured = (0..measured.len()).map(|n| measured[n] * (max_density / power_density(n)).min(1.0));
-    let trust = 1.0 - ramp(median(&mut misfits), MISFITS);
+    // Events raise the misfit of some boxes of noise, so a low one speaks for all, unless they scatter widely both ways.
+    let low = quantile(&mut misfits, 0.35);
+    misfits.iter_mut().for_each(|misfit| *misfit = misfit.abs());
+    let trust = 1.0 - ramp(low.max(0.6 * median(&mut misfits)), MISFITS);
     let weight = NOISE_FRACTION * f64::from(trust);
     (measured.zip(isotropic).map(|(measured, isotropic)| isotropic.max(weight * measured)).collect(), trust)
 }

@@ -184,7 +184,7 @@ impl Filling<'_> {
             let mut mixed = cosines(traces, nt);
             let sparse = cosines(&traces_at(&sparse, &cells[piece]), len);
             for (mixed, sparse) in mixed.chunks_mut(nt).zip(sparse.chunks(len)) {
-                let level = level(mixed);
+                let level = level([sparse, mixed]);
                 let octave = level.log2().round();
                 let (weights, own) =
                     by_octave.entry(octave as i32).or_insert_with(|| blend.at(octave.exp2(), kept));

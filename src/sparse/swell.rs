@@ -6,6 +6,7 @@
 
 use crate::Complex32;
 use crate::array::flat_mut;
+use crate::array::predict::continue_into_marks;
 use crate::array::statistics::{median, quantile};
 use crate::backend::patches::mirrored;
 use crate::fft::TraceFft;
@@ -35,7 +36,7 @@ const LINE_HEIGHT: f32 = 30.0;
 const WAVE_TRACES: usize = 9;
 const MIN_PREDICTED: f32 = 0.6;
 /// A band is steady if the first and the last fifth of the trace have this fraction of its mean power.
-const MIN_STEADY: f32 = 0.15;
+const MIN_STEADY: f32 = 0.35;
 
 /// Returns the energy at frequency `f` in the inner ones of some traces' `spectra`, and how much of it one pair of
 /// factors on the two neighbours predicts. That is all of it for two plane waves, whatever their dips.
@@ -74,16 +75,27 @@ impl Spectrogram {
         (n as isize - 1) * (self.window.len() / 2) as isize
     }
 
-    /// Returns the spectra of the windows of a marked trace, in turn.
-    fn of(&self, trace: &[f32]) -> Vec<Complex32> {
+    /// Returns the spectra of the windows in turn, given the `sample` at each time.
+    fn spectra(&self, sample: impl Fn(isize) -> f32) -> Vec<Complex32> {
         let mut windows = Vec::with_capacity(self.count * self.window.len());
         for start in (0..self.count).map(|n| self.start(n)) {
-            let sample =
-                |at: isize| *trace.get(at as usize).unwrap_or_else(|| &trace[mirrored(at, trace.len())]);
             let samples = (start..).zip(&self.window).map(|(at, weight)| weight * sample(at));
             windows.extend(samples.map(|sample| if sample.is_nan() { 0.0 } else { sample }));
         }
         self.fft.spectra(&windows, 1.0)
+    }
+
+    fn of(&self, trace: &[f32]) -> Vec<Complex32> {
+        self.spectra(|at| *trace.get(at as usize).unwrap_or_else(|| &trace[mirrored(at, trace.len())]))
+    }
+
+    /// Takes longer than [`Self::of`], but keeps a band as narrow at the ends of a trace, and of its marks, as elsewhere.
+    fn of_continued(&self, trace: &[f32]) -> Vec<Complex32> {
+        let half = self.window.len() / 2;
+        let mut padded = vec![f32::NAN; (self.count + 1) * half];
+        padded[half..][..trace.len()].copy_from_slice(trace);
+        continue_into_marks(&mut padded);
+        self.spectra(|at| padded[half.wrapping_add_signed(at)])
     }
 
     fn subtract(&self, spectra: &[Complex32], trace: &mut [f32]) {
@@ -150,9 +162,9 @@ impl Spectrogram {
     /// Returns the spectra of what trace `n` of a row has, in the bands that are noise, above their `usual` power.
     fn noise(&self, live: &[&mut [f32]], n: usize, usual: &[f32]) -> Option<Vec<Complex32>> {
         let bins = self.fft.frequencies();
-        let mut spectra = self.of(live[n]);
-        let mut ratios: Vec<f32> =
-            spectra.iter().zip(usual).map(|(value, usual)| value.norm_sqr() / usual).collect();
+        let ratios_of = |spectra: &[Complex32]| -> Vec<f32> {
+            spectra.iter().zip(usual).map(|(value, usual)| value.norm_sqr() / usual).collect()
+        };
         let lasting = |ratios: &[f32], limit: f32| -> Vec<bool> {
             let mut counts = vec![0u32; bins];
             for window in ratios.chunks(bins) {
@@ -160,9 +172,11 @@ impl Spectrogram {
             }
             counts.into_iter().map(|count| 2 * count as usize > self.count).collect()
         };
-        if !lasting(&ratios, STANDING_OUT[0]).contains(&true) {
+        if !lasting(&ratios_of(&self.of(live[n])), STANDING_OUT[0]).contains(&true) {
             return None;
         }
+        let mut spectra = self.of_continued(live[n]);
+        let mut ratios = ratios_of(&spectra);
         for (ratios, usual) in ratios.chunks_mut(bins).zip(usual.chunks(bins)) {
             // The signal may fill so few frequencies that a louder trace is louder at those alone.
             let strong = quantile(&mut usual.to_vec(), 0.85);

@@ -39,6 +39,21 @@ fn swell_and_hum_go_with_nothing_told() {
 }
 
 #[test]
+fn ringing_and_waves_of_one_frequency_stay() {
+    let ringing = |y: f32, t: f32| {
+        f32::from((30.0..42.0).contains(&y) && t > 90.0) * (1.3 * t - 0.9 * y).sin() * (-t / 250.0).exp()
+    };
+    let both_ways = |y: f32, t: f32| 0.5 * (1.5 * t - 1.4 * (y - 24.0).abs()).sin();
+    for wave in [&ringing as &dyn Fn(f32, f32) -> f32, &both_ways] {
+        let wave = Array3::from_shape_fn([1, 80, 400], |(_, y, t)| 2.0 * wave(y as f32, t as f32));
+        let clean = shots([1, 80, 400]) + wave;
+        for result in denoised(&clean) {
+            assert!(snr(&result, &clean) > 35.0, "{}", snr(&result, &clean));
+        }
+    }
+}
+
+#[test]
 fn the_smooth_noise_of_a_fibre_goes_at_each_of_its_levels() {
     let clean = gather(&(0..96).map(|n| 100.0 + 2.0 * f64::from(n)).collect::<Vec<_>>());
     let white = noise([1, 105, 160], 2);
@@ -77,6 +92,18 @@ fn a_filtered_mute_does_as_well_as_one_of_zeros() {
     };
     for (faint, zeros) in denoised(&muted(3e-3)).iter().zip(&denoised(&muted(0.0))) {
         assert!(snr(&below(faint), &below(&clean)) > snr(&below(zeros), &below(&clean)) - 0.3);
+    }
+}
+
+#[test]
+fn a_quiet_start_is_no_mute_and_loses_its_noise() {
+    let shape = [24, 24, 128];
+    let clean =
+        stack(shape) * Array3::from_shape_fn(shape, |(_, _, t)| ((t as f32 - 48.0) / 16.0).clamp(0.0, 1.0));
+    let noisy = &clean + 0.02 * noise(shape, 10);
+    let above = |cube: &Array3<f32>| rms(&cube.slice(s![.., .., ..32]).to_owned());
+    for result in denoised(&noisy) {
+        assert!(above(&result) < 0.4 * above(&noisy), "{}", above(&result));
     }
 }
 
@@ -159,6 +186,30 @@ fn interpolation_knows_its_snr_and_never_loses_to_lines_or_zeros() {
             assert!((report.expected_snr.unwrap() - found).abs() < 2.0, "{report:?}, {found}");
         }
     }
+}
+
+#[test]
+fn a_gap_among_clean_traces_is_not_judged_by_noisy_ones() {
+    let shape = [1, 64, 128];
+    let level = Array3::from_shape_fn(shape, |(_, y, _)| if y < 36 { 0.0 } else { 10.0 });
+    let whole = stack(shape) + level * noise(shape, 11);
+    let missing = Array2::from_shape_fn([1, 64], |(_, y)| y == 14);
+    let result = Interpolator::new().runtime(cpu()).run_masked(whole.view(), missing.view()).unwrap();
+    let found = decibels(result.slice(s![0, 14, ..]), whole.slice(s![0, 14, ..]));
+    assert!(found > 20.0, "{found}");
+}
+
+#[test]
+fn nothing_is_promised_of_traces_beyond_the_recorded_ones() {
+    let mut cube = stack([1, 64, 128]);
+    cube.slice_mut(s![0, ..2, ..]).fill(0.0);
+    let folder = Folder::new();
+    let volume = Volume::from_array(cube).unwrap();
+    let report = Interpolator::new()
+        .runtime(cpu())
+        .run_file_with_report(&volume, None, &folder.output("a.npy"))
+        .unwrap();
+    assert_eq!((report.filled_traces, report.expected_snr), (2, None));
 }
 
 #[test]
