@@ -11,9 +11,10 @@ use crate::array::neighbours::{LiveRange, NullPlaces, live_ranges, spread_mutes}
 use crate::array::outline::inside_or_margin;
 use crate::array::signal::Moments;
 use crate::array::statistics::median;
-use crate::array::{Null, as_cube, as_section, check_shape, flat, flat_mut, to_cube};
+use crate::array::{Null, as_cube, as_section, check_shape, extremes, flat, flat_mut, to_cube};
 use crate::backend::AnyEngine;
 use crate::error::require;
+use crate::parallel::InParallel;
 use crate::runtime::Monitor;
 use crate::tiling::working_shape;
 use crate::{Error, Result, Runtime};
@@ -207,11 +208,25 @@ impl Interpolator {
     ) -> Result<Expectation> {
         let nt = cube.dim().2;
         zero_all_quiet_marks(flat_mut(cube), nt);
+        mark_stuck_traces(cube);
         let biases = unrelated_biases(cube);
         biases.iter().for_each(|biases| *cube -= biases);
         let expected = Filling { engine, rounds: self.rounds }.run(cube, wanted, monitor)?;
         biases.iter().for_each(|biases| *cube += biases);
         Ok(expected)
+    }
+}
+
+/// Marks the traces that hold one value, beyond all those of the many that vary. They would spread into the gaps near them.
+fn mark_stuck_traces(cube: &mut Array3<f32>) {
+    let nt = cube.dim().2;
+    let ranges: Vec<[f32; 2]> = flat(cube).chunks(nt).in_parallel().map(extremes);
+    let varying: Vec<[f32; 2]> = ranges.iter().copied().filter(|[low, high]| low < high).collect();
+    let [low, high] = extremes(varying.as_flattened());
+    let is_stuck = |&[first, last]: &[f32; 2]| first == last && (first < low || first > high);
+    if 4 * ranges.iter().filter(|range| is_stuck(range)).count() < varying.len() {
+        let traces = flat_mut(cube).chunks_mut(nt).zip(&ranges);
+        traces.filter(|(_, range)| is_stuck(range)).for_each(|(trace, _)| trace.fill(f32::NAN));
     }
 }
 

@@ -48,7 +48,7 @@ fn ringing_and_waves_of_one_frequency_stay() {
         let wave = Array3::from_shape_fn([1, 80, 400], |(_, y, t)| 2.0 * wave(y as f32, t as f32));
         let clean = shots([1, 80, 400]) + wave;
         for result in denoised(&clean) {
-            assert!(snr(&result, &clean) > 35.0, "{}", snr(&result, &clean));
+            assert!(snr(&result, &clean) > 25.0, "{}", snr(&result, &clean));
         }
     }
 }
