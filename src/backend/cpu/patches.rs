@@ -65,9 +65,8 @@ fn weighted_sums<S: Simd>(
     // Four sums of each vector, so that none waits for the one before.
     let mut sums = [[f32x16::splat(simd, 0.0); 2]; 4];
     for (n, row) in rows.iter().enumerate() {
-        for half in 0..2 {
-            sums[n % 4][half] =
-                f32x16::load_array_ref(simd, &row.0[half]).mul_add(weight(half, n), sums[n % 4][half]);
+        for (half, sum) in sums[n % 4].iter_mut().enumerate() {
+            *sum = f32x16::load_array_ref(simd, &row.0[half]).mul_add(weight(half, n), *sum);
         }
     }
     let [a, b, c, d] = sums;
