@@ -180,7 +180,7 @@ class Coefficients:
         return self._like(-self.values)
 
     def __invert__(self) -> Self:
-        return self._like(~self.values)
+        return self._like(np.invert(self.values))
 
     def __bool__(self) -> bool:
         # A comparison is no more true or false than an array's is.

@@ -3,7 +3,7 @@
 use super::container::{HEADER_LEN, Header, Index, traces_in_part};
 use super::header_chunks::{ChunkParts, HeaderChunks};
 use super::headers::{read_description, read_dims};
-use super::segment::{Segment, SegmentContext, has_cosines, has_packets, read_trend};
+use super::segment::{ListedNulls, Segment, SegmentContext, has_cosines, has_packets, read_trend};
 use super::segment_cache::SegmentCache;
 use crate::array::{Region, cells, common, meet, overlap, part, pieces, relative, sides, whole};
 use crate::formats::disk::Disk;
@@ -34,13 +34,6 @@ type WindowDecoder<T> = fn(&Segment, &SegmentContext<'_>, &Region) -> Result<Arr
 struct Decoding<T> {
     decoder: WindowDecoder<T>,
     cache_bytes: u64,
-}
-
-/// The nulls in the masks of the segments that have been read. An exact segment has no mask, and may hold others.
-#[derive(Default)]
-pub(crate) struct ListedNulls {
-    pub values: Vec<f32>,
-    pub has_exact_segments: bool,
 }
 
 /// An open .wpk file.

@@ -1,6 +1,5 @@
 //! The bytes of one segment, which decode on their own, and the decoding of any window of its samples.
 
-use super::archive::ListedNulls;
 use super::container::Header;
 use super::group::Group;
 use super::mask::Mask;
@@ -201,6 +200,13 @@ pub(crate) struct Segment {
     live: Vec<bool>,
     mask: Option<Mask>,
     body: Body,
+}
+
+/// The nulls in the masks of the segments that have been read. An exact segment has no mask, and may hold others.
+#[derive(Default)]
+pub(crate) struct ListedNulls {
+    pub values: Vec<f32>,
+    pub has_exact_segments: bool,
 }
 
 impl Segment {
