@@ -77,7 +77,10 @@ def test_xarray_reads_lazily_in_the_files_chunks():
 
 def test_traces_that_start_at_different_times_get_no_time_axis():
     write_segy("a.sgy", CUBE, lambda x, y: {109: 200 + 4 * (x % 2)})
-    with pytest.warns(wp.WavepacketsWarning, match="different times"):
+    with (
+        pytest.warns(wp.WavepacketsWarning, match="different times"),
+        pytest.warns(wp.WavepacketsWarning, match="events do not line up"),
+    ):
         assert set(xarray.open_dataset("a.sgy", engine="wavepackets").coords) == {"inline", "crossline"}
 
 

@@ -61,8 +61,8 @@ def encode(chunk: NDArray[Any], fill: Any, settings: dict[str, Any]) -> bytes:
         array = np.where(np.isnan(array) if has_nan else array == fill, MISSING, array)
     if "bits" in settings:
         settings = settings | {"bits": _bits(array, settings)}
-    # What a sliver at the array's edge shows of its quality says nothing of the data.
-    return tags + encoded(array, settings | {"quiet": SLIVER * corner.size < chunk.size})
+    # An exact chunk needs no warning, and the quality of a sliver at the array's edge says nothing of the data.
+    return tags + encoded(array, settings | {"quiet": not is_lossy or SLIVER * corner.size < chunk.size})
 
 
 def decode(data: bytes, shape: tuple[int, ...], dtype: np.dtype[Any], fill: Any) -> NDArray[Any]:
@@ -79,7 +79,7 @@ def decode(data: bytes, shape: tuple[int, ...], dtype: np.dtype[Any], fill: Any)
         # A shard may hold integers that were stored with loss, and those must not wrap around.
         array = np.clip(array.round(), np.iinfo(dtype).min, np.iinfo(dtype).max)
     array = array.astype(dtype, copy=False).reshape(sides)
-    if dtype.kind == "f" and stands_for is not np.nan:
+    if dtype.kind == "f" and stands_for is not np.nan and np.isnan(array).any():
         array[np.isnan(array)] = MISSING if stands_for is None else stands_for
     if sides == shape:
         return array
