@@ -22,6 +22,7 @@ fn main() -> std::process::ExitCode {
 
         let mut results = Vec::new();
         for ratio in [0.14, 0.02] {
+            let transferred = arguments.runtime.bytes_transferred();
             let start = Instant::now();
             let largest = plan.largest(cube.view(), (ratio * cube.len() as f64) as usize)?;
             println!("largest  {:6.2} s", start.elapsed().as_secs_f64());
@@ -30,6 +31,10 @@ fn main() -> std::process::ExitCode {
             let seconds = start.elapsed().as_secs_f64();
             let snr = shared::snr(&restored, &cube);
             println!("sum      {seconds:6.2} s  CR {ratio}: SNR {snr:.2} dB");
+            let transferred = arguments.runtime.bytes_transferred() - transferred;
+            if transferred > 0 {
+                println!("bus      {:6.2} GB to and from the GPU", transferred as f64 / 1e9);
+            }
             results.push((format!("CR {ratio}, {snr:.1} dB"), restored));
         }
         let rows = [("original", &cube), (&results[0].0, &results[0].1), (&results[1].0, &results[1].1)];
