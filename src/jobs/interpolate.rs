@@ -76,7 +76,7 @@ impl Gaps {
         let geometry = volume.headers()?.map(|headers| &headers.geometry);
         let outside = self.outside;
         if outside > 0 && (filled == 0 || geometry.is_none()) {
-            volume.warn_with_remedies(format!("{outside} empty traces lie outside the outline of the recorded ones, and are not filled; to fill them,"), &[Remedy::Mask]);
+            volume.warn_with_remedies(format!("empty traces that lie outside the outline of the recorded ones ({outside} here) are not filled; to fill them,"), &[Remedy::Mask]);
         } else if filled == 0 && geometry.is_some_and(|geometry| geometry.keys.is_empty()) {
             volume.warn_with_remedies("nothing was filled: no trace is dead or all zero, and the headers have no numbers that would show absent ones;", &[Remedy::LineBytes, Remedy::Mask]);
         } else if filled == 0 {
