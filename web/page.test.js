@@ -205,7 +205,7 @@ function dropLarge(page, shape) {
 test("on WebGPU, each control gives what the native CPU does", () =>
   inBrowser(WEBGPU, async (page) => {
     const report = await usesEachControl(page, "GPU");
-    assert.equal(report.match(/ right /g).length, 9, report);
+    assert.equal(report.match(/ right /g).length, 11, report);
     assert.match(report, /webgpu +grid +\d+\.\d+ +\d+\.\d+/);
     await opensGoldenFiles(page);
   }));
