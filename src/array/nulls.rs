@@ -4,7 +4,7 @@ use super::samples::{extremes, next_run};
 use crate::error::require;
 use crate::wire::{wire_as, wire_struct};
 use crate::{Error, Result};
-use fearless_simd::{Level, dispatch};
+use fearless_simd::{Level, dispatch, f32x16, prelude::*};
 use std::str::FromStr;
 
 /// Which value, if any, stands for "no data". Such samples enter no estimate, and come back exactly.
@@ -97,12 +97,30 @@ fn is_nines(value: f32) -> bool {
 
 /// Returns the lowest sample above `value` if `sign` is 1, and the highest below it if `sign` is −1.
 fn next_inwards(trace: &[f32], value: f32, sign: f32) -> Option<f32> {
-    // These integers sort as their floats do, and their minimum vectorises. The mapping is its own inverse.
-    let ordered = |bits: i32| bits ^ ((bits >> 31) & i32::MAX);
-    let key = |x: f32| if sign * x > sign * value { ordered((sign * x).to_bits() as i32) } else { i32::MAX };
-    let lowest =
-        dispatch!(Level::new(), _simd => trace.iter().fold(i32::MAX, |lowest, &x| lowest.min(key(x))));
-    (lowest < i32::MAX).then(|| sign * f32::from_bits(ordered(lowest) as u32))
+    let lowest = dispatch!(Level::new(), simd => lowest_above(simd, trace, value, sign));
+    lowest.is_finite().then_some(sign * lowest)
+}
+
+/// Returns the lowest of `sign` times a sample that is above `sign` times `value`, or infinity.
+#[inline(always)]
+fn lowest_above<S: Simd>(simd: S, trace: &[f32], value: f32, sign: f32) -> f32 {
+    const LANES: usize = 16;
+    let (pieces, tail) = trace.as_chunks::<LANES>();
+    let mut last = [value; LANES];
+    last[..tail.len()].copy_from_slice(tail);
+    let none = f32x16::splat(simd, f32::INFINITY);
+    let mut lowest = none;
+    for &piece in pieces.iter().chain([&last]) {
+        let samples = f32x16::load_array(simd, piece) * sign;
+        lowest = lowest.min(samples.simd_gt(sign * value).select(samples, none));
+    }
+    lowest.to_array().into_iter().fold(f32::INFINITY, f32::min)
+}
+
+/// Returns the values of the groups of four equal samples. Every run covers such a group, and most traces have none.
+fn repeats(trace: &[f32]) -> impl Iterator<Item = f32> {
+    let groups = trace.as_chunks::<{ MIN_RUN / 2 }>().0.iter();
+    groups.filter(|[a, b, c, d]| a == d && a == b && a == c).map(|group| group[0])
 }
 
 /// A value that may be a null, as the file stores it.
@@ -195,10 +213,7 @@ impl NullSearch {
             }
         }
         if low <= -999.0 {
-            // Every run covers two of these places in a row.
-            let probes = trace.iter().step_by(MIN_RUN / 2);
-            let repeats = probes.clone().zip(probes.skip(1)).filter(|(a, b)| a == b && **a < 0.0);
-            values.extend(repeats.map(|(&value, _)| value).find(|&value| is_nines(value)));
+            values.extend(repeats(trace).find(|&value| value < 0.0 && is_nines(value)));
         }
         let is_constant = low == high && trace.len() >= MIN_RUN;
         for (n, &value) in values.iter().enumerate() {
@@ -212,7 +227,10 @@ impl NullSearch {
                     traces: 1,
                     constant_traces: is_constant.into(),
                     fills_area: is_constant && value == self.last_constant,
-                    has_run: !is_constant && !is_known && runs.any(|run| run.len() >= MIN_RUN),
+                    has_run: !is_constant
+                        && !is_known
+                        && repeats(trace).any(|other| other == value)
+                        && runs.any(|run| run.len() >= MIN_RUN),
                 });
             }
         }
