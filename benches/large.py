@@ -13,6 +13,8 @@ import numpy as np
 from harness import Cube, header, measured, mirrored, row, snr, wavepackets
 
 SHAPES = ((380, 380, 380), (820, 820, 820))
+# The least of several runs is the one that the machine disturbed least.
+TURNS = 5
 
 
 def streaming(cube: Cube, folder: Path) -> None:
@@ -58,10 +60,23 @@ def seams(cube: Cube, folder: Path) -> None:
     row(f"Denoising from 0 dB, --memory {memory} (peak {peak >> 20} MiB)", *scores, "")
 
 
+def segment_times(cube: Cube, folder: Path) -> None:
+    source = folder / "in.npy"
+    job = ("compress", source, folder / "in.wpk", "--snr", 25, "--force")
+    is_live = np.random.default_rng(1).random((*cube.shape[:2], 1)) >= 0.02
+    header("compress --snr 25", "Whole, s", "With --memory 256M, s", "Ratio")
+    for name, samples in (("As it is", cube), ("2% dead traces", cube * is_live)):
+        np.save(source, samples)
+        turns = [[measured(*job, "--memory", memory)[1] for memory in ("8G", "256M")] for _ in range(TURNS)]
+        whole, cut = np.min(turns, axis=0).tolist()
+        row(name, whole, cut, cut / whole)
+
+
 def main() -> None:
     cube = np.load(sys.argv[1]).astype("f4")
     with tempfile.TemporaryDirectory() as folder:
         seams(cube, Path(folder))
+        segment_times(cube, Path(folder))
         streaming(cube, Path(folder))
 
 
