@@ -9,7 +9,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 /// The number of samples in one parallel task: enough to pay for handing it to a thread.
-pub(super) const PIECE: usize = 1 << 16;
+pub(crate) const PIECE: usize = 1 << 16;
 
 /// A cube in C order whose samples are all finite.
 pub(crate) struct Samples<'a> {

@@ -1,12 +1,13 @@
 //! How far one volume is from another.
 
 use crate::array::extremes;
-use crate::array::live::mark_all;
+use crate::array::live::{has_marks, mark};
 use crate::array::nulls::NullSearch;
 use crate::array::signal::{Moments, SignalEnergy};
-use crate::array::{Comparison, Region, flat, flat_mut, hull, whole};
+use crate::array::{Comparison, PIECE, Region, flat, flat_mut, hull, whole};
 use crate::formats::Source;
 use crate::formats::geometry::{Geometry, Key};
+use crate::parallel::InParallel;
 use crate::runtime::Monitor;
 use crate::runtime::pipeline;
 use crate::runtime::platform::temp_dir;
@@ -249,24 +250,28 @@ impl BlockComparer<'_> {
                 }
             }
         }
-        let comparison = Comparison { others_changed, ..Comparison::of(flat(&ours), flat(&theirs)) };
-        self.add_energy(block, ours);
-        comparison
+        Comparison { others_changed, ..self.add_traces(block, ours, &theirs) }
     }
 
-    /// Adds the signal of a block. Blocks that cut the same traces come one after another.
-    fn add_energy(&mut self, block: &Region, mut cube: Array3<f32>) {
+    /// Compares the traces of a block, and adds their signal. Blocks that cut the same traces come one after another.
+    fn add_traces(&mut self, block: &Region, mut ours: Array3<f32>, theirs: &Array3<f32>) -> Comparison {
         let nt = block[2].len();
-        mark_all(flat_mut(&mut cube), nt, &[]);
-        if nt == self.matched.shape()[2] {
-            self.energy = self.energy.and(SignalEnergy::of(flat(&cube), nt));
-            return;
-        }
+        let compare = |(ours, theirs): (&mut [f32], &[f32])| {
+            let (comparison, moments) = Comparison::with_moments(ours, theirs);
+            // Mutes are no signal. Few traces have any, so the moments are seldom taken again.
+            mark(ours, &[]);
+            (comparison, if has_marks(ours) { Moments::of(ours) } else { moments })
+        };
+        let pairs = flat_mut(&mut ours).chunks_mut(nt).zip(flat(theirs).chunks(nt));
+        let traces = pairs.in_parallel().at_least(PIECE / nt + 1).map(compare);
         if block[2].start == 0 {
-            self.cut_traces = vec![Moments::default(); cube.len() / nt];
+            self.cut_traces = vec![Moments::default(); traces.len()];
         }
-        for (trace, piece) in self.cut_traces.iter_mut().zip(flat(&cube).chunks(nt)) {
-            self.energy = self.energy.and(trace.extend(Moments::of(piece)));
+        let mut total = Comparison::default();
+        for (trace, (comparison, piece)) in self.cut_traces.iter_mut().zip(traces) {
+            self.energy = self.energy.and(trace.extend(piece));
+            total = total.and(comparison);
         }
+        total
     }
 }
