@@ -117,10 +117,13 @@ fn lowest_above<S: Simd>(simd: S, trace: &[f32], value: f32, sign: f32) -> f32 {
     lowest.to_array().into_iter().fold(f32::INFINITY, f32::min)
 }
 
-/// Returns the values of the groups of four equal samples. Every run covers such a group, and most traces have none.
-fn repeats(trace: &[f32]) -> impl Iterator<Item = f32> {
-    let groups = trace.as_chunks::<{ MIN_RUN / 2 }>().0.iter();
-    groups.filter(|[a, b, c, d]| a == d && a == b && a == c).map(|group| group[0])
+/// Returns whether four equal samples in a row pass `test`. That rules out a run in most traces, and vectorises.
+fn may_have_run(trace: &[f32], test: impl Fn(f32) -> bool) -> bool {
+    let from = |first: usize| trace.get(first..).unwrap_or_default();
+    let fours = from(0).iter().zip(from(1)).zip(from(2).iter().zip(from(3)));
+    dispatch!(Level::new(), _simd => {
+        fours.fold(false, |any, ((a, b), (c, d))| any | (a == b) & (a == c) & (a == d) & test(*a))
+    })
 }
 
 /// A value that may be a null, as the file stores it.
@@ -212,8 +215,13 @@ impl NullSearch {
                 next = next_inwards(trace, value, sign);
             }
         }
-        if low <= -999.0 {
-            values.extend(repeats(trace).find(|&value| value < 0.0 && is_nines(value)));
+        // The lowest sample of a clipped trace has been counted already.
+        let counted = values.first().copied().unwrap_or(f32::NAN);
+        if low <= -999.0 && may_have_run(trace, |value| (value <= -999.0) & (value != counted)) {
+            // Every run covers one of these groups.
+            let groups = trace.as_chunks::<{ MIN_RUN / 2 }>().0.iter();
+            let mut repeats = groups.filter(|[a, b, c, d]| a == d && a == b && a == c).map(|group| group[0]);
+            values.extend(repeats.find(|&value| value < 0.0 && is_nines(value)));
         }
         let is_constant = low == high && trace.len() >= MIN_RUN;
         for (n, &value) in values.iter().enumerate() {
@@ -229,7 +237,7 @@ impl NullSearch {
                     fills_area: is_constant && value == self.last_constant,
                     has_run: !is_constant
                         && !is_known
-                        && repeats(trace).any(|other| other == value)
+                        && may_have_run(trace, |other| other == value)
                         && runs.any(|run| run.len() >= MIN_RUN),
                 });
             }
