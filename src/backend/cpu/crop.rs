@@ -5,7 +5,7 @@ use super::prefetch::prefetch;
 use super::runs::POINTS;
 use crate::array::overlap;
 use crate::backend::BoxLayout;
-use fearless_simd::{Level, dispatch, f32x16, prelude::*};
+use fearless_simd::{Level, dispatch, f32x16, i32x16, prelude::*};
 use std::ops::Range;
 
 /// A box's window at each of its live points, in C order. Reading it takes a fifth less of a transform than computing it.
@@ -61,6 +61,14 @@ fn each_run<S: Simd>(
     }
 }
 
+/// Returns a vector of `source` from `start` on, times `weights`. From `len` on it is zero.
+#[inline(always)]
+fn weighted<S: Simd>(source: &[f32], weights: f32x16<S>, start: usize, len: usize) -> f32x16<S> {
+    let simd = weights.simd;
+    let is_live = i32x16::from_fn(simd, |n| (start + n) as i32).simd_lt(len as i32);
+    is_live.select(f32x16::from_slice(simd, &source[start..][..POINTS]) * weights, f32x16::splat(simd, 0.0))
+}
+
 /// Adds the first `len` of `source`, times `weights`, to `sums`.
 #[inline(always)]
 fn add_weighted<S: Simd>(source: &[f32], window: f32x16<S>, len: usize, sums: &mut [f32]) {
@@ -73,28 +81,22 @@ fn add_weighted<S: Simd>(source: &[f32], window: f32x16<S>, len: usize, sums: &m
         }
         return;
     };
-    let lane = f32x16::from_fn(simd, |n| n as f32);
     for (start, weights) in [(0, low), (POINTS, high)] {
         let sums = &mut sums[start..][..POINTS];
-        let old = f32x16::from_slice(simd, sums);
-        let new = f32x16::from_slice(simd, &source[start..][..POINTS]).mul_add(weights, old);
-        lane.simd_lt((len as i32 - start as i32) as f32).select(new, old).store_slice(sums);
+        // Zeros are added beyond `len`, since a masked store is slow on AMD's processors.
+        (f32x16::from_slice(simd, sums) + weighted(source, weights, start, len)).store_slice(sums);
     }
 }
 
 /// Stores the first `len` of `source`, times `weights`, in `values`. Those that follow may be zeroed.
 #[inline(always)]
 fn store_weighted<S: Simd>(source: &[f32], window: f32x16<S>, len: usize, values: &mut [f32]) {
-    let simd = window.simd;
     let (low, high) = window.interleave(window);
     let (Some(source), Some(values)) = (source.get(..2 * POINTS), values.get_mut(..2 * POINTS)) else {
         return add_weighted(source, window, len, values);
     };
-    let lane = f32x16::from_fn(simd, |n| n as f32);
     for (start, weights) in [(0, low), (POINTS, high)] {
-        let new = f32x16::from_slice(simd, &source[start..][..POINTS]) * weights;
-        let is_live = lane.simd_lt((len as i32 - start as i32) as f32);
-        is_live.select(new, f32x16::splat(simd, 0.0)).store_slice(&mut values[start..][..POINTS]);
+        weighted(source, weights, start, len).store_slice(&mut values[start..][..POINTS]);
     }
 }
 

@@ -3,7 +3,7 @@
 //! Across vectors each scalar of the FFT is replaced by eight adjacent complex numbers (Clayton
 //! 1978), so a strided axis needs no transpose.
 
-use super::butterfly::{butterfly, swap};
+use super::butterfly::{butterfly, pairs, parts, swap};
 use super::prefetch::prefetch;
 use super::transpose::transpose;
 use crate::Complex32;
@@ -17,7 +17,7 @@ use std::sync::Arc;
 
 /// Eight complex numbers are a cache line, and the widest vector.
 const LANES: usize = 8;
-/// The largest butterfly. Its values still fit the registers of AVX-512.
+/// The largest butterfly. Its values about fill the registers of AVX2.
 const MAX_RADIX: usize = 15;
 /// Contiguous lines of these lengths are quicker eight at a time, though they have to be transposed there and back.
 const TURNED_LENS: std::ops::RangeInclusive<usize> = LANES..=400;
@@ -42,24 +42,25 @@ pub(super) struct LineFft {
     sign: f32,
     /// It is `None` if the length is not fast. Lines then go through rustfft one by one.
     radices: Option<Vec<usize>>,
-    /// Each twiddle is `(cos, [-sin, sin])`, so a product with it is `v · cos + swap(v) · [-sin, sin]`.
+    /// Each twiddle is `(cos, [-sin, sin])`, so a product with it is `v · cos + swap(v) · [-sin, sin]`. They are in the
+    /// order of their use, in which a pass comes after `done − 1` of them.
     twiddles: Vec<(f32, [f32; 2])>,
 }
 
 impl LineFft {
     pub fn new(planner: &mut FftPlanner<f32>, len: usize, direction: FftDirection) -> Self {
         let sign = if direction == FftDirection::Forward { -1.0 } else { 1.0 };
-        let twiddle = |k: usize| (sign * TAU * k as f64 / len as f64).sin_cos();
-        Self {
-            len,
-            along: planner.plan_fft(len, direction),
-            sign: sign as f32,
-            radices: is_fast(len).then(|| radices(len, MAX_RADIX, |_| true)),
-            twiddles: (0..len)
-                .map(twiddle)
-                .map(|(sin, cos)| (cos as f32, [-sin as f32, sin as f32]))
-                .collect(),
+        let radices = is_fast(len).then(|| radices(len, MAX_RADIX, |_| true));
+        let mut twiddles = Vec::new();
+        let mut done = 1;
+        for radix in radices.iter().flatten() {
+            for turns in (0..done).flat_map(|k| (1..*radix).map(move |r| r * k)) {
+                let (sin, cos) = (sign * TAU * turns as f64 / (done * radix) as f64).sin_cos();
+                twiddles.push((cos as f32, [-sin as f32, sin as f32]));
+            }
+            done *= radix;
         }
+        Self { len, along: planner.plan_fft(len, direction), sign: sign as f32, radices, twiddles }
     }
 
     /// Transforms each of the contiguous lines in `lines`.
@@ -170,7 +171,7 @@ impl LineFft {
                 done *= radix;
             }
             if !writes_matrix {
-                self.store(simd, source, to, width, data, pitch);
+                self.store(source, to, width, data, pitch);
             }
         }
     }
@@ -196,26 +197,33 @@ impl LineFft {
 
     /// Writes the `span` of each line to the rows of `data`, from the first `width` numbers of each vector.
     #[inline(always)]
-    fn store<S: Simd>(
+    fn store(&self, vectors: &[Vector], span: Span, width: usize, data: &mut [f32], pitch: usize) {
+        // Each bit of the width is a plain store, since a masked one is slow on AMD's processors.
+        self.store_columns::<16>(vectors, span, width, data, pitch);
+        self.store_columns::<8>(vectors, span, width, data, pitch);
+        self.store_columns::<4>(vectors, span, width, data, pitch);
+        self.store_columns::<2>(vectors, span, width, data, pitch);
+    }
+
+    /// Does the part of [`LineFft::store`] that the bit `N` of `width` stands for.
+    #[inline(always)]
+    fn store_columns<const N: usize>(
         &self,
-        simd: S,
         vectors: &[Vector],
         span: Span,
         width: usize,
         data: &mut [f32],
         pitch: usize,
     ) {
-        let in_width = f32x16::from_fn(simd, |n| n as f32).simd_lt(width as f32);
-        let mut element = span.first;
-        for row in 0..span.count {
-            let tail = &mut data[2 * row * pitch..];
-            let value = f32x16::load_array_ref(simd, &vectors[element].0);
-            match tail.first_chunk_mut() {
-                Some(whole) if width == 2 * LANES => value.store_array(whole),
-                Some(whole) => in_width.select(value, f32x16::load_array_ref(simd, whole)).store_array(whole),
-                None => tail[..width].copy_from_slice(&vectors[element].0[..width]),
+        if width & N != 0 {
+            let first = width & !(2 * N - 1);
+            let mut at = first;
+            for run in span.runs(self.len) {
+                for vector in &vectors[run] {
+                    data[at..][..N].copy_from_slice(&vector.0[first..][..N]);
+                    at += 2 * pitch;
+                }
             }
-            element = if element + 1 == self.len { 0 } else { element + 1 };
         }
     }
 
@@ -234,30 +242,42 @@ impl LineFft {
     ) {
         let stride = self.len / R;
         let groups = stride / done;
-        let quarter = f32x16::from_fn(simd, |n| if n % 2 == 0 { -self.sign } else { self.sign });
+        let quarter = pairs(simd, [-self.sign, self.sign]);
         let holds_line = |values: &[f32], step: usize| (self.len - 1) * step + 2 * LANES <= values.len();
-        assert!(done * groups * R == self.twiddles.len() && self.twiddles.len() == self.len);
+        assert!(done * groups * R == self.len);
         assert!(holds_line(source, steps[0]) && holds_line(target, steps[1]));
-        for k in 0..done {
+        for (k, twiddles) in self.twiddles[done - 1..].chunks_exact(R - 1).take(done).enumerate() {
             for group in 0..groups {
-                let mut v = [quarter; R];
-                for r in 0..R {
-                    let at = (group * done + k + r * stride) * steps[0];
-                    // SAFETY: the element is below `len`, and the source holds a whole line.
-                    v[r] = f32x16::from_slice(simd, unsafe { source.get_unchecked(at..at + 2 * LANES) });
-                    if done == 1 {
-                        prefetch(simd, source.as_ptr().wrapping_add(at + 4 * LANES));
-                    } else if r > 0 {
-                        // SAFETY: the index is below `R · done · groups`, which is the number of twiddles.
-                        let &(cos, sin) = unsafe { self.twiddles.get_unchecked(r * k * groups) };
-                        v[r] = v[r].mul_add(cos, swap(v[r]) * f32x16::from_fn(simd, |n| sin[n % 2]));
-                    }
+                let from =
+                    |r: usize| source.as_ptr().wrapping_add((group * done + k + r * stride) * steps[0]);
+                let to = target.as_mut_ptr().wrapping_add((group * R * done + k) * steps[1]);
+                if done == 1 {
+                    (0..R).for_each(|r| prefetch(simd, from(r).wrapping_add(4 * LANES)));
                 }
-                butterfly(&mut v, quarter);
-                for r in 0..R {
-                    let at = ((group * R + r) * done + k) * steps[1];
-                    // SAFETY: the element is below `len`, and the target holds a whole line.
-                    v[r].store_slice(unsafe { target.get_unchecked_mut(at..at + 2 * LANES) });
+                for Range { start, .. } in parts::<S>() {
+                    let mut v = [quarter; R];
+                    for r in 0..R {
+                        // SAFETY: the element is below `len`, the source holds a whole line, and the part lies within its element.
+                        v[r] = S::f32s::load_array(simd, unsafe {
+                            std::ptr::read_unaligned(from(r).add(start).cast())
+                        });
+                    }
+                    if k > 0 {
+                        for r in 1..R {
+                            let (cos, sin) = twiddles[r - 1];
+                            v[r] = v[r].mul_add(cos, swap::<S>(v[r]) * pairs(simd, sin));
+                        }
+                    }
+                    butterfly::<S, R>(&mut v, quarter);
+                    for r in 0..R {
+                        // SAFETY: the same holds for the target.
+                        unsafe {
+                            std::ptr::write_unaligned(
+                                to.add(r * done * steps[1] + start).cast(),
+                                v[r].to_array(),
+                            )
+                        };
+                    }
                 }
             }
         }

@@ -1,6 +1,6 @@
 //! The local FFT of one patch, and what is done to its coefficients while they are in cache.
 
-use super::butterfly::{Roots, roots, two_stages};
+use super::butterfly::{pairs, two_stages};
 use super::prefetch::prefetch;
 use crate::Complex32;
 use crate::backend::patches::*;
@@ -45,7 +45,6 @@ pub(super) struct PatchFft {
     samples: [Frequencies; FREQUENCIES],
     /// The window across the traces, in C order.
     window: Vec<f32>,
-    roots: Roots,
 }
 
 /// The spectra in time of the traces under a row of patches, of which each patch takes its own.
@@ -57,20 +56,23 @@ pub(super) struct RowSpectra {
 
 /// Returns, for each `half`, the sum of `weight(half, n) · rows[n][half]`.
 #[inline(always)]
+#[allow(clippy::needless_range_loop, reason = "loops over constant ranges unroll into registers")]
 fn weighted_sums<S: Simd>(
     simd: S,
     rows: &[Frequencies; FREQUENCIES],
     weight: impl Fn(usize, usize) -> f32,
 ) -> [f32x16<S>; 2] {
-    // Four sums of each vector, so that none waits for the one before.
-    let mut sums = [[f32x16::splat(simd, 0.0); 2]; 4];
-    for (n, row) in rows.iter().enumerate() {
-        for (half, sum) in sums[n % 4].iter_mut().enumerate() {
-            *sum = f32x16::load_array_ref(simd, &row.0[half]).mul_add(weight(half, n), *sum);
+    // Two sums of each vector, so that neither waits for the other. Eight would not fit the registers of AVX2.
+    let mut sums = [[f32x16::splat(simd, 0.0); 2]; 2];
+    for (pair, rows) in rows.as_chunks::<2>().0.iter().enumerate() {
+        for n in 0..2 {
+            for half in 0..2 {
+                let row = f32x16::load_array_ref(simd, &rows[n].0[half]);
+                sums[n][half] = row.mul_add(weight(half, 2 * pair + n), sums[n][half]);
+            }
         }
     }
-    let [a, b, c, d] = sums;
-    [(a[0] + b[0]) + (c[0] + d[0]), (a[1] + b[1]) + (c[1] + d[1])]
+    [sums[0][0] + sums[1][0], sums[0][1] + sums[1][1]]
 }
 
 impl PatchFft {
@@ -90,7 +92,6 @@ impl PatchFft {
             waves: from_fn(|n| parts(from_fn(|f| forward * wave(n, f)))),
             samples: from_fn(|f| parts(from_fn(|n| inverse * wave(n, f)))),
             window: along_x.iter().flat_map(|x| along_y.iter().map(move |y| x * y)).collect(),
-            roots: roots(),
         }
     }
 
@@ -107,6 +108,7 @@ impl PatchFft {
     ) {
         let times: [usize; LENGTH] = from_fn(|n| mirrored(corner[2] + n as isize, shape[2]));
         let is_inside = corner[2] >= 0 && corner[2] as usize + LENGTH <= shape[2];
+        let mut at_edge = [0.0; LENGTH];
         row_spectra.columns = columns;
         row_spectra.spectra.clear();
         let ys: Vec<usize> =
@@ -118,9 +120,11 @@ impl PatchFft {
             for y in &ys {
                 let trace = &cube[(x * stored[1] + y) * stored[2]..];
                 prefetch(simd, trace.as_ptr().wrapping_add(times[0] + LENGTH + FREQUENCIES));
-                let samples: [f32; LENGTH] = match trace[times[0]..].first_chunk() {
-                    Some(&samples) if is_inside => samples,
-                    _ => from_fn(|n| trace[times[n]]),
+                let samples = if is_inside {
+                    &trace[times[0]..][..LENGTH]
+                } else {
+                    at_edge.iter_mut().zip(&times).for_each(|(sample, &time)| *sample = trace[time]);
+                    &at_edge
                 };
                 let early = f32x16::from_slice(simd, &samples[..FREQUENCIES]);
                 let late = f32x16::from_slice(simd, &samples[FREQUENCIES..]).reverse();
@@ -214,17 +218,17 @@ impl PatchFft {
         let pitch = 2 * (columns + 1);
         // Each axis has a line's length and stride, then the number of pairs of lines and their stride.
         let axes = [[columns, 2, rows, pitch], [rows, pitch, columns, 2]];
-        dispatch!(Level::new(), simd => for [len, step, pairs, between] in axes {
-            let quarter = f32x16::from_fn(simd, |n| if n % 2 == 0 { -sign } else { sign });
-            for n in 0..if len > 1 { 2 * pairs } else { 0 } {
+        dispatch!(Level::new(), simd => for [len, step, count, between] in axes {
+            let quarter = pairs(simd, [-sign, sign]);
+            for n in 0..if len > 1 { 2 * count } else { 0 } {
                 let line = &mut vectors[n / 2 * between + n % 2..];
                 match len {
-                    2 => two_stages::<_, 2, 1>(line, step, quarter, &self.roots),
-                    4 => two_stages::<_, 4, 1>(line, step, quarter, &self.roots),
-                    8 => two_stages::<_, 8, 1>(line, step, quarter, &self.roots),
-                    16 => two_stages::<_, 4, 4>(line, step, quarter, &self.roots),
-                    32 => two_stages::<_, 8, 4>(line, step, quarter, &self.roots),
-                    _ => two_stages::<_, 8, 8>(line, step, quarter, &self.roots),
+                    2 => two_stages::<_, 2, 1>(simd, line, step, quarter),
+                    4 => two_stages::<_, 4, 1>(simd, line, step, quarter),
+                    8 => two_stages::<_, 8, 1>(simd, line, step, quarter),
+                    16 => two_stages::<_, 4, 4>(simd, line, step, quarter),
+                    32 => two_stages::<_, 8, 4>(simd, line, step, quarter),
+                    _ => two_stages::<_, 8, 8>(simd, line, step, quarter),
                 }
             }
         });

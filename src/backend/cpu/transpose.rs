@@ -1,7 +1,7 @@
 //! Transposes matrices of complex numbers, in blocks that fill the registers.
 
 use crate::Complex32;
-use fearless_simd::{Level, dispatch, f32x16, f64x8, prelude::*};
+use fearless_simd::{Level, dispatch, prelude::*};
 
 /// A block has this many rows, each of which is a vector.
 const SIDE: usize = 8;
@@ -33,7 +33,7 @@ pub(super) fn transpose(
     });
 }
 
-/// Three perfect shuffles transpose eight by eight.
+/// Transposes a block in squares whose rows are the processor's own vectors. Each takes a few perfect shuffles.
 #[inline(always)]
 #[allow(clippy::needless_range_loop, reason = "loops over constant ranges unroll into registers")]
 fn block<S: Simd>(
@@ -41,17 +41,24 @@ fn block<S: Simd>(
     (source, source_pitch): (&[f32], usize),
     (target, target_pitch): (&mut [f32], usize),
 ) {
-    let mut rows = [f64x8::splat(simd, 0.0); SIDE];
-    for n in 0..SIDE {
-        rows[n] = f32x16::from_slice(simd, &source[n * source_pitch..][..2 * SIDE]).bitcast();
-    }
-    for _ in 0..SIDE.ilog2() {
-        let before = rows;
-        for n in 0..SIDE / 2 {
-            (rows[2 * n], rows[2 * n + 1]) = before[n].interleave(before[n + SIDE / 2]);
+    let side = S::f64s::LEN;
+    let sources: [&[f32]; SIDE] = std::array::from_fn(|n| &source[n * source_pitch..][..2 * SIDE]);
+    for left in (0..SIDE / side).map(|n| n * side) {
+        for top in (0..SIDE / side).map(|n| n * side) {
+            let mut rows = [S::f64s::splat(simd, 0.0); SIDE];
+            for n in 0..side {
+                rows[n] = S::f32s::from_slice(simd, &sources[top + n][2 * left..][..2 * side]).bitcast();
+            }
+            for _ in 0..side.ilog2() {
+                let before = rows;
+                for n in 0..side / 2 {
+                    (rows[2 * n], rows[2 * n + 1]) = before[n].interleave(before[n + side / 2]);
+                }
+            }
+            for n in 0..side {
+                let row = &mut target[(left + n) * target_pitch..][..2 * SIDE];
+                rows[n].bitcast::<S::f32s>().store_slice(&mut row[2 * top..][..2 * side]);
+            }
         }
-    }
-    for n in 0..SIDE {
-        rows[n].bitcast::<f32x16<S>>().store_slice(&mut target[n * target_pitch..][..2 * SIDE]);
     }
 }
