@@ -1,6 +1,7 @@
 //! Recognises the values that stand for "no data".
 
 use super::samples::{extremes, next_run};
+use super::signal::Moments;
 use crate::error::require;
 use crate::wire::{wire_as, wire_struct};
 use crate::{Error, Result};
@@ -69,7 +70,9 @@ const MIN_SCATTERED_TRACES: u64 = 16;
 const WAVE_GAP: f32 = 0.25;
 /// A row of nines, such as −999.25, is seldom data, and stands out at this fraction.
 const NINES_GAP: f32 = 0.05;
-/// The largest value of an integer type does at this multiple. A model that is scaled to that type comes nearer.
+/// Two values that differ by less than this fraction are judged as one. A survey that was merged may have both as nulls.
+const TWIN_GAP: f32 = 0.25;
+/// The largest value of an integer type stands out at this multiple. A model that is scaled to that type comes nearer.
 const INTEGER_LIMIT_GAP: f32 = 2.0;
 /// A value stands out from any data if it is this many times as large. No salt is that much faster than its sediments.
 const FAR_RATIO: f32 = 4.0;
@@ -78,9 +81,9 @@ const FAR_RATIO: f32 = 4.0;
 const SCATTERED_RATIO: f32 = 20.0;
 /// One sample is enough if it has at least the first magnitude, as 1e30 does, and is the second times the data.
 const HUGE: [f32; 2] = [1e19, 1e6];
-/// Waves change their sign at least once in this many samples, and models do not.
+/// Waves cross their bias at least once in this many samples, and models do not.
 const MAX_HALF_PERIOD: u64 = 64;
-/// The changes of sign are counted in one trace of this many.
+/// The crossings are counted in one trace of this many.
 const TRACES_PER_COUNT: u64 = 16;
 /// The largest relative error of a value that is stored as an IBM float.
 const IBM_ROUNDING: f32 = 1.0 / (1 << 20) as f32;
@@ -155,20 +158,12 @@ pub(crate) struct NullSearch {
     traces: u64,
     /// The value of the last trace if it was constant, and otherwise NaN.
     last_constant: f32,
-    /// Of some samples that lie in no run, their number and how many have another sign than the one before.
+    /// Of some samples that lie in no run, their number and how often they cross zero or their bias.
     moving_samples: u64,
-    sign_changes: u64,
+    crossings: u64,
     has_missing: bool,
 }
-wire_struct!(NullSearch {
-    null,
-    candidates,
-    traces,
-    last_constant,
-    moving_samples,
-    sign_changes,
-    has_missing
-});
+wire_struct!(NullSearch { null, candidates, traces, last_constant, moving_samples, crossings, has_missing });
 
 impl NullSearch {
     pub fn new(null: Null) -> Result<Self> {
@@ -182,7 +177,7 @@ impl NullSearch {
             traces: 0,
             last_constant: f32::NAN,
             moving_samples: 0,
-            sign_changes: 0,
+            crossings: 0,
             has_missing: false,
         })
     }
@@ -245,18 +240,34 @@ impl NullSearch {
         self.last_constant = if is_constant { low } else { f32::NAN };
         if low < high {
             if self.traces.is_multiple_of(TRACES_PER_COUNT) {
-                self.count_sign_changes(trace);
+                self.count_crossings(trace);
             }
             self.traces += 1;
         }
     }
 
-    fn count_sign_changes(&mut self, trace: &[f32]) {
-        for ((&before, &own), &after) in trace.iter().zip(&trace[1..]).zip(&trace[2..]) {
-            let moves = (own != before) & (own != after);
-            self.moving_samples += u64::from(moves);
-            self.sign_changes += u64::from(moves & ((own < 0.0) != (before < 0.0)));
-        }
+    /// Counts how often a trace crosses zero, or else its own bias. A model crosses its mean too, but only part of the way
+    /// down, so that is counted in the part that has the fewest crossings.
+    fn count_crossings(&mut self, trace: &[f32]) {
+        const PARTS: usize = 4;
+        let moves = |three: &&[f32]| three[1] != three[0] && three[1] != three[2];
+        let moving: Vec<f32> = trace.windows(3).filter(moves).map(|three| three[1]).collect();
+        let crossings = |samples: &[f32], level: f32| {
+            samples.windows(2).filter(|pair| (pair[0] < level) != (pair[1] < level)).count()
+        };
+        let bias = Moments::of(&moving).mean as f32;
+        let parts = moving.chunks_exact((moving.len() / PARTS).max(1));
+        let fewest = parts.map(|part| crossings(part, bias)).min().unwrap_or(0);
+        self.moving_samples += moving.len() as u64;
+        self.crossings += crossings(&moving, 0.0).max(PARTS * fewest) as u64;
+    }
+
+    fn has_many_values(&self) -> bool {
+        self.candidates.len() >= 2 * KEPT_EXTREMES
+    }
+
+    fn has_waves(&self) -> bool {
+        self.has_many_values() && MAX_HALF_PERIOD * self.crossings > self.moving_samples
     }
 
     /// Returns whether `value` is among the lowest so far if `sign` is 1, or among the highest if it is −1.
@@ -297,7 +308,7 @@ impl NullSearch {
     /// Adds the traces of another search.
     pub fn merge(&mut self, other: &Self) {
         self.moving_samples += other.moving_samples;
-        self.sign_changes += other.sign_changes;
+        self.crossings += other.crossings;
         self.has_missing |= other.has_missing;
         for &candidate in &other.candidates {
             self.count(candidate);
@@ -316,10 +327,8 @@ impl NullSearch {
         let gap = (low - value).max(value - high);
         let is_beyond = |fraction: f32| gap > fraction * (high - low);
         let ratio = value.abs() / level;
-        let has_many_values = self.candidates.len() >= 2 * KEPT_EXTREMES;
-        let has_waves = has_many_values && MAX_HALF_PERIOD * self.sign_changes > self.moving_samples;
         // Waves that were rounded to −1, 0 and 1 have one value of each sign.
-        let is_mirror = !has_many_values && value.abs() == level;
+        let is_mirror = !self.has_many_values() && value.abs() == level;
         let has_other_sign =
             low < high && !is_mirror && (value < 0.0 && low >= 0.0 || value > 0.0 && high <= 0.0);
         let is_integer_limit = [32767.0, 65535.0, 2147483647.0].contains(&value);
@@ -327,7 +336,7 @@ impl NullSearch {
         let is_clipped = self.candidates.iter().any(|other| other.value == -value && other.has_run);
         let stands_out = ratio > FAR_RATIO
             || is_tiny
-            || has_waves && (is_beyond(WAVE_GAP) || fills_area && gap > 0.0)
+            || self.has_waves() && (is_beyond(WAVE_GAP) || fills_area && gap > 0.0)
             || (has_other_sign || is_nines(value)) && is_beyond(NINES_GAP)
             || is_integer_limit && is_beyond(INTEGER_LIMIT_GAP);
         let comes_in_runs = has_run || fills_area || constant_traces >= MIN_SCATTERED_TRACES;
@@ -354,12 +363,16 @@ impl NullSearch {
         let mut largest_first = self.candidates.clone();
         largest_first.sort_by(|a, b| b.value.abs().total_cmp(&a.value.abs()));
         for candidate in largest_first.iter().filter(|candidate| ![0.0, MISSING].contains(&candidate.value)) {
-            let is_data = |other: &f32| {
-                *other != candidate.value
-                    && !nulls.contains(other)
-                    && !(has_few_suspects && is_suspect(*other))
+            let is_data = |other: &&NullCandidate| {
+                let is_twin = (other.value / candidate.value - 1.0).abs() < TWIN_GAP;
+                // Nor is a mute the edge of waves that have a bias, or a second null beside this one.
+                let is_filling = self.has_waves() && other.has_any_run() && (is_twin || other.value == 0.0);
+                other.value != candidate.value
+                    && !is_filling
+                    && !nulls.contains(&other.value)
+                    && !(has_few_suspects && is_suspect(other.value))
             };
-            let others: Vec<f32> = self.candidates.iter().map(|other| other.value).filter(is_data).collect();
+            let others: Vec<f32> = self.candidates.iter().filter(is_data).map(|other| other.value).collect();
             if self.is_null(candidate, extremes(&others)) {
                 nulls.push(candidate.value);
             }
@@ -400,6 +413,18 @@ mod tests {
         assert_eq!(with(32000.0, 100..300, -32768.0), [-32768.0]);
         assert!(with(3000.0, 100..200, 32767.0).is_empty(), "a stuck channel");
         assert_eq!(found(|n, x| [x, x, -7777.0, 1e30][n / 50 % 4]), [1e30, -7777.0]);
+    }
+
+    #[test]
+    fn a_null_is_hidden_neither_by_a_bias_nor_by_its_twin() {
+        for (bias, null) in [(2048.0, 4095.0), (32768.0, 40000.0), (-500.0, -900.0)] {
+            assert_eq!(found(|n, x| if n % 700 < 30 { null } else { bias + 100.0 * x }), [null]);
+            assert_eq!(found(|n, x| [null, 0.0, bias + 100.0 * x][(n % 700 / 20).min(2)]), [null]);
+        }
+        assert_eq!(
+            found(|n, x| [-32768.0, -32767.0, 100.0 * x][(n % 700 / 20).min(2)]),
+            [-32768.0, -32767.0]
+        );
     }
 
     #[test]
