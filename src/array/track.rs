@@ -11,8 +11,9 @@ const LONGEST_STEP: f64 = 2.5;
 const MIN_FORWARD: f64 = 0.8;
 /// They are even if at most this fraction of the steps are not regular, and no line if more are ends.
 const MAX_IRREGULAR: f64 = 0.3;
-/// A long step is a gap, and keeps its width. A short one cannot, so besides one only this fraction may be short.
-const MAX_SHORT: f64 = 0.1;
+/// A long step is a gap, and keeps its width. One that is short, or between one and two steps, cannot. So besides one
+/// only this fraction may be such misfits.
+const MAX_MISFITS: f64 = 0.1;
 /// Up to this many wrong positions in a row are passed over, if the line goes on beyond them.
 const MAX_OUTLIERS: usize = 4;
 /// A jump is an end if it goes further sideways than forwards, by more than this many steps.
@@ -156,9 +157,11 @@ impl Track {
         let mut irregular = strides(points);
         let count = irregular.len() as f64;
         irregular.retain(|&stride| !usual.is_regular(stride));
-        let short = irregular.iter().filter(|&&(vector, steps)| length(vector) < steps * usual.step).count();
+        let is_misfit =
+            |&&(vector, steps): &&(Point, f64)| length(vector) < (steps + 1.0) * usual.step - usual.tolerance;
+        let misfits = irregular.iter().filter(is_misfit).count();
         let is_even =
-            irregular.len() as f64 <= MAX_IRREGULAR * count && short as f64 <= 1.0 + MAX_SHORT * count;
+            irregular.len() as f64 <= MAX_IRREGULAR * count && misfits as f64 <= 1.0 + MAX_MISFITS * count;
         let points = if is_even { usual.without_outliers(points) } else { points.to_vec() };
         let strides = strides(&points);
 

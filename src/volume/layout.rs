@@ -144,6 +144,7 @@ impl Layout {
                 return Err(refused(&format!("and the offsets, the coordinates and the CDP's position disagree on it: {ours:.3} or {other:.3} m")));
             }
             Doubt::Uneven => "the traces are not evenly spaced, so velocities are rough: they go by the mean distance; to choose another,".into(),
+            Doubt::Counter => "the positions in the headers rise by one count a trace, as a counter or a line number does; if they are no distances,".into(),
             _ if typical.is_none() => "the offsets, the coordinates and the heights disagree in some gathers; if their spacing is wrong,".into(),
             Doubt::Scale => format!("the offsets (byte 37) put the traces {ours:.3} m apart, and are used; if the coordinates' {other:.3} m is right,"),
             Doubt::Well => format!("the heights (bytes 41 to 52) change as in a well, with {ours:.3} m between traces; if the {other:.3} m on the map is right,"),

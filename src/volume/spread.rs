@@ -135,9 +135,11 @@ pub(crate) enum Doubt {
     Well,
     /// Other fields give the other, and are as plausible.
     Conflict,
+    /// It is one count of a field that nothing confirms, as the step of a line number or a counter is.
+    Counter,
 }
 
-const DOUBTS: [Doubt; 4] = [Doubt::Uneven, Doubt::Scale, Doubt::Well, Doubt::Conflict];
+const DOUBTS: [Doubt; 5] = [Doubt::Uneven, Doubt::Scale, Doubt::Well, Doubt::Conflict, Doubt::Counter];
 wire_as!(Doubt, usize, |&doubt| doubt as usize, |number| DOUBTS.get(number).copied());
 
 /// How the traces of one gather or line lie along it.
@@ -172,7 +174,15 @@ impl Spread {
         Self { doubt: Some((doubt, other_step)), ..self }
     }
 
-    /// Chooses between two readings of one thing. The `first` stands unless only the `second` is even.
+    /// Doubts a spread that moves by one `count` a trace.
+    fn doubted_if_counting(self, count: f64) -> Self {
+        // The step is a mean, which rounding moves by less than this fraction.
+        const ROUNDING: f64 = 1e-6;
+        let is_counting = self.doubt.is_none() && (self.step / count - 1.0).abs() < ROUNDING;
+        if is_counting { self.doubted(Doubt::Counter, count) } else { self }
+    }
+
+    /// Chooses between two readings of one thing. The `first` stands unless only the `second` is beyond doubt.
     fn either(first: Option<Self>, second: Option<Self>, disagreement: Doubt) -> Option<Self> {
         match (first, second) {
             (Some(first), Some(second)) if first.doubt.is_some() && second.doubt.is_none() => Some(second),
@@ -240,7 +250,9 @@ impl Line<'_> {
     }
 
     fn along_midpoints(&self) -> Option<Spread> {
-        Spread::either(self.spread_of(|place| place.bin), self.spread_of(Place::midpoint), Doubt::Conflict)
+        let [bins, midpoints] = [self.spread_of(|place| place.bin), self.spread_of(Place::midpoint)]
+            .map(|spread| Some(spread?.doubted_if_counting(self.units()[0])));
+        Spread::either(bins, midpoints, Doubt::Conflict)
     }
 
     fn along_offsets(&self) -> Option<Spread> {
@@ -266,14 +278,19 @@ impl Line<'_> {
         let gather = if is_scaled {
             Spread::either(self.along_offsets(), rays, Doubt::Scale)
         } else {
-            Spread::either(rays, self.along_offsets(), Doubt::Conflict)
+            let offsets = self.along_offsets().map(|spread| spread.doubted_if_counting(1.0));
+            Spread::either(rays, offsets, Doubt::Conflict)
         };
         let Some(gather) = gather else {
             return self.along_midpoints().filter(|_| kind != LineKind::Gather || self.has_one_offset());
         };
         let is_plausible = |line: &Spread| line.doubt.is_none_or(|(doubt, _)| doubt == Doubt::Conflict);
+        // Offsets and CDP positions alone fit a gather no better than a stack that has junk in byte 37.
+        let may_be_gather = kind == LineKind::Gather || self.is_mostly(|place| place.midpoint() != [0.0; 3]);
         match self.along_midpoints().filter(|line| is_plausible(line) && !is_scaled) {
-            Some(line) if HALF.contains(&(line.step / gather.step)) => Some(self.with_shared(gather)),
+            Some(line) if may_be_gather && HALF.contains(&(line.step / gather.step)) => {
+                Some(self.with_shared(gather))
+            }
             Some(line) if kind != LineKind::Gather && line.step > gather.step => Some(line),
             Some(line) if !line.agrees_with(&gather) => Some(gather.doubted(Doubt::Conflict, line.step)),
             _ => Some(self.with_shared(gather)),
@@ -301,12 +318,15 @@ impl Line<'_> {
     fn along_well(&self, on_map: Option<&Spread>) -> Option<Spread> {
         let map_step = on_map.map_or_else(|| median_step(&self.points(Place::ray)), |spread| spread.step);
         let is_steep = |track: &Track| track.is_even && track.step > STEEP * map_step;
-        let (field, vertical) = (0..HEIGHTS.len()).find_map(|field| {
+        let by_height = |field: usize| {
             let heights = self.points(|place| [0.0, 0.0, place.heights[field]]);
-            Some((field, Track::through(&heights, self.units()[1]).filter(is_steep)?))
-        })?;
-        let slanted = self.spread_of(|place| [place.ray()[0], place.ray()[1], place.heights[field]]);
-        let well = Spread { shared: Shared::Well, ..slanted.unwrap_or(vertical.into()) };
+            let vertical = Track::through(&heights, self.units()[1]).filter(is_steep)?;
+            let slanted = self.spread_of(|place| [place.ray()[0], place.ray()[1], place.heights[field]]);
+            Some(slanted.unwrap_or(vertical.into()).doubted_if_counting(self.units()[1]))
+        };
+        let well =
+            (0..HEIGHTS.len()).map(by_height).fold(None, |a, b| Spread::either(a, b, Doubt::Conflict))?;
+        let well = Spread { shared: Shared::Well, ..well };
         // The offset field of a VSP may hold the depth.
         let is_plain = well.step <= MAX_LEVEL_STEP
             && (map_step < AGREEMENT * well.step || on_map.is_some_and(|other| other.agrees_with(&well)));

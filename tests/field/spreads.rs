@@ -204,10 +204,30 @@ fn a_few_close_shots_stay_shots() {
 }
 
 #[test]
-fn a_stretch_of_short_steps_is_uneven() {
+fn a_stretch_of_other_steps_is_uneven() {
     let folder = Folder::new();
-    let offset = |n: i64| 30.0 + 10.0 * n.min(31) as f64 + 2.5 * (n - 31).max(0) as f64;
-    let data = gather(&Vec::from_iter((0..40).map(offset)));
-    folder.put("a.sgy", &whole(&data, |_, n| numbered(0, n, ray([0.0; 2], [offset(n), 0.0]))));
-    assert_warns(&folder.through(BY_VELOCITY), "not evenly spaced");
+    for step in [2.5, 14.0, 15.0] {
+        let offset = |n: i64| 30.0 + 10.0 * n.min(31) as f64 + step * (n - 31).max(0) as f64;
+        let data = gather(&Vec::from_iter((0..40).map(offset)));
+        folder.put("a.sgy", &whole(&data, |_, n| numbered(0, n, ray([0.0; 2], [offset(n), 0.0]))));
+        assert_warns(&folder.through(BY_VELOCITY), "not evenly spaced");
+    }
+}
+
+#[test]
+fn a_counter_is_no_position() {
+    let folder = Folder::new();
+    let data = rough(&offsets(40, 30.0));
+    for byte in [37, 41, 185] {
+        let counter = |n: i64| numbered(0, n, vec![(byte, 4, 100 + n)]);
+        folder.put("a.sgy", &whole(&data, |_, n| counter(n)));
+        assert_warns(&folder.through(BY_VELOCITY), "as a counter");
+        folder.put("a.sgy", &whole(&data, |_, n| [counter(n), vec![(49, 4, 500 + 10 * n)]].concat()));
+        assert_eq!(folder.through(BY_VELOCITY)["spacing_m"], json!([null, 10.0]), "byte {byte}");
+    }
+    folder.put(
+        "a.sgy",
+        &whole(&data, |_, n| vec![(21, 4, 1 + n), (181, 4, 900 + 10 * n), (37, 4, 1 + 20 * n)]),
+    );
+    folder.assert_refused(&format!("{BY_VELOCITY} a.sgy b.sgy"), "--trace-spacing");
 }
