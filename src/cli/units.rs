@@ -169,7 +169,9 @@ pub fn mute(text: &str) -> Result<MuteRanges, String> {
             "velocity" => (&mut ranges.velocity, &[Velocity]),
             _ => return Err(help.into()),
         };
-        *slot = Some(interval(range, kinds).ok_or(help)?);
+        if slot.replace(interval(range, kinds).ok_or(help)?).is_some() {
+            return Err(format!("a mute has one range of {}; repeat --mute for each", name.trim()));
+        }
     }
     // Hertz without their unit would mute everything.
     let is_hertz = |QuantityRange { ends: [low, high], kind }| {

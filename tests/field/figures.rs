@@ -111,6 +111,8 @@ fn a_mute_is_a_notch_and_a_low_cut() {
         folder.job(&format!("denoise a.npy b.npy --strength 0 --mute {flags}"));
         assert!(snr(&folder.cube("b.npy"), &kept) > 35.0, "{flags}: {}", snr(&folder.cube("b.npy"), &kept));
     }
+    let (code, _, words) = cli::run(&folder, "denoise a.npy c.npy --mute frequency=0:0.1,frequency=0.2:0.3");
+    assert!(code == 2 && words.contains("repeat --mute"), "{words}");
 }
 
 #[test]
