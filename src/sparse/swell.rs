@@ -2,7 +2,8 @@
 //!
 //! Each trace's power, by time and frequency, is compared with the median over a wide row of traces. An event passes, and
 //! a louder trace is louder at all frequencies. Only a narrow band that stands out for half of the trace is cut down,
-//! and not if it is a wave that comes and goes, such as ground roll or ringing.
+//! and not if the neighbours predict it, unless it is a pure tone or lies far below the signal. So ground roll, ringing,
+//! and the reflections of a part of the row that has a wider band all stay.
 
 use crate::Complex32;
 use crate::array::flat_mut;
@@ -37,6 +38,10 @@ const WAVE_TRACES: usize = 9;
 const MIN_PREDICTED: f32 = 0.6;
 /// A band is steady if the first and the last fifth of the trace have this fraction of its mean power.
 const MIN_STEADY: f32 = 0.35;
+/// A tone has this many times the power of the frequencies beside it, and never less than the second fraction of its mean.
+const TONE: [f32; 2] = [8.0, 0.5];
+/// Swell peaks below this fraction of the signal's main frequency. The reflections of a broadband survey peak above it.
+const SWELL_FREQUENCY: f32 = 0.2;
 
 /// Returns the energy at frequency `f` in the inner ones of some traces' `spectra`, and how much of it one pair of
 /// factors on the two neighbours predicts. That is all of it for two plane waves, whatever their dips.
@@ -159,6 +164,24 @@ impl Spectrogram {
         mean(&powers[..part]).min(mean(&powers[self.count - part..])) > MIN_STEADY * mean(&powers)
     }
 
+    /// Returns whether a `band` of one trace's `spectra` is a tone, or lies as far below the `usual` power as swell does.
+    fn is_tone_or_swell(&self, spectra: &[Complex32], band: Range<usize>, usual: &[f32]) -> bool {
+        let bins = self.fft.frequencies();
+        // The outermost windows lie half beyond the trace.
+        let inner = &spectra[bins..spectra.len() - 2 * bins];
+        let in_time = |f: usize| inner[f..].iter().step_by(bins).map(Complex32::norm_sqr);
+        let power = |f: usize| in_time(f).sum::<f32>() / (inner.len() / bins) as f32;
+        let peak = band.max_by(|&a, &b| power(a).total_cmp(&power(b))).unwrap_or(0);
+        let beside = [peak.saturating_sub(LINE_REACH[0]), (peak + LINE_REACH[0]).min(bins - 1)];
+        let is_tone = beside.into_iter().all(|f| f == peak || power(peak) > TONE[0] * power(f))
+            && in_time(peak).all(|own| own > TONE[1] * power(peak));
+        // Squared power keeps white noise from raising the main frequency.
+        let weights =
+            (0..bins).map(|f| usual[f..].iter().step_by(bins).map(|&x| f64::from(x)).sum::<f64>().powi(2));
+        let moment: f64 = weights.clone().zip(0..).map(|(weight, f)| weight * f64::from(f)).sum();
+        is_tone || (peak as f32) < SWELL_FREQUENCY * (moment / weights.sum::<f64>()) as f32
+    }
+
     /// Returns the spectra of what trace `n` of a row has, in the bands that are noise, above their `usual` power.
     fn noise(&self, live: &[&mut [f32]], n: usize, usual: &[f32]) -> Option<Vec<Complex32>> {
         let bins = self.fft.frequencies();
@@ -199,6 +222,7 @@ impl Spectrogram {
             let band = is_noise.len()..is_noise.len() + run.len();
             let is_bad = core[band.clone()].contains(&true)
                 && (self.is_steady(&near, band.clone())
+                    && self.is_tone_or_swell(&spectra, band.clone(), usual)
                     || !is_wave(band.clone().map(|f| prediction(&near, f, bins))));
             is_noise.resize(band.end, is_bad);
         }

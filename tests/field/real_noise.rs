@@ -54,6 +54,25 @@ fn ringing_and_waves_of_one_frequency_stay() {
 }
 
 #[test]
+fn reflections_of_another_band_are_no_swell() {
+    let mut random = Rng::with_seed(2);
+    let layers: Vec<[f32; 2]> = (0..70).map(|_| [560.0 * random.f32() - 40.0, random.f32() - 0.5]).collect();
+    for frequencies in [[0.05, 0.14], [0.14, 0.05]] {
+        let merged = Array3::from_shape_fn([1, 90, 500], |(_, y, t)| {
+            let ricker = |&[time, amplitude]: &[f32; 2]| {
+                let delay = t as f32 - time - 0.2 * y as f32;
+                let square = (0.5 * TAU * frequencies[usize::from(y >= 30)] * delay).powi(2);
+                amplitude * (1.0 - 2.0 * square) * (-square).exp()
+            };
+            layers.iter().map(ricker).sum()
+        });
+        for result in denoised(&merged) {
+            assert!(snr(&result, &merged) > 30.0, "{frequencies:?}: {}", snr(&result, &merged));
+        }
+    }
+}
+
+#[test]
 fn the_smooth_noise_of_a_fibre_goes_at_each_of_its_levels() {
     let clean = gather(&(0..96).map(|n| 100.0 + 2.0 * f64::from(n)).collect::<Vec<_>>());
     let white = noise([1, 105, 160], 2);
