@@ -83,6 +83,14 @@ fn kept_energy(filled: &Array3<f32>, recorded: &Array2<bool>) -> f64 {
     if new < old { new / old } else { 1.0 }
 }
 
+/// Returns recorded `lines` that are mostly `step` apart, with those that are absent from that pattern. Closing such a
+/// hole would make a fault.
+fn with_absent_lines(lines: &[usize], step: usize) -> Vec<usize> {
+    let up_to_next =
+        |pair: &[usize]| (pair[0]..(pair[1] + 1).saturating_sub(step).max(pair[0] + 1)).step_by(step);
+    lines.windows(2).flat_map(up_to_next).chain(lines.last().copied()).collect()
+}
+
 /// Returns the marked `cube` with traces of `len` samples. `lines` is the same cube with its marks filled.
 fn shortened(cube: ArrayView3<'_, f32>, lines: &Array3<f32>, len: usize) -> Array3<f32> {
     let (nx, ny, nt) = cube.dim();
@@ -328,6 +336,7 @@ impl Filling<'_> {
             return Ok(None);
         }
         let steps = ratios.map(|ratio| if ratio < MIN_RATIO { 1 } else { ratio.round() as usize });
+        let lines: [Vec<usize>; 2] = from_fn(|c| with_absent_lines(&lines[c], steps[c]));
         let mut levels = Vec::new();
         for level in 0..2 {
             let kept: [Vec<usize>; 2] = from_fn(|c| {
