@@ -137,7 +137,9 @@ pub(super) fn max_copies(layout: &Layout, blocks: &BlockPlan, budget: u64) -> us
     let len = layout.len().max(plane * time.cells.count).max(layout.samples() + time.len);
     // Those buffers, the grid and the tables take less than this many bytes for each complex number in one of them.
     const BYTES: u64 = 96;
-    (blocks.chunk_len / 2).min(MAX_WORK_LEN).min((budget / BYTES) as usize) / len
+    // More tiny cubes than this spare few dispatches, and their tables take long to make.
+    const MAX_COPIES: usize = 2048;
+    ((blocks.chunk_len / 2).min(MAX_WORK_LEN).min((budget / BYTES) as usize) / len).min(MAX_COPIES)
 }
 
 /// Cuts the grid into textures within the device's limits, so that every kernel lies whole in one of them.
