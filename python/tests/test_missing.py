@@ -89,3 +89,19 @@ def test_a_data_array_is_read_by_its_names_and_keeps_its_labels(dims):
     for mask in (missing, missing.transpose(*lateral).values):
         changed = (wp.interpolate(array, missing=mask, rounds=2) != array).any("twt")
         assert (changed == missing).all()
+
+
+def test_compare_leaves_out_what_is_missing_in_the_second():
+    with pytest.warns(wp.WavepacketsWarning, match="left out"):
+        assert wp.compare(CUBE, KINDS["nan"]())["max_error"] == 0
+
+
+def test_labels_are_matched_however_they_are_sorted():
+    wp.convert(CUBE, "a.sgy", sample_interval=4000)
+    survey = xarray.load_dataset("a.sgy", engine="wavepackets").amplitude
+    turned = survey.sortby("inline", ascending=False)
+    assert wp.compare(survey, turned)["max_error"] == 0
+    wp.convert(turned, "b.sgy", template="a.sgy")
+    np.testing.assert_array_equal(wp.open("b.sgy")[...], wp.open("a.sgy")[...])
+    filled = wp.interpolate(survey, missing=(turned.inline == survey.inline[2].item()) & (turned.crossline == 5))
+    assert np.flatnonzero((filled != survey).any(["crossline", "time"])).tolist() == [2]

@@ -213,3 +213,14 @@ def test_plots_are_figures_with_images(shape):
     for figure in (wp.plot.tiling(plan), wp.plot.packet(plan, -1), wp.plot.coefficients(plan.forward(noise(shape)))):
         figure.savefig("a.png")
         assert np.ptp(figure.axes[0].images[0].get_array()) > 0
+
+
+def test_flags_and_lists_of_wedges_edit_coefficients():
+    c = wp.Plan((24, 40), sampling="grid").forward(noise((24, 40)))
+    before = np.array(c)
+    c.scales[1][:] = [2 * wedge for wedge in c.scales[1]]
+    first = c.scales[1].boxes[0]
+    np.testing.assert_array_equal(c.values[first.start : first.stop], 2 * before[first.start : first.stop])
+    c[np.abs(c) < np.sort(np.abs(c))[-10]] = 0
+    assert np.sum(c != 0) == c.values.size - np.sum(c == 0) == 10
+    assert c in {c} and c != c.copy()

@@ -117,3 +117,16 @@ def test_a_partial_write_warns_behind_a_transposition():
 def test_the_largest_integer_comes_back(dtype):
     array = np.array([[1, 2], [3, np.iinfo(dtype).max]], dtype)
     np.testing.assert_array_equal(stored(array, (2, 2), WavepacketsCodec(max_error=0))[...], array, strict=True)
+
+
+@pytest.mark.parametrize("fill", [-9999.9, np.inf])
+def test_nan_the_fill_value_and_a_null_all_come_back(fill):
+    cube = CUBE.astype("f8")
+    cube[2, 3] = fill
+    cube[5, 5] = np.nan
+    cube[9:, :4] = -999.25
+    with pytest.warns(wp.WavepacketsWarning, match="nulls"):
+        back = stored(cube, cube.shape, WavepacketsCodec(snr=25), fill_value=fill)[...]
+    is_live = abs(cube) < 99
+    np.testing.assert_array_equal(back[~is_live], cube[~is_live])
+    assert snr(back[is_live], cube[is_live]) > 25

@@ -1,5 +1,7 @@
 """The bytes of one chunk of a Zarr array. Its padding, NaN and nulls never count towards the target."""
 
+import math
+import zlib
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,8 @@ CORNER = b"Cut\0"
 # Where the file has the null `MISSING`, the chunk has NaN, or the array's fill value.
 HAS_NAN = b"NaN\0"
 HAS_FILL = b"Gap\0"
+# With both, the file has the fill value there. A bit for each sample comes first, which is set for NaN, deflated.
+HAS_BOTH = b"Two\0"
 # A corner with less than one sample in so many of its chunk's is a sliver.
 SLIVER = 8
 SIDE = np.dtype("<u8")
@@ -52,17 +56,26 @@ def encode(chunk: NDArray[Any], fill: Any, settings: dict[str, Any]) -> bytes:
     has_fill = is_lossy and fill != 0 and (array == fill).any()
     if (has_nan or has_fill) and (array == MISSING).any():
         raise ValueError(f"a chunk cannot hold {MISSING} beside NaN or its fill value; replace one of them")
-    if has_nan:
-        tags += HAS_NAN
-        settings = settings | {"null": float(fill)} if has_fill and abs(fill) <= np.finfo("f4").max else settings
-    elif has_fill:
-        tags += HAS_FILL
+    if has_nan and has_fill:
+        tags += HAS_BOTH + zlib.compress(np.packbits(np.isnan(array)).tobytes())
+    elif has_nan or has_fill:
+        tags += HAS_NAN if has_nan else HAS_FILL
     if has_nan or has_fill:
-        array = np.where(np.isnan(array) if has_nan else array == fill, MISSING, array)
+        array = np.where(np.isnan(array) | has_fill & (array == fill), MISSING, array)
     if "bits" in settings:
         settings = settings | {"bits": _bits(array, settings)}
     # An exact chunk needs no warning, and the quality of a sliver at the array's edge says nothing of the data.
     return tags + encoded(array, settings | {"quiet": not is_lossy or SLIVER * corner.size < chunk.size})
+
+
+def _bits_before(data: bytes, count: int) -> tuple[NDArray[np.bool_], bytes]:
+    """The `count` deflated bits that `data` starts with, and the rest of it."""
+    stream = zlib.decompressobj()
+    try:
+        packed = stream.decompress(data, count // 8 + 2)
+    except zlib.error as error:
+        raise DamagedFileError(f"a chunk's places of NaN cannot be read: {error}") from error
+    return np.unpackbits(np.frombuffer(packed, np.uint8), count=count).astype(bool), stream.unused_data
 
 
 def decode(data: bytes, shape: tuple[int, ...], dtype: np.dtype[Any], fill: Any) -> NDArray[Any]:
@@ -71,8 +84,13 @@ def decode(data: bytes, shape: tuple[int, ...], dtype: np.dtype[Any], fill: Any)
         end = len(CORNER) + SIDE.itemsize * len(shape)
         sides = tuple(np.frombuffer(data[len(CORNER) : end].ljust(end - len(CORNER), b"\0"), SIDE).tolist())
         data = data[end:]
-    stands_for = {HAS_NAN: np.nan, HAS_FILL: fill}.get(data[:4])
-    array = decompress(data if stands_for is None else data[4:])
+    tag = data[:4]
+    stands_for = {HAS_NAN: np.nan, HAS_FILL: fill, HAS_BOTH: fill}.get(tag)
+    data = data if stands_for is None else data[4:]
+    is_nan = None
+    if tag == HAS_BOTH:
+        is_nan, data = _bits_before(data, math.prod(map(min, sides, shape)))
+    array = decompress(data)
     if array.size != np.prod(sides, dtype=object) or any(np.greater(sides, shape)):
         raise DamagedFileError(f"a chunk of shape {shape} holds an array of shape {array.shape}")
     if dtype.kind in "iu" and array.dtype.kind == "f":
@@ -81,6 +99,8 @@ def decode(data: bytes, shape: tuple[int, ...], dtype: np.dtype[Any], fill: Any)
     array = array.astype(dtype, copy=False).reshape(sides)
     if dtype.kind == "f" and stands_for is not np.nan and np.isnan(array).any():
         array[np.isnan(array)] = MISSING if stands_for is None else stands_for
+    if is_nan is not None:
+        array[is_nan.reshape(sides)] = np.nan
     if sides == shape:
         return array
     chunk = np.full(shape, fill, dtype)

@@ -103,9 +103,13 @@ class Scale(Sequence[Values]):
             return Scale(self._coefficients, self._numbers[wedge])
         return self._coefficients[self._numbers[wedge]]
 
-    def __setitem__(self, wedge: int | slice, values: ArrayLike) -> None:
-        for number in np.atleast_1d(self._numbers[wedge]):
-            self._coefficients[number] = values
+    def __setitem__(self, wedge: int | slice, values: "ArrayLike | Sequence[ArrayLike]") -> None:
+        numbers = np.atleast_1d(self._numbers[wedge])
+        each = values if isinstance(wedge, slice) and isinstance(values, Sequence) else [values] * len(numbers)
+        if len(each) != len(numbers):
+            raise ValueError(f"expected {len(numbers)} wedges but got {len(each)}")
+        for number, own in zip(numbers, each, strict=True):
+            self._coefficients[number][...] = own
 
     def __repr__(self) -> str:
         return f"<wavepackets.Scale: {len(self)} wedges>"
@@ -139,8 +143,8 @@ class Coefficients:
     `np.asarray(c)` is that array, of complex64, and `c[i]` is box `i`. Neither is a copy, so changing them changes `c`.
     Nor is `c.scales[scale][wedge]`. The coefficients of a batch have its axes before those.
 
-    Arithmetic, `abs` and `<` act on each number and keep the boxes, as in `c * (abs(c) > threshold)`. NumPy's own
-    functions give flat arrays, and so does arithmetic with an array.
+    Arithmetic, `abs`, `<` and `== 0` act on each number and keep the boxes, as in `c * (abs(c) > threshold)`. NumPy's
+    own functions give flat arrays, and so does arithmetic with an array. Compare two sets with `np.array_equal`.
     """
 
     __add__, __radd__, __iadd__ = _operators(np.add)
@@ -153,6 +157,13 @@ class Coefficients:
     __and__, __rand__, __iand__ = _operators(np.bitwise_and)
     __or__, __ror__, __ior__ = _operators(np.bitwise_or)
     del _
+    __hash__ = object.__hash__
+
+    def __eq__(self, other: Any) -> Any:
+        return self._like(self.values == other) if isinstance(other, Number) else NotImplemented
+
+    def __ne__(self, other: Any) -> Any:
+        return self._like(self.values != other) if isinstance(other, Number) else NotImplemented
 
     def __init__(self, boxes: tuple[Box, ...], values: Values) -> None:
         self.boxes = boxes
@@ -200,6 +211,12 @@ class Coefficients:
             raise ValueError("these coefficients belong to different plans; combine those of one plan")
         return other.values
 
+    def _flags(self, given: Any) -> NDArray[np.bool_]:
+        flags = np.asarray(self._operand(given) if isinstance(given, Coefficients) else given)
+        if flags.dtype != bool:
+            raise TypeError("an index is the number of one box, or a flag for each coefficient")
+        return flags
+
     @property
     def scales(self) -> tuple[Scale, ...]:
         """The boxes by scale, from the lowest frequencies up, and within a scale by direction."""
@@ -208,15 +225,15 @@ class Coefficients:
     def __len__(self) -> int:
         return len(self.boxes)
 
-    def __getitem__(self, number: "int | Coefficients") -> Values:
-        if isinstance(number, Coefficients):
-            return np.asarray(self.values[self._operand(number)])
+    def __getitem__(self, number: Any) -> Values:
+        if isinstance(number, Coefficients) or np.ndim(number):
+            return np.asarray(self.values[self._flags(number)])
         box = self.boxes[operator.index(number)]
         return self.values[..., box.start : box.stop].reshape(self.values.shape[:-1] + box.shape)
 
-    def __setitem__(self, number: "int | Coefficients", values: ArrayLike) -> None:
-        if isinstance(number, Coefficients):
-            self.values[self._operand(number)] = values
+    def __setitem__(self, number: Any, values: ArrayLike) -> None:
+        if isinstance(number, Coefficients) or np.ndim(number):
+            self.values[self._flags(number)] = values
         else:
             self[number][...] = values
 

@@ -9,16 +9,18 @@ from numpy.typing import NDArray
 from . import _native
 from ._arrays import as_npy, per_axis
 from ._given import MISSING, Given
-from ._labels import WEIGHTED, is_labelled
+from ._labels import WEIGHTED, is_labelled, sorted_like
 from ._options import FileOptions, Path, ReadOptions, Summary, checked
 from ._sources import AXIS_OPTIONS, Input, Source, second_file, summary
 from ._volume import Volume
 
 
-def _with_non_data(source: Source, given: Given, template: Volume) -> NDArray[Any]:
-    """The `given` array, with the template's own samples where it is missing and the template has no data either."""
+def _for_template(source: Source, given: Given, template: Volume) -> NDArray[Any]:
+    """The `given` array in the template's order. Where neither has data, it gets the template's own samples."""
     if is_labelled(source) and WEIGHTED in getattr(source, "attrs", ()) and template._volume.has_weights():
         raise ValueError("the template's weights would be applied twice; open the dataset with mask_and_scale=False")
+    in_step = sorted_like(source, template.coords)
+    given = given if in_step is source else Given(in_step)
     if not given.has_missing or given.array.shape != template.shape:
         return given.array
     ends = [(0, side) for side in (1, *template.shape)[-3:]]
@@ -50,7 +52,7 @@ def convert(
     settings["template"] = None if template is None else second_file(template, settings)
     if template is not None and read.given is not None:
         options_of_axes = {name: settings[name] for name in AXIS_OPTIONS & settings.keys()} | {"quiet": True}
-        read.file = as_npy(_with_non_data(source, read.given, Volume(second_file(template, settings), options_of_axes)))
+        read.file = as_npy(_for_template(source, read.given, Volume(second_file(template, settings), options_of_axes)))
     settings["region"] = None if region is None else per_axis(region, (0, 1), "region")
     settings["axes"] = axes
     _native.convert(read.file, target, settings)
@@ -60,4 +62,5 @@ def convert(
 def compare(reference: Source, other: Source, **options: Unpack[ReadOptions]) -> Summary:
     """How far `other` is from `reference` on the samples that are data. Each is an array or a file."""
     read = Input(reference, checked(options, ReadOptions))
-    return summary(_native.compare(read.file, second_file(other, read.settings), read.settings))
+    in_step = sorted_like(other, getattr(reference, "indexes", {}))
+    return summary(_native.compare(read.file, second_file(in_step, read.settings), read.settings))

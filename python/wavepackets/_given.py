@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from . import _native
 from ._arrays import Samples, computed, real
-from ._labels import in_order, is_labelled, labelled_like, sampling_of
+from ._labels import in_order, is_labelled, labelled_like, sampling_of, sorted_like
 from ._options import Path
 
 # Every job takes this value for a null, beside any others.
@@ -43,7 +43,7 @@ class Given:
             return values
         lateral = self._labelled.dims[:-1]
         if is_labelled(values):
-            return values.transpose(*lateral).values
+            return sorted_like(values, self._labelled.indexes).transpose(*lateral).values
         return np.transpose(values) if self.is_turned() else values
 
     def is_turned(self) -> bool:

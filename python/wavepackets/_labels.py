@@ -1,7 +1,7 @@
 """The axes and the labels of an `xarray.DataArray`. Xarray is never imported here."""
 
 import sys
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,17 @@ def in_order(array: Any) -> Any:
     if [place(name) for name in lateral[-2:]] == [CROSSLINE, INLINE]:
         lateral[-2:] = reversed(lateral[-2:])
     return array.transpose(*lateral, time)
+
+
+def sorted_like(array: Any, coords: Mapping[Any, Any]) -> Any:
+    """`array` in the order of `coords`, along each axis on which it has the same labels in another order."""
+    if not is_labelled(array):
+        return array
+    for dim, own in array.indexes.items():
+        wanted = np.asarray(coords.get(dim, ()))
+        if own.is_unique and len(own) == len(wanted) and set(own) == set(wanted) and not np.array_equal(own, wanted):
+            array = array.sel({dim: wanted})
+    return array
 
 
 def sampling_of(array: Any) -> dict[str, object]:

@@ -154,7 +154,10 @@ class Plan:
     def adjoint(
         self, coefficients: Coefficients | ArrayLike, *, out: Samples | None = None, progress: Progress | None = None
     ) -> Samples:
-        """Sums the packets. On the grid this is the inverse, and for rotated boxes it is that to about 0.5%."""
+        """Sums the packets. On the grid this is the inverse.
+
+        For rotated boxes it is that to about 0.5%, or to a few percent on thin cubes.
+        """
         values = self._values(coefficients)
         if values.shape[-1] != self.size:
             return self._complex(lambda part: self.adjoint(part, progress=progress), values, out)

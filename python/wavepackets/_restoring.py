@@ -122,7 +122,8 @@ def interpolate(
 
     Args:
         missing: True for each trace to fill. By default those that are all zero, or all `null`, are filled within the
-            outline of the others. Those that are all NaN or masked, and a file's dead and absent ones, always are.
+            outline of the others. So are, in any case, those that are all NaN or masked, and a file's dead and
+            absent ones.
         rounds: Wide holes gain from more.
         factor: Makes the grid this many times as fine, along both of the first two axes or along each.
     """

@@ -171,7 +171,7 @@ pub(crate) fn extremes(samples: &[f32]) -> [f32; 2] {
 
 /// Returns whether `test` holds for any sample. It does not stop early, so that it vectorises.
 #[inline]
-pub(super) fn any(samples: &[f32], test: impl Fn(f32) -> bool) -> bool {
+pub(crate) fn any(samples: &[f32], test: impl Fn(f32) -> bool) -> bool {
     samples.iter().fold(false, |found, &sample| found | test(sample))
 }
 

@@ -2,9 +2,9 @@
 
 use crate::array::extremes;
 use crate::array::live::{has_marks, mark};
-use crate::array::nulls::NullSearch;
+use crate::array::nulls::{MISSING, NullSearch};
 use crate::array::signal::{Moments, SignalEnergy};
-use crate::array::{Comparison, PIECE, Region, flat, flat_mut, hull, whole};
+use crate::array::{Comparison, PIECE, Region, any, flat, flat_mut, hull, whole};
 use crate::formats::Source;
 use crate::formats::geometry::{Geometry, Key};
 use crate::parallel::InParallel;
@@ -238,6 +238,13 @@ impl BlockComparer<'_> {
             for &null in &content.nulls {
                 for (a, b) in a.iter_mut().zip(&*b).filter(|(a, _)| **a == null) {
                     others_changed |= *b != null;
+                    *a = f32::NAN;
+                }
+            }
+            // What Python gives as NaN or masked is never data, in either volume.
+            if any(b, |sample| sample == MISSING) {
+                for (a, _) in a.iter_mut().zip(&*b).filter(|(a, b)| **b == MISSING && !a.is_nan()) {
+                    others_changed |= *a != MISSING;
                     *a = f32::NAN;
                 }
             }
