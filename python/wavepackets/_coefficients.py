@@ -105,7 +105,7 @@ class Scale(Sequence[Values]):
 
     def __setitem__(self, wedge: int | slice, values: "ArrayLike | Sequence[ArrayLike]") -> None:
         numbers = np.atleast_1d(self._numbers[wedge])
-        each = values if isinstance(wedge, slice) and isinstance(values, Sequence) else [values] * len(numbers)
+        each: Any = values if isinstance(wedge, slice) and isinstance(values, Sequence) else [values] * len(numbers)
         if len(each) != len(numbers):
             raise ValueError(f"expected {len(numbers)} wedges but got {len(each)}")
         for number, own in zip(numbers, each, strict=True):
