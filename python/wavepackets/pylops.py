@@ -115,7 +115,7 @@ class WavePackets(LinearOperator):  # type: ignore[misc]
         return self._vector(self.plan.forward(cubes).values)
 
     def _matvec(self, x: NDArray[Any]) -> NDArray[Any]:
-        if not self.split and np.iscomplexobj(x) and x.imag.any():
+        if not self.split and self._cube_dtype.kind == "c" and x.imag.any():
             warn(["the imaginary part of the array is dropped; to transform it too, pass split=True"])
         result = _by_parts(self._forward, x) if self.split else self._forward(x.real)
         return result.astype(np.result_type(self.dtype, x.dtype), copy=False)
