@@ -363,16 +363,17 @@ impl NullSearch {
         let mut largest_first = self.candidates.clone();
         largest_first.sort_by(|a, b| b.value.abs().total_cmp(&a.value.abs()));
         for candidate in largest_first.iter().filter(|candidate| ![0.0, MISSING].contains(&candidate.value)) {
-            let is_data = |other: &&NullCandidate| {
+            let may_be_null = |other: &NullCandidate| {
                 let is_twin = (other.value / candidate.value - 1.0).abs() < TWIN_GAP;
                 // Nor is a mute the edge of waves that have a bias, or a second null beside this one.
                 let is_filling = self.has_waves() && other.has_any_run() && (is_twin || other.value == 0.0);
-                other.value != candidate.value
-                    && !is_filling
-                    && !nulls.contains(&other.value)
-                    && !(has_few_suspects && is_suspect(other.value))
+                other.value == candidate.value
+                    || is_filling
+                    || nulls.contains(&other.value)
+                    || has_few_suspects && is_suspect(other.value)
             };
-            let others: Vec<f32> = self.candidates.iter().filter(is_data).map(|other| other.value).collect();
+            let others: Vec<f32> =
+                self.candidates.iter().filter(|other| !may_be_null(other)).map(|other| other.value).collect();
             if self.is_null(candidate, extremes(&others)) {
                 nulls.push(candidate.value);
             }

@@ -367,3 +367,9 @@ impl Filling<'_> {
         Ok(Some(Blend { trials: levels.swap_remove(0), coarser: Some([ratio, gain]), sparse_bands: BANDS }))
     }
 }
+
+#[test]
+fn a_hole_in_a_regular_pattern_keeps_its_lines() {
+    assert_eq!(with_absent_lines(&[0, 2, 8, 10, 11], 2), [0, 2, 4, 6, 8, 10, 11]);
+    assert_eq!(with_absent_lines(&[1, 2, 5], 1), [1, 2, 3, 4, 5]);
+}
