@@ -1,8 +1,7 @@
-"""The transform's speed against its peers, on one cube and all cores.
+"""The transform's speed against the baseline in baseline.py, on one cube and all cores.
 
     benches/peers.sh speed CUBE.npy [BACKEND...]
 
-The peers are the UDCT of `curvelets`, and the baseline in baseline.py.
 Every time is the least of a few calls after the first.
 """
 
@@ -12,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from baseline import Baseline
-from curvelets.numpy import UDCT
 from harness import Cube, header, measured, row, snr, timed, wavepackets
 
 REPEATS = 2
@@ -33,10 +31,6 @@ def main() -> None:
     redundancy = 2 * sum(box.size for box in boxes) / cube.size
     print(f"The baseline has redundancy {redundancy:.1f}, and inverts to {snr(baseline.adjoint(boxes), cube):.1f} dB.")
     del baseline, boxes
-    padded = np.pad(cube, [(0, -side % 16) for side in cube.shape])
-    udct, seconds = timed(lambda: UDCT(shape=padded.shape, num_scales=4))
-    times["UDCT"] = [seconds, *round_trip(udct.forward, udct.backward, padded)]
-    del udct
     peaks = {}
     for backend in sys.argv[2:] or dict.fromkeys(device["backend"] for device in reversed(wavepackets("devices"))):
         for sampling in "rotated", "grid":
@@ -45,11 +39,11 @@ def main() -> None:
             times[name] = [result[f"{part}_s"] for part in ("plan", "forward", "adjoint")]
             peaks[name] = resident
 
-    peers = list(times)[:2]
-    header("", "Plan, s", "Forward, s", "Adjoint, s", *(f"Speed over {peer}" for peer in peers), "Peak, GiB")
+    _, their_forward, their_adjoint = times["FINUFFT and scipy"]
+    header("", "Plan, s", "Forward, s", "Adjoint, s", "Speed over the baseline", "Peak, GiB")
     for name, (plan, forward, adjoint) in times.items():
-        ratios = [f"{times[peer][1] / forward:.1f}, {times[peer][2] / adjoint:.1f}" for peer in peers]
-        row(name, plan, forward, adjoint, *ratios, peaks[name] / 2**30 if name in peaks else "")
+        ratios = f"{their_forward / forward:.1f}, {their_adjoint / adjoint:.1f}"
+        row(name, plan, forward, adjoint, ratios, peaks[name] / 2**30 if name in peaks else "")
 
 
 if __name__ == "__main__":
