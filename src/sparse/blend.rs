@@ -154,29 +154,38 @@ impl Scores {
         from_fn(|band| best_weights(&self.around(band)))
     }
 
-    /// Returns the weights for traces that lie `ratio` times as close as in the test. Their events alias at frequencies
-    /// that are so many times as high. Noise does not, so a band is shrunk only as far as both frequencies call for.
-    /// The sparse estimate has `kept` some fraction of a recorded trace's energy.
-    pub fn finer_weights(&self, ratio: f64, kept: f64) -> Weights {
+    /// Returns the share of straight lines in a band on a finer grid, where the sparse estimate gains more than they do.
+    fn share_of_lines(&self, band: usize) -> f64 {
         // Lines get none of their weight where they leave the first fraction of the energy unexplained, and all at the second.
         const UNEXPLAINED: [f32; 2] = [0.7, 0.3];
-        // A finer grid is easier, so nothing is shrunk if the weights of the test add up to this.
-        const ENOUGH: f64 = 0.9;
-        // Nor is it if the estimate is about as strong as the recorded traces, which one of noise never is.
-        const KEPT: [f32; 2] = [0.6, 0.9];
-        let least = f64::from(ramp(kept as f32, KEPT));
+        let products = self.around(band);
+        let unexplained = error(&products, LINES) / (products[0][0] + f64::MIN_POSITIVE);
+        best_between(&products, [SPARSE, LINES])[1] * f64::from(ramp(unexplained as f32, UNEXPLAINED))
+    }
+
+    /// Returns the weights for traces that lie `ratio` times as close as in the test. Their events vary from trace to trace
+    /// as those of a frequency so many times as low did. Noise does not, so each band goes by both frequencies.
+    fn finer_weights(&self, ratio: f64) -> Weights {
         let tested = self.weights();
         from_fn(|band| {
             let lower = (band as f64 / ratio) as usize;
-            let products = self.around(lower);
-            let unexplained = error(&products, LINES) / (products[0][0] + f64::MIN_POSITIVE);
-            // The sparse estimate gains more from a finer grid than lines do.
-            let lines = best_between(&products, [SPARSE, LINES])[1].powi(2);
-            let lines = lines * f64::from(ramp(unexplained as f32, UNEXPLAINED));
-            let [own, lower] = [band, lower].map(|band| tested[band].iter().sum::<f64>());
-            let gain = (own.max(lower) / ENOUGH).clamp(least, 1.0);
+            let lines = 0.5 * (self.share_of_lines(band) + self.share_of_lines(lower));
+            let gain = f64::max(tested[band].iter().sum(), tested[lower].iter().sum());
             [gain * (1.0 - lines), gain * lines]
         })
+    }
+
+    /// Returns what to expect on a finer grid. The error falls where traces change slowly, as straight lines show.
+    fn finer_expectation(&self) -> Expectation {
+        // On field stacks the SNR rises by about this share of that of straight lines, and by up to 7 dB.
+        const SHARE: f64 = 0.6;
+        const MAX_GAIN: f64 = 5.0;
+        // Modelled data meets the errors at its edges at about 30 dB, and a finer grid does not lessen those.
+        const EDGE_ERROR: f64 = 1e-3;
+        let of_lines: f64 = self.bands.iter().map(|products| error(products, LINES)).sum();
+        let gain = (self.energy / (of_lines + f64::MIN_POSITIVE)).powf(SHARE).clamp(1.0, MAX_GAIN);
+        let Expectation { energy, error } = self.expectation();
+        Expectation { energy, error: (error / gain).max(EDGE_ERROR * energy).min(error) }
     }
 
     /// Returns the energy and the error with the best weights.
@@ -203,20 +212,19 @@ impl Scores {
 /// How to blend the traces of one cube.
 pub(super) struct Blend {
     pub trials: Trials,
-    /// If the trials were on a coarser grid: by which ratio, and by how many dB they fall short of the finer one.
-    pub coarser: Option<[f64; 2]>,
+    /// If the trials were on a coarser grid, the ratio of its spacing to that of the filled one.
+    pub coarser: Option<f64>,
     /// The number of bands that have a sparse estimate.
     pub sparse_bands: usize,
 }
 
 impl Blend {
-    /// Returns the weights for a trace of this `level`, and what to expect of it if its level were 1. For `kept`, see
-    /// [`Scores::finer_weights`].
-    pub fn at(&self, level: f64, kept: f64) -> (Weights, Expectation) {
+    /// Returns the weights for a trace of this `level`, and what to expect of it if its level were 1.
+    pub fn at(&self, level: f64) -> (Weights, Expectation) {
         let scores = self.trials.near(level);
-        let mut expected = scores.expectation();
-        let Some([ratio, decibels]) = self.coarser else { return (scores.weights(), expected) };
-        expected.error /= 10f64.powf(decibels / 10.0);
-        (scores.finer_weights(ratio, kept), expected)
+        match self.coarser {
+            Some(ratio) => (scores.finer_weights(ratio), scores.finer_expectation()),
+            None => (scores.weights(), scores.expectation()),
+        }
     }
 }

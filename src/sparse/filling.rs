@@ -19,21 +19,19 @@ use crate::usfft::Kernel;
 use ndarray::{Array2, Array3, ArrayView2, ArrayView3, Axis, s};
 use std::array::from_fn;
 use std::collections::HashMap;
+use std::f64::consts::GOLDEN_RATIO;
 
 /// A cube of up to this many traces is tested whole. In a larger one the test takes two places of the second size.
 const TESTED_TRACES: [usize; 2] = [4096, 900];
 /// Tests are repeated with other traces until they have hidden the first number, but at most the second number of times.
 const HIDDEN_TRACES: usize = 24;
 const MAX_FOLDS: usize = 4;
+/// A test of regular gaps hides every line once, in so many folds. With fewer, a fold would hide neighbours.
+const LINE_FOLDS: usize = 3;
 /// Frequencies are left to straight lines if that adds at most this fraction to the error, which is 0.05 dB.
 const SPARED_ERROR: f64 = 0.012;
 /// That is worth its own cost on so many samples. A cube with fewer also has time for all rounds on a lone gap.
 const LARGE: usize = 1 << 21;
-/// With each step to a finer grid the SNR rises by more than with the last, as events cease to alias. On field stacks it
-/// rises by this factor more, and by so many dB.
-const FINER_GAIN: [f64; 2] = [1.2, 0.7];
-/// Modelled data rises far faster at first, and then meets the errors at its edges. So no more dB than these are promised.
-const MAX_FINER_GAIN: f64 = 8.0;
 /// So many traces are blended at once, which bounds the memory of their spectra.
 const BLENDED_TRACES: usize = 1 << 10;
 
@@ -72,23 +70,18 @@ fn straight_lines(mut cube: Array3<f32>) -> (Array3<f32>, f64) {
     (cube, mean)
 }
 
-/// Returns the mean energy of the new traces of a `filled` cube, over that of the `recorded` ones.
-fn kept_energy(filled: &Array3<f32>, recorded: &Array2<bool>) -> f64 {
-    let mut sums = [[0.0; 2]; 2];
-    for (trace, &is_recorded) in Moments::of_each(flat(filled), filled.dim().2).iter().zip(recorded) {
-        sums[usize::from(is_recorded)][0] += trace.energy;
-        sums[usize::from(is_recorded)][1] += 1.0;
-    }
-    let [new, old] = sums.map(|[energy, count]| energy / count);
-    if new < old { new / old } else { 1.0 }
-}
-
 /// Returns recorded `lines` that are mostly `step` apart, with those that are absent from that pattern. Closing such a
 /// hole would make a fault.
 fn with_absent_lines(lines: &[usize], step: usize) -> Vec<usize> {
     let up_to_next =
         |pair: &[usize]| (pair[0]..(pair[1] + 1).saturating_sub(step).max(pair[0] + 1)).step_by(step);
     lines.windows(2).flat_map(up_to_next).chain(lines.last().copied()).collect()
+}
+
+/// Returns the fold that hides a `line` of `len`. The outermost could only be extrapolated, and have none.
+fn fold_of(line: usize, len: usize) -> Option<usize> {
+    // Multiples of the golden ratio put the lines of a fold 2, 3 or 5 apart, with no period.
+    (line > 0 && line + 1 < len).then(|| ((line as f64 * GOLDEN_RATIO).fract() * LINE_FOLDS as f64) as usize)
 }
 
 /// Returns the marked `cube` with traces of `len` samples. `lines` is the same cube with its marks filled.
@@ -184,7 +177,6 @@ impl Filling<'_> {
                 len,
             )
         };
-        let kept = if blend.coarser.is_some() { kept_energy(&sparse, &recorded_in(own)) } else { 1.0 };
         let mut by_octave = HashMap::new();
         let mut expected = Expectation::default();
         for piece in pieces(cells.len(), BLENDED_TRACES) {
@@ -195,7 +187,7 @@ impl Filling<'_> {
                 let level = level([sparse, mixed]);
                 let octave = level.log2().round();
                 let (weights, own) =
-                    by_octave.entry(octave as i32).or_insert_with(|| blend.at(octave.exp2(), kept));
+                    by_octave.entry(octave as i32).or_insert_with(|| blend.at(octave.exp2()));
                 expected = expected.and(own.times(level));
                 for (k, lines) in mixed.iter_mut().enumerate() {
                     let [a, b] = weights[band_of(k, nt)].map(|weight| weight as f32);
@@ -281,7 +273,7 @@ impl Filling<'_> {
         monitor: &Monitor,
     ) -> Result<Blend> {
         let recorded = recorded_in(cube.view());
-        if let Some(blend) = self.test_on_coarser_grids(cube, &recorded, unit, monitor)? {
+        if let Some(blend) = self.test_on_recorded_lines(cube, &recorded, unit, monitor)? {
             return Ok(blend);
         }
         let cells = places(wanted);
@@ -314,9 +306,9 @@ impl Filling<'_> {
         Ok(Blend { trials, coarser: None, sparse_bands })
     }
 
-    /// Where most lines are missing at regular intervals, no trace can be hidden as they are. So this leaves the same
-    /// lines out of the recorded ones, and does so once more, and extrapolates.
-    fn test_on_coarser_grids(
+    /// Where most lines are missing at regular intervals, no trace can be hidden as they are. So this takes the recorded
+    /// lines as a coarser grid, and hides some of them. It does so at irregular intervals, which add no aliasing.
+    fn test_on_recorded_lines(
         &self,
         cube: &Array3<f32>,
         recorded: &Array2<bool>,
@@ -325,6 +317,8 @@ impl Filling<'_> {
     ) -> Result<Option<Blend>> {
         // With every second line missing, the last may be recorded too.
         const MIN_RATIO: f64 = 1.7;
+        // Each is worked on in every fold.
+        const TRACES: usize = TESTED_TRACES[0] / 2;
         let lines: [Vec<usize>; 2] = from_fn(|c| {
             (0..recorded.shape()[c])
                 .filter(|&n| recorded.index_axis(Axis(c), n).iter().any(|&flag| flag))
@@ -337,34 +331,28 @@ impl Filling<'_> {
         }
         let steps = ratios.map(|ratio| if ratio < MIN_RATIO { 1 } else { ratio.round() as usize });
         let lines: [Vec<usize>; 2] = from_fn(|c| with_absent_lines(&lines[c], steps[c]));
-        let mut levels = Vec::new();
-        for level in 0..2 {
-            let kept: [Vec<usize>; 2] = from_fn(|c| {
-                let all: Vec<usize> = lines[c].iter().copied().step_by(steps[c].pow(level)).collect();
-                let side = TESTED_TRACES[0] / lines[1 - c].len().min(TESTED_TRACES[0].isqrt());
-                // The last line is a recorded one, as it is on a finer grid.
-                let len = (all.len().min(side) - 1) / steps[c] * steps[c] + 1;
-                all[(all.len() - len) / 2..][..len].to_vec()
-            });
-            let truth = Array3::from_shape_fn([kept[0].len(), kept[1].len(), cube.dim().2], |(x, y, t)| {
-                cube[[kept[0][x], kept[1][y], t]]
-            });
+        let kept: [&[usize]; 2] = from_fn(|c| {
+            let side = TRACES / lines[1 - c].len().min(TRACES.isqrt());
+            let len = lines[c].len().min(side);
+            &lines[c][(lines[c].len() - len) / 2..][..len]
+        });
+        let truth = Array3::from_shape_fn([kept[0].len(), kept[1].len(), cube.dim().2], |(x, y, t)| {
+            cube[[kept[0][x], kept[1][y], t]]
+        });
+        let mut trials = Trials::default();
+        for fold in 0..LINE_FOLDS {
+            let is_hidden = |c: usize, n: usize| steps[c] > 1 && fold_of(n, kept[c].len()) == Some(fold);
             let mut hidden = recorded_in(truth.view());
-            hidden.slice_mut(s![..;steps[0], ..;steps[1]]).fill(false);
-            let mut trials = Trials::default();
+            hidden.indexed_iter_mut().for_each(|((x, y), flag)| *flag &= is_hidden(0, x) || is_hidden(1, y));
             self.score(
                 truth.view(),
                 hidden.view(),
                 (unit, false),
                 &mut trials,
-                &monitor.step(level as usize, 2),
+                &monitor.step(fold, LINE_FOLDS),
             )?;
-            levels.push(trials);
         }
-        let [first, second] = [0, 1].map(|level| levels[level].overall().expectation().snr());
-        let rise = first.zip(second).map_or(0.0, |(first, second)| (first - second).max(0.0));
-        let gain = (FINER_GAIN[0] * rise + FINER_GAIN[1]).min(MAX_FINER_GAIN);
-        Ok(Some(Blend { trials: levels.swap_remove(0), coarser: Some([ratio, gain]), sparse_bands: BANDS }))
+        Ok(Some(Blend { trials, coarser: Some(ratio), sparse_bands: BANDS }))
     }
 }
 

@@ -163,6 +163,23 @@ fn aliased_events_are_restored() {
 }
 
 #[test]
+fn a_finer_grid_has_strong_events_and_no_invented_noise() {
+    let new_of = |cube: &Array3<f32>| {
+        cube.select(Axis(1), &(0..cube.dim().1).filter(|y| y % 3 > 0).collect::<Vec<_>>())
+    };
+    let refined = |whole: &Array3<f32>| {
+        let job = Interpolator::new().factor([1, 3]).runtime(cpu());
+        new_of(&job.run(whole.slice(s![.., ..;3, ..])).unwrap())
+    };
+    let steep = crossing([12, 49, 256]);
+    let found = refined(&steep);
+    let best_gain = (&found * &new_of(&steep)).sum() / found.pow2().sum();
+    assert!((best_gain - 1.0).abs() < 0.1, "{best_gain}");
+    let random = noise([1, 97, 256], 4);
+    assert!(snr(&refined(&random), &new_of(&random)) > -0.2);
+}
+
+#[test]
 fn a_hole_in_a_velocity_cube_does_not_ring() {
     let velocity = Array3::from_shape_fn([40, 40, 128], |(x, y, t)| {
         let layer = ((t as f32 + 0.2 * y as f32) / 25.0).floor();
