@@ -6,6 +6,7 @@
 pub use crate::array::nulls::MISSING;
 pub use crate::jobs::{SharedJob, Step, Work, figures, self_check};
 pub use crate::runtime::Recording;
+pub use crate::volume::aligned_view::AlignedView;
 pub use crate::volume::data_view::{DataView, positions};
 
 use crate::array::live::marked;

@@ -173,22 +173,27 @@ async function opensGoldenFiles(page) {
     const expected = name.replace(/wpk$/, "npy");
     native("convert", expected, "expected.raw");
     const bytes = fs.readFileSync(at("expected.raw"));
-    const samples = new Float32Array(bytes.buffer, bytes.byteOffset, bytes.length / 4);
+    const pinned = new Float32Array(bytes.buffer, bytes.byteOffset, bytes.length / 4);
+    // Nulls and absent traces are blank on the page, and are compared as zeros.
+    const samples = pinned.map((sample) => (sample === -999.25 || sample > 1e29 ? 0 : sample));
     const peak = samples.reduce((peak, sample) => Math.max(peak, Math.abs(sample)), 0);
     const found = await readWhole(page, fs.readFileSync(name));
-    assert.ok(found.length === samples.length && found.every((sample, n) => Math.abs(sample - samples[n]) <= 1e-4 * peak), name);
+    const differing = found.filter((sample, n) => Math.abs((sample || 0) - samples[n]) > 1e-4 * peak);
+    // So are the dead and auxiliary traces, of which two files have ten of 40 samples.
+    const others = /groups|masked/.test(name) ? 400 : 0;
+    assert.ok(found.length === samples.length && differing.every(Number.isNaN) && differing.length <= others, name);
   }
 }
 
-/** Decodes a .wpk file in one of the page's workers. */
-function readWhole(page, bytes) {
-  return page.evaluate(async (bytes) => {
+/** Reads a file in one of the page's workers. */
+function readWhole(page, bytes, name = "a.wpk") {
+  return page.evaluate(async ([bytes, name]) => {
     const client = new (await import("./client.js")).Client(() => {});
-    const { axes } = await client.call("open", "original", new File([Uint8Array.from(bytes)], "a.wpk"));
+    const { axes } = await client.call("open", "original", new File([Uint8Array.from(bytes)], name));
     const samples = await client.call("read", "original", { start: [0, 0, 0], end: axes.map((axis) => axis.values.length) });
     client.stop();
     return [...samples];
-  }, [...bytes]);
+  }, [[...bytes], name]);
 }
 
 /** Drops a .npy file of `shape` on the page. Its lines are all zeros but the last, and share their memory. */
@@ -223,6 +228,38 @@ test("without Promise Integration, it runs on the CPU too", () =>
     await open(page, "survey.sgy");
     assert.match(await run(page, "#keep"), /SNR .* on the CPU/);
   }, "delete WebAssembly.Suspending; delete WebAssembly.promising;"));
+
+test("delays, dead traces and nulls are shown and transformed as the jobs see them", () =>
+  inBrowser([], async (page) => {
+    const [nx, ny, nt] = SHAPE;
+    const file = segy();
+    const startOf = (n) => 3600 + n * (240 + 4 * nt);
+    // Each trace holds the same pulse at 520 ms. Half start ten samples later, one in seven is dead, and a corner has nulls.
+    const pulse = (t) => Math.cos(0.9 * (t - 30)) * Math.exp(-(((t - 30) / 4) ** 2));
+    const lateOf = (n) => (n % ny < ny / 2 ? 0 : 10);
+    const isDead = (n) => n % 7 === 3;
+    const isNull = (n) => n < 5 * ny && n % ny < 8;
+    for (let n = 0; n < nx * ny; n++) {
+      file.writeInt16BE(400 + 4 * lateOf(n), startOf(n) + 108);
+      file.writeInt16BE(isDead(n) ? 2 : 1, startOf(n) + 28);
+      for (let t = 0; t < nt; t++) {
+        const sample = isNull(n) ? -999.25 : pulse(t + lateOf(n)) + 1e-3 * Math.sin(n * t);
+        file.writeFloatBE(isDead(n) ? 1e4 * Math.sin(n + t * t) : sample, startOf(n) + 240 + 4 * t);
+      }
+    }
+    const found = await readWhole(page, file, "a.sgy");
+    assert.equal(found.length, nx * ny * (nt + 10));
+    found.forEach((sample, at) => {
+      const [n, t] = [Math.floor(at / (nt + 10)), at % (nt + 10)];
+      const isBlank = isDead(n) || isNull(n) || t < lateOf(n) || t >= nt + lateOf(n);
+      assert.ok(isBlank ? Number.isNaN(sample) : Math.abs(sample - pulse(t)) < 2e-3, `${n}, ${t}: ${sample}`);
+    });
+    fs.writeFileSync(at("field.sgy"), file);
+    await open(page, "field.sgy");
+    await page.fill("#ratio", "0");
+    assert.ok(snrIn(await idle(page)) > 15);
+    assert.ok(native("info", await save(page)).shape.at(-1) === nt + 10);
+  }));
 
 test("a damaged or large file gets the library's message, and a file's words stay text", () =>
   inBrowser([], async (page) => {

@@ -23,7 +23,7 @@ const RUN_COUNTS: [usize; 2] = [6, 256];
 
 /// What is known of a volume for showing its blocks.
 pub struct DataView {
-    content: Content,
+    pub(super) content: Content,
     /// What some traces of each chunk have shown of the nulls.
     searches: Mutex<HashMap<Region, NullSearch>>,
 }

@@ -3,6 +3,7 @@
 //! [`Content`] alone decides what is data. A job divides it into [`Panel`]s and works on their live samples. The other
 //! samples are put back when the job writes.
 
+pub(crate) mod aligned_view;
 mod alignment;
 mod census;
 mod content;

@@ -79,6 +79,7 @@ function task(doing, work) {
     } catch (error) {
       say("status", error instanceof Stopped ? "Stopped" : "");
       showError(error instanceof Stopped ? "" : error);
+      element("error", HTMLElement).scrollIntoView({ block: "nearest" });
     }
     showBusy(--taskCount > 0);
   });
@@ -96,6 +97,8 @@ function showWarnings(warnings) {
  * @param {string} where
  */
 function job(doing, work, where = processor.value) {
+  // On a narrow screen the controls lie far below the progress, the result and any error.
+  element("outcome", HTMLElement).scrollIntoView({ block: "nearest" });
   task(doing, async () => {
     const start = performance.now();
     const outcome = await work();

@@ -25,7 +25,7 @@ const LABEL_SPACING = 56;
  */
 export function scaleOf(samples) {
   const step = Math.floor(samples.length / SAMPLED) | 1;
-  const sorted = samples.filter((sample, n) => n % step === 0 && sample !== 0).sort();
+  const sorted = samples.filter((sample, n) => n % step === 0 && Math.abs(sample) > 0).sort();
   const at = (/** @type {number} */ fraction) => sorted[Math.round(fraction * (sorted.length - 1))] ?? 0;
   const [low, high] = [at(1 - CLIP), at(CLIP)];
   const centre = low > 0 || high < 0 ? (low + high) / 2 : 0;
@@ -70,10 +70,11 @@ function labelsOf({ values }, pixels) {
   const labels = [];
   for (const [n, value] of values.entries()) {
     const nearest = Math.round(value / round) * round;
-    const at = ((n + 0.5) / values.length) * pixels;
+    const shown = round > step && values.length > 1 ? nearest : value;
+    const at = ((n + 0.5 + (shown - value) / (values[1] - values[0] || 1)) / values.length) * pixels;
     const isClear = at - (labels.at(-1)?.at ?? -Infinity) >= 0.8 * LABEL_SPACING;
     if (isClear && (Math.abs(value - nearest) <= step / 2 || values.length === 1)) {
-      labels.push({ at, text: numberOf(round > step ? nearest : value) });
+      labels.push({ at, text: numberOf(shown) });
     }
   }
   return labels;

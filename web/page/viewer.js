@@ -133,7 +133,8 @@ export class Viewer {
     pictures.ariaBusy = "true";
     try {
       const original = await this.#client.call("read", "original", slice);
-      const result = this.#covered ? await this.#resultIn(slice, this.#covered) : "Run a job below";
+      const found = this.#covered ? await this.#resultIn(slice, this.#covered) : "Run a job below";
+      const result = typeof found === "string" ? found : found.map((sample, n) => (Number.isNaN(original[n]) ? NaN : sample));
       const difference = typeof result === "string" ? result : result.map((sample, n) => original[n] - sample);
       const scale = scaleOf(original);
       draw(canvases[0], original, axes, scale);

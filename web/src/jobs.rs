@@ -4,7 +4,7 @@ use crate::host::{self, File};
 use crate::survey::region;
 use std::cell::RefCell;
 use wasm_bindgen::prelude::*;
-use wavepackets::bindings::{in_memory, signal_of};
+use wavepackets::bindings::{AlignedView, MISSING, in_memory, signal_of};
 use wavepackets::ndarray::{Array3, Zip};
 use wavepackets::{Coefficients, Compressor, Denoiser, Plan, Target, Volume};
 
@@ -29,6 +29,7 @@ impl Finished {
 
 /// A block with all its packets, from which each move of the slider keeps some.
 struct Decomposed {
+    /// It has [`MISSING`] for dead traces and nulls.
     block: Array3<f32>,
     /// What was transformed: the block without its bias, and with NaN where it has no data.
     signal: Array3<f32>,
@@ -43,7 +44,9 @@ thread_local!(static DECOMPOSED: RefCell<Option<Decomposed>> = const { RefCell::
 pub fn decompose(file: File, start: Vec<usize>, end: Vec<usize>, on_gpu: bool) -> Result<(), JsError> {
     DECOMPOSED.take();
     let runtime = host::runtime(on_gpu);
-    let block = host::open(file, &runtime)?.read_region(region(&start, &end))?;
+    let view = AlignedView::new(host::open(file, &runtime)?, &runtime)?;
+    let mut block = view.read(&region(&start, &end))?;
+    block.mapv_inplace(|sample| if sample.is_nan() { MISSING } else { sample });
     let plan = Plan::builder(block.dim().into()).runtime(runtime).build()?;
     let signal = signal_of(block.view())?;
     let coefficients =
@@ -65,13 +68,14 @@ pub fn keep(ratio: f64) -> Result<Finished, JsError> {
         Zip::from(&mut restored).and(block).and(signal).for_each(|restored, &sample, &signal| {
             *restored = if signal.is_nan() { sample } else { *restored + (sample - signal) };
         });
+        let saved = restored.mapv(|sample| if sample == MISSING { 0.0 } else { sample });
         let restored = Volume::from_array(restored)?;
         let summary = format!(
             "SNR {:.2} dB from {count} of {} packets",
             Volume::from_array(block.clone())?.compare(&restored)?.snr(),
             plan.coefficient_count()
         );
-        let ((), bytes) = in_memory("block.npy", |output| restored.convert(output))?;
+        let ((), bytes) = in_memory("block.npy", |output| Volume::from_array(saved)?.convert(output))?;
         Ok(Finished { bytes, extension: "npy".into(), summary, warnings: Vec::new() })
     })
 }
