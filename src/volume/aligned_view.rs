@@ -21,15 +21,10 @@ impl AlignedView {
     /// Reads what the headers say of each trace.
     pub fn new(volume: Volume, runtime: &Runtime) -> Result<Self> {
         let view = DataView::new(&volume, runtime)?;
-        let [nx, ny, nt] = volume.shape();
-        let content = &view.content;
-        let rows = if content.is_plain() { 0 } else { nx };
-        let labels = (0..rows).flat_map(|x| (0..ny).map(move |y| content.label([x, y])));
-        let delays = labels.filter(|label| label.role.is_seismic()).map(|label| label.delay);
-        let range = delays.clone().reduce(f32::min).zip(delays.reduce(f32::max));
-        let added = range.map_or(0, |(first, last)| Alignment::new(content.shift(last, first), 1.0).start);
-        let earliest = range.filter(|_| added > 0).map(|(first, _)| first);
-        Ok(Self { volume, view, earliest, samples: nt + added })
+        let added = Alignment::new(view.content.delay_spread, 1.0).start;
+        let earliest = (added > 0).then_some(view.content.reference.delay);
+        let samples = volume.shape()[2] + added;
+        Ok(Self { volume, view, earliest, samples })
     }
 
     fn read_stored(&self, region: &Region) -> Result<Array3<f32>> {
@@ -48,13 +43,12 @@ impl AlignedView {
         for x in xs.clone() {
             let alignment =
                 |y: usize| Alignment::new(content.shift(content.label([x, y]).delay, earliest), 1.0);
-            let live = || ys.clone().filter(|&y| content.label([x, y]).role.is_seismic());
-            let span = hull(live().map(|y| alignment(y).own_samples(times, nt)));
+            let span = hull(ys.clone().map(|y| alignment(y).own_samples(times, nt)));
             if span.is_empty() {
                 continue;
             }
             let stored = self.read_stored(&[x..x + 1, ys.clone(), span.clone()])?;
-            for y in live() {
+            for y in ys.clone() {
                 let alignment = alignment(y);
                 let mut trace = cube.slice_mut(s![x - xs.start, y - ys.start, ..]);
                 for t in alignment.own_samples(times, nt) {
