@@ -26,7 +26,7 @@ const TESTED_TRACES: [usize; 2] = [4096, 900];
 /// Tests are repeated with other traces until they have hidden the first number, but at most the second number of times.
 const HIDDEN_TRACES: usize = 24;
 const MAX_FOLDS: usize = 4;
-/// A test of regular gaps hides every line once, in so many folds. With fewer, a fold would hide neighbours.
+/// A test of regular gaps has so many folds, which each hide other lines. With fewer, one would hide neighbours.
 const LINE_FOLDS: usize = 3;
 /// Frequencies are left to straight lines if that adds at most this fraction to the error, which is 0.05 dB.
 const SPARED_ERROR: f64 = 0.012;
@@ -317,7 +317,7 @@ impl Filling<'_> {
     ) -> Result<Option<Blend>> {
         // With every second line missing, the last may be recorded too.
         const MIN_RATIO: f64 = 1.7;
-        // Each is worked on in every fold.
+        // A fold takes at most so many, which keeps the test a small part of the work.
         const TRACES: usize = TESTED_TRACES[0] / 2;
         let lines: [Vec<usize>; 2] = from_fn(|c| {
             (0..recorded.shape()[c])
@@ -331,16 +331,18 @@ impl Filling<'_> {
         }
         let steps = ratios.map(|ratio| if ratio < MIN_RATIO { 1 } else { ratio.round() as usize });
         let lines: [Vec<usize>; 2] = from_fn(|c| with_absent_lines(&lines[c], steps[c]));
-        let kept: [&[usize]; 2] = from_fn(|c| {
-            let side = TRACES / lines[1 - c].len().min(TRACES.isqrt());
-            let len = lines[c].len().min(side);
-            &lines[c][(lines[c].len() - len) / 2..][..len]
-        });
-        let truth = Array3::from_shape_fn([kept[0].len(), kept[1].len(), cube.dim().2], |(x, y, t)| {
-            cube[[kept[0][x], kept[1][y], t]]
-        });
         let mut trials = Trials::default();
         for fold in 0..LINE_FOLDS {
+            // In large data each fold has its own third of each axis, so that no one place speaks for all.
+            let kept: [&[usize]; 2] = from_fn(|c| {
+                let count = lines[c].len();
+                let len = count.min(TRACES / lines[1 - c].len().min(TRACES.isqrt()));
+                let centre = count * (2 * ((fold + c) % LINE_FOLDS) + 1) / (2 * LINE_FOLDS);
+                &lines[c][centre.saturating_sub(len / 2).min(count - len)..][..len]
+            });
+            let truth = Array3::from_shape_fn([kept[0].len(), kept[1].len(), cube.dim().2], |(x, y, t)| {
+                cube[[kept[0][x], kept[1][y], t]]
+            });
             let is_hidden = |c: usize, n: usize| steps[c] > 1 && fold_of(n, kept[c].len()) == Some(fold);
             let mut hidden = recorded_in(truth.view());
             hidden.indexed_iter_mut().for_each(|((x, y), flag)| *flag &= is_hidden(0, x) || is_hidden(1, y));

@@ -180,6 +180,16 @@ fn a_finer_grid_has_strong_events_and_no_invented_noise() {
 }
 
 #[test]
+fn a_silent_centre_does_not_decide_for_a_finer_survey() {
+    let mut whole = stack([121, 121, 32]);
+    whole.slice_mut(s![37..84, 14..107, ..]).assign(&(1e-3 * noise([47, 93, 32], 5)));
+    let fine = Interpolator::new().factor([1, 2]).runtime(cpu()).run(whole.slice(s![.., ..;2, ..])).unwrap();
+    let outside = s![..30, 1..;2, ..];
+    let found = decibels(fine.slice(outside), whole.slice(outside));
+    assert!(found > 15.0, "{found}");
+}
+
+#[test]
 fn a_hole_in_a_velocity_cube_does_not_ring() {
     let velocity = Array3::from_shape_fn([40, 40, 128], |(x, y, t)| {
         let layer = ((t as f32 + 0.2 * y as f32) / 25.0).floor();
